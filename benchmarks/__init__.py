@@ -1,0 +1,1 @@
+"""Reference solutions and fixed-grid peers against which lagfem is measured."""

@@ -1,0 +1,29 @@
+"""The fixed-grid peers of the benchmark and the resolutions at which to run them.
+
+Each peer is imported on first use, so that a process pays in time and memory for only the one
+that it measures.
+"""
+
+from benchmarks.peer_cases import Solve
+
+# Cells per side, chosen so that each ladder brackets the errors in its comment.
+LADDERS: dict[tuple[str, str], list[int]] = {
+    ("py-pde", "bump"): [128, 184, 200, 400, 480],  # 1e-4 and 2e-5
+    ("py-pde", "steep bump"): [200, 300, 400, 440],  # 5e-4
+    ("py-pde", "keller-segel"): [95, 135, 151, 161, 191],  # 2 %
+    ("fipy", "bump"): [30, 38, 44, 64],  # 2e-3
+}
+
+
+def prepare_pde(case: str, cells_per_side: int) -> Solve:
+    """Return py-pde's warm solve of "bump", "steep bump" or "keller-segel"."""
+    from benchmarks import peer_pde
+
+    return peer_pde.prepare_pde(case, cells_per_side)
+
+
+def prepare_fipy(case: str, cells_per_side: int) -> Solve:
+    """Return FiPy's warm solve of "bump" or "steep bump"."""
+    from benchmarks import peer_fipy
+
+    return peer_fipy.prepare_fipy(case, cells_per_side)
