@@ -1,0 +1,1 @@
+"""Gradient flows on a mesh that moves with the material."""
