@@ -1,0 +1,52 @@
+# All paths are relative, so that the checkout's own may hold spaces.
+PYTHON_IN_VENV := .venv/bin/python
+MPI_SECONDS ?= 1200
+
+# One thread for each process, and MPI in shared memory.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export UCX_TLS ?= self,sm
+# A waiting rank gives up its core, so there may be more ranks than cores.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 50
+
+.NOTPARALLEL:
+.PHONY: help setup demo test test-serial test-parallel lint benchmark validation
+
+help:
+	@echo "make setup       build .venv, with DOLFINx, PETSc and MPI"
+	@echo "make demo        compute a porous-medium flow and draw it"
+	@echo "make test        run all tests, then the parallel ones on 2 and 3 ranks"
+	@echo "make lint        run ruff and mypy"
+	@echo "make benchmark   time lagfem and the solvers it is compared with"
+	@echo "make validation  measure errors against known answers"
+
+setup:
+	@bash .ci/setup
+
+demo: setup
+	$(PYTHON_IN_VENV) demos/quickstart.py
+
+test: test-serial test-parallel
+
+test-serial: setup
+	$(PYTHON_IN_VENV) -m pytest -n 2
+
+# mpirun itself ends all ranks after MPIEXEC_TIMEOUT seconds.
+test-parallel: setup
+	for ranks in 2 3; do \
+	    MPIEXEC_TIMEOUT=$(MPI_SECONDS) .venv/bin/mpirun -n $$ranks \
+	        $(PYTHON_IN_VENV) -m pytest -q -m parallel -p no:cacheprovider </dev/null || exit 1; \
+	done
+
+lint: setup
+	$(PYTHON_IN_VENV) -m ruff check .
+	$(PYTHON_IN_VENV) -m ruff format --check .
+	$(PYTHON_IN_VENV) -m mypy
+
+benchmark:
+	@bash .ci/setup peers
+	$(PYTHON_IN_VENV) -m benchmarks
+
+validation: setup
+	$(PYTHON_IN_VENV) -m benchmarks.validation
