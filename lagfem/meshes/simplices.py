@@ -1,0 +1,92 @@
+"""Geometry and topology of simplices held in plain arrays."""
+
+import itertools
+import math
+
+import numpy as np
+
+from lagfem.arrays import Floats, Ints
+
+
+def volumes(corners: Floats) -> Floats:
+    """Return the signed volumes of simplices of shape (n, dim + 1, dim)."""
+    return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
+
+
+def edge_pairs(vertices: int) -> Ints:
+    """Return the ends of every edge of a simplex, of shape (edges, 2)."""
+    return np.array(list(itertools.combinations(range(vertices), 2)))
+
+
+def edge_lengths(corners: Floats) -> Floats:
+    """Return the lengths of each simplex's edges, in the order of `edge_pairs`."""
+    pairs = edge_pairs(corners.shape[1])
+    return np.column_stack(
+        [np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs]
+    )
+
+
+def quality(corners: Floats) -> Floats:
+    """Return each simplex's volume over that of the regular one with the same RMS edge."""
+    dim = corners.shape[2]
+    edge = np.sqrt(np.mean(edge_lengths(corners) ** 2, axis=1))
+    return np.abs(volumes(corners)) / np.maximum(regular_volume(dim) * edge**dim, 1e-300)
+
+
+def regular_volume(dim: int) -> float:
+    """Return the volume of the regular simplex with edges of length one."""
+    return math.sqrt((dim + 1) / 2**dim) / math.factorial(dim)
+
+
+def oriented(points: Floats, cells: Ints) -> Ints:
+    """Return the cells with their vertices in the order that gives a positive volume."""
+    cells = cells.copy()
+    negative = volumes(points[cells]) < 0
+    cells[negative, :2] = cells[negative, 1::-1]
+    return cells
+
+
+def facets_of(cells: Ints) -> Ints:
+    """Return all facets. Row `k * (dim + 1) + i` lies opposite vertex i of cell k."""
+    n = cells.shape[1]
+    return cells[:, [[j for j in range(n) if j != i] for i in range(n)]].reshape(-1, n - 1)
+
+
+def labels(simplices: Ints) -> Ints:
+    """Number the rows from 0, so that rows share a number if they have the same vertices."""
+    rows = np.sort(simplices, axis=1)
+    order = np.lexsort(rows.T)
+    rows = rows[order]
+    result = np.zeros(len(rows), dtype=np.int64)
+    result[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
+    return result
+
+
+def find(wanted: Ints, table: Ints) -> Ints:
+    """Return a row of `table` with the same vertices as each row of `wanted`, or -1."""
+    label = labels(np.concatenate([table, wanted]))
+    row = np.full(len(label), -1)
+    row[label[: len(table)]] = np.arange(len(table))
+    return row[label[len(table) :]]
+
+
+def boundary_facets(cells: Ints) -> Ints:
+    """Return the facets that belong to one cell only."""
+    facets = facets_of(cells)
+    label = labels(facets)
+    return facets[np.bincount(label)[label] == 1]
+
+
+def grid(counts: Ints) -> tuple[Ints, Ints]:
+    """Split a grid of `counts` boxes along each axis into simplices that match across boxes.
+
+    Returns:
+        The integer coordinates of the vertices, and the cells.
+    """
+    dim = len(counts)
+    index = np.arange(np.prod(counts + 1)).reshape(counts + 1)
+    strides = np.array(index.strides) // index.itemsize
+    # Each order of walking along the axes from one corner to the opposite one is a simplex.
+    walks = [np.cumsum([0, *strides[list(axes)]]) for axes in itertools.permutations(range(dim))]
+    cells = index[(slice(-1),) * dim].reshape(-1, 1, 1) + np.array(walks)
+    return np.indices(index.shape).reshape(dim, -1).T, cells.reshape(-1, dim + 1)

@@ -1,0 +1,139 @@
+"""The cell size `h`, and the limit on how many cells it may ask for."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lagfem import checks
+from lagfem.arrays import Floats
+from lagfem.errors import InputError
+from lagfem.meshes import simplices
+from lagfem.meshes.sampling import Sampler, place
+
+MAX_CELLS = 50_000_000
+
+type CellSize = float | Callable[[Floats], Any]
+
+
+def limit_cells(count: float) -> None:
+    """Refuse a mesh of more than `MAX_CELLS` cells."""
+    if not count <= MAX_CELLS:
+        raise InputError(
+            f"The mesh would have about {count:.2g} cells, and the limit is {MAX_CELLS:,}. "
+            "Increase h."
+        )
+
+
+def rounded(values: Any) -> Floats:
+    """Keep six digits, so that round-off in the input does not change the mesh."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(mantissa * 2**20) / 2**20, exponent)
+
+
+class Size:
+    """The wanted length of edges, checked wherever it is evaluated.
+
+    Attributes:
+        constant: The length if it is the same everywhere, or else None.
+    """
+
+    def __init__(self, h: CellSize) -> None:
+        self._sampler = Sampler("h", h) if callable(h) else None
+        self.constant = None if callable(h) else checks.positive("h", h)
+
+    def __call__(self, points: Floats) -> Floats:
+        """Return the size at points of shape (n, dim)."""
+        if self._sampler is None:
+            return np.full(len(points), self.constant)
+        values = self._sampler(points)
+        good = (values > 0) & (values < np.inf)
+        if not good.all():
+            at = good.argmin()
+            raise InputError(
+                f"h must be positive and finite, but is {values[at]:g} at {place(points[at])}."
+            )
+        return values
+
+    def limit(self, corners: Floats) -> None:
+        """Refuse a size that is too small for the region that these simplices fill.
+
+        The number of cells is the integral of h^-dim. The simplices that may hold most are
+        halved again and again, which finds a small spot of tiny h at a bounded cost.
+
+        Args:
+            corners: Simplices of shape (n, dim + 1, dim), however coarse.
+        """
+        dim = corners.shape[2]
+        extent = np.ptp(corners, axis=(0, 1)).max()
+        pairs = simplices.edge_pairs(dim + 1)
+        volume = np.abs(simplices.volumes(corners - corners[:, :1])) / simplices.regular_volume(dim)
+        # Probes stay inside the simplices, since h need not be defined beyond the region.
+        probes = np.vstack(
+            [np.full(dim + 1, 1 / (dim + 1)), 0.9 * np.eye(dim + 1) + 0.1 / (dim + 1)]
+        )
+        count, smallest = 0.0, np.inf
+        for remaining in range(24 * dim if self.constant is None else 0, -1, -1):
+            h = self((probes @ corners).reshape(-1, dim)).reshape(len(corners), -1)
+            smallest = min(smallest, h.min())
+            with np.errstate(over="ignore", under="ignore"):
+                cells = volume[:, None] * np.clip(h, 1e-40 * extent, None) ** -dim
+            lengths = simplices.edge_lengths(corners)
+            coarse = np.flatnonzero(lengths.max(axis=1) > np.minimum(h.min(axis=1), extent / 32))
+            split = coarse[np.argsort(-cells[coarse].max(axis=1))[: 1024 if remaining else 0]]
+            count += np.delete(cells[:, 0], split).sum()
+            if len(split) == 0 or count > MAX_CELLS:
+                count += cells[split, 0].sum()
+                break
+            rows, (i, j) = np.arange(len(split)), pairs[lengths[split].argmax(axis=1)].T
+            first, second = corners[split], corners[split]
+            first[rows, i] = second[rows, j] = (first[rows, i] + first[rows, j]) / 2
+            corners, volume = np.concatenate([first, second]), np.tile(volume[split] / 2, 2)
+        # Gmsh's tetrahedra have edges longer than h, and so are half as many as regular ones.
+        limit_cells(count / 2 if dim == 3 else count)
+        limit_resolution(smallest, extent if dim > 1 else 0.0, np.abs(corners).max())
+
+    def divide(self, path: Floats, least: int = 1) -> Floats:
+        """Cut a polyline into at least `least` pieces, each as near to h long as can be.
+
+        Returns:
+            The cuts, both ends included, as fractional indices into `path`.
+        """
+        at = np.arange(len(path), dtype=float)
+        if self.constant is None and len(path) < 64:
+            at = np.linspace(0, len(path) - 1, 64 * (len(path) - 1) + 1)
+        for _ in range(60):
+            points = along(path, at)
+            lengths = np.linalg.norm(np.diff(points, axis=0), axis=1)
+            h = self(points)
+            pieces = lengths * (1 / h[:-1] + 1 / h[1:]) / 2
+            coarse = np.flatnonzero(pieces > 0.53)
+            if self.constant is not None or len(coarse) == 0:
+                break
+            limit_cells(max(len(at) / 4, np.sum(lengths / np.maximum(h[:-1], h[1:]))))
+            at = np.insert(at, coarse + 1, (at[coarse] + at[coarse + 1]) / 2)
+        limit_cells(pieces.sum())
+        total = np.concatenate([[0], np.cumsum(pieces)])
+        count = max(least, math.ceil(total[-1] - 1e-3))
+        return np.interp(np.linspace(0, total[-1], count + 1), total, at)
+
+
+def limit_resolution(length: float, extent: float, distance: float) -> None:
+    """Refuse a length that is lost beside the region's extent or its distance from the origin."""
+    if length < 64 * np.spacing(distance):
+        raise InputError(
+            f"Cells of size {length:.3g} are lost in round-off at a distance {distance:.3g} "
+            "from the origin. Move the region nearer to it, or increase h."
+        )
+    if length < 1e-8 * extent:
+        raise InputError(
+            f"Cells of size {length:.3g} are too small for a region {extent:.3g} across: "
+            "the limit is 1e-8 of that. Increase h, and merge points that nearly coincide."
+        )
+
+
+def along(path: Floats, at: Floats) -> Floats:
+    """Return the points of a polyline at fractional indices. Whole ones give its own points."""
+    index = np.arange(len(path))
+    return np.column_stack([np.interp(at, index, coordinate) for coordinate in path.T])
