@@ -1,0 +1,1 @@
+"""Nonlocal interaction energies and the sums over pairs that they need."""
