@@ -76,7 +76,11 @@ def gmsh_model() -> Iterator[Any]:
     gmsh = _import_gmsh()
     with _LOCK, ExitStack() as undo:
         if gmsh.isInitialized():
-            undo.callback(_return_to, gmsh, gmsh.model.getCurrent())
+            bounds = [
+                [gmsh.option.getNumber(f"General.{end}{axis}") for axis in "XYZ"]
+                for end in ("Min", "Max")
+            ]
+            undo.callback(_return_to, gmsh, gmsh.model.getCurrent(), bounds)
         else:
             with _process_kept():
                 gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -89,8 +93,20 @@ def gmsh_model() -> Iterator[Any]:
         yield gmsh
 
 
-def generate(gmsh: Any, dim: int, size: float | Callable[[Floats], float]) -> None:
-    """Mesh the model, with a size that is a number or a function of one point of shape (3,)."""
+def generate(
+    gmsh: Any,
+    dim: int,
+    size: float | Callable[[Floats], float],
+    failure: type[Exception] = InputError,
+) -> None:
+    """Mesh the model.
+
+    Args:
+        gmsh: The module, from `gmsh_model`.
+        dim: The dimension of the cells.
+        size: A number, or a function of one point of shape (3,).
+        failure: What to raise if Gmsh fails.
+    """
     failures: list[BaseException] = []
 
     def callback(_dim: int, _tag: int, x: float, y: float, z: float, _size: float) -> float:
@@ -109,17 +125,19 @@ def generate(gmsh: Any, dim: int, size: float | Callable[[Floats], float]) -> No
     try:
         gmsh.model.mesh.generate(dim)
     except Exception as error:
-        failures.append(InputError(f"Gmsh could not mesh the region: {error}"))
+        failures.append(failure(f"Gmsh could not mesh the region: {error}"))
     if failures:
         raise failures[0]
 
 
-def extract(gmsh: Any, dim: int) -> tuple[Ints, Floats, Ints]:
+def extract(
+    gmsh: Any, dim: int, failure: type[Exception] = InputError
+) -> tuple[Ints, Floats, Ints]:
     """Return the model's node tags, its points in 3D, and its simplices of one dimension."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     _, nodes = gmsh.model.mesh.getElementsByType({1: 1, 2: 2, 3: 4}[dim])
     if len(nodes) == 0:
-        raise InputError("Gmsh could not mesh the region: it made no cells.")
+        raise failure("Gmsh could not mesh the region: it made no cells.")
     row = np.zeros(int(tags.max()) + 1, dtype=np.int64)
     row[tags] = np.arange(len(tags))
     return tags.astype(np.int64), coordinates.reshape(-1, 3).copy(), row[nodes].reshape(-1, dim + 1)
@@ -252,7 +270,13 @@ def _import_gmsh() -> Any:
     return gmsh
 
 
-def _return_to(gmsh: Any, model: str) -> None:
+def _return_to(gmsh: Any, model: str, bounds: list[list[float]]) -> None:
+    # Default sizes come from the bounding box of whichever model was synchronised last.
+    gmsh.model.add("lagfem-bounds")
+    for corner in bounds:
+        gmsh.model.geo.addPoint(*corner)
+    gmsh.model.geo.synchronize()
+    gmsh.model.remove()
     if model in gmsh.model.list():
         gmsh.model.setCurrent(model)
 

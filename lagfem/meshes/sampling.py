@@ -1,7 +1,7 @@
 """Calling a user's function of position."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -12,6 +12,11 @@ from lagfem.errors import InputError
 def place(point: Floats) -> str:
     """Write a position for a message."""
     return "(" + ", ".join(f"{x:.8g}" for x in point) + ")"
+
+
+def is_function(value: Any) -> TypeGuard[Callable[[Floats], Any]]:
+    """Say whether this is a plain function. UFL expressions can be called too, but not on x."""
+    return callable(value) and not hasattr(value, "ufl_shape")
 
 
 class Sampler:

@@ -17,6 +17,7 @@ from lagfem.meshes.gmsh_model import coarse_triangles, extract, generate, gmsh_m
 from lagfem.meshes.mesh import Mesh, MeshData, Snap, distribute
 from lagfem.meshes.sizing import (
     MAX_CELLS,
+    MAX_TURN,
     CellSize,
     Size,
     along,
@@ -26,8 +27,7 @@ from lagfem.meshes.sizing import (
 )
 from lagfem.parallel import Comm, on_root
 
-# The fewest edges round a circle.
-_SEGMENTS = 16
+_SEGMENTS = round(2 * np.pi / MAX_TURN)
 
 
 def interval(a: float, b: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Mesh:
@@ -132,7 +132,7 @@ def ball(
         size.limit((middle + radius * cube * shrink[:, None])[cells])
         with gmsh_model() as gmsh:
             gmsh.model.occ.addSphere(0, 0, 0, 1)
-            unit, cells = _fill_solid(gmsh, size, middle, radius, 2 * np.pi / _SEGMENTS)
+            unit, cells = _fill_solid(gmsh, size, middle, radius, MAX_TURN)
         return _tag_all(middle + radius * unit, cells)
 
     return _build(comm, make, partial(_onto_sphere, middle, radius))

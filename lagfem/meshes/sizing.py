@@ -10,16 +10,19 @@ from lagfem import checks
 from lagfem.arrays import Floats
 from lagfem.errors import InputError
 from lagfem.meshes import simplices
-from lagfem.meshes.sampling import Sampler, place
+from lagfem.meshes.sampling import Sampler, is_function, place
 
 MAX_CELLS = 50_000_000
+
+# The most that a curved boundary turns along one edge: a sixteenth of a circle.
+MAX_TURN = math.pi / 8
 
 type CellSize = float | Callable[[Floats], Any]
 
 
-def limit_cells(count: float) -> None:
-    """Refuse a mesh of more than `MAX_CELLS` cells."""
-    if not count <= MAX_CELLS:
+def limit_cells(count: float, slack: float = 1.0) -> None:
+    """Refuse a mesh of more than `MAX_CELLS` cells, or `slack` times that if the count is rough."""
+    if not count <= slack * MAX_CELLS:
         raise InputError(
             f"The mesh would have about {count:.2g} cells, and the limit is {MAX_CELLS:,}. "
             "Increase h."
@@ -40,8 +43,8 @@ class Size:
     """
 
     def __init__(self, h: CellSize) -> None:
-        self._sampler = Sampler("h", h) if callable(h) else None
-        self.constant = None if callable(h) else checks.positive("h", h)
+        self._sampler = Sampler("h", h) if is_function(h) else None
+        self.constant = None if self._sampler else checks.positive("h", h)
 
     def __call__(self, points: Floats) -> Floats:
         """Return the size at points of shape (n, dim)."""
@@ -56,7 +59,7 @@ class Size:
             )
         return values
 
-    def limit(self, corners: Floats) -> None:
+    def limit(self, corners: Floats, weight: float = 1.0) -> None:
         """Refuse a size that is too small for the region that these simplices fill.
 
         The number of cells is the integral of h^-dim. The simplices that may hold most are
@@ -64,6 +67,7 @@ class Size:
 
         Args:
             corners: Simplices of shape (n, dim + 1, dim), however coarse.
+            weight: The region's volume over theirs, if they are only a sample of it.
         """
         dim = corners.shape[2]
         extent = np.ptp(corners, axis=(0, 1)).max()
@@ -78,7 +82,7 @@ class Size:
             h = self((probes @ corners).reshape(-1, dim)).reshape(len(corners), -1)
             smallest = min(smallest, h.min())
             with np.errstate(over="ignore", under="ignore"):
-                cells = volume[:, None] * np.clip(h, 1e-40 * extent, None) ** -dim
+                cells = weight * volume[:, None] * np.clip(h, 1e-40 * extent, None) ** -dim
             lengths = simplices.edge_lengths(corners)
             coarse = np.flatnonzero(lengths.max(axis=1) > np.minimum(h.min(axis=1), extent / 32))
             split = coarse[np.argsort(-cells[coarse].max(axis=1))[: 1024 if remaining else 0]]
@@ -94,8 +98,13 @@ class Size:
         limit_cells(count / 2 if dim == 3 else count)
         limit_resolution(smallest, extent if dim > 1 else 0.0, np.abs(corners).max())
 
-    def divide(self, path: Floats, least: int = 1) -> Floats:
+    def divide(self, path: Floats, least: int = 1, cap: Floats | None = None) -> Floats:
         """Cut a polyline into at least `least` pieces, each as near to h long as can be.
+
+        Args:
+            path: The polyline's points.
+            least: The fewest pieces.
+            cap: A bound on h at each of the points.
 
         Returns:
             The cuts, both ends included, as fractional indices into `path`.
@@ -107,6 +116,8 @@ class Size:
             points = along(path, at)
             lengths = np.linalg.norm(np.diff(points, axis=0), axis=1)
             h = self(points)
+            if cap is not None:
+                h = np.minimum(h, along(cap[:, None], at)[:, 0])
             pieces = lengths * (1 / h[:-1] + 1 / h[1:]) / 2
             coarse = np.flatnonzero(pieces > 0.53)
             if self.constant is not None or len(coarse) == 0:
