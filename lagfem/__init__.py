@@ -1,1 +1,55 @@
 """Gradient flows on a mesh that moves with the material."""
+
+from mpi4py import MPI as _MPI  # noqa: F401  (loaded before DOLFINx)
+
+from lagfem import kernels, meshes
+from lagfem.boundaries import Free, Pinned, Sliding
+from lagfem.control import (
+    EnergyControl,
+    ErrorControl,
+    FixedSteps,
+    PrescribedSteps,
+    TrajectoryControl,
+)
+from lagfem.energies import Entropy, Interaction, InternalEnergy, PorousMedium, Potential
+from lagfem.errors import InputError, LagfemError, LagfemWarning, SolverError
+from lagfem.flows.allen_cahn import AllenCahnFlow
+from lagfem.flows.wasserstein import WassersteinFlow
+from lagfem.observers import Recorder
+from lagfem.schemes.choices import ImplicitBDF2, LinearBDF2, ModifiedBDF2
+from lagfem.solution import Solution, Status
+from lagfem.solve import resume, solve
+from lagfem.stepper import Stepper
+
+__all__ = [
+    "AllenCahnFlow",
+    "EnergyControl",
+    "Entropy",
+    "ErrorControl",
+    "FixedSteps",
+    "Free",
+    "ImplicitBDF2",
+    "InputError",
+    "Interaction",
+    "InternalEnergy",
+    "LagfemError",
+    "LagfemWarning",
+    "LinearBDF2",
+    "ModifiedBDF2",
+    "Pinned",
+    "PorousMedium",
+    "Potential",
+    "PrescribedSteps",
+    "Recorder",
+    "Sliding",
+    "Solution",
+    "SolverError",
+    "Status",
+    "Stepper",
+    "TrajectoryControl",
+    "WassersteinFlow",
+    "kernels",
+    "meshes",
+    "resume",
+    "solve",
+]

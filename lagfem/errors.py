@@ -1,5 +1,6 @@
 """The errors and the warning that lagfem raises."""
 
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -29,3 +30,8 @@ class LagfemWarning(UserWarning):
 
 class StepFailure(Exception):
     """A step was no good, and a shorter one may be. Never reaches the user."""
+
+
+def format_point(point: Iterable[float]) -> str:
+    """Return a position as it is shown in messages."""
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"

@@ -85,17 +85,18 @@ class Expression:
 
     Attributes:
         tree: Its structure.
-        numbers: The numbers in it, in the order in which the tree names them.
+        numbers: The numbers in it. That of a `fem.Constant` is a view, and follows it.
     """
 
     tree: Tree
-    numbers: Sequence[float]
+    numbers: Sequence[Any]
 
     @classmethod
     def record(cls, name: str, function: Any, dim: int | None = None) -> "Expression":
         """Record a function, written with UFL or NumPy, of a scalar or of a `dim`-vector."""
-        if not callable(function) or isinstance(function, ufl.core.expr.Expr):
-            raise InputError(f"{name} must be a function, such as a lambda, not {function!r}.")
+        if isinstance(function, Expression):
+            return function
+        cls.check_callable(name, function)
         symbols = _symbols(dim or 1)
         argument = ufl.variable(symbols[0] if dim is None else ufl.as_vector(symbols))
         try:
@@ -114,21 +115,32 @@ class Expression:
             raise InputError(f"{name} must return a scalar, not the shape {value.ufl_shape}.")
         return _from_ufl(name, value, symbols)
 
+    @staticmethod
+    def check_callable(name: str, function: Any) -> None:
+        """Refuse what is not a function. A UFL expression is callable, but is not one."""
+        if not callable(function) or isinstance(function, ufl.core.expr.Expr):
+            raise InputError(f"{name} must be a function, such as a lambda, not {function!r}.")
+
     def __call__(self, *arguments: Floats) -> Floats:
         """Evaluate on arrays of equal shape."""
         with np.errstate(all="ignore"):
             value = _fold(self.tree, arguments, np.asarray(self.numbers, dtype=float), 1)
         return np.broadcast_to(value, np.shape(arguments[0])).astype(float)
 
-    def in_ufl(self, arguments: Sequence[Any], number: Callable[[float], Any]) -> Any:
-        """Return the UFL expression, with each number replaced by `number(value)`."""
-        return ufl.as_ufl(_fold(self.tree, arguments, [number(n) for n in self.numbers], 0))
+    def in_ufl(self, arguments: Sequence[Any], numbers: Sequence[Any]) -> Any:
+        """Return the UFL expression, with `numbers` in the place of the recorded ones."""
+        return ufl.as_ufl(_fold(self.tree, arguments, numbers, 0))
+
+    def to_data(self) -> dict[str, Any]:
+        """Return the arguments of the constructor, fit for JSON."""
+        return {"tree": self.tree, "numbers": [float(number) for number in self.numbers]}
 
     def derivative(self) -> "Expression":
         """Differentiate a function of one scalar."""
         symbols = _symbols(1)
         variable = ufl.variable(symbols[0])
-        return _from_ufl("", ufl.diff(self.in_ufl([variable], float), variable), symbols)
+        value = self.in_ufl([variable], [float(number) for number in self.numbers])
+        return _from_ufl("", ufl.diff(value, variable), symbols)
 
 
 class _NumpySymbol(NDArrayOperatorsMixin):
@@ -164,16 +176,16 @@ def _unwrapped(value: Any) -> Any:
 def _symbols(count: int) -> list[Any]:
 
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
-    return [ufl.Constant(domain) for _ in range(count)]
+    return [ufl.Constant(domain, count=i) for i in range(count)]
 
 
 def _from_ufl(name: str, expression: Any, symbols: list[Any]) -> Expression:
-    numbers: list[float] = []
+    numbers: list[Any] = []
 
     def number(value: Any) -> Tree:
         if not np.isrealobj(value) or not np.isfinite(value):
             raise InputError(f"{name} holds the number {value}; it must be real and finite.")
-        numbers.append(float(value))
+        numbers.append(value)
         return ["number", len(numbers) - 1]
 
     def visit(node: Any) -> Tree:
@@ -183,12 +195,12 @@ def _from_ufl(name: str, expression: Any, symbols: list[Any]) -> Expression:
         if kind == "Zero":
             return ["integer", 0]
         if isinstance(node, ufl.constantvalue.ScalarValue):
-            return number(node.value())
+            return number(node.value() * 1.0)
         if kind == "Constant":
             index = next((i for i, symbol in enumerate(symbols) if symbol is node), None)
-            return number(node.value[()]) if index is None else ["argument", index]
+            return number(node.value) if index is None else ["argument", index]
         if kind == "Indexed" and hasattr(operands[0], "value"):
-            return number(operands[0].value[tuple(map(int, operands[1]))])
+            return number(operands[0].value[(*map(int, operands[1]), ...)])
         if kind not in _OPERATIONS:
             raise InputError(
                 f"{name} may depend only on its argument, numbers and Constants, but it holds "

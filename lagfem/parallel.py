@@ -52,7 +52,7 @@ def largest(comm: Comm, values: ArrayLike) -> Floats:
 
 def sum_of(comm: Comm, values: ArrayLike) -> float:
     """Sum all entries on all ranks."""
-    return float(total(comm, np.sum(values)))
+    return float(total(comm, np.asarray(values).sum()))
 
 
 def max_of(comm: Comm, values: ArrayLike) -> float:
@@ -83,7 +83,7 @@ def warn(comm: Comm, message: str) -> None:
 
 
 def _reduce(comm: Comm, values: ArrayLike, operation: MPI.Op) -> Floats:
-    result = np.array(values, dtype=float)
+    result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result

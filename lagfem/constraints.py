@@ -1,0 +1,156 @@
+"""Keeping pinned nodes in place and sliding nodes on their walls."""
+
+import numpy as np
+
+from lagfem.arrays import Floats, Ints
+from lagfem.boundaries import PINNED
+from lagfem.fem.forms import Assembler
+from lagfem.geometry.walls import CurvedWall
+from lagfem.material import Material
+from lagfem.parallel import all_rows, sum_of, total
+
+_PINNED_PATCH = -1
+
+
+class Constraints:
+    """The directions in which boundary nodes may move, and the way back to curved walls.
+
+    Nodes that slide round a curve space themselves differently, and the polygon between
+    them would change its area. In a closed vessel the curved walls are therefore moved in or
+    out, by O(h²), to keep the volume exactly.
+    """
+
+    def __init__(self, material: Material, assembler: Assembler) -> None:
+        self._layout = layout = material.layout
+        self._assembler, self._origin = assembler, material.origin
+        self._extent = material.extent
+        node, patch = _memberships(material)
+        self._nodes, self._slot = np.unique(node, return_inverse=True)
+        self._pinned = np.isin(self._nodes, node[patch == _PINNED_PATCH])
+        sliding = ~self._pinned[self._slot]
+        self._slot, patch = self._slot[sliding], patch[sliding]
+        surfaces = material.walls.surfaces
+        self._groups = [(surfaces[p], np.flatnonzero(patch == p)) for p in np.unique(patch)]
+        self._on_curve = np.array([isinstance(wall, CurvedWall) for wall in surfaces], bool)[patch]
+        self.curved = sum_of(layout.comm, self._on_curve) > 0
+        self._keeps_volume = self.curved and not material.surface.has_free
+        self._volume = sum_of(layout.comm, layout.deformed_volumes(self._origin))
+        self._cells = np.flatnonzero(np.isin(layout.cell_nodes, self._nodes).any(axis=1))
+        self._rest = self._orient(self._origin)
+
+        slot = np.full(layout.nodes, -1, dtype=np.int32)
+        slot[self._nodes] = np.arange(len(self._nodes))
+        self._blocks = []
+        for ends in (assembler.rows, assembler.columns):
+            blocks = np.flatnonzero(slot[ends] >= 0)
+            self._blocks.append((blocks, slot[ends[blocks]]))
+
+    def project(self, vectors: Floats) -> Floats:
+        """Remove, in place, the components that the boundary does not allow."""
+        if len(self._nodes):
+            vectors[self._nodes] = np.einsum("nij,nj->ni", self._projectors, vectors[self._nodes])
+        return vectors
+
+    def reduce(self, x: Floats, residual: Floats) -> Floats:
+        """Return the part of this rank's residual that acts along the walls at `x`."""
+        if self.curved:
+            self._orient(x)
+            self._reaction = np.einsum("ki,ki->k", self._across, residual[self._nodes[self._slot]])
+        residual = residual.copy()
+        if self._keeps_volume:
+            growth, outwards = self._volume_gradient(x), self._outwards()
+            work = total(self._layout.comm, [np.vdot(v, outwards) for v in (residual, growth)])
+            residual -= work[0] / work[1] * growth
+        return self.project(residual)
+
+    def reduce_matrix(self, x: Floats) -> Floats:
+        """Confine the assembler's matrix to the walls, as the last `reduce` found them.
+
+        Returns:
+            The size of the diagonal at each of this rank's own nodes.
+        """
+        blocks, diagonal = self._assembler.blocks, self._assembler.diagonal
+        sizes = np.einsum("nii->n", blocks[diagonal]) / self._layout.dim
+        sizes = np.abs(self._layout.summed(sizes, ghosts=False))
+        for wall, rows in self._groups:
+            if isinstance(wall, CurvedWall):
+                nodes = self._nodes[self._slot[rows]]
+                blocks[diagonal[nodes]] -= self._reaction[rows, None, None] * wall.curvature(
+                    x[nodes]
+                )
+        (rows, left), (columns, right) = self._blocks
+        blocks[rows] = self._projectors[left] @ blocks[rows]
+        blocks[columns] = blocks[columns] @ self._projectors[right]
+        own = self._nodes < self._layout.owned
+        blocked = np.eye(self._layout.dim) - self._projectors[own]
+        blocks[diagonal[self._nodes[own]]] += sizes[self._nodes[own], None, None] * blocked
+        return sizes
+
+    def retract(self, x: Floats) -> Floats:
+        """Return the nearest map whose boundary nodes are where they belong. Collective."""
+        layout = self._layout
+        if not self.curved:
+            if len(self._nodes):
+                x, start = x.copy(), self._origin[self._nodes]
+                moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
+                x[self._nodes] = start + moves
+            return x
+        x = x.copy()
+        x[self._nodes[self._pinned]] = self._origin[self._nodes[self._pinned]]
+        for _ in range(10):
+            move = np.zeros_like(x)
+            misses = self._rest - self._orient(x)
+            np.add.at(move, self._nodes[self._slot], misses[:, None] * self._across)
+            if self._keeps_volume:
+                growth, outwards = self._volume_gradient(x), self._outwards()
+                volume = layout.deformed_volumes(x).sum() + np.vdot(growth, move)
+                volume, rate = total(layout.comm, [volume, np.vdot(growth, outwards)])
+                move += (self._volume - volume) / rate * outwards
+            x = x + move
+            # The correction converges quadratically, so what is left is round-off.
+            if sum_of(layout.comm, np.abs(move) > 1e-9 * self._extent) == 0:
+                break
+        return x
+
+    def _orient(self, x: Floats) -> Floats:
+        """Find the projectors at `x`, and return the level of each node on each of its walls."""
+        dim, count = self._layout.dim, len(self._nodes)
+        levels, normals = np.zeros(len(self._slot)), np.zeros((len(self._slot), dim))
+        for wall, rows in self._groups:
+            levels[rows], normals[rows] = wall.level(x[self._nodes[self._slot[rows]]])
+        gram = np.zeros((count, dim, dim))
+        np.add.at(gram, self._slot, normals[:, :, None] * normals[:, None, :])
+        gram[self._pinned] = np.eye(dim)
+        values, vectors = np.linalg.eigh(gram)
+        held = values > 1e-10
+        self._projectors = (vectors * ~held[:, None]) @ vectors.transpose(0, 2, 1)
+        inverse = (vectors * (held / np.maximum(values, 1e-10))[:, None]) @ vectors.transpose(
+            0, 2, 1
+        )
+        # Moving a node by this raises its level on one wall by 1, and keeps the others.
+        self._across = np.einsum("kij,kj->ki", inverse[self._slot], normals)
+        return levels
+
+    def _outwards(self) -> Floats:
+        """Return how the nodes move when all curved walls give way by one unit."""
+        move = np.zeros_like(self._origin)
+        np.add.at(move, self._nodes[self._slot], self._across * self._on_curve[:, None])
+        return move
+
+    def _volume_gradient(self, x: Floats) -> Floats:
+        """Return this rank's share of the gradient of the volume, at the constrained nodes."""
+        gradient = np.zeros_like(x)
+        gradient[self._nodes] = self._layout.volume_gradient(x, self._cells)[self._nodes]
+        return gradient
+
+
+def _memberships(material: Material) -> tuple[Ints, Ints]:
+    """Return the pairs of a node and a patch that holds it, also through other ranks' facets."""
+    layout, rim = material.layout, material.rim
+    rim = rim.where((rim.kind == PINNED) | (rim.patch >= 0))
+    nodes = layout.cell_nodes[rim.cell[:, None], layout.basis.facet_nodes[rim.side]]
+    patches = np.where(rim.kind == PINNED, _PINNED_PATCH, rim.patch).repeat(nodes.shape[1])
+    pairs = np.stack([layout.global_nodes[nodes.ravel()], patches], axis=1)
+    pairs = np.unique(all_rows(layout.comm, pairs), axis=0)
+    local = layout.index_map.global_to_local(np.ascontiguousarray(pairs[:, 0]))
+    return local[local >= 0], pairs[local >= 0, 1]

@@ -1,0 +1,1 @@
+"""The finite element machinery that flows and schemes share."""

@@ -1,0 +1,164 @@
+"""The nodes of the flow map on one rank's cells."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+
+from lagfem.arrays import Floats, Ints
+from lagfem.fem.determinant import determinants, lower_bounds
+from lagfem.fem.reference import CELL_NAMES, quadrature, signed_volumes, simplex
+from lagfem.parallel import Comm
+
+
+def map_element(dim: int, degree: int) -> Any:
+    """Return the element of the flow map."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.ufl.element("Lagrange", CELL_NAMES[dim], degree, variant, shape=(dim,))
+
+
+class Layout:
+    """A vector Lagrange space on a mesh of straight cells, seen as arrays.
+
+    A map is an array of shape (nodes, dim): this rank's own nodes, then copies of its
+    neighbours'. Maps are never changed in place.
+
+    Attributes:
+        cell_nodes: The nodes of each of this rank's cells.
+        owned: How many nodes are this rank's own.
+        volumes: The volume of each straight cell.
+        orientation: 1 for an anticlockwise cell, −1 for a clockwise one.
+        points: The quadrature points on the reference cell.
+        weights: Their weights, which sum to 1.
+    """
+
+    def __init__(self, mesh: Any, degree: int, quadrature_degree: int) -> None:
+        self.mesh, self.degree, self.quadrature_degree = mesh, degree, quadrature_degree
+        self.comm: Comm = mesh.comm
+        self.dim: int = mesh.topology.dim
+        self.basis = simplex(self.dim, degree)
+        self.space = fem.functionspace(mesh, map_element(self.dim, degree))
+        self.index_map = self.space.dofmap.index_map
+        self.owned: int = self.index_map.size_local
+        self.nodes: int = self.owned + self.index_map.num_ghosts
+        self.cells: int = mesh.topology.index_map(self.dim).size_local
+        self.cell_nodes: Ints = np.array(self.space.dofmap.list[: self.cells]).reshape(
+            self.cells, len(self.basis.nodes)
+        )
+        volumes = signed_volumes(self.corners())
+        self.volumes, self.orientation = np.abs(volumes), np.sign(volumes)
+        with np.errstate(divide="ignore"):
+            self._scale = 1 / (volumes * math.factorial(self.dim))
+        self.points, self.weights = quadrature(self.dim, quadrature_degree)
+        self._gradients = self.basis.gradients(self.points[: 1 if degree == 1 else None])
+        self._recent: list[tuple[Floats, Floats]] = []
+        self._buffers: dict[int, Any] = {}
+
+    def corners(self) -> Floats:
+        """Return the vertices of the straight cells, of shape (cells, dim + 1, dim)."""
+        geometry = self.mesh.geometry
+        return geometry.x[:, : self.dim][geometry.dofmaps[0][: self.cells, : self.dim + 1]]
+
+    @cached_property
+    def global_nodes(self) -> Ints:
+        """The number of each node over all ranks."""
+        return self.index_map.local_to_global(np.arange(self.nodes, dtype=np.int32))
+
+    def from_cells(self, values: Floats) -> Floats:
+        """Return the map that has `values`, of shape (cells, nodes of a cell, dim)."""
+        x = np.zeros((self.nodes, self.dim))
+        x[self.cell_nodes] = values
+        return self.with_ghosts(x[: self.owned])
+
+    def with_ghosts(self, own: Floats) -> Floats:
+        """Extend values at this rank's own nodes to the copies. Collective."""
+        if self.comm.size == 1:
+            return own.reshape(-1, self.dim).copy()
+        buffer = self._buffer(self.dim)
+        buffer.array[: own.size] = own.ravel()
+        buffer.scatter_forward()
+        return buffer.array.reshape(-1, self.dim).copy()
+
+    def summed(self, local: Floats, *, ghosts: bool = True) -> Floats:
+        """Add up the ranks' contributions to each node, for all nodes or the own. Collective."""
+        if self.comm.size == 1:
+            return local
+        buffer = self._buffer(math.prod(local.shape[1:]))
+        buffer.array[:] = local.ravel()
+        buffer.scatter_reverse(la.InsertMode.add)
+        if ghosts:
+            buffer.scatter_forward()
+        return buffer.array.reshape(local.shape)[: None if ghosts else self.owned].copy()
+
+    def to_nodes(self, values: Floats) -> Floats:
+        """Sum values of shape (cells, nodes of a cell, ...) at the nodes. Collective."""
+        columns = values.reshape(self.cell_nodes.size, math.prod(values.shape[2:])).T
+        sums = [np.bincount(self.cell_nodes.ravel(), column, self.nodes) for column in columns]
+        return self.summed(np.stack(sums, axis=1).reshape(self.nodes, *values.shape[2:]))
+
+    def det(self, x: Floats) -> Floats:
+        """Return J at the quadrature points; at degree 1, where it is constant, at only one."""
+        for known, det in self._recent:
+            if known is x:
+                return det
+        det = determinants(x, self.cell_nodes, self._gradients, self._scale)
+        self._recent = [(x, det), *self._recent[:3]]
+        return det
+
+    def det_at(self, x: Floats, points: Floats) -> Floats:
+        """Return J at the same reference points in every cell."""
+        return determinants(x, self.cell_nodes, self.basis.gradients(points), self._scale)
+
+    def least_det(self, x: Floats) -> Floats:
+        """Return a lower bound of J over the whole of each cell."""
+        if self.degree == 1:
+            return self.det(x)[:, 0]
+        degree = self.dim * (self.degree - 1)
+        values = determinants(x, self.cell_nodes, self._bound_gradients, self._scale)
+        return lower_bounds(self.dim, degree, values)
+
+    def cell_means(self, values: Floats) -> Floats:
+        """Average values at the quadrature points, or at the one point of `det`."""
+        return values[:, 0] if values.shape[1] == 1 else values @ self.weights
+
+    def det_weight(self, values: Floats) -> Floats:
+        """Reduce values at the quadrature points to the points of `det`, keeping integrals."""
+        return self.cell_means(values)[:, None] if self.degree == 1 else values
+
+    def deformed_volumes(self, x: Floats) -> Floats:
+        """Return the volume of each deformed cell."""
+        return self.cell_means(self.det(x)) * self.volumes
+
+    def volume_gradient(self, x: Floats, cells: Ints) -> Floats:
+        """Return the gradient of the volume of some cells in the nodes."""
+        points, weights = quadrature(self.dim, self.dim * (self.degree - 1))
+        gradients, nodes = self.basis.gradients(points), self.cell_nodes[cells]
+        slopes = np.einsum("cni,qnj->cqij", x[nodes], gradients)
+        if self.dim == 2:
+            cofactors = slopes[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
+        else:
+            cofactors = np.cross(np.roll(slopes, -1, axis=-2), np.roll(slopes, -2, axis=-2))
+        shares = np.tensordot(cofactors, gradients * weights[:, None, None], ([1, 3], [0, 2]))
+        shares *= self.orientation[cells, None, None] / math.factorial(self.dim)
+        gradient = np.zeros_like(x)
+        np.add.at(gradient, nodes, shares.transpose(0, 2, 1))
+        return gradient
+
+    def positions(self, x: Floats, points: Floats) -> Floats:
+        """Return the images of reference points, of shape (cells, points, dim)."""
+        return self.basis.values(points) @ x[self.cell_nodes]
+
+    @cached_property
+    def _bound_gradients(self) -> Floats:
+        return self.basis.gradients(simplex(self.dim, self.dim * (self.degree - 1)).nodes)
+
+    def _buffer(self, width: int) -> Any:
+        if width not in self._buffers:
+            self._buffers[width] = la.vector(self.index_map, width)
+        return self._buffers[width]

@@ -1,0 +1,108 @@
+"""Tables on the reference simplex."""
+
+import itertools
+import math
+from functools import cache, cached_property
+
+import basix
+import numpy as np
+
+from lagfem.arrays import Floats, Ints
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+class Simplex:
+    """The Lagrange basis of one degree, on equally spaced nodes with the vertices first."""
+
+    def __init__(self, dim: int, degree: int) -> None:
+        self.dim, self.degree = dim, degree
+        self._element = basix.create_element(
+            basix.ElementFamily.P,
+            basix.CellType[CELL_NAMES[dim]],
+            degree,
+            basix.LagrangeVariant.equispaced,
+        )
+        self.nodes: Floats = self._element.points
+
+    def values(self, points: Floats) -> Floats:
+        """Return the basis, of shape (points, nodes)."""
+        return self._element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+    def gradients(self, points: Floats) -> Floats:
+        """Return the basis gradients, of shape (points, nodes, dim)."""
+        table = self._element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
+        return np.ascontiguousarray(table.transpose(1, 2, 0))
+
+    @cached_property
+    def facet_nodes(self) -> Ints:
+        """The nodes on each facet, its vertices first."""
+        return np.array(self._element.entity_closure_dofs[self.dim - 1])
+
+    @cached_property
+    def pieces(self) -> Ints:
+        """The positively oriented simplices into which the nodes cut the cell."""
+        corners = subdivision(self.dim, self.degree)
+        return np.linalg.norm(corners[:, :, None] - self.nodes, axis=-1).argmin(axis=-1)
+
+    @cached_property
+    def facet_pieces(self) -> Ints:
+        """The faces of the pieces on each facet, of shape (facets, faces, dim), facing out."""
+        faces = outward_faces(self.pieces).reshape(-1, self.dim)
+        return np.array([faces[np.isin(faces, on).all(axis=1)] for on in self.facet_nodes])
+
+
+@cache
+def simplex(dim: int, degree: int) -> Simplex:
+    """Return the shared tables."""
+    return Simplex(dim, degree)
+
+
+def exact_degree(dim: int, degree: int) -> int:
+    """Return the least degree from `degree` on whose rule has only positive weights."""
+    return next(d for d in itertools.count(degree) if _rule(dim, d)[1].min() > 0)
+
+
+def quadrature(dim: int, degree: int) -> tuple[Floats, Floats]:
+    """Return points and positive weights that sum to 1, exact up to `degree`."""
+    return _rule(dim, exact_degree(dim, degree))
+
+
+def barycentric(points: Floats) -> Floats:
+    """Return the barycentric coordinates of reference points."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+@cache
+def subdivision(dim: int, parts: int) -> Floats:
+    """Return the corners of Freudenthal's parts**dim positively oriented pieces."""
+    pieces = []
+    for start in itertools.product(range(parts), repeat=dim):
+        for order in itertools.permutations(range(dim)):
+            path = np.cumsum([start, *np.eye(dim)[list(order)]], axis=0)
+            corners = -np.diff(path, append=0, axis=1) / parts
+            if corners.min() >= 0:
+                if signed_volumes(corners) < 0:
+                    corners[[0, 1]] = corners[[1, 0]]
+                pieces.append(corners)
+    return np.array(pieces)
+
+
+def outward_faces(cells: Ints) -> Ints:
+    """Return the faces of positively oriented simplices, of shape (cells, faces, dim)."""
+    faces = {2: [[0], [1]], 3: [[1, 2], [2, 0], [0, 1]]}.get(
+        cells.shape[1], [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]
+    )
+    return cells[:, faces]
+
+
+def signed_volumes(corners: Floats) -> Floats:
+    """Return the volumes of simplices given as (..., dim + 1, dim)."""
+    edges = corners[..., 1:, :] - corners[..., :1, :]
+    return np.linalg.det(edges) / math.factorial(corners.shape[-1])
+
+
+@cache
+def _rule(dim: int, degree: int) -> tuple[Floats, Floats]:
+    points, weights = basix.make_quadrature(basix.CellType[CELL_NAMES[dim]], degree)
+    return points, weights / weights.sum()

@@ -1,0 +1,1 @@
+"""Flows: the physics, with nothing of time."""

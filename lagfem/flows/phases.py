@@ -1,0 +1,129 @@
+"""What carried values cannot follow: extremes that change and phases that vanish."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from lagfem.arrays import Floats, Mask
+from lagfem.errors import format_point
+from lagfem.expression import Expression
+from lagfem.material import Material
+from lagfem.parallel import all_rows, total, warn
+
+# A phase this many decay lengths thin no longer reaches its well. That is 3ϵ for the quartic.
+_THINNEST = 4.2
+
+
+class Phases:
+    """The connected regions above and below the middle of the range. Collective."""
+
+    def __init__(
+        self, material: Material, epsilon: float, mobility: Expression, well: Expression
+    ) -> None:
+        self._layout = layout = material.layout
+        self._slope, self._bend = well.derivative(), well.derivative().derivative()
+        self._range = np.array(material.profile.bounds)
+        coefficients, middle = material.profile.coefficients, self._range.mean()
+        heights = coefficients[:, : layout.dim + 1] - middle
+
+        # The values never change, so the regions are found once, on the whole mesh.
+        self._cells = cells = all_rows(layout.comm, layout.global_nodes[layout.cell_nodes])
+        ends = np.stack([coefficients.min(axis=1), coefficients.max(axis=1)], axis=1)
+        self._ends = all_rows(layout.comm, ends)
+        rim = material.rim
+        on_rim = layout.cell_nodes[rim.cell[:, None], layout.basis.facet_nodes[rim.side]]
+        self._outer = np.zeros(layout.index_map.size_global, dtype=bool)
+        self._outer[all_rows(layout.comm, layout.global_nodes[on_rim])] = True
+        values = np.zeros(len(self._outer))
+        values[cells] = all_rows(layout.comm, heights) + middle
+        a, b = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
+        same = (values[a] > middle) == (values[b] > middle)
+        graph = sparse.coo_array((np.ones(same.sum()), (a[same], b[same])), (len(values),) * 2)
+        self._count, region = connected_components(graph, directed=False)
+
+        order = np.argsort(np.abs(values - middle))
+        extreme = np.zeros(self._count)
+        extreme[region[order]] = values[order]
+        self._watched = (np.bincount(region, self._outer) == 0) & self._near_well(extreme)
+        stiffness = np.where(self._watched, self._bend(extreme), 1)
+        self._decay_length = epsilon / np.sqrt(stiffness)
+        self._rate = stiffness * mobility(np.array([middle]))
+
+        # For each cell and side of the middle: its region there, and the share that it fills.
+        regions, rows = region[layout.global_nodes[layout.cell_nodes]], np.arange(layout.cells)
+        self._regions = np.stack(
+            [regions[rows, heights.argmin(1)], regions[rows, heights.argmax(1)]]
+        )
+        upper = (material.profile.at(layout.points) > middle) @ layout.weights
+        self._shares = np.stack([1 - upper, upper])
+        self._cut = np.flatnonzero((heights > 0).any(axis=1) & (heights <= 0).any(axis=1))
+        self._heights = heights[self._cut]
+        self._initial_widths = self._measure(material.origin)[0]
+
+    def warn_of_initial_data(self) -> None:
+        """Warn if the true flow would change an extreme value."""
+        cells, doubtful = self._cells, []
+        inner = ~self._outer[cells].any(axis=1)
+        for sign, ends, bound in zip((-1, 1), self._ends.T, self._range[:, None], strict=True):
+            around = np.full(len(self._outer), -np.inf)
+            np.maximum.at(around, cells, sign * ends[:, None])
+            extremes = ends[inner & (sign * ends >= around[cells].max(axis=1))]
+            doubtful += [*extremes[~self._near_well(extremes)]]
+            force = np.abs(self._slope(np.linspace(*self._range, 101)[1:-1])).max()
+            if -sign * self._slope(bound)[0] > 0.02 * force and not self._near_well(bound)[0]:
+                doubtful += [*bound]
+        if doubtful:
+            warn(
+                self._layout.comm,
+                f"The initial data has an extreme value, {doubtful[0]:.3g}, that is not near a "
+                "well. The true flow would change it, but this method carries values unchanged, "
+                "so the result will be wrong. Start from data whose phases have formed.",
+            )
+
+    def vanishing(self, x: Floats, t: float) -> str | None:
+        """Return a message if a phase is about to vanish."""
+        if not self._watched.any():
+            return None
+        widths, centres = self._measure(x)
+        depth = widths / self._decay_length
+        doomed = (depth < _THINNEST) & (widths <= self._initial_widths + self._decay_length)
+        if self._layout.dim == 1 and self._near_well(self._range).all():
+            # Two interfaces attract through their tails, and meet after e^depth / (24 M G″).
+            doomed |= np.log(240 * self._rate * t) > depth
+        if not (doomed := doomed & self._watched).any():
+            return None
+        return (
+            f"An interface is about to vanish: the phase round {format_point(centres[doomed][0])} "
+            f"has a width of only {widths[doomed][0]:.3g}. Carried values cannot vanish, so this "
+            "method ends here"
+        )
+
+    def _near_well(self, values: Floats) -> Mask:
+        """Tell whether a Newton step to the well is short."""
+        return np.abs(self._slope(values)) < 0.04 * np.ptp(self._range) * self._bend(values)
+
+    def _measure(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return each region's centre and width, 2 · volume / surface."""
+        layout = self._layout
+        corners = x[layout.cell_nodes]
+        volumes = self._shares * layout.deformed_volumes(x)
+        surfaces = np.zeros(layout.cells)
+        surfaces[self._cut] = 1
+        if layout.dim == 2:
+            here, there = self._heights, np.roll(self._heights, 1, axis=1)
+            crossed = (here > 0) != (there > 0)
+            start, end = (
+                corners[self._cut][crossed],
+                np.roll(corners[self._cut], 1, axis=1)[crossed],
+            )
+            points = start + (here[crossed] / (here - there)[crossed])[:, None] * (end - start)
+            surfaces[self._cut] = np.linalg.norm(points[::2] - points[1::2], axis=1)
+        columns = [
+            volumes,
+            np.stack([surfaces] * 2),
+            *(volumes * c for c in corners.mean(axis=1).T),
+        ]
+        sums = [np.bincount(self._regions.ravel(), c.ravel(), self._count) for c in columns]
+        volume, surface, *moments = total(layout.comm, sums)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * volume / surface, np.transpose(moments / volume)

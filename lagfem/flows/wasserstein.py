@@ -1,0 +1,245 @@
+"""Wasserstein gradient flows, ρ_t = ∇·(ρ ∇ δE/δρ), where ρ = ρ₀/J."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lagfem import checks
+from lagfem.arrays import Floats
+from lagfem.boundaries import Boundaries, Free
+from lagfem.density import Density, MovedDensity, RecoveredDensity
+from lagfem.energies import (
+    Energy,
+    Entropy,
+    Interaction,
+    InternalEnergy,
+    LocalTerm,
+    PorousMedium,
+    Potential,
+    Term,
+)
+from lagfem.errors import InputError
+from lagfem.fem.forms import Forms
+from lagfem.flows.base import Flow, Model, Physics
+from lagfem.flows.body import Body, Initial
+from lagfem.geometry.quality import squared_edges
+from lagfem.interaction.energy import InteractionEnergy
+from lagfem.material import Material
+from lagfem.parallel import largest, max_of, sum_of, total
+from lagfem.profile import fit_density, sample_rule
+
+
+class WassersteinFlow(Flow):
+    """A density that descends an energy and keeps its mass.
+
+    Args:
+        mesh: A DOLFINx mesh of simplices.
+        initial: The density at t = 0: a NumPy function of x[0], x[1], …, a UFL expression or
+            a `fem.Function`. It may vanish on part of the mesh.
+        energy: An energy, or a sum of them.
+        boundary: `Free()`, `Pinned()`, `Sliding()`, or a dict of them by tag or name, in which
+            "default" stands for the rest.
+        degree: The degree of the flow map, from 1 to 4.
+        facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        initial: Initial,
+        energy: Energy,
+        boundary: Boundaries = Free(),  # noqa: B008
+        degree: int = 1,
+        *,
+        facet_tags: Any = None,
+    ) -> None:
+        degree = checks.whole("degree", degree, 1, 4)
+        if not isinstance(energy, Energy):
+            raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
+        body = Body(mesh, boundary, facet_tags, degree, 2 * degree + 2)
+        layout = body.layout
+        self.physics = physics = Wasserstein(
+            tuple(t.in_dimension(layout.dim) for t in energy.terms)
+        )
+
+        points = sample_rule(layout)[0]
+        samples = body.sample(initial, points)
+        peak = max_of(layout.comm, samples)
+        remedy = "A density cannot be; clip it, as with np.maximum(value, 0)."
+        body.refuse(samples < -1e-12 * max(peak, 0), points, "is negative", remedy)
+        if peak <= 0:
+            raise InputError("The initial density has zero mass. Make it positive on the mesh.")
+        physics.check_range(peak)
+        self.material = body.carrying(fit_density(layout, np.maximum(samples, 0), physics.powers))
+
+
+@dataclass(frozen=True)
+class Wasserstein(Physics):
+    """The terms of the energy."""
+
+    terms: tuple[Term, ...]
+
+    def on(self, material: Material, jit_options: Mapping[str, Any] | None) -> "WassersteinModel":
+        return WassersteinModel(self, material, jit_options)
+
+    def density(self, material: Material, x: Floats, recovered: bool) -> Density:
+        kind = RecoveredDensity if recovered and material.layout.degree == 1 else MovedDensity
+        return kind(material, x)
+
+    def to_data(self) -> dict[str, Any]:
+        return {"kind": "wasserstein", "energy": [term.to_data() for term in self.terms]}
+
+    def of_kind[T](self, kind: type[T]) -> list[T]:
+        """Return the terms of one kind."""
+        return [term for term in self.terms if isinstance(term, kind)]
+
+    @property
+    def powers(self) -> list[float]:
+        """The powers of the density that may be smoother than it is."""
+        return [1.0, *(term.m - 1.0 for term in self.of_kind(PorousMedium) if term.m <= 12)]
+
+    @property
+    def diffusive(self) -> bool:
+        """Whether there is a pressure."""
+        return any(isinstance(t, PorousMedium | Entropy | InternalEnergy) for t in self.terms)
+
+    def diffusivity(self, density: Floats) -> Floats:
+        """Return ρU″(ρ), the coefficient of diffusion."""
+        result = np.zeros_like(density) + sum(term.strength for term in self.of_kind(Entropy))
+        for power in self.of_kind(PorousMedium):
+            result += power.m * density ** (power.m - 1)
+        for term in self.of_kind(InternalEnergy):
+            result += density * term.function.derivative().derivative()(density)
+        return result
+
+    def check_range(self, peak: float) -> None:
+        """Refuse a pressure that falls as the density rises, for that is backward diffusion."""
+        density = peak * np.linspace(0.005, 1, 200)
+        diffusivity = self.diffusivity(density)
+        if (backward := diffusivity < -1e-9 * np.abs(diffusivity).max()).any():
+            raise InputError(
+                f"The internal energy is concave at the density {density[backward][0]:.4g}, "
+                "which makes the equation ill-posed. U must be convex."
+            )
+
+
+class WassersteinModel(Model):
+    """The energy and the mass matrix on one material.
+
+    Attributes:
+        mass_matrix: ∫ ρ₀ φᵢφⱼ over this rank's cells.
+        interaction: The nonlocal part of the energy, if there is one.
+    """
+
+    def __init__(
+        self, physics: Wasserstein, material: Material, jit_options: Mapping[str, Any] | None
+    ) -> None:
+        super().__init__(material, jit_options)
+        self.physics, layout = physics, material.layout
+        self.mass_matrix = self.assembler.weighted_matrix(density=material.weight)
+        self._local: list[tuple[LocalTerm, Forms]] = []
+        for term in physics.of_kind(LocalTerm):
+            forms = Forms(self.assembler, term.key, term.functional)
+            term.load(forms, layout, material.weight)
+            self._local.append((term, forms))
+        self._numbers: list[dict[str, Any]] = []
+        self._adjustable = [*physics.of_kind(Potential), *physics.of_kind(InternalEnergy)]
+        self.refresh()
+        self.interaction: InteractionEnergy | None = None
+        if kernels := [term.kernel for term in physics.of_kind(Interaction)]:
+            kernel = sum(kernels[1:], kernels[0])
+            self.interaction = InteractionEnergy(material, kernel, diffusive=physics.diffusive)
+
+        self.nodal_masses: Floats = self.mass_matrix.sum(axis=1)
+        self._cell_mass = float(material.masses.sum())
+        self.mass = sum_of(layout.comm, self._cell_mass)
+        self._shares = layout.det_weight(material.weight) * layout.volumes[:, None] / self.mass
+        if layout.degree > 1:
+            self._shares *= layout.weights
+        self._centre = total(layout.comm, self.nodal_masses @ material.origin) / self.mass
+        if layout.degree == 1:
+            self._peak_weight = material.weight.max(axis=1, keepdims=True)
+        else:
+            self._peak_weight = material.weight
+        self.neglect = self._neglect()
+        self.is_stiffly_graded = max_of(layout.comm, self.neglect) > 0
+
+    def refresh(self) -> bool:
+        numbers = [term.to_data() for term in self._adjustable]
+        if numbers == self._numbers:
+            return False
+        self._numbers = numbers
+        for term, forms in self._local:
+            term.set_numbers(forms)
+        return True
+
+    def energy(self, x: Floats) -> float:
+        return self.local_energy(x) + (self.interaction.value(x) if self.interaction else 0.0)
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient = self.interaction.gradient(x).copy() if self.interaction else np.zeros_like(x)
+        self.add_local_gradient(x, gradient)
+        return gradient
+
+    def energy_scale(self, x: Floats) -> float:
+        parts = [forms.value(x) for _, forms in self._local]
+        parts.append(self.interaction.value(x) if self.interaction else 0.0)
+        entropy = sum(term.strength for term in self.physics.of_kind(Entropy)) * self.mass
+        return float(np.abs(total(self.layout.comm, parts)).sum()) + entropy
+
+    def local_energy(self, x: Floats) -> float:
+        """Return the energy without the interaction."""
+        return sum(forms.value(x) for _, forms in self._local)
+
+    def add_local_gradient(self, x: Floats, vector: Floats) -> None:
+        """Add the gradient of that to `vector`."""
+        for _, forms in self._local:
+            forms.add_vector(x, vector)
+
+    def add_local_hessian(self, x: Floats) -> None:
+        """Add its Hessian to the assembler's matrix."""
+        for _, forms in self._local:
+            forms.add_derivative(x)
+
+    def square(self, vectors: Floats) -> float:
+        """Return ∫ ρ₀ |vectors|²."""
+        return float(np.vdot(vectors, self.mass_matrix @ vectors))
+
+    def moments(self, x: Floats) -> tuple[float, float]:
+        return self._cell_mass, self.square(x)
+
+    def peak(self, x: Floats) -> float:
+        return float((self._peak_weight / self.layout.det(x)).max(initial=0))
+
+    def distance(self, x: Floats, other: Floats) -> float:
+        """Return the RMS displacement over the radius of gyration, plus the L¹ change of 1/J."""
+        layout = self.layout
+        squeeze = np.vdot(self._shares, np.abs(layout.det(other) / layout.det(x) - 1))
+        near = x - self._centre
+        shares = [self.square(x - other), squeeze, self.square(near), *self.nodal_masses @ near]
+        shift, squeeze, spread, *first = total(layout.comm, shares)
+        spread = max(spread - np.dot(first, first) / self.mass, 1e-15 * spread)
+        return float(np.sqrt(max(shift, 0) / spread) + squeeze)
+
+    def is_convex(self) -> bool:
+        """Tell whether the energy is convex in the map, as far as that can be told."""
+        if self.layout.dim > 1 or self.interaction or self.physics.of_kind(InternalEnergy):
+            return False
+        reach = self._centre[0] + self.material.extent * np.linspace(-5, 5, 4001)
+        curvatures = (t.function.derivative().derivative() for t in self.physics.of_kind(Potential))
+        return bool(np.all(sum(curvature(reach) for curvature in curvatures) >= 0))
+
+    def _neglect(self) -> Floats:
+        """Give friction to empty cells, and to those that the front cuts through."""
+        material, layout = self.material, self.layout
+        density = material.masses / layout.deformed_volumes(material.origin)
+        typical = sum_of(layout.comm, density * material.masses) / self.mass
+        empty = density < (1e-14 if layout.dim == 1 else 1e-6) * typical
+        touched = layout.to_nodes(np.broadcast_to(empty[:, None], layout.cell_nodes.shape)) > 0
+        if not largest(layout.comm, empty.any()):
+            return np.zeros(layout.cells)
+        cut = touched[layout.cell_nodes].any(axis=1) & (material.weight.min(axis=1) == 0)
+        sizes = squared_edges(material.origin, layout.cell_nodes[:, : layout.dim + 1])
+        return sizes * (np.maximum(1e-3 * typical - density, 0) + 0.1 * cut * density)

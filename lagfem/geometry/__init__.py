@@ -1,0 +1,1 @@
+"""Geometry of deformed meshes and their walls, in plain arrays."""

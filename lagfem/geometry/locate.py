@@ -1,0 +1,59 @@
+"""Finding the deformed cells that hold given points."""
+
+import numpy as np
+
+from lagfem.arrays import Floats, Ints
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric
+from lagfem.geometry.boxes import meeting
+
+_TOLERANCE = 1e-9
+
+
+def locate(layout: Layout, x: Floats, points: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return the point, the cell and the reference coordinates of each hit on this rank.
+
+    A point on an edge or a vertex is found in all the cells that meet there.
+    """
+    # Searching the straight pieces of curved cells gives Newton's method a close start.
+    basis, dim = layout.basis, layout.dim
+    corners = x[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    slack = _TOLERANCE if layout.degree == 1 else 0.4
+    margin = slack * (high - low).max(axis=1, keepdims=True)
+    piece, point = meeting(low - margin, high + margin, points, points)
+
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    inverse = np.linalg.pinv(edges)
+    local = np.einsum("pij,pj->pi", inverse[piece], points[point] - corners[piece, 0])
+    close = barycentric(local).min(axis=1) >= -slack
+    piece, point, local = piece[close], point[close], local[close]
+    cell, piece = np.divmod(piece, len(basis.pieces))
+    if layout.degree == 1:
+        return point, cell, local
+
+    best = np.lexsort([-barycentric(local).min(axis=1), cell, point])
+    best = best[np.unique(point[best] * layout.cells + cell[best], return_index=True)[1]]
+    point, cell = point[best], cell[best]
+    start = np.einsum(
+        "pv,pvi->pi", barycentric(local[best]), basis.nodes[basis.pieces[piece[best]]]
+    )
+    local, found = _invert(layout, x[layout.cell_nodes[cell]] - points[point, None], start)
+    return point[found], cell[found], local[found]
+
+
+def _invert(layout: Layout, nodes: Floats, local: Floats) -> tuple[Floats, Floats]:
+    """Find where in each cell the map with these nodes vanishes."""
+    size = np.abs(nodes).max(axis=(1, 2))
+    active = np.arange(len(local))
+    for _ in range(20):
+        if not len(active):
+            break
+        miss = np.einsum("pn,pni->pi", layout.basis.values(local[active]), nodes[active])
+        slope = nodes[active].transpose(0, 2, 1) @ layout.basis.gradients(local[active])
+        slope[np.linalg.det(slope) == 0] = np.eye(layout.dim)
+        local[active] -= np.clip(np.linalg.solve(slope, miss[:, :, None])[:, :, 0], -0.2, 0.2)
+        active = active[np.abs(miss).max(axis=1) > 1e-8 * size[active]]
+    found = barycentric(local).min(axis=1) >= -_TOLERANCE
+    found[active] = False
+    return local, found

@@ -1,0 +1,83 @@
+"""Telling whether a boundary has run into itself. J > 0 does not rule that out."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from lagfem.arrays import Floats, Ints, Mask
+from lagfem.geometry.boxes import meeting
+
+
+class OverlapTest:
+    """A test of one closed surface of straight facets, whose points move."""
+
+    def __init__(self, points: Floats, facets: Ints, free: Mask) -> None:
+        """Take the surface at a time without overlap. Two walls may touch each other."""
+        self._facets, self._free = facets, free
+        links = (facets.ravel(), np.roll(facets, 1, axis=1).ravel())
+        graph = sparse.coo_array((np.ones(facets.size), links), (len(points),) * 2)
+        self._part = connected_components(graph, directed=False)[1][facets[:, 0]]
+        self._probes = np.unique(self._part, return_index=True)[1]
+        self._nesting = self._windings(points)
+
+    def contacts(self, points: Floats) -> Floats:
+        """Return places where facets cross, or where one part has got inside another."""
+        if points.shape[1] > 1:
+            crossings = self._crossings(points)
+            if len(crossings):
+                return crossings
+        changed = (np.abs(self._windings(points) - self._nesting) > 0.75).any(axis=1)
+        return points[self._facets[self._probes[changed]]].mean(axis=1)
+
+    def _crossings(self, points: Floats) -> Floats:
+        facets, corners = self._facets, points[self._facets]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        a, b = meeting(low, high, low, high)
+        apart = (facets[a, :, None] != facets[b, None, :]).all(axis=(1, 2))
+        chosen = apart & (self._free[a] | self._free[b])
+        if not chosen.any():
+            return points[:0]
+        a, b = np.concatenate([a[chosen], b[chosen]]), np.concatenate([b[chosen], a[chosen]])
+        edges = [(0, 1)] if points.shape[1] == 2 else [(0, 1), (1, 2), (2, 0)]
+        hits = [_piercings(corners[a, i], corners[a, j], corners[b]) for i, j in edges]
+        return np.concatenate(hits)
+
+    def _windings(self, points: Floats) -> Floats:
+        """Return how often each part winds round a point of each other part."""
+        parts, corners = len(self._probes), points[self._facets]
+        if parts == 1:
+            return np.zeros((1, 1))
+        windings = np.array(
+            [
+                np.bincount(self._part, _turns(corners - corners[probe].mean(axis=0)))
+                for probe in self._probes
+            ]
+        )
+        np.fill_diagonal(windings, 0)
+        return windings
+
+
+def _piercings(start: Floats, end: Floats, facets: Floats) -> Floats:
+    """Return the points at which segments meet their facets."""
+    columns = np.concatenate([(start - end)[:, None], facets[:, 1:] - facets[:, :1]], axis=1)
+    sizes = np.linalg.norm(columns, axis=2).prod(axis=1)
+    oblique = np.abs(np.linalg.det(columns)) > 1e-9 * sizes
+    start, end, columns = start[oblique], end[oblique], columns[oblique].transpose(0, 2, 1)
+    weights = np.linalg.solve(columns, (start - facets[oblique, 0])[:, :, None])[:, :, 0]
+    hit = (weights.min(axis=1) >= -1e-9) & (weights[:, 0] <= 1 + 1e-9)
+    hit &= weights[:, 1:].sum(axis=1) <= 1 + 1e-9
+    return (start + weights[:, :1] * (end - start))[hit]
+
+
+def _turns(corners: Floats) -> Floats:
+    """Return the share of a full turn under which each facet is seen from the origin."""
+    if corners.shape[1] == 1:
+        return np.sign(corners[:, 0, 0]) / 2
+    a, b = corners[:, 0], corners[:, 1]
+    if corners.shape[1] == 2:
+        return np.arctan2(np.linalg.det(corners), (a * b).sum(axis=1)) / (2 * np.pi)
+    lengths = np.linalg.norm(corners, axis=2)
+    products = (corners * np.roll(corners, 1, axis=1)).sum(axis=2) * np.roll(lengths, -1, axis=1)
+    return np.arctan2(np.linalg.det(corners), lengths.prod(axis=1) + products.sum(axis=1)) / (
+        2 * np.pi
+    )

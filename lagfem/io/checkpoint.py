@@ -1,0 +1,155 @@
+"""The checkpoint file. `docs/files.md` describes the format."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lagfem.boundaries import Rim
+from lagfem.control import Past
+from lagfem.energies import term_from_data
+from lagfem.errors import InputError
+from lagfem.expression import Expression
+from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.base import Physics
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.geometry.walls import Walls
+from lagfem.history import Row
+from lagfem.io.atomic import replacing
+from lagfem.parallel import Comm, on_root
+from lagfem.profile import Profile
+from lagfem.settings import Settings
+from lagfem.snapshot import Snapshot
+from lagfem.state import Continuation, Linearisation, State, Step
+
+FORMAT = "lagfem checkpoint"
+VERSION = 1
+_WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A run under way, its settings, its frames' times and the seconds spent on it."""
+
+    run: Continuation
+    settings: Settings
+    frames: tuple[float, ...]
+    seconds: float
+
+
+def write(path: Path, checkpoint: Checkpoint) -> None:
+    """Replace the file in one step. Collective."""
+    run = checkpoint.run
+    state, reused = run.state, run.state.linearisation
+    extra = [reused.x, reused.step.last, reused.step.before] if reused else []
+    snapshot = Snapshot.of(state.material, [*state.maps, *extra])
+
+    def store() -> None:
+        profile = snapshot.profile
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "physics": run.physics.to_data(),
+            "settings": checkpoint.settings.to_data(),
+            "material": {
+                "degree": snapshot.degree,
+                "quadrature_degree": snapshot.quadrature_degree,
+                "cell_budget": snapshot.cell_budget,
+                "generation": snapshot.generation,
+            },
+            "profile": {"degree": profile.degree, "power": profile.power, "bounds": profile.bounds},
+            "t": state.t,
+            "steps": state.steps,
+            "past": asdict(state.past),
+            "jacobian": reused and {"dt": reused.step.dt, "ratio": reused.step.ratio},
+            "columns": Row._fields,
+            "frames": checkpoint.frames,
+            "seconds": checkpoint.seconds,
+        }
+        arrays: dict[str, Any] = {
+            "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+            "cell_nodes": snapshot.cell_nodes,
+            "maps": snapshot.maps,
+            "profile": profile.coefficients,
+            "rim": snapshot.rim.table(),
+            "history": np.array(run.rows, dtype=float).reshape(-1, len(Row._fields)),
+            **{f"wall_{name}": getattr(snapshot.walls, name) for name in _WALL_ARRAYS},
+        }
+        with replacing(path) as temporary:
+            np.savez(temporary, **arrays)
+
+    on_root(state.material.layout.comm, store)
+
+
+def read(path: Path, comm: Comm) -> Checkpoint:
+    """Load a checkpoint on any number of ranks. Collective."""
+    header, rows, whole = on_root(comm, lambda: _parse(path), share=False) or (None, None, None)
+    header, rows = comm.bcast((header, rows))
+    material, maps = Snapshot.from_root(comm, lambda: whole).restore(comm)
+    count, reused = len(header["steps"]) + 1, None
+    if header["jacobian"]:
+        x, last, before = maps[count:]
+        reused = Linearisation(Step(last=last, before=before, **header["jacobian"]), x)
+    steps, past = tuple(header["steps"]), Past(**header["past"])
+    state = State(material, header["t"], tuple(maps[:count]), steps, past, reused)
+    run = Continuation(_physics(header["physics"]), state, rows)
+    settings = Settings.from_data(header["settings"])
+    return Checkpoint(run, settings, tuple(header["frames"]), header["seconds"])
+
+
+def _parse(path: Path) -> tuple[dict[str, Any], list[Row], Snapshot]:
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+            header = json.loads(file["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError("it is of another format")
+            if header["version"] <= VERSION:
+                # Reading a member to its end checks its CRC, which NumPy may stop short of.
+                if (member := file.zip.testzip()) is not None:
+                    raise ValueError(f"{member} fails its checksum")
+                return header, _rows(header["columns"], file["history"]), _snapshot(header, file)
+    except Exception as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged or unreadable ({type(error).__name__}: {error})."
+        ) from error
+    raise InputError(
+        f"The checkpoint {path} has format version {header['version']}, from a newer lagfem. "
+        f"This one reads up to version {VERSION}; upgrade it."
+    )
+
+
+def _snapshot(header: dict[str, Any], file: Any) -> Snapshot:
+    maps, cell_nodes, coefficients = file["maps"], file["cell_nodes"], file["profile"]
+    count = 2 + len(header["steps"]) + 3 * bool(header["jacobian"])
+    if maps.shape[:2] != (cell_nodes.max() + 1, count) or len(coefficients) != len(cell_nodes):
+        raise ValueError("its arrays do not fit together")
+    if not (np.isfinite(maps).all() and np.isfinite(coefficients).all()):
+        raise ValueError("it holds numbers that are not finite")
+    # Built here only so that a fault in them is reported with the file's name.
+    _physics(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
+    return Snapshot(
+        cell_nodes=cell_nodes,
+        maps=maps,
+        profile=Profile(maps.shape[2], coefficients=coefficients, **header["profile"]),
+        rim=Rim(*file["rim"].T),
+        walls=Walls(*(file[f"wall_{name}"] for name in _WALL_ARRAYS)),
+        **header["material"],
+    )
+
+
+def _rows(columns: list[str], table: Any) -> list[Row]:
+    kinds = Row.__annotations__
+    return [
+        Row(**{name: kinds[name](value) for name, value in zip(columns, line, strict=True)})
+        for line in table
+    ]
+
+
+def _physics(data: dict[str, Any]) -> Physics:
+    if data["kind"] == "allen-cahn":
+        return AllenCahn(
+            data["epsilon"], Expression(**data["mobility"]), Expression(**data["well"])
+        )
+    return Wasserstein(tuple(map(term_from_data, data["energy"])))

@@ -1,0 +1,8 @@
+class RemeshFailure(Exception): ...
+
+
+Watch = remesh = None
+
+
+def can_remesh(*a):
+    return False

@@ -1,0 +1,1 @@
+"""Schemes: from a flow and a step size to a candidate map."""

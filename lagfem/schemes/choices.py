@@ -1,0 +1,93 @@
+"""The schemes that users choose from. A scheme is data."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from lagfem import checks
+from lagfem.errors import InputError
+from lagfem.flows.allen_cahn import AllenCahn, AllenCahnModel
+from lagfem.flows.base import Model, Physics
+from lagfem.flows.wasserstein import Wasserstein, WassersteinModel
+from lagfem.material import Material
+from lagfem.schemes.carried import ModifiedEquations, StandardEquations
+from lagfem.schemes.equations import Equations
+from lagfem.schemes.implicit import ImplicitEquations
+from lagfem.schemes.linear import LinearEquations
+
+
+class Scheme:
+    """A way to take a step. A regulariser left at None acts only where the flow needs it."""
+
+    def __post_init__(self) -> None:
+        for name in ("viscosity", "log_det"):
+            if getattr(self, name, None) is not None:
+                checks.non_negative(name, getattr(self, name))
+
+    def check(self, physics: Physics, material: Material) -> None:
+        """Refuse a flow that this scheme is not for."""
+
+    def equations(self, model: Model) -> Equations:
+        """Return the system of a step."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class ImplicitBDF2(Scheme):
+    """Implicit variable-step BDF2. For Allen–Cahn, this is the paper's standard scheme.
+
+    Args:
+        viscosity: The paper's ε.
+        log_det: The paper's η.
+        extrapolate_interaction: Take the interaction's force from the last two steps. That
+            costs one sum over pairs per step, but gives up the energy law.
+    """
+
+    viscosity: float | None = None
+    log_det: float | None = None
+    _: KW_ONLY
+    extrapolate_interaction: bool = False
+
+    def equations(self, model: Model) -> Equations:
+        if isinstance(model, AllenCahnModel):
+            return StandardEquations(model, self.viscosity, self.log_det)
+        assert isinstance(model, WassersteinModel)
+        return ImplicitEquations(model, self.viscosity, self.log_det, self.extrapolate_interaction)
+
+
+@dataclass(frozen=True)
+class LinearBDF2(Scheme):
+    """One linear solve per step, for Wasserstein flows. It is only conditionally stable."""
+
+    viscosity: float | None = None
+
+    def check(self, physics: Physics, material: Material) -> None:
+        if not isinstance(physics, Wasserstein):
+            raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
+
+    def equations(self, model: Model) -> Equations:
+        assert isinstance(model, WassersteinModel)
+        return LinearEquations(model, self.viscosity)
+
+
+@dataclass(frozen=True)
+class ModifiedBDF2(Scheme):
+    """The paper's modified scheme for Allen–Cahn, which has an energy law in 1D."""
+
+    log_det: float | None = None
+    _: KW_ONLY
+    viscosity: float | None = None
+
+    def check(self, physics: Physics, material: Material) -> None:
+        if not isinstance(physics, AllenCahn):
+            raise InputError("ModifiedBDF2 is for Allen–Cahn flows. Use ImplicitBDF2.")
+        if material.layout.dim > 1:
+            raise InputError("ModifiedBDF2 is for one dimension. Use ImplicitBDF2.")
+
+    def equations(self, model: Model) -> Equations:
+        assert isinstance(model, AllenCahnModel)
+        return ModifiedEquations(model, self.viscosity, self.log_det)
+
+
+def default_scheme(physics: Physics, material: Material) -> Scheme:
+    """Return the scheme with the best guarantee for a flow."""
+    one_dimensional = material.layout.dim == 1
+    return ModifiedBDF2() if isinstance(physics, AllenCahn) and one_dimensional else ImplicitBDF2()

@@ -1,0 +1,227 @@
+"""Running a flow to its end, and resuming a run."""
+
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+from lagfem import checks
+from lagfem.control import StepControl
+from lagfem.endings import is_blowing_up
+from lagfem.errors import InputError, SolverError
+from lagfem.flows.base import Flow
+from lagfem.interrupts import Interrupts
+from lagfem.io.atomic import PathLike
+from lagfem.io.folder import RunFolder
+from lagfem.observers import Observer
+from lagfem.parallel import Comm, largest, together, warn
+from lagfem.progress import Progress
+from lagfem.schedule import Schedule
+from lagfem.schemes.choices import Scheme
+from lagfem.settings import Settings, checked_times
+from lagfem.solution import Solution, Status
+from lagfem.state import Continuation
+from lagfem.stepper import Stepper, StepsCollapsed, checked_method
+
+
+def solve(
+    flow: Flow,
+    t_end: float,
+    *,
+    scheme: Scheme | None = None,
+    steps: StepControl | None = None,
+    observers: Iterable[Observer] = (),
+    output_times: Iterable[float] | int | None = None,
+    max_density: float | None = None,
+    steady_tol: float | None = None,
+    remesh: bool = True,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    checkpoint_seconds: float = 60.0,
+    recovered: bool | None = None,
+    progress: bool | None = None,
+    case: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """Run a flow from t = 0. Collective.
+
+    Args:
+        flow: What to solve.
+        t_end: When to stop.
+        scheme: How to take a step. Each flow has a default.
+        steps: How to choose its size. The default is `ErrorControl()`.
+        observers: Functions of a `Solution`, called at t = 0 and after each step.
+        output_times: Times to hit exactly, or a number of equal intervals. With `out`, the
+            mesh is written at each.
+        max_density: End with "blow-up" once the density passes this.
+        steady_tol: End with "steady" once the relative change per time falls below this.
+        remesh: Whether a 1D or 2D Wasserstein flow may get a new mesh when it needs one.
+        out: A folder for the history, the time series and the checkpoint.
+        overwrite: Whether to replace an earlier run in that folder.
+        checkpoint_seconds: The wall-clock time between checkpoints.
+        recovered: Which density the files hold; see `Solution`.
+        progress: Whether to report on stderr. The default reports on all but short runs.
+        case: A description of the run, to be kept in `summary.json`.
+        petsc_options: Options for SNES, without prefix or dash, that override the defaults.
+        jit_options: Options for DOLFINx's form compiler.
+
+    Raises:
+        InputError: If an argument cannot be used.
+        SolverError: If the run cannot go on correctly. It holds the last good solution.
+    """
+    scheme, steps = checked_method(flow, scheme, steps)
+    t_end = checks.positive("t_end", t_end)
+    times = checked_times("output_times", () if output_times is None else output_times, t_end)
+    spaced = isinstance(output_times, Integral)
+    settings = Settings(
+        t_end=t_end,
+        scheme=scheme,
+        steps=steps,
+        output_times=[] if spaced else times,
+        output_interval=times[1] if spaced else None,
+        max_density=max_density,
+        steady_tol=steady_tol,
+        remesh=remesh,
+        checkpoint_seconds=checkpoint_seconds,
+        recovered=recovered,
+        case=case,
+        petsc_options={} if petsc_options is None else petsc_options,
+    )
+    schedule = Schedule(settings, observers)
+    with _Run(Continuation.of(flow), settings, jit_options, progress) as run:
+        if out is not None:
+            run.folder = run.enter_context(RunFolder(out, run.comm))
+            run.folder.claim(overwrite)
+        return run.to_end(schedule)
+
+
+def resume(
+    folder: PathLike,
+    t_end: float | None = None,
+    *,
+    steps: StepControl | None = None,
+    observers: Iterable[Observer] = (),
+    max_density: float | None = None,
+    progress: bool | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+    comm: Comm = MPI.COMM_WORLD,
+) -> Solution:
+    """Go on from the checkpoint in a run's folder, on any number of ranks. Collective.
+
+    The checkpoint holds the flow and the arguments of `solve`; those given here replace them.
+    A run that has reached its end is loaded and returned as it is.
+    """
+    with RunFolder(folder, comm) as opened:
+        start, settings = opened.load()
+        changes: dict[str, Any] = {"t_end": t_end, "steps": steps, "max_density": max_density}
+        changes = {name: value for name, value in changes.items() if value is not None}
+        checked_method(start, settings.scheme, steps)
+        options = {**settings.petsc_options, **(petsc_options or {})}
+        settings = replace(settings, petsc_options=options, **changes)
+        if settings.t_end < start.state.t:
+            raise InputError(f"The run is already at t = {start.state.t:g}, after t_end = {t_end}.")
+        schedule = Schedule(settings, observers)
+        with _Run(start, settings, jit_options, progress) as run:
+            run.folder = opened
+            return run.to_end(schedule)
+
+
+class _Run(ExitStack):
+    """A stepper driven to the end, with its observers and files."""
+
+    def __init__(
+        self,
+        start: Continuation,
+        settings: Settings,
+        jit_options: Mapping[str, Any] | None,
+        progress: bool | None,
+    ) -> None:
+        super().__init__()
+        self._start, self._settings, self._jit_options = start, settings, jit_options
+        self.comm = start.material.layout.comm
+        self.folder: RunFolder | None = None
+        shown = progress is not False and self.comm.rank == 0
+        self._progress = Progress(settings.t_end, shown=shown, patience=0.0 if progress else 1.0)
+
+    def to_end(self, schedule: Schedule) -> Solution:
+        settings, folder = self._settings, self.folder
+        self._interrupts = self.enter_context(Interrupts())
+        if folder:
+            folder.begin(self._start, settings)
+        stepper = Stepper(
+            self._start,
+            scheme=settings.scheme,
+            steps=settings.steps,
+            remesh=settings.remesh,
+            petsc_options=settings.petsc_options,
+            jit_options=self._jit_options,
+        )
+        self.enter_context(stepper)
+        try:
+            status = self._loop(stepper, schedule)
+        except SolverError as error:
+            rows = stepper._under_way().rows
+            if not (isinstance(error, StepsCollapsed) and is_blowing_up(rows, stuck=True)):
+                self._finish(stepper, Status.FAILED, str(error))
+                raise
+            status = Status.BLOW_UP
+        solution = self._finish(stepper, status)
+        if status is Status.INTERRUPTED:
+            warn(self.comm, f"The run was interrupted at t = {stepper.t:.6g}.")
+        return solution
+
+    def _loop(self, stepper: Stepper, schedule: Schedule) -> Status:
+        solution, saved = stepper.solution, time.monotonic()
+        is_new = not self._start.rows
+        while True:
+            now = stepper._under_way()
+            if self.folder:
+                self.folder.record(solution, with_frame=schedule.has_frame(stepper.t))
+            if is_new and (due := schedule.observers_at(stepper.t)):
+                self._observe(due, solution)
+            self._progress.update(now.rows[-1], len(now.rows) - 1)
+            if status := self._ending(now):
+                return status
+            overdue = time.monotonic() - saved >= self._settings.checkpoint_seconds
+            stop, save = largest(self.comm, [self._interrupts.requested, overdue])
+            if stop:
+                return Status.INTERRUPTED
+            if save and self.folder:
+                self.folder.save(now)
+                saved = time.monotonic()
+            solution, is_new = stepper.step(schedule.next_stop(stepper.t)), True
+
+    def _observe(self, observers: list[Observer], solution: Solution) -> None:
+        for observer in observers:
+            with together(self.comm):
+                try:
+                    observer(solution)
+                except KeyboardInterrupt:
+                    self._interrupts.requested = True
+
+    def _ending(self, now: Continuation) -> Status | None:
+        settings, state = self._settings, now.state
+        if settings.max_density is None:
+            if is_blowing_up(now.rows):
+                return Status.BLOW_UP
+        elif now.rows[-1].max_density > settings.max_density:
+            return Status.BLOW_UP
+        if state.t >= settings.t_end:
+            return Status.FINISHED
+        at_rest = settings.steady_tol and state.past.change < settings.steady_tol
+        return (
+            Status.STEADY if at_rest and len(state.maps) == 3 and state.past.growth <= 0 else None
+        )
+
+    def _finish(self, stepper: Stepper, status: Status, message: str | None = None) -> Solution:
+        solution, now = stepper._solution(status), stepper._under_way()
+        self._progress.finish(now.rows[-1], len(now.rows) - 1, status)
+        if self.folder:
+            self.folder.finish(now, solution, message)
+        return solution
