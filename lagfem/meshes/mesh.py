@@ -95,6 +95,23 @@ def distribute(comm: Comm, data: MeshData | None, snap: Snap | None = None) -> M
     return mesh
 
 
+def exterior_facets(mesh: dolfinx.mesh.Mesh) -> Ints:
+    """Return the boundary facets that this rank owns, for any mesh. Collective.
+
+    In 1D without ghost cells, DOLFINx also counts the points where two ranks meet, both in
+    `exterior_facet_indices` and in `ds` integrals.
+    """
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    if dim > 1:
+        return dolfinx.mesh.exterior_facet_indices(topology)
+    ends = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
+    cells = dolfinx.la.vector(topology.index_map(0))
+    np.add.at(cells.array, ends, 1)
+    cells.scatter_reverse(dolfinx.la.InsertMode.add)
+    return np.flatnonzero(cells.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
+
+
 def _outline(data: MeshData | None) -> MeshData:
     """Check what would crash DOLFINx, and return the parts that every rank needs."""
     if data is None or len(data.cells) == 0:

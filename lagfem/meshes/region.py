@@ -82,6 +82,8 @@ class Region:
         for step in np.outer([1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1], [1, -1]).ravel():
             left = np.flatnonzero(~found)
             across[left] = points[left] + step * reach[left]
+            # A step from outside must not jump over a thin layer along the box.
+            across[left[~inside[left]]] = across[left[~inside[left]]].clip(self.lower, self.upper)
             found[left] = self.contains(across[left]) != inside[left]
         start, across, inside = points[found], across[found], inside[found, None]
         moved = points.copy()

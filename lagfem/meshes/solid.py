@@ -179,6 +179,9 @@ def _without_short_edges(points: Floats, faces: Ints, walls: Mask) -> tuple[Floa
         faces: Its triangles.
         walls: For each point, the sides of the box that it must stay in.
     """
+    # A vertex on the contour must stay on that too.
+    front = np.isin(np.arange(len(points)), faces[~walls[faces].all(axis=1).any(axis=(1, 2))])
+    walls = np.column_stack([walls.reshape(len(points), -1), front])
     pairs, lengths = simplices.edge_pairs(3), simplices.edge_lengths(points[faces])
     short = lengths < 0.37 * lengths.max(axis=1, keepdims=True)
     edges = faces[:, pairs][short]

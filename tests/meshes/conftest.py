@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from lagfem.meshes import simplices
+from lagfem.meshes.mesh import exterior_facets
 from lagfem.parallel import all_rows
 
 
@@ -34,7 +35,7 @@ def _gather(mesh):
     comm, dim = mesh.comm, mesh.topology.dim
     x = mesh.geometry.x[:, :dim]
     order = np.argsort(all_rows(comm, np.asarray(mesh.topology.original_cell_index)))
-    outer = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    outer = exterior_facets(mesh)
     facets = x[dolfinx.mesh.entities_to_geometry(mesh, dim - 1, outer)].reshape(-1, dim, dim)
     tags = dict(zip(mesh.facet_tags.indices, mesh.facet_tags.values, strict=True))
     return Whole(

@@ -8,6 +8,8 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+import pyvista
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from lagfem.errors import InputError, LagfemWarning
 from lagfem.meshes import read, rectangle
@@ -153,6 +155,26 @@ def test_mixed_cells_with_tags_and_fields(name, shared_path, whole):
     assert np.allclose(x.x.array, x.function_space.tabulate_dof_coordinates()[:, 0])
     centres = marker.function_space.tabulate_dof_coordinates()
     assert np.array_equal(marker.x.array, np.where(centres[:, 0] > 1, 4, 3))
+
+
+@pytest.mark.parametrize("compressor", ["None", "ZLib", "LZMA"])
+@pytest.mark.parametrize("mode", ["Ascii", "Binary", "Appended", "Raw"])
+def test_vtu_from_vtk(mode, compressor, tmp_path, whole):
+    grid = pyvista.ImageData(dimensions=(40, 31, 1)).cast_to_unstructured_grid()
+    grid["x"] = grid.points[:, 0]
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(grid)
+    writer.SetFileName(str(tmp_path / "a.vtu"))
+    getattr(writer, f"SetDataModeTo{mode.replace('Raw', 'Appended')}")()
+    getattr(writer, f"SetCompressorTypeTo{compressor}")()
+    writer.SetEncodeAppendedData(mode != "Raw")
+    writer.SetHeaderType(64 if compressor == "ZLib" else 32)
+    writer.SetByteOrder(mode != "Binary")
+    writer.Write()
+    mesh = read(tmp_path / "a.vtu")
+    assert whole(mesh).volume == pytest.approx(39 * 30)
+    x = mesh.fields["x"]
+    assert np.allclose(x.x.array, x.function_space.tabulate_dof_coordinates()[:, 0])
 
 
 def test_vtu_in_pieces(tmp_path, whole):
