@@ -1,0 +1,1 @@
+"""Case files: a run, stated in TOML. The keys are listed in docs/case-files.md."""
