@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            # The command says so itself, and how to go on.
+            warnings.filterwarnings("ignore", "The run was interrupted")
             return arguments.command(arguments)
     except LagfemError as error:
         _tell(f"error: {error}")
@@ -67,6 +69,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _resume(arguments: argparse.Namespace) -> int:
+    on_root(_COMM, lambda: petsc.try_out(arguments.petsc))
     return _conclude(
         arguments.folder,
         arguments.quiet,
@@ -102,7 +105,7 @@ def _conclude(folder: Path, quiet: bool, solve: Callable[[], lf.Solution]) -> in
         _tell(f"error: {error}")
         if error.solution is not None:
             _try_pictures(folder)
-            _tell(f"The last good state, at t = {error.solution.t:g}, is in {folder}")
+            _tell(f"The last good state is in {folder}")
         return FAILURE
     if solution.status == "interrupted":
         command = shlex.join(["lagfem", "resume", str(folder)])

@@ -162,6 +162,8 @@ def test_bad_input_leaves_one_message_and_nothing_else(folder, capsys, old, new,
         ("run case.toml --out case.toml/out", "case.toml"),
         ("run absent.toml --out out", "absent.toml"),
         ("resume out -t_end 3", "Did you mean --t-end"),
+        ("run case.toml --out out -ksp_type cgg", "KSP type cgg"),
+        ("resume out -snes_rtol tight", "PETSc refuses"),
         ("resume absent", "absent"),
         ("plot absent", "absent"),
         ("plot out -snes_monitor", "unrecognized"),
@@ -213,6 +215,7 @@ def test_sigterm_leaves_a_run_that_resumes(folder, drawn):
             process.kill()
     assert process.returncode == 1
     assert "lagfem resume out" in message
+    assert len(message.splitlines()) == 1
     assert summary(folder)["status"] == "interrupted"
     assert not list(folder.glob("out/*.png"))
     assert main(["resume", "out", "--t-end", str(summary(folder)["t"] + 0.02)]) == 0

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import lagfem as lf
 from lagfem.cases import build, schema
-from lagfem.cases.petsc import Options
+from lagfem.cases.petsc import Options, try_out
 from lagfem.cases.readers import Table
 from lagfem.cases.text import read_toml
 from lagfem.errors import InputError
@@ -34,6 +34,7 @@ def run_case(
     """Solve a case into the folder `out`. `petsc_options` override those of the file."""
     case = read_case(path, comm)
     case["petsc"] |= petsc_options
+    on_root(comm, lambda: try_out(case["petsc"]))
     check_unused(out, overwrite, comm)
     with _naming(path):
         settings = build.settings(case)

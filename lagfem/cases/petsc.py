@@ -4,6 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
 from lagfem.cases.readers import expect
 from lagfem.cases.spelling import shown
 from lagfem.errors import InputError
@@ -46,6 +50,26 @@ def from_arguments(arguments: Sequence[str]) -> tuple[Options, list[str]]:
             others.append(argument)
             waiting = None
     return options, others
+
+
+def try_out(options: Options) -> None:
+    """Refuse what PETSc cannot parse, before it can cost a mesh or get into a checkpoint."""
+    prefix = "lagfem_trial_"
+    database, snes = PETSc.Options(prefix), PETSc.SNES().create(MPI.COMM_SELF)
+    snes.setOptionsPrefix(prefix)
+    # Viewers would open their files.
+    tried = {name: value for name, value in options.items() if not _VIEWER.search(name)}
+    try:
+        for name, value in tried.items():
+            database[name] = value
+        snes.setFromOptions()
+    except PETSc.Error as error:
+        cause = str(error).splitlines()[-1].removeprefix("[0] ")
+        raise InputError(f"PETSc refuses the options {tried}: {cause}") from None
+    finally:
+        snes.destroy()
+        for name in tried:
+            del database[name]
 
 
 def _is_option(argument: str) -> bool:

@@ -59,7 +59,7 @@ def test_defaults_are_filled_in_and_the_result_is_plain_data():
         ("m = 2", "m = 2\n[petsc]\nmax_density = 9", "Move max_density to the top"),
         ("m = 2", "m = 2\n[output]\ntimes = [1, 3]", "after t_end"),
         ("m = 2", "m = 2\n[output]\ntimes = 0.1", "list of times"),
-        ("m = 2", "m = 2\n[output]\ntimes = 1000000000", "100,000"),
+        ("m = 2", "m = 2\n[output]\ntimes = 1000000000", "1,000,000"),
         ("m = 2", "m = 2\n[steps]\ndt = 0.1", "must give steps.kind"),
         ("h = 0.5", 'h = 0.5\nfile = "a.msh"', "not both"),
         ('shape = "disk"', "", "must give mesh.file, or mesh.shape"),
