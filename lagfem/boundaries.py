@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
-from dolfinx import mesh as dolfinx_mesh
 
 from lagfem.arrays import Ints, Mask
 from lagfem.errors import InputError
+from lagfem.meshes.mesh import exterior_facets
 from lagfem.parallel import all_rows, sum_of, warn
 
 FREE, PINNED, SLIDING = 0, 1, 2
@@ -79,7 +77,7 @@ def find_rim(mesh: Any, boundary: Boundaries, facet_tags: Any = None) -> Rim:
     topology.create_connectivity(dim, dim - 1)
     count = topology.index_map(dim - 1).size_local + topology.index_map(dim - 1).num_ghosts
     exterior, tags = np.zeros(count, dtype=bool), np.full(count, UNTAGGED)
-    exterior[dolfinx_mesh.exterior_facet_indices(topology)] = True
+    exterior[exterior_facets(mesh)] = True
     facet_tags = getattr(mesh, "facet_tags", None) if facet_tags is None else facet_tags
     if facet_tags is not None:
         if getattr(facet_tags, "dim", None) != dim - 1:

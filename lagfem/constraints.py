@@ -7,7 +7,7 @@ from lagfem.boundaries import PINNED
 from lagfem.fem.forms import Assembler
 from lagfem.geometry.walls import CurvedWall
 from lagfem.material import Material
-from lagfem.parallel import all_rows, sum_of, total
+from lagfem.parallel import all_rows
 
 _PINNED_PATCH = -1
 
@@ -15,9 +15,7 @@ _PINNED_PATCH = -1
 class Constraints:
     """The directions in which boundary nodes may move, and the way back to curved walls.
 
-    Nodes that slide round a curve space themselves differently, and the polygon between
-    them would change its area. In a closed vessel the curved walls are therefore moved in or
-    out, by O(h²), to keep the volume exactly.
+    Each node stays on the fixed wall itself, so no volume can leak however far it slides.
     """
 
     def __init__(self, material: Material, assembler: Assembler) -> None:
@@ -31,11 +29,11 @@ class Constraints:
         self._slot, patch = self._slot[sliding], patch[sliding]
         surfaces = material.walls.surfaces
         self._groups = [(surfaces[p], np.flatnonzero(patch == p)) for p in np.unique(patch)]
-        self._on_curve = np.array([isinstance(wall, CurvedWall) for wall in surfaces], bool)[patch]
-        self.curved = sum_of(layout.comm, self._on_curve) > 0
-        self._keeps_volume = self.curved and not material.surface.has_free
-        self._volume = sum_of(layout.comm, layout.deformed_volumes(self._origin))
-        self._cells = np.flatnonzero(np.isin(layout.cell_nodes, self._nodes).any(axis=1))
+        self._curves = [group for group in self._groups if isinstance(group[0], CurvedWall)]
+        self._any_curve = any(isinstance(wall, CurvedWall) for wall in surfaces)
+        self._straight = np.ones(len(self._nodes), dtype=bool)
+        for _, rows in self._curves:
+            self._straight[self._slot[rows]] = False
         self._rest = self._orient(self._origin)
 
         slot = np.full(layout.nodes, -1, dtype=np.int32)
@@ -53,14 +51,9 @@ class Constraints:
 
     def reduce(self, x: Floats, residual: Floats) -> Floats:
         """Return the part of this rank's residual that acts along the walls at `x`."""
-        if self.curved:
+        if self._curves:
             self._orient(x)
             self._reaction = np.einsum("ki,ki->k", self._across, residual[self._nodes[self._slot]])
-        residual = residual.copy()
-        if self._keeps_volume:
-            growth, outwards = self._volume_gradient(x), self._outwards()
-            work = total(self._layout.comm, [np.vdot(v, outwards) for v in (residual, growth)])
-            residual -= work[0] / work[1] * growth
         return self.project(residual)
 
     def reduce_matrix(self, x: Floats) -> Floats:
@@ -72,12 +65,9 @@ class Constraints:
         blocks, diagonal = self._assembler.blocks, self._assembler.diagonal
         sizes = np.einsum("nii->n", blocks[diagonal]) / self._layout.dim
         sizes = np.abs(self._layout.summed(sizes, ghosts=False))
-        for wall, rows in self._groups:
-            if isinstance(wall, CurvedWall):
-                nodes = self._nodes[self._slot[rows]]
-                blocks[diagonal[nodes]] -= self._reaction[rows, None, None] * wall.curvature(
-                    x[nodes]
-                )
+        for wall, rows in self._curves:
+            nodes = self._nodes[self._slot[rows]]
+            blocks[diagonal[nodes]] -= self._reaction[rows, None, None] * wall.curvature(x[nodes])
         (rows, left), (columns, right) = self._blocks
         blocks[rows] = self._projectors[left] @ blocks[rows]
         blocks[columns] = blocks[columns] @ self._projectors[right]
@@ -88,29 +78,17 @@ class Constraints:
 
     def retract(self, x: Floats) -> Floats:
         """Return the nearest map whose boundary nodes are where they belong. Collective."""
-        layout = self._layout
-        if not self.curved:
-            if len(self._nodes):
-                x, start = x.copy(), self._origin[self._nodes]
-                moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
-                x[self._nodes] = start + moves
-            return x
-        x = x.copy()
-        x[self._nodes[self._pinned]] = self._origin[self._nodes[self._pinned]]
-        for _ in range(10):
-            move = np.zeros_like(x)
+        if len(self._nodes):
+            x, start = x.copy(), self._origin[self._nodes]
+            moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
+            x[self._nodes[self._straight]] = (start + moves)[self._straight]
+        for _ in range(10 if self._curves else 0):
             misses = self._rest - self._orient(x)
-            np.add.at(move, self._nodes[self._slot], misses[:, None] * self._across)
-            if self._keeps_volume:
-                growth, outwards = self._volume_gradient(x), self._outwards()
-                volume = layout.deformed_volumes(x).sum() + np.vdot(growth, move)
-                volume, rate = total(layout.comm, [volume, np.vdot(growth, outwards)])
-                move += (self._volume - volume) / rate * outwards
-            x = x + move
+            np.add.at(x, self._nodes[self._slot], misses[:, None] * self._across)
             # The correction converges quadratically, so what is left is round-off.
-            if sum_of(layout.comm, np.abs(move) > 1e-9 * self._extent) == 0:
+            if np.abs(misses).max() < 1e-9 * self._extent:
                 break
-        return x
+        return self._layout.with_ghosts(x[: self._layout.owned]) if self._any_curve else x
 
     def _orient(self, x: Floats) -> Floats:
         """Find the projectors at `x`, and return the level of each node on each of its walls."""
@@ -130,18 +108,6 @@ class Constraints:
         # Moving a node by this raises its level on one wall by 1, and keeps the others.
         self._across = np.einsum("kij,kj->ki", inverse[self._slot], normals)
         return levels
-
-    def _outwards(self) -> Floats:
-        """Return how the nodes move when all curved walls give way by one unit."""
-        move = np.zeros_like(self._origin)
-        np.add.at(move, self._nodes[self._slot], self._across * self._on_curve[:, None])
-        return move
-
-    def _volume_gradient(self, x: Floats) -> Floats:
-        """Return this rank's share of the gradient of the volume, at the constrained nodes."""
-        gradient = np.zeros_like(x)
-        gradient[self._nodes] = self._layout.volume_gradient(x, self._cells)[self._nodes]
-        return gradient
 
 
 def _memberships(material: Material) -> tuple[Ints, Ints]:

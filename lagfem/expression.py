@@ -100,10 +100,11 @@ class Expression:
         symbols = _symbols(dim or 1)
         argument = ufl.variable(symbols[0] if dim is None else ufl.as_vector(symbols))
         try:
+            # NumPy goes first, because on UFL `==` gives a bool that np.where would accept.
             try:
-                value = function(argument)
-            except Exception:
                 value = _unwrapped(function(_NumpySymbol(argument)))
+            except Exception:
+                value = function(argument)
             value = ufl.as_ufl(value)
         except Exception as error:
             of = "one scalar" if dim is None else f"a position with {dim} components"

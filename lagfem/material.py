@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
+from lagfem.arrays import Floats, Ints, Mask
 from lagfem.boundaries import FREE, Rim
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import simplex
 from lagfem.geometry.walls import Walls
-from lagfem.parallel import all_rows, largest
+from lagfem.parallel import all_rows, largest, total
 from lagfem.profile import Profile
 
 
@@ -50,6 +50,22 @@ class Material:
     def masses(self) -> Floats:
         """The mass of each cell."""
         return self.layout.cell_means(self.weight) * self.layout.volumes
+
+    @cached_property
+    def initial_means(self) -> Floats:
+        """The mean density of each cell at the start."""
+        return self.masses / self.layout.deformed_volumes(self.origin)
+
+    @cached_property
+    def typical_density(self) -> float:
+        """The density at the start, averaged over the mass. Collective."""
+        sums = total(self.layout.comm, [self.initial_means @ self.masses, self.masses.sum()])
+        return float(sums[0] / sums[1])
+
+    @cached_property
+    def empty(self) -> Mask:
+        """The cells with too little mass to keep their shape. In 1D they have none to lose."""
+        return self.initial_means < (1e-14 if self.layout.dim == 1 else 1e-6) * self.typical_density
 
     @cached_property
     def extent(self) -> float:

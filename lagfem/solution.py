@@ -7,7 +7,6 @@ from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
-import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -17,7 +16,7 @@ from lagfem import plots
 from lagfem.arrays import Floats
 from lagfem.density import Density, nodal_at
 from lagfem.errors import InputError
-from lagfem.fem.reference import CELL_NAMES, signed_volumes
+from lagfem.fem.reference import CELL_NAMES, VARIANT, signed_volumes
 from lagfem.flows.base import Physics
 from lagfem.frame import Frame
 from lagfem.geometry.locate import locate
@@ -76,8 +75,7 @@ class Solution:
     def density(self) -> Any:
         """ρ(x(X)) as a discontinuous `fem.Function` on `mesh`, with each cell's exact mass."""
         field, layout = self._field(False), self._layout
-        variant = basix.LagrangeVariant.equispaced
-        element = basix.ufl.element("DG", CELL_NAMES[layout.dim], field.degree, variant)
+        element = basix.ufl.element("DG", CELL_NAMES[layout.dim], field.degree, VARIANT)
         function = fem.Function(fem.functionspace(self.mesh, element), name="density")
         if layout.cells:
             function.x.array[function.function_space.dofmap.list[: layout.cells]] = field.nodal
@@ -129,11 +127,7 @@ class Solution:
 
     def _frame(self, recovered: bool | None = None) -> Frame:
         field, layout, x = self._field(recovered), self._layout, self._x
-        basis = layout.basis
-        pieces = layout.cell_nodes[:, basis.pieces]
-        clockwise = layout.orientation < 0
-        pieces[clockwise, :, :2] = pieces[clockwise, :, 1::-1]
-
+        basis, pieces = layout.basis, layout.pieces()
         volumes = np.abs(signed_volumes(x[pieces]))
         values = np.ones_like(volumes)
         if layout.degree > 1:

@@ -152,8 +152,6 @@ class _Run(ExitStack):
     def to_end(self, schedule: Schedule) -> Solution:
         settings, folder = self._settings, self.folder
         self._interrupts = self.enter_context(Interrupts())
-        if folder:
-            folder.begin(self._start, settings)
         stepper = Stepper(
             self._start,
             scheme=settings.scheme,
@@ -163,6 +161,9 @@ class _Run(ExitStack):
             jit_options=self._jit_options,
         )
         self.enter_context(stepper)
+        # Only now, when all input has been accepted, may an earlier run be replaced.
+        if folder:
+            folder.begin(stepper._under_way(), settings)
         try:
             status = self._loop(stepper, schedule)
         except SolverError as error:

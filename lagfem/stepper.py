@@ -10,11 +10,13 @@ from lagfem.boundaries import FREE
 from lagfem.control import SAME_STEP, ErrorControl, StepControl
 from lagfem.endings import is_stuck
 from lagfem.errors import InputError, SolverError, StepFailure, format_point
-from lagfem.flows.base import Flow, Physics
+from lagfem.flows.base import Flow
+from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.overlap import OverlapTest
 from lagfem.history import History, Row
 from lagfem.parallel import warn
-from lagfem.remeshing import RemeshFailure, Watch, can_remesh, remesh
+from lagfem.remeshing.renew import RemeshFailure, renew
+from lagfem.remeshing.watch import Watch
 from lagfem.schemes.advance import Integrator, Options, TooInaccurate
 from lagfem.schemes.choices import Scheme, default_scheme
 from lagfem.schemes.linear import REMEDY
@@ -43,10 +45,11 @@ class Stepper:
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._scheme, self._control = checked_method(flow, scheme, steps)
-        self._physics: Physics = flow.physics
+        self._physics: Any = flow.physics
         self._comm = flow.material.layout.comm
         self._options = Options(dict(petsc_options or {}), dict(jit_options or {}))
-        self._remeshes = remesh and can_remesh(flow.physics, flow.material)
+        supported = isinstance(flow.physics, Wasserstein) and flow.material.layout.dim < 3
+        self._remeshes = remesh and supported
         self._warned: set[str] = set()
         start = Continuation.of(flow)
         self._state, self._rows = start.state, list(start.rows)
@@ -146,21 +149,24 @@ class Stepper:
             raise self._error(message.rstrip("."))
         if message := equations.model.lost_track(state.x, state.t):
             raise self._error(message)
-        touching = False
-        if self._overlap is not None:
-            points = state.material.surface.points(state.x)
-            contacts = self._overlap.contacts(points)
-            touching = len(contacts) > 0
-            if touching and self._watch is None:
-                raise self._error(
-                    f"The free boundary runs into itself near {format_point(contacts[0])} by "
-                    f"t = {state.t:.6g}. Remeshing, for 1D and 2D Wasserstein flows, gets past this"
-                )
-        return self._watch is not None and self._watch.calls_for_remeshing(state, touching)
+        if self._overlap is None:
+            return self._watch is not None and self._watch.is_worn(state.x)
+        points = state.material.surface.points(state.x)
+        contacts = self._overlap.contacts(points)
+        if self._watch is not None:
+            return self._watch.has_touched(start.x, points, contacts) or self._watch.is_worn(
+                state.x
+            )
+        if len(contacts):
+            raise self._error(
+                f"The free boundary runs into itself near {format_point(contacts[0])} by "
+                f"t = {state.t:.6g}. Remeshing, for 1D and 2D Wasserstein flows, gets past this"
+            )
+        return False
 
     def _remeshed(self, state: State) -> State:
         try:
-            material = remesh(self._physics, state.material, state.x)
+            material = renew(self._physics, state.material, state.x)
         except RemeshFailure as failure:
             self._baseline = self._rows[-1]
             raise self._error(f"Remeshing failed at t = {state.t:.6g}: {failure}") from failure

@@ -65,7 +65,7 @@ def _to_bernstein(dim: int, degree: int, parts: int) -> Floats:
     """Return the matrix from nodal values to the Bernstein coefficients on all pieces."""
     basis = simplex(dim, degree)
     weights = barycentric(basis.nodes)
-    powers = np.rint(weights * degree)
+    powers = np.rint(barycentric(basis.lattice) * degree)
     vandermonde = (weights[:, None] ** powers).prod(axis=-1)
     vandermonde *= factorial(degree) / factorial(powers).prod(axis=1)
     on_pieces = [basis.values(weights @ corners) for corners in subdivision(dim, parts)]

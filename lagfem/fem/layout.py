@@ -6,21 +6,19 @@ from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
-import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 
 from lagfem.arrays import Floats, Ints
 from lagfem.fem.determinant import determinants, lower_bounds
-from lagfem.fem.reference import CELL_NAMES, quadrature, signed_volumes, simplex
+from lagfem.fem.reference import CELL_NAMES, VARIANT, quadrature, signed_volumes, simplex
 from lagfem.parallel import Comm
 
 
 def map_element(dim: int, degree: int) -> Any:
     """Return the element of the flow map."""
-    variant = basix.LagrangeVariant.equispaced
-    return basix.ufl.element("Lagrange", CELL_NAMES[dim], degree, variant, shape=(dim,))
+    return basix.ufl.element("Lagrange", CELL_NAMES[dim], degree, VARIANT, shape=(dim,))
 
 
 class Layout:
@@ -69,6 +67,16 @@ class Layout:
     def global_nodes(self) -> Ints:
         """The number of each node over all ranks."""
         return self.index_map.local_to_global(np.arange(self.nodes, dtype=np.int32))
+
+    def pieces(self, per_node: Any = None) -> Any:
+        """Return the nodes of positively oriented straight pieces, as (cells, pieces, dim + 1).
+
+        Given an array shaped like `cell_nodes`, return its entries in their place.
+        """
+        pieces = (self.cell_nodes if per_node is None else per_node)[:, self.basis.pieces]
+        clockwise = self.orientation < 0
+        pieces[clockwise, :, :2] = pieces[clockwise, :, 1::-1]
+        return pieces
 
     def from_cells(self, values: Floats) -> Floats:
         """Return the map that has `values`, of shape (cells, nodes of a cell, dim)."""
@@ -134,21 +142,6 @@ class Layout:
     def deformed_volumes(self, x: Floats) -> Floats:
         """Return the volume of each deformed cell."""
         return self.cell_means(self.det(x)) * self.volumes
-
-    def volume_gradient(self, x: Floats, cells: Ints) -> Floats:
-        """Return the gradient of the volume of some cells in the nodes."""
-        points, weights = quadrature(self.dim, self.dim * (self.degree - 1))
-        gradients, nodes = self.basis.gradients(points), self.cell_nodes[cells]
-        slopes = np.einsum("cni,qnj->cqij", x[nodes], gradients)
-        if self.dim == 2:
-            cofactors = slopes[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
-        else:
-            cofactors = np.cross(np.roll(slopes, -1, axis=-2), np.roll(slopes, -2, axis=-2))
-        shares = np.tensordot(cofactors, gradients * weights[:, None, None], ([1, 3], [0, 2]))
-        shares *= self.orientation[cells, None, None] / math.factorial(self.dim)
-        gradient = np.zeros_like(x)
-        np.add.at(gradient, nodes, shares.transpose(0, 2, 1))
-        return gradient
 
     def positions(self, x: Floats, points: Floats) -> Floats:
         """Return the images of reference points, of shape (cells, points, dim)."""

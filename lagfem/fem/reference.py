@@ -11,9 +11,12 @@ from lagfem.arrays import Floats, Ints
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
+# Between equally spaced nodes on a wall, pressure could make an edge bulge through it.
+VARIANT = basix.LagrangeVariant.gll_warped
+
 
 class Simplex:
-    """The Lagrange basis of one degree, on equally spaced nodes with the vertices first."""
+    """The Lagrange basis of one degree. The vertices are its first nodes."""
 
     def __init__(self, dim: int, degree: int) -> None:
         self.dim, self.degree = dim, degree
@@ -21,7 +24,7 @@ class Simplex:
             basix.ElementFamily.P,
             basix.CellType[CELL_NAMES[dim]],
             degree,
-            basix.LagrangeVariant.equispaced,
+            VARIANT,
         )
         self.nodes: Floats = self._element.points
 
@@ -35,6 +38,12 @@ class Simplex:
         return np.ascontiguousarray(table.transpose(1, 2, 0))
 
     @cached_property
+    def lattice(self) -> Floats:
+        """Equally spaced points, in the order of the nodes."""
+        cell, variant = self._element.cell_type, basix.LagrangeVariant.equispaced
+        return basix.create_element(basix.ElementFamily.P, cell, self.degree, variant).points
+
+    @cached_property
     def facet_nodes(self) -> Ints:
         """The nodes on each facet, its vertices first."""
         return np.array(self._element.entity_closure_dofs[self.dim - 1])
@@ -43,7 +52,7 @@ class Simplex:
     def pieces(self) -> Ints:
         """The positively oriented simplices into which the nodes cut the cell."""
         corners = subdivision(self.dim, self.degree)
-        return np.linalg.norm(corners[:, :, None] - self.nodes, axis=-1).argmin(axis=-1)
+        return np.linalg.norm(corners[:, :, None] - self.lattice, axis=-1).argmin(axis=-1)
 
     @cached_property
     def facet_pieces(self) -> Ints:

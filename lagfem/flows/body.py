@@ -124,7 +124,7 @@ class Body:
     def _check_cells(self) -> None:
         layout = self.layout
         corners = layout.corners()
-        numbers = np.arange(corners.size // layout.dim).reshape(-1, layout.dim + 1)
+        numbers = np.arange(corners.size // layout.dim, dtype=np.int32).reshape(-1, layout.dim + 1)
         sizes = squared_edges(corners.reshape(-1, layout.dim), numbers) ** (layout.dim / 2)
         with together(layout.comm):
             if (flat := ~(layout.volumes > 1e-12 * sizes)).any():

@@ -114,6 +114,11 @@ class Wasserstein(Physics):
             result += density * term.function.derivative().derivative()(density)
         return result
 
+    def has_fronts(self, typical: float) -> bool:
+        """Tell whether diffusion dies out with the density, so that supports stay bounded."""
+        thin, dense = self.diffusivity(np.array([1e-12, 1.0]) * typical)
+        return bool(thin <= 1e-3 * dense)
+
     def check_range(self, peak: float) -> None:
         """Refuse a pressure that falls as the density rises, for that is backward diffusion."""
         density = peak * np.linspace(0.005, 1, 200)
@@ -234,12 +239,12 @@ class WassersteinModel(Model):
     def _neglect(self) -> Floats:
         """Give friction to empty cells, and to those that the front cuts through."""
         material, layout = self.material, self.layout
-        density = material.masses / layout.deformed_volumes(material.origin)
-        typical = sum_of(layout.comm, density * material.masses) / self.mass
-        empty = density < (1e-14 if layout.dim == 1 else 1e-6) * typical
+        density, typical, empty = material.initial_means, material.typical_density, material.empty
         touched = layout.to_nodes(np.broadcast_to(empty[:, None], layout.cell_nodes.shape)) > 0
         if not largest(layout.comm, empty.any()):
             return np.zeros(layout.cells)
         cut = touched[layout.cell_nodes].any(axis=1) & (material.weight.min(axis=1) == 0)
-        sizes = squared_edges(material.origin, layout.cell_nodes[:, : layout.dim + 1])
-        return sizes * (np.maximum(1e-3 * typical - density, 0) + 0.1 * cut * density)
+        sizes = squared_edges(material.origin, layout.cell_nodes)
+        # A thin tail still has a pressure of its own, and more friction would hold it back.
+        floor = typical * np.where(cut | (density == 0), 1e-3, 1e-5)
+        return sizes * (np.maximum(floor - density, 0) + 0.1 * cut * density)

@@ -1,19 +1,27 @@
 """How far cells are from regular simplices."""
 
-import itertools
 import math
 
+import numba
 import numpy as np
 
 from lagfem.arrays import Floats, Ints
 from lagfem.fem.layout import Layout
 
 
-def squared_edges(x: Floats, cells: Ints) -> Floats:
-    """Return the mean squared edge length of each straight simplex."""
-    corners = [np.take(x, vertices, axis=0) for vertices in cells.T]
-    edges = [a - b for a, b in itertools.combinations(corners, 2)]
-    return sum(np.einsum("ci,ci->c", edge, edge) for edge in edges) / len(edges)
+@numba.njit(cache=True)
+def squared_edges(x: Floats, cell_nodes: Ints) -> Floats:
+    """Return the mean squared distance between the vertices of each cell."""
+    dim = x.shape[1]
+    result = np.empty(len(cell_nodes))
+    for cell in range(len(cell_nodes)):
+        squares = 0.0
+        for a in range(dim):
+            for b in range(a + 1, dim + 1):
+                for i in range(dim):
+                    squares += (x[cell_nodes[cell, a], i] - x[cell_nodes[cell, b], i]) ** 2
+        result[cell] = squares * 2 / (dim * (dim + 1))
+    return result
 
 
 def cell_quality(layout: Layout, x: Floats) -> Floats:
@@ -23,5 +31,5 @@ def cell_quality(layout: Layout, x: Floats) -> Floats:
     """
     dim = layout.dim
     regular = math.sqrt((dim + 1) / 2**dim) / math.factorial(dim)
-    squares = squared_edges(x, layout.cell_nodes[:, : dim + 1])
+    squares = squared_edges(x, layout.cell_nodes)
     return np.clip(layout.least_det(x) * layout.volumes / (regular * squares ** (dim / 2)), 0, 1)

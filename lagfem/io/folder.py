@@ -54,6 +54,7 @@ class RunFolder:
     def __init__(self, path: PathLike, comm: Comm) -> None:
         self._path, self._comm = Path(path), comm
         self._lock: int | None = None
+        self._resumed = False
         self._frames: tuple[float, ...] = ()
         self._started = time.monotonic()
         self._earlier_seconds = self._output_seconds = 0.0
@@ -80,16 +81,18 @@ class RunFolder:
         self._on_root(self._take_lock)
         stored = checkpoint.read(self._path / CHECKPOINT, self._comm)
         self._frames, self._earlier_seconds = stored.frames, stored.seconds
+        self._resumed = True
         return stored.run, stored.settings
 
     def begin(self, run: Continuation, settings: Settings) -> None:
         """Make all files agree with the run. The checkpoint is first, so that a kill can resume."""
         self._settings, self._written = settings, len(run.rows)
-        self.save(run)
+        if not self._resumed:
+            self.save(run)
 
         def reset() -> None:
             stale = [FINAL]
-            if not run.rows:
+            if not self._resumed:
                 stale += ["animation.gif", *(f"{name}.png" for name in _PICTURES)]
             for name in stale:
                 (self._path / name).unlink(missing_ok=True)
@@ -132,8 +135,8 @@ class RunFolder:
             "status": status,
             "t": run.state.t,
             "message": message,
-            "steps": max(len(run.rows) - 1, 0),
-            "last": run.rows[-1]._asdict() if run.rows else None,
+            "steps": len(run.rows) - 1,
+            "last": run.rows[-1]._asdict(),
             "case": (settings := self._settings.to_data()).pop("case"),
             "settings": settings,
             "versions": _versions(),

@@ -7,6 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,14 @@ _OPTIONS = {
 
 # How fast cells may grow with the distance from a short boundary edge.
 GRADING = 0.4
+
+
+@dataclass(frozen=True)
+class Background:
+    """Sizes at the corners of triangles. Gmsh reads them much faster than it calls a function."""
+
+    corners: Floats
+    sizes: Floats
 
 
 @contextmanager
@@ -143,7 +152,7 @@ def extract(
     return tags.astype(np.int64), coordinates.reshape(-1, 3).copy(), row[nodes].reshape(-1, dim + 1)
 
 
-def triangulate(region: Any, h: CellSize | Size) -> tuple[Floats, Ints]:
+def triangulate(region: Any, h: CellSize | Size | Background) -> tuple[Floats, Ints]:
     """Fill polygons with triangles, adding no point to their boundary. Not collective.
 
     Args:
@@ -156,7 +165,7 @@ def triangulate(region: Any, h: CellSize | Size) -> tuple[Floats, Ints]:
     """
     import shapely
 
-    size = h if isinstance(h, Size) else Size(h)
+    size = h if isinstance(h, Size | Background) else Size(h)
     polygons = shapely.get_parts(region)
     if len(polygons) == 0 or (shapely.get_type_id(polygons) != shapely.GeometryType.POLYGON).any():
         raise InputError("The region to triangulate must consist of polygons.")
@@ -164,7 +173,8 @@ def triangulate(region: Any, h: CellSize | Size) -> tuple[Floats, Ints]:
     if whole.is_empty or not whole.is_valid:
         reason = "it is empty" if whole.is_empty else shapely.is_valid_reason(whole)
         raise InputError(f"The region cannot be triangulated: {reason}.")
-    size.limit(coarse_triangles(whole))
+    if isinstance(size, Size):
+        size.limit(coarse_triangles(whole))
     rings, owners = shapely.get_rings(polygons, return_index=True)
     boundary, loops = _number_vertices([shapely.get_coordinates(ring) for ring in rings])
     edges = np.concatenate([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
@@ -175,12 +185,14 @@ def triangulate(region: Any, h: CellSize | Size) -> tuple[Floats, Ints]:
     # Gmsh breaks ties by round-off. On a fine lattice, a rescaled region is the same region.
     lattice = 2.0 ** np.floor(np.log2(1e-4 * clearance / extent))
     unit = np.round((boundary - origin) / extent / lattice) * lattice
-    graded = _graded_size(size, unit[edges], origin, extent)
 
     with gmsh_model() as gmsh:
         _add_polygons(gmsh, unit, loops, owners)
         gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-2 * lattice))
-        generate(gmsh, 2, graded)
+        if isinstance(size, Size):
+            generate(gmsh, 2, _graded_size(size, unit[edges], origin, extent))
+        else:
+            _generate_on_background(gmsh, (size.corners - origin) / extent, size.sizes / extent)
         tags, points, cells = extract(gmsh, 2)
         fixed, _, _ = gmsh.model.mesh.getNodes(0, -1)
     # Gmsh lists the nodes of its geometric points first, in the order they were added.
@@ -232,6 +244,20 @@ def _add_polygons(gmsh: Any, points: Floats, loops: list[Ints], owners: Ints) ->
     for rings in surfaces.values():
         geo.addPlaneSurface(rings)
     geo.synchronize()
+
+
+def _generate_on_background(gmsh: Any, corners: Floats, sizes: Floats) -> None:
+    x, y = np.round(corners.transpose(2, 0, 1) * 2**26) / 2**26
+    sizes = np.exp2(np.round(np.log2(sizes) * 64) / 64)
+    view = gmsh.view.add("sizes")
+    try:
+        gmsh.view.addListData(view, "ST", len(x), np.hstack([x, y, 0 * x, sizes]).ravel())
+        field = gmsh.model.mesh.field.add("PostView")
+        gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
+        gmsh.model.mesh.field.setAsBackgroundMesh(field)
+        generate(gmsh, 2, sizes.max())
+    finally:
+        gmsh.view.remove(view)
 
 
 def _graded_size(

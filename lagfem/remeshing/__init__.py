@@ -1,8 +1,1 @@
-class RemeshFailure(Exception): ...
-
-
-Watch = remesh = None
-
-
-def can_remesh(*a):
-    return False
+"""Conservative remeshing of 1D and 2D Wasserstein flows."""

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from lagfem.arrays import Floats, Ints
 from lagfem.errors import InputError
 from lagfem.fem.forms import Assembler
+from lagfem.parallel import warn
 
 # Up to these numbers of unknowns, by dimension, a reused factorisation beats CG.
 _DIRECT_UP_TO = {1: np.inf, 2: 12_000, 3: 3_000}
@@ -53,6 +54,7 @@ class PetscSystem:
         self._options = _from_command_line() | given
         self.user_set = set(self._options)
         self._solved = False
+        self._read: set[str] = set()
 
     def configure(self) -> None:
         """Apply the options. Call it once the callbacks are set."""
@@ -84,6 +86,8 @@ class PetscSystem:
         with self._options_in_force():
             self.snes.solve(None, self.unknown)
         self._solved = self.snes.getIterationNumber() > 0
+        if self._solved and (unread := sorted(self.user_set - self._read)):
+            warn(self._assembler.layout.comm, f"PETSc's solver did not use the options {unread}.")
 
     def fall_back_to_factorisation(self) -> bool:
         """Replace the default iterative solver, and tell whether that was possible."""
@@ -124,6 +128,7 @@ class PetscSystem:
             database[name] = value
         try:
             yield
+            self._read |= {name for name in self._options if database.used(name)}
         except PETSc.Error as error:
             if not self._options or error.__cause__ is not None:
                 raise

@@ -1,0 +1,41 @@
+"""A new mesh of the support in 1D."""
+
+import numpy as np
+
+from lagfem.arrays import Floats, Ints
+from lagfem.geometry.walls import Walls
+from lagfem.meshes.mesh import MeshData
+from lagfem.remeshing.outline import NO_WALL
+from lagfem.remeshing.sizing import divide, wanted_sizes
+from lagfem.remeshing.source import Source
+
+
+def cover_line(source: Source, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
+    """Return the mesh, the ends of its intervals, and the wall facet at each end or NO_WALL."""
+    order = np.argsort(source.points[:, 0])
+    known, sizes = source.points[order, 0], wanted_sizes(source, cells)[order]
+    fixed = walls.points[walls.facets[:, 0], 0]
+    intervals = _intervals(source, np.sort(fixed))
+    points, spare = [], cells - len(intervals)
+    for start, end in intervals:
+        along = np.concatenate([[start], known[(known > start) & (known < end)], [end]])
+        points.append(divide(along, np.interp(along, known, sizes) * cells / max(spare, 1), 2))
+    firsts = np.cumsum([0, *map(len, points)])
+    left = np.setdiff1d(np.arange(firsts[-1]), firsts[1:] - 1)
+    ends = intervals.reshape(-1, 1)
+    hits = np.hstack([ends == fixed, np.ones_like(ends, dtype=bool)]).argmax(axis=1)
+    data = MeshData(np.concatenate(points)[:, None], np.stack([left, left + 1], axis=1))
+    return data, ends, np.where(hits < len(fixed), hits, NO_WALL)
+
+
+def _intervals(source: Source, walls: Floats) -> Floats:
+    """Return the ends of the occupied stretches, joined where they touch and cut at walls."""
+    spans = source.corners[source.occupied, :, 0]
+    order = np.argsort(spans[:, 0])
+    spans, masses = spans[order], source.masses[source.occupied][order]
+    reach = np.maximum.accumulate(spans[:, 1])
+    first = np.flatnonzero(np.append(True, spans[1:, 0] > reach[:-1]))
+    intervals = np.stack([spans[first, 0], np.append(reach[first[1:] - 1], reach[-1])], axis=1)
+    centres = np.add.reduceat(masses * spans.mean(axis=1), first) / np.add.reduceat(masses, first)
+    bounds, slot = np.concatenate([[-np.inf], walls, [np.inf]]), np.searchsorted(walls, centres)
+    return np.clip(intervals, bounds[slot, None], bounds[slot + 1, None])

@@ -1,0 +1,136 @@
+"""A new material for the present density, made on rank 0 and shared out."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from lagfem.arrays import Floats, Ints
+from lagfem.boundaries import FREE, SLIDING, Free, Rim, find_rim
+from lagfem.errors import InputError
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.geometry.curving import curved
+from lagfem.material import Material
+from lagfem.meshes.gmsh_model import Background, triangulate
+from lagfem.meshes.mesh import MeshData, distribute
+from lagfem.remeshing.container import Container
+from lagfem.remeshing.line import cover_line
+from lagfem.remeshing.outline import NO_WALL, Outline, Support
+from lagfem.remeshing.sizing import wanted_sizes
+from lagfem.remeshing.source import Source
+from lagfem.remeshing.transfer import transfer
+from lagfem.snapshot import Snapshot
+
+# A coarser mesh than this cannot follow a support that changes its shape.
+_FEWEST_CELLS = {1: 16, 2: 100}
+
+
+class RemeshFailure(Exception):
+    """No valid mesh could be made."""
+
+
+def renew(physics: Wasserstein, material: Material, x: Floats) -> Material:
+    """Return a material whose origin is the density under the map `x`. Collective."""
+    comm = material.layout.comm
+    if comm.size == 1:
+        return _renew(physics, material, x)
+    whole = Snapshot.of(material, [x])
+
+    def renew_on_root() -> Snapshot:
+        serial, (serial_x,) = whole.restore(MPI.COMM_SELF)
+        return Snapshot.of(_renew(physics, serial, serial_x))
+
+    return Snapshot.from_root(comm, renew_on_root).restore(comm)[0]
+
+
+def _renew(physics: Wasserstein, old: Material, x: Floats) -> Material:
+    source, walls, dim = Source.of(physics, old, x), old.walls, old.layout.dim
+    budget = max(old.cell_budget, _FEWEST_CELLS[dim])
+    try:
+        if dim == 1:
+            data, middles, on_wall = cover_line(source, walls, budget)
+        else:
+            container = Container(walls)
+            data, outline = _cover_plane(source, old, x, container, budget)
+            middles, on_wall = outline.middles, outline.walls
+    except (InputError, shapely.errors.ShapelyError) as error:
+        raise RemeshFailure(str(error).rstrip(".")) from error
+
+    layout = Layout(
+        distribute(MPI.COMM_SELF, data), old.layout.degree, old.layout.quadrature_degree
+    )
+    origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
+    rim = find_rim(layout.mesh, Free())
+    wall = on_wall[KDTree(middles).query(_facet_points(layout, origin, rim).mean(axis=1))[1]]
+    kind, patch = np.append(walls.kind, FREE)[wall], np.append(walls.patch, -1)[wall]
+    tag = np.append(walls.tag, _front_tag(old))[wall]
+    rim = replace(rim, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
+    if dim == 2 and layout.degree > 1:
+        patches = patch.repeat(layout.degree - 1)
+        origin = curved(layout, origin, rim, lambda p: _snap(p, patches, container, outline))
+
+    profile = transfer(source, layout, origin)
+    new = Material(layout, origin, profile, rim, walls, old.cell_budget, old.generation + 1)
+    # What is left to correct is round-off, unless the intersections went wrong.
+    factor = old.masses.sum() / new.masses.sum()
+    if not abs(factor - 1) < 1e-6:
+        raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
+    return replace(new, profile=replace(profile, coefficients=factor * profile.coefficients))
+
+
+def _cover_plane(
+    source: Source, old: Material, x: Floats, container: Container, budget: int
+) -> tuple[MeshData, Outline]:
+    # A drop that fills little of its container does not need all of the container's cells.
+    cells = float(budget)
+    if container.volume:
+        share = source.volumes[source.occupied].sum() / container.volume
+        now = source.occupied.sum() / len(old.layout.basis.pieces)
+        cells = min(cells, max(1.5 * share * budget, now, 4 * _FEWEST_CELLS[2]))
+    sizes = wanted_sizes(source, 0.9 * cells)
+
+    wetted = old.rim.where(old.rim.kind != FREE)
+    ends = _facet_points(old.layout, x, wetted)
+    facets = container.nearest(_facet_points(old.layout, old.origin, wetted).mean(axis=1))[0]
+    support = Support(source, sizes, container, (ends, facets))
+    scale, best = 1.0, None
+    for attempt in range(4):
+        outline = support.outline(scale)
+        try:
+            points, triangles = triangulate(
+                outline.region, Background(source.corners, scale * sizes[source.pieces])
+            )
+        except InputError:
+            if attempt == 3 and best is None:
+                raise
+            scale *= 1.03
+            continue
+        best = MeshData(points, triangles), outline
+        if len(triangles) <= budget:
+            break
+        scale *= np.sqrt(len(triangles) / (0.92 * budget))
+    assert best is not None
+    return best
+
+
+def _facet_points(layout: Layout, x: Floats, rim: Rim) -> Floats:
+    vertices = layout.basis.facet_nodes[rim.side, : layout.dim]
+    return x[layout.cell_nodes[rim.cell[:, None], vertices]]
+
+
+def _front_tag(old: Material) -> int:
+    tags = np.unique(old.rim.tag[old.rim.kind == FREE])
+    return int(tags[0]) if len(tags) == 1 else -1
+
+
+def _snap(points: Floats, patches: Ints, container: Container, outline: Outline) -> Floats:
+    points, free = container.project(points, patches), patches == NO_WALL
+    if free.any():
+        links = shapely.shortest_line(shapely.points(points[free]), outline.front)
+        points[free] = shapely.get_coordinates(links)[1::2]
+    return points

@@ -1,0 +1,52 @@
+"""Where the cells of the new mesh go."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from lagfem.arrays import Floats
+from lagfem.meshes.simplices import regular_volume
+from lagfem.remeshing.source import Source
+
+# The shares of the cells that follow the volume, the mass and the slope of the density.
+_SHARES = np.array([0.45, 0.3, 0.25])
+# How fast sizes may grow with distance.
+_GRADING = 0.25
+
+
+def wanted_sizes(source: Source, cells: float) -> Floats:
+    """Return the edge length at each of the source's points that gives about `cells` cells."""
+    pieces, dim = source.pieces[source.occupied], source.points.shape[1]
+    corners, values = source.corners[source.occupied], source.values[source.occupied]
+    volumes, count = source.volumes[source.occupied], len(source.points)
+    rises = (values[:, 1:] - values[:, :1])[:, :, None]
+    slopes = np.linalg.norm(np.linalg.solve(corners[:, 1:] - corners[:, :1], rises), axis=(1, 2))
+    # The floor keeps noise in a flat density from drawing cells.
+    slopes += values.mean(axis=1) / volumes.sum() ** (1 / dim)
+    monitors = np.stack([np.ones(len(pieces)), values.mean(axis=1), slopes])
+    crowding = _SHARES / (monitors @ volumes) @ monitors
+
+    def at_points(per_piece: Floats) -> Floats:
+        return np.bincount(pieces.ravel(), (per_piece * volumes).repeat(dim + 1), count)
+
+    patches = np.maximum(at_points(np.ones(len(pieces))), np.finfo(float).tiny)
+    crowding = np.maximum(at_points(crowding) / patches, _SHARES[0] / volumes.sum())
+    ungraded = (cells * crowding * regular_volume(dim)) ** (-1 / dim)
+
+    ends = np.stack([source.pieces.ravel(), np.roll(source.pieces, 1, axis=1).ravel()])
+    start, end = np.divmod(np.unique(ends.min(axis=0) * np.int64(count) + ends.max(axis=0)), count)
+    lengths = _GRADING * np.linalg.norm(source.points[start] - source.points[end], axis=1)
+    # The graded size is the shortest path from an extra node that is tied to all the others.
+    links = (np.append(start, np.full(count, count)), np.append(end, np.arange(count)))
+    graph = sparse.csr_array((np.append(lengths, ungraded), links), (count + 1,) * 2)
+    sizes = dijkstra(graph, directed=False, indices=count)[:count]
+    expected = volumes @ (sizes[pieces] ** -dim).mean(axis=1) / regular_volume(dim)
+    return sizes * (expected / cells) ** (1 / dim)
+
+
+def divide(along: Floats, sizes: Floats, least: int) -> Floats:
+    """Return the places, both ends included, that cut a path into edges of the given sizes."""
+    counted = np.append(0, np.cumsum(np.diff(along) * (1 / sizes[1:] + 1 / sizes[:-1]) / 2))
+    return np.interp(
+        np.linspace(0, counted[-1], max(round(counted[-1]), least) + 1), counted, along
+    )

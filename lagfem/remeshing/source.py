@@ -1,0 +1,81 @@
+"""The old density as linear functions on straight pieces, on one rank."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from lagfem.arrays import Floats, Ints, Mask
+from lagfem.fem.reference import signed_volumes
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.material import Material
+
+# Behind a sharp front, a density below this share of its drop's peak counts as vacuum.
+VACUUM = 1e-3
+
+
+@dataclass(frozen=True)
+class Source:
+    """The deformed mesh and its density.
+
+    Attributes:
+        points: The nodes.
+        pieces: Positively oriented simplices.
+        values: The density at their corners.
+        occupied: The pieces that the new mesh must cover.
+    """
+
+    points: Floats
+    pieces: Ints
+    values: Floats
+    occupied: Mask
+
+    @classmethod
+    def of(cls, physics: Wasserstein, material: Material, x: Floats) -> "Source":
+        """Cut up a material that lives on one rank."""
+        layout = material.layout
+        pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
+        nodal = physics.density(material, x, recovered=True).nodal
+        values = layout.pieces(nodal).reshape(pieces.shape)
+        volumes = np.abs(signed_volumes(x[pieces]))
+
+        # Each drop keeps its mass, and above degree 1, where nothing was averaged, each cell.
+        drop = _drops(layout.cell_nodes, ~material.empty)
+        group = drop if layout.degree == 1 else np.arange(layout.cells)
+        found = np.bincount(group.repeat(per_cell), values.mean(axis=1) * volumes)
+        factors = np.bincount(group, material.masses) / np.where(found > 0, found, 1)
+        values *= factors[group].repeat(per_cell)[:, None]
+
+        occupied = np.ones(layout.cells, dtype=bool)
+        if physics.has_fronts(material.typical_density):
+            means = material.masses / layout.deformed_volumes(x)
+            peaks = np.zeros(drop.max() + 1)
+            np.maximum.at(peaks, drop, means)
+            occupied = ~material.empty & (means > VACUUM * peaks[drop])
+        return cls(x, pieces, values, occupied.repeat(per_cell))
+
+    @cached_property
+    def corners(self) -> Floats:
+        """The corners of each piece."""
+        return self.points[self.pieces]
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The volume of each piece."""
+        return np.abs(signed_volumes(self.corners))
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The mass of each piece."""
+        return self.values.mean(axis=1) * self.volumes
+
+
+def _drops(cell_nodes: Ints, filled: Mask) -> Ints:
+    """Number the connected sets of filled cells. Each other cell is a set of its own."""
+    cells, nodes = len(cell_nodes), cell_nodes.max() + 1
+    rows = np.flatnonzero(filled).repeat(cell_nodes.shape[1])
+    links = (np.ones(len(rows)), (rows, cells + cell_nodes[filled].ravel()))
+    labels = connected_components(sparse.coo_array(links, (cells + nodes,) * 2), directed=False)[1]
+    return np.unique(labels[:cells], return_inverse=True)[1]

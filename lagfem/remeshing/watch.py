@@ -1,0 +1,106 @@
+"""Telling when a mesh must be replaced."""
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from lagfem.arrays import Floats, Mask
+from lagfem.boundaries import FREE, SLIDING
+from lagfem.errors import StepFailure
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.geometry.quality import cell_quality
+from lagfem.material import Material
+from lagfem.meshes.simplices import regular_volume
+from lagfem.parallel import largest, sum_of, total
+from lagfem.remeshing.container import Container
+from lagfem.remeshing.source import VACUUM
+
+# A cell is worn out when it has kept this share of its quality, or an empty one of its volume,
+_WORN = 0.12
+# or when it has become this many times larger than the others.
+_SWOLLEN = 12.0
+
+
+class Watch:
+    """The tests for one material. All are collective, and give the same answer on all ranks."""
+
+    def __init__(self, physics: Wasserstein, material: Material) -> None:
+        self._material, self._layout = material, material.layout
+        layout, surface = material.layout, material.surface
+        self._worn_quality = _WORN * cell_quality(layout, material.origin)
+        self._volumes = layout.deformed_volumes(material.origin)
+        self._volume, self._cells = total(layout.comm, [self._volumes.sum(), layout.cells])
+        self._has_fronts = physics.has_fronts(material.typical_density)
+        self._empty = np.flatnonzero(material.empty)
+        self._mass = sum_of(layout.comm, material.masses)
+
+        self._free = np.unique(surface.facets[surface.labels.kind == FREE])
+        self._sliding = np.unique(surface.facets[surface.labels.kind == SLIDING])
+        self._free = np.setdiff1d(self._free, surface.facets[surface.labels.kind != FREE])
+        self._start = surface.points(material.origin)
+        self._has_walls = len(material.walls.facets) > 0
+        if self._has_walls and surface.has_free and layout.dim == 2:
+            self._container = Container(material.walls)
+        self._size = (self._volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
+
+    def is_worn(self, x: Floats) -> bool:
+        """Tell whether cells have gone flat, been crushed, swollen or drained across a gap."""
+        layout, masses = self._layout, self._material.masses
+        volumes = layout.deformed_volumes(x)
+        growth, means = volumes / self._volumes, masses / volumes
+        worn = (growth[self._empty] < _WORN).any()
+        worn |= layout.dim == 2 and (cell_quality(layout, x) < self._worn_quality).any()
+        volume, typical, usual, worn = total(
+            layout.comm, [volumes.sum(), means @ masses, growth @ masses, worn]
+        )
+        if worn:
+            return True
+        self._size = (volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
+        grown = np.flatnonzero(
+            growth > _SWOLLEN / 3 * min(usual / self._mass, volume / self._volume)
+        )
+        thin = means[grown] < VACUUM / 3 * typical / self._mass
+        large = volumes[grown] / (volume / self._cells)
+        swollen = ~thin & (large > _SWOLLEN) & (growth[grown] > _SWOLLEN * volume / self._volume)
+        drained = thin & (large > 2) & ~self._material.empty[grown] & self._has_fronts
+        return bool(largest(layout.comm, (swollen | drained).any()))
+
+    def has_touched(self, before: Floats, points: Floats, contacts: Floats) -> bool:
+        """Tell whether the free boundary has met itself or a wall, or has run off a wall's end.
+
+        Args:
+            before: The map before the step.
+            points: The boundary's points after it.
+            contacts: Where it has met itself.
+
+        Raises:
+            StepFailure: If the step went too deep for the contact to be repaired.
+        """
+        if self._has_walls:
+            contacts = np.concatenate([contacts, points[self._astray(points)]])
+        if not len(contacts):
+            return False
+        near = KDTree(points).query(contacts, 2)[1]
+        moves = points - self._material.surface.points(before)
+        if np.linalg.norm(moves[near], axis=-1).max() > 0.5 * self._size:
+            raise StepFailure("the free boundary overlapped too far")
+        return True
+
+    def _astray(self, points: Floats) -> Mask:
+        astray = np.zeros(len(points), dtype=bool)
+        free, sliding = self._free, self._sliding
+        if self._layout.dim == 1:
+            walls = np.sort(self._material.walls.points[:, 0])
+            start, now = np.searchsorted(walls, [self._start[free, 0], points[free, 0]])
+            astray[free] = start != now
+            return astray
+        solid = self._container.solid
+        astray[free] = shapely.contains_xy(solid, points[free])
+        if self._container.closed and len(sliding):
+            # Only the nodes at the ends of a wetted stretch can run off their wall.
+            ends = np.intersect1d(
+                sliding, self._material.surface.facets[self._material.surface.labels.kind == FREE]
+            )
+            off = self._container.nearest(points[ends])[1]
+            astray[ends] = off > 0.5 * self._size
+        return astray
