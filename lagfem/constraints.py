@@ -29,7 +29,7 @@ class Constraints:
         self._slot, patch = self._slot[sliding], patch[sliding]
         surfaces = material.walls.surfaces
         self._groups = [(surfaces[p], np.flatnonzero(patch == p)) for p in np.unique(patch)]
-        self._curves = [group for group in self._groups if isinstance(group[0], CurvedWall)]
+        self._curves = [(w, rows) for w, rows in self._groups if isinstance(w, CurvedWall)]
         self._any_curve = any(isinstance(wall, CurvedWall) for wall in surfaces)
         self._straight = np.ones(len(self._nodes), dtype=bool)
         for _, rows in self._curves:

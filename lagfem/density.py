@@ -8,7 +8,6 @@ import numpy as np
 from lagfem.arrays import Floats, Ints
 from lagfem.fem.reference import barycentric, quadrature, simplex
 from lagfem.material import Material
-from lagfem.parallel import total
 from lagfem.profile import flattened
 
 
@@ -129,9 +128,12 @@ class RecoveredDensity(Density):
         for _ in range(12):
             slopes = np.einsum("cij,cj->ci", inverse, values[nodes[:, 1:]] - values[nodes[:, :1]])
             values = means + np.einsum("ni,ni->n", average(slopes[:, None]), offsets)
-        nodal = np.clip(values, 0, 3 * means)[nodes] * (masses > 0)[:, None]
-        mass, found = total(layout.comm, [masses.sum(), nodal.mean(axis=1) @ volumes])
-        return nodal * (mass / found)
+
+        # Each cell hands its mass to its nodes in proportion to these values. That changes
+        # nothing for a linear density, and keeps the mass where it is.
+        shares = np.clip(values, 1e-9 * means + 1e-300, 3 * means + 1e-300)[nodes]
+        handed = layout.to_nodes(shares / shares.sum(axis=1, keepdims=True) * masses[:, None])
+        return (nodes.shape[1] * handed / patch)[nodes] * (masses > 0)[:, None]
 
 
 def nodal_at(density: Density, points: Floats) -> Floats:

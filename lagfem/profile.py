@@ -46,7 +46,8 @@ class Profile:
     def _from_polynomial(self, p: Floats) -> Floats:
         if self.power == 0:
             return np.exp(p)
-        return np.clip(p if self.power == 1 else np.maximum(p, 0) ** (1 / self.power), *self.bounds)
+        low, high = self.bounds
+        return np.clip(p if self.power == 1 else np.maximum(p, 0) ** (1 / self.power), low, high)
 
 
 def sample_rule(layout: Layout) -> tuple[Floats, Floats]:

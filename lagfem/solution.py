@@ -109,7 +109,7 @@ class Solution:
     ) -> plots.Picture:
         """Draw "density", "mesh" or "quality" off screen. The result shows in a notebook."""
         comm = self._layout.comm
-        whole = plots.gather(comm, self._frame(recovered))
+        whole: Any = plots.gather(comm, self._frame(recovered))
         return on_root(comm, lambda: plots.draw(whole, path, view=view, edges=edges, log=log))
 
     def plot_history(self, path: PathLike | None = None) -> plots.Picture:

@@ -53,6 +53,7 @@ class Stepper:
         self._warned: set[str] = set()
         start = Continuation.of(flow)
         self._state, self._rows = start.state, list(start.rows)
+        self._baseline: Row
         self._adopt(self._state)
         if not self._rows:
             self._rows.append(self._baseline)
@@ -130,7 +131,11 @@ class Stepper:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
             try:
                 state, row = self._integrator.attempt(start, self._baseline, self._control, dt, t)
-                return state, row._replace(rejections=rejections), self._inspect(start, state)
+                return (
+                    state,
+                    row._replace(rejections=rejections),
+                    self._inspect(start, state, rejections > 0),
+                )
             except TooInaccurate as failure:
                 dt, cause = dt * failure.factor, str(failure)
             except StepFailure as failure:
@@ -142,27 +147,26 @@ class Stepper:
             if dt < 1e-14 * start.t or rejections > 60:
                 raise self._error(f"The step size collapsed to {dt:.2g}: {cause}", StepsCollapsed)
 
-    def _inspect(self, start: State, state: State) -> bool:
+    def _inspect(self, start: State, state: State, struggled: bool) -> bool:
         """Check what J > 0 does not, and tell whether the step calls for a new mesh."""
         equations = self._integrator.equations
         if self._control.tolerance is None and (message := equations.instability(start, state.x)):
             raise self._error(message.rstrip("."))
         if message := equations.model.lost_track(state.x, state.t):
             raise self._error(message)
-        if self._overlap is None:
-            return self._watch is not None and self._watch.is_worn(state.x)
-        points = state.material.surface.points(state.x)
-        contacts = self._overlap.contacts(points)
-        if self._watch is not None:
-            return self._watch.has_touched(start.x, points, contacts) or self._watch.is_worn(
-                state.x
-            )
-        if len(contacts):
-            raise self._error(
-                f"The free boundary runs into itself near {format_point(contacts[0])} by "
-                f"t = {state.t:.6g}. Remeshing, for 1D and 2D Wasserstein flows, gets past this"
-            )
-        return False
+        if self._overlap is not None:
+            points = state.material.surface.points(state.x)
+            contacts = self._overlap.contacts(points)
+            if self._watch is None and len(contacts):
+                raise self._error(
+                    f"The free boundary runs into itself near {format_point(contacts[0])} by "
+                    f"t = {state.t:.6g}. Remeshing, for 1D and 2D Wasserstein flows, gets past this"
+                )
+            if self._watch is not None and self._watch.has_touched(start.x, points, contacts):
+                return True
+        # Cells wear slowly while steps are short and go well.
+        due = struggled or len(self._rows) % 3 == 0 or state.past.change * state.past.dt > 0.05
+        return self._watch is not None and due and self._watch.is_worn(state.x)
 
     def _remeshed(self, state: State) -> State:
         try:

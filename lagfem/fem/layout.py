@@ -56,6 +56,7 @@ class Layout:
         self.points, self.weights = quadrature(self.dim, quadrature_degree)
         self._gradients = self.basis.gradients(self.points[: 1 if degree == 1 else None])
         self._recent: list[tuple[Floats, Floats]] = []
+        self._bounded: tuple[Floats | None, Floats] = (None, np.zeros(0))
         self._buffers: dict[int, Any] = {}
 
     def corners(self) -> Floats:
@@ -127,9 +128,10 @@ class Layout:
         """Return a lower bound of J over the whole of each cell."""
         if self.degree == 1:
             return self.det(x)[:, 0]
-        degree = self.dim * (self.degree - 1)
-        values = determinants(x, self.cell_nodes, self._bound_gradients, self._scale)
-        return lower_bounds(self.dim, degree, values)
+        if x is not self._bounded[0]:
+            values = determinants(x, self.cell_nodes, self._bound_gradients, self._scale)
+            self._bounded = (x, lower_bounds(self.dim, self.dim * (self.degree - 1), values))
+        return self._bounded[1]
 
     def cell_means(self, values: Floats) -> Floats:
         """Average values at the quadrature points, or at the one point of `det`."""

@@ -135,7 +135,6 @@ class AllenCahnModel(Model):
         else:
             # Nothing resists motion along level sets, so every cell needs some.
             self.neglect = np.full(layout.cells, 1e-3 * ((high - low) / 2) ** 2 / greatest)
-        self.is_stiffly_graded = True
         self._phases = Phases(material, physics.epsilon, physics.mobility, physics.well)
 
     def energy(self, x: Floats) -> float:

@@ -41,11 +41,9 @@ class Model(ABC):
 
     Attributes:
         neglect: For each cell, how far it lacks the friction that would keep it regular.
-        is_stiffly_graded: Whether the friction varies too much for an iterative solver.
     """
 
     neglect: Floats
-    is_stiffly_graded: bool
 
     def __init__(self, material: Material, jit_options: Mapping[str, Any] | None) -> None:
         self.material, self.layout = material, material.layout

@@ -69,7 +69,9 @@ class Phases:
             np.maximum.at(around, cells, sign * ends[:, None])
             extremes = ends[inner & (sign * ends >= around[cells].max(axis=1))]
             doubtful += [*extremes[~self._near_well(extremes)]]
-            force = np.abs(self._slope(np.linspace(*self._range, 101)[1:-1])).max()
+            force = np.abs(
+                self._slope(self._range[0] + np.ptp(self._range) * np.arange(1, 100) / 100)
+            ).max()
             if -sign * self._slope(bound)[0] > 0.02 * force and not self._near_well(bound)[0]:
                 doubtful += [*bound]
         if doubtful:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numba
 import numpy as np
 
 from lagfem import checks
@@ -22,6 +23,7 @@ from lagfem.energies import (
 )
 from lagfem.errors import InputError
 from lagfem.fem.forms import Forms
+from lagfem.fem.products import multiply
 from lagfem.flows.base import Flow, Model, Physics
 from lagfem.flows.body import Body, Initial
 from lagfem.geometry.quality import squared_edges
@@ -168,8 +170,11 @@ class WassersteinModel(Model):
             self._peak_weight = material.weight.max(axis=1, keepdims=True)
         else:
             self._peak_weight = material.weight
+        diagonal = self.mass_matrix.data[self.assembler.diagonal]
+        self.mass_trace = sum_of(layout.comm, diagonal)
+        self._node_shares = diagonal / self.mass_trace
         self.neglect = self._neglect()
-        self.is_stiffly_graded = max_of(layout.comm, self.neglect) > 0
+        self.has_vacuum = max_of(layout.comm, self.neglect) > 0
 
     def refresh(self) -> bool:
         numbers = [term.to_data() for term in self._adjustable]
@@ -210,7 +215,7 @@ class WassersteinModel(Model):
 
     def square(self, vectors: Floats) -> float:
         """Return ∫ ρ₀ |vectors|²."""
-        return float(np.vdot(vectors, self.mass_matrix @ vectors))
+        return float(np.vdot(vectors, multiply(self.mass_matrix, vectors)))
 
     def moments(self, x: Floats) -> tuple[float, float]:
         return self._cell_mass, self.square(x)
@@ -222,11 +227,11 @@ class WassersteinModel(Model):
         """Return the RMS displacement over the radius of gyration, plus the L¹ change of 1/J."""
         layout = self.layout
         squeeze = np.vdot(self._shares, np.abs(layout.det(other) / layout.det(x) - 1))
-        near = x - self._centre
-        shares = [self.square(x - other), squeeze, self.square(near), *self.nodal_masses @ near]
-        shift, squeeze, spread, *first = total(layout.comm, shares)
-        spread = max(spread - np.dot(first, first) / self.mass, 1e-15 * spread)
-        return float(np.sqrt(max(shift, 0) / spread) + squeeze)
+        shift, spread, *centre, squeeze = total(
+            layout.comm, [*_spreads(x, other, self._centre, self._node_shares), squeeze]
+        )
+        spread = max(spread - np.dot(centre, centre), 1e-15 * spread)
+        return float(np.sqrt(shift / spread) + squeeze)
 
     def is_convex(self) -> bool:
         """Tell whether the energy is convex in the map, as far as that can be told."""
@@ -248,3 +253,19 @@ class WassersteinModel(Model):
         # A thin tail still has a pressure of its own, and more friction would hold it back.
         floor = typical * np.where(cut | (density == 0), 1e-3, 1e-5)
         return sizes * (np.maximum(floor - density, 0) + 0.1 * cut * density)
+
+
+@numba.njit(cache=True)
+def _spreads(x: Floats, other: Floats, centre: Floats, weights: Floats) -> Floats:
+    """Return the weighted sums of |x − other|², of |x − centre|² and of x − centre."""
+    sums = np.zeros(2 + x.shape[1])
+    for i in range(x.shape[1]):
+        shift = spread = mean = 0.0
+        for node in range(len(x)):
+            shift += weights[node] * (x[node, i] - other[node, i]) ** 2
+            spread += weights[node] * (x[node, i] - centre[i]) ** 2
+            mean += weights[node] * (x[node, i] - centre[i])
+        sums[0] += shift
+        sums[1] += spread
+        sums[2 + i] = mean
+    return sums

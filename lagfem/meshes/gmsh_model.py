@@ -255,6 +255,7 @@ def _generate_on_background(gmsh: Any, corners: Floats, sizes: Floats) -> None:
         field = gmsh.model.mesh.field.add("PostView")
         gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
         gmsh.model.mesh.field.setAsBackgroundMesh(field)
+        gmsh.option.setNumber("Mesh.Smoothing", 1)
         generate(gmsh, 2, sizes.max())
     finally:
         gmsh.view.remove(view)

@@ -9,6 +9,7 @@ import shapely
 from lagfem.arrays import Floats, Ints
 from lagfem.geometry.walls import CurvedWall, Walls
 
+NO_WALL = -1
 _PARTS = 4
 _LARGEST_TURN = np.pi / 12
 
@@ -27,7 +28,7 @@ class Container:
         points = ends[:, :1] + steps * (ends[:, 1:] - ends[:, :1])
         points[:, -1] = ends[:, 1]
         inner = points[:, 1:-1].reshape(-1, 2)
-        points[:, 1:-1] = self.project(inner, walls.patch.repeat(_PARTS - 1)).reshape(
+        points[:, 1:-1] = self.project(inner, np.arange(len(ends)).repeat(_PARTS - 1)).reshape(
             -1, _PARTS - 1, 2
         )
         self._lines = shapely.linestrings(points) if len(points) else np.array([], dtype=object)
@@ -68,26 +69,41 @@ class Container:
         facet[rows], distance[rows] = found, gaps
         return facet, distance
 
-    def longest_edge(self, facets: Ints) -> Floats:
-        """Return the edge length that still follows the wall's curve at these facets."""
-        return self._longest[facets]
+    @cached_property
+    def groups(self) -> Ints:
+        """Equal numbers for facets of equal patch and tag. NO_WALL indexes itself."""
+        pairs = np.stack([self.walls.patch, self.walls.tag], axis=1)
+        return np.append(np.unique(pairs, axis=0, return_inverse=True)[1], NO_WALL)
 
     @cached_property
-    def _longest(self) -> Floats:
+    def longest_edges(self) -> Floats:
+        """The edge length that still follows the curve at each facet, and at NO_WALL."""
         walls = self.walls
         middles, bends = walls.points[walls.facets].mean(axis=1), np.zeros(len(walls.facets))
         for patch, wall in enumerate(walls.surfaces):
             if isinstance(wall, CurvedWall):
                 rows = walls.patch == patch
                 bends[rows] = np.abs(wall.curvature(middles[rows])).max(axis=(1, 2))
-        return _LARGEST_TURN / np.maximum(bends, 1e-300)
+        return _LARGEST_TURN / np.maximum(np.append(bends, 0), 1e-300)
 
-    def project(self, points: Floats, patches: Ints) -> Floats:
-        """Move points onto their patches. Those with the patch −1 stay."""
-        points = points.copy()
-        for patch in np.unique(patches[patches >= 0]):
-            wall, rows = self.walls.surfaces[patch], patches == patch
-            for _ in range(3 if isinstance(wall, CurvedWall) else 0):
-                level, normal = wall.level(points[rows])
+    def project(self, points: Floats, facets: Ints) -> Floats:
+        """Move points onto the patches of their wall facets. Those with NO_WALL stay."""
+        points, patches = points.copy(), np.append(self.walls.patch, NO_WALL)[facets]
+        for patch in np.unique(patches[patches != NO_WALL]):
+            rows = patches == patch
+            for _ in range(3):
+                level, normal = self.walls.surfaces[patch].level(points[rows])
                 points[rows] -= (level / (normal**2).sum(axis=1))[:, None] * normal
+        return points
+
+    def junctions(self, points: Floats, before: Ints, after: Ints) -> Floats:
+        """Return where two walls meet, or a front and a wall, given points close to there."""
+        points = self.project(points, np.maximum(before, after))
+        for row in np.flatnonzero(np.minimum(before, after) != NO_WALL):
+            sides = (
+                self.walls.facets[self.groups[:-1] == self.groups[f[row]]] for f in (before, after)
+            )
+            shared = self.walls.points[np.intersect1d(*sides)]
+            if len(shared):
+                points[row] = shared[np.linalg.norm(shared - points[row], axis=1).argmin()]
         return points

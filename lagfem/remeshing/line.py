@@ -5,7 +5,7 @@ import numpy as np
 from lagfem.arrays import Floats, Ints
 from lagfem.geometry.walls import Walls
 from lagfem.meshes.mesh import MeshData
-from lagfem.remeshing.outline import NO_WALL
+from lagfem.remeshing.container import NO_WALL
 from lagfem.remeshing.sizing import divide, wanted_sizes
 from lagfem.remeshing.source import Source
 

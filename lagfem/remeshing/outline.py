@@ -1,5 +1,6 @@
 """The outline of the support in 2D: joined where it touches, and cut into new edges."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,12 @@ from scipy.spatial import KDTree
 
 from lagfem.arrays import Floats, Ints
 from lagfem.fem.reference import outward_faces
-from lagfem.remeshing.container import Container
+from lagfem.remeshing.container import NO_WALL, Container
 from lagfem.remeshing.sizing import divide
 from lagfem.remeshing.source import Source
 
-NO_WALL = -1
-# Gaps of up to twice this share of a cell are closed, so that contact does not recur at once.
-_CLOSING = 0.5
+# GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
+_BLUR = 0.03
 
 
 @dataclass(frozen=True)
@@ -52,71 +52,73 @@ class Support:
         self._container, self._wetted = container, wetted
         self._sizes, self._tree = sizes, KDTree(source.points)
         edges = _outer_edges(source.pieces[source.occupied])
-        covered = _covered(source.points[edges])
-        self._radius = radius = _CLOSING * np.quantile(sizes[edges], 0.2)
-        solid = container.solid
+        self._covered = _covered(source.points[edges])
+        self._size = np.quantile(sizes[edges], 0.2)
+
+    def outline(self, scale: float, closing: float) -> Outline:
+        """Return the boundary, cut into edges.
+
+        Args:
+            scale: The length of the edges over the wanted size.
+            closing: Gaps below twice this share of a cell close, lest contact recur at once.
+        """
+        self._radius = closing * self._size
+        polygons, cuts = [], []
+        for part in sorted(self._parts(), key=lambda part: part.bounds):
+            holes = [r for r in part.interiors if shapely.Polygon(r).area > self._radius**2 / 100]
+            rings = [self._cut_ring(ring, scale) for ring in (part.exterior, *holes)]
+            polygons.append(shapely.Polygon(rings[0][0], [ring[0] for ring in rings[1:]]))
+            cuts += rings
+        region = shapely.MultiPolygon(polygons)
+        if not region.is_valid:
+            # Chords have crossed a narrow neck or gap.
+            region = self._without_slivers(shapely.make_valid(region, method="structure"))
+        return Outline(
+            region,
+            np.concatenate([(points + np.roll(points, -1, axis=0)) / 2 for points, _, _ in cuts]),
+            np.concatenate([walls for _, walls, _ in cuts]),
+            shapely.MultiLineString([path for _, _, free in cuts for path in free]),
+        )
+
+    def _parts(self) -> Any:
+        covered, solid, radius = self._covered, self._container.solid, self._radius
         joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
-        parts = shapely.get_parts(joined.union(covered).difference(solid))
+        parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))
         parts = parts[shapely.intersects(parts, covered) & (shapely.area(parts) > 0)]
         # A speck below the size of a cell gives its mass to its neighbours.
         local = self._size_at(shapely.get_coordinates(shapely.point_on_surface(parts)))
         areas = shapely.area(parts)
-        self._parts = shapely.normalize(parts[(areas > 0.3 * local**2) | (areas == areas.max())])
+        return shapely.normalize(parts[(areas > 0.3 * local**2) | (areas == areas.max(initial=0))])
 
-    def outline(self, scale: float) -> Outline:
-        """Cut the boundary into edges of `scale` times the wanted size."""
-        polygons, middles, walls, fronts = [], [], [], []
-        for part in sorted(self._parts, key=lambda part: part.bounds):
-            loops = []
-            for ring in [part.exterior, *part.interiors]:
-                if loops and shapely.Polygon(ring).area < 1e-3 * self._radius**2:
-                    continue
-                points, labels, free = self._cut_ring(ring, scale)
-                loops.append(points)
-                middles.append((points + np.roll(points, -1, axis=0)) / 2)
-                walls.append(labels)
-                fronts += free
-            polygons.append(shapely.Polygon(loops[0], loops[1:]))
-        region = shapely.MultiPolygon(polygons)
-        if not region.is_valid:
-            # Chords have crossed a narrow neck or gap.
-            parts = shapely.get_parts(
-                shapely.make_valid(region, method="structure", keep_collapsed=False)
-            )
-            region = shapely.multipolygons(parts[shapely.area(parts) > 0.1 * self._radius**2])
-        return Outline(
-            region, np.concatenate(middles), np.concatenate(walls), shapely.MultiLineString(fronts)
-        )
+    def _without_slivers(self, region: Any) -> Any:
+        width = _BLUR * self._radius
+        return region.buffer(-width, join_style="mitre").buffer(width, join_style="mitre")
 
     def _cut_ring(self, ring: Any, scale: float) -> tuple[Floats, Ints, list[Floats]]:
+        """Return the new vertices, the wall facet of each new edge, and the free stretches."""
         points = shapely.get_coordinates(ring.segmentize(self._radius))[:-1]
         walls = self._walls_of(points)
-        group = self._groups(walls)
+        group = self._container.groups[walls]
         starts = np.flatnonzero(group != np.roll(group, 1))
+        points[starts] = self._container.junctions(points[starts], walls[starts - 1], walls[starts])
         first = starts[0] if len(starts) else 0
         points, walls = np.roll(points, -first, axis=0), np.roll(walls, -first)
         points, bounds = np.vstack([points, points[:1]]), [0, *(starts[1:] - first), len(points)]
 
         new_points, new_walls, free = [], [], []
-        for start, end in zip(bounds, bounds[1:], strict=False):
+        for start, end in itertools.pairwise(bounds):
             path, wall = points[start : end + 1], walls[start]
             along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
+            longest = self._container.longest_edges[walls[start:end]]
+            sizes = np.minimum(scale * self._size_at(path), np.append(longest, longest[-1]))
             least = 6 if len(starts) < 2 else 2 if len(starts) == 2 and wall == NO_WALL else 1
-            sizes = scale * self._size_at(path)
-            if wall != NO_WALL:
-                sizes = np.minimum(
-                    sizes, self._container.longest_edge(walls[start:end])[[0, *range(end - start)]]
-                )
             cuts = divide(along, sizes, least)[:-1]
             cut = np.stack([np.interp(cuts, along, coordinate) for coordinate in path.T], axis=1)
-            if wall == NO_WALL:
-                free.append(path)
-            else:
-                cut[1:] = self._container.project(
-                    cut[1:], self._container.walls.patch[[wall] * len(cut[1:])]
-                )
-            new_points.append(cut)
             new_walls.append(np.full(len(cut), wall))
+            kept = 1 if len(starts) else 0
+            cut[kept:] = self._container.project(cut[kept:], new_walls[-1][kept:])
+            new_points.append(cut)
+            free += [path] if wall == NO_WALL else []
         return np.concatenate(new_points), np.concatenate(new_walls), free
 
     def _walls_of(self, points: Floats) -> Ints:
@@ -124,36 +126,24 @@ class Support:
         following = np.roll(points, -1, axis=0)
         middles, lengths = (points + following) / 2, np.linalg.norm(following - points, axis=1)
         facet, distance = self._container.nearest(middles)
-        walls = np.where(distance < 1e-3 * self._radius, facet, NO_WALL)
+        walls = np.where(distance < _BLUR * self._radius, facet, NO_WALL)
         ends, facets = self._wetted
         if len(facets) and not self._container.closed:
             tree = shapely.STRtree(shapely.linestrings(ends))
-            rows, found = tree.query_nearest(shapely.points(middles), 0.03 * self._radius)
+            rows, found = tree.query_nearest(shapely.points(middles), _BLUR * self._radius)
             walls[rows] = np.where(walls[rows] == NO_WALL, facets[found], walls[rows])
 
         # A scrap of wall or front would make a sliver of a cell, so it joins its neighbour.
-        group = self._groups(walls)
+        group = self._container.groups[walls]
         run = np.cumsum(group != np.roll(group, 1))
         run[run == run[-1]] = run[0] if group[0] == group[-1] else run[-1]
-        scrap = np.bincount(run, lengths)[run] < 0.3 * self._radius
-        for number in np.unique(run[scrap]) if not scrap.all() else []:
+        length = np.bincount(run, lengths) / self._radius
+        for number in np.unique(run[length[run] < 0.6]) if length.max() >= 0.6 else []:
             inside = run == number
-            before = walls[np.roll(inside, -1) & ~inside][0]
-            after = walls[np.roll(inside, 1) & ~inside][0]
-            if (
-                NO_WALL in (before, after, walls[inside][0])
-                or lengths[inside].sum() < 1e-3 * self._radius
-            ):
+            before, after = (walls[np.roll(inside, side) & ~inside][0] for side in (-1, 1))
+            if NO_WALL in (before, after, walls[inside][0]) or length[number] < _BLUR:
                 walls[inside] = min(before, after)
         return walls
-
-    def _groups(self, walls: Ints) -> Ints:
-        """Return equal numbers for edges of equal patch and tag."""
-        fixed = self._container.walls
-        numbers = np.unique(
-            np.stack([fixed.patch, fixed.tag], axis=1), axis=0, return_inverse=True
-        )[1]
-        return np.append(numbers, NO_WALL)[walls]
 
     def _size_at(self, points: Floats) -> Floats:
         return self._sizes[self._tree.query(points, 3)[1]].mean(axis=1)

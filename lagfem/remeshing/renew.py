@@ -10,17 +10,17 @@ from scipy.spatial import KDTree
 
 from lagfem.arrays import Floats, Ints
 from lagfem.boundaries import FREE, SLIDING, Free, Rim, find_rim
-from lagfem.errors import InputError
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.curving import curved
 from lagfem.material import Material
+from lagfem.meshes import simplices
 from lagfem.meshes.gmsh_model import Background, triangulate
 from lagfem.meshes.mesh import MeshData, distribute
-from lagfem.remeshing.container import Container
+from lagfem.remeshing.container import NO_WALL, Container
 from lagfem.remeshing.line import cover_line
-from lagfem.remeshing.outline import NO_WALL, Outline, Support
+from lagfem.remeshing.outline import Outline, Support
 from lagfem.remeshing.sizing import wanted_sizes
 from lagfem.remeshing.source import Source
 from lagfem.remeshing.transfer import transfer
@@ -28,6 +28,7 @@ from lagfem.snapshot import Snapshot
 
 # A coarser mesh than this cannot follow a support that changes its shape.
 _FEWEST_CELLS = {1: 16, 2: 100}
+_LEAST_QUALITY = 0.15
 
 
 class RemeshFailure(Exception):
@@ -51,15 +52,12 @@ def renew(physics: Wasserstein, material: Material, x: Floats) -> Material:
 def _renew(physics: Wasserstein, old: Material, x: Floats) -> Material:
     source, walls, dim = Source.of(physics, old, x), old.walls, old.layout.dim
     budget = max(old.cell_budget, _FEWEST_CELLS[dim])
-    try:
-        if dim == 1:
-            data, middles, on_wall = cover_line(source, walls, budget)
-        else:
-            container = Container(walls)
-            data, outline = _cover_plane(source, old, x, container, budget)
-            middles, on_wall = outline.middles, outline.walls
-    except (InputError, shapely.errors.ShapelyError) as error:
-        raise RemeshFailure(str(error).rstrip(".")) from error
+    if dim == 1:
+        data, middles, on_wall = cover_line(source, walls, budget)
+    else:
+        container = Container(walls)
+        data, outline = _cover_plane(source, old, x, container, budget)
+        middles, on_wall = outline.middles, outline.walls
 
     layout = Layout(
         distribute(MPI.COMM_SELF, data), old.layout.degree, old.layout.quadrature_degree
@@ -71,8 +69,8 @@ def _renew(physics: Wasserstein, old: Material, x: Floats) -> Material:
     tag = np.append(walls.tag, _front_tag(old))[wall]
     rim = replace(rim, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
     if dim == 2 and layout.degree > 1:
-        patches = patch.repeat(layout.degree - 1)
-        origin = curved(layout, origin, rim, lambda p: _snap(p, patches, container, outline))
+        facets = wall.repeat(layout.degree - 1)
+        origin = curved(layout, origin, rim, lambda p: _snap(p, facets, container, outline))
 
     profile = transfer(source, layout, origin)
     new = Material(layout, origin, profile, rim, walls, old.cell_budget, old.generation + 1)
@@ -98,24 +96,25 @@ def _cover_plane(
     ends = _facet_points(old.layout, x, wetted)
     facets = container.nearest(_facet_points(old.layout, old.origin, wetted).mean(axis=1))[0]
     support = Support(source, sizes, container, (ends, facets))
-    scale, best = 1.0, None
-    for attempt in range(4):
-        outline = support.outline(scale)
+    scale, found, failure = 1.0, [], "no cells were left"
+    # A narrow neck or gap may defeat one way of closing, and seldom the next.
+    for closing in (0.5, 0.55, 0.75, 0.35, 1.0, 0.25):
         try:
-            points, triangles = triangulate(
-                outline.region, Background(source.corners, scale * sizes[source.pieces])
-            )
-        except InputError:
-            if attempt == 3 and best is None:
-                raise
-            scale *= 1.03
+            outline = support.outline(scale, closing)
+            background = Background(source.corners, scale * sizes[source.pieces])
+            points, triangles = triangulate(outline.region, background)
+        except (ValueError, shapely.errors.ShapelyError) as error:
+            failure = str(error).rstrip(".")
             continue
-        best = MeshData(points, triangles), outline
-        if len(triangles) <= budget:
+        excess = max(len(triangles) / budget, 1)
+        poorness = max(_LEAST_QUALITY / simplices.quality(points[triangles]).min(), 1)
+        found.append((excess**2 * poorness, MeshData(points, triangles), outline))
+        if excess == poorness == 1:
             break
-        scale *= np.sqrt(len(triangles) / (0.92 * budget))
-    assert best is not None
-    return best
+        scale *= np.sqrt(excess / 0.92) if excess > 1 else 1
+    if not found:
+        raise RemeshFailure(failure)
+    return min(found, key=lambda candidate: candidate[0])[1:]
 
 
 def _facet_points(layout: Layout, x: Floats, rim: Rim) -> Floats:
@@ -128,8 +127,8 @@ def _front_tag(old: Material) -> int:
     return int(tags[0]) if len(tags) == 1 else -1
 
 
-def _snap(points: Floats, patches: Ints, container: Container, outline: Outline) -> Floats:
-    points, free = container.project(points, patches), patches == NO_WALL
+def _snap(points: Floats, facets: Ints, container: Container, outline: Outline) -> Floats:
+    points, free = container.project(points, facets), facets == NO_WALL
     if free.any():
         links = shapely.shortest_line(shapely.points(points[free]), outline.front)
         points[free] = shapely.get_coordinates(links)[1::2]

@@ -41,16 +41,14 @@ class Source:
         values = layout.pieces(nodal).reshape(pieces.shape)
         volumes = np.abs(signed_volumes(x[pieces]))
 
-        # Each drop keeps its mass, and above degree 1, where nothing was averaged, each cell.
-        drop = _drops(layout.cell_nodes, ~material.empty)
-        group = drop if layout.degree == 1 else np.arange(layout.cells)
-        found = np.bincount(group.repeat(per_cell), values.mean(axis=1) * volumes)
-        factors = np.bincount(group, material.masses) / np.where(found > 0, found, 1)
-        values *= factors[group].repeat(per_cell)[:, None]
+        # The recovered density gives the slopes, and each cell keeps its own mass.
+        found = (values.mean(axis=1) * volumes).reshape(-1, per_cell).sum(axis=1)
+        values *= (material.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
 
         occupied = np.ones(layout.cells, dtype=bool)
         if physics.has_fronts(material.typical_density):
             means = material.masses / layout.deformed_volumes(x)
+            drop = _drops(layout.cell_nodes, ~material.empty)
             peaks = np.zeros(drop.max() + 1)
             np.maximum.at(peaks, drop, means)
             occupied = ~material.empty & (means > VACUUM * peaks[drop])

@@ -1,13 +1,13 @@
 """Moving the density to a new mesh through the intersections of old and new pieces."""
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
-from lagfem.arrays import Floats, Ints, Mask
+from lagfem.arrays import Floats
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, signed_volumes
 from lagfem.profile import Profile, flattened
+from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 
 
@@ -38,70 +38,18 @@ def _moments(source: Source, corners: Floats, volumes: Floats) -> Floats:
     """Return ∫ρλ over each target piece, for each of its barycentric coordinates λ."""
     dim = corners.shape[2]
     heavy = np.flatnonzero(source.masses > 0)
-    old, new = _candidates(source.corners[heavy], corners)
+    old, new, shares, weights, old_weights = intersections(source.corners[heavy], corners)
     old = heavy[old]
-    # In the target's own coordinates, every target is the unit simplex at any scale.
-    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    local = (source.corners[old] - corners[new, :1]) @ inverse[new]
-    meets = barycentric(local).max(axis=1).min(axis=1) > 1e-12
-    old, new, local = old[meets], new[meets], local[meets]
-    pair, shared = _clip_intervals(local) if dim == 1 else _clip_triangles(local)
-    old, new = old[pair], new[pair]
-
-    edges = source.corners[:, 1:] - source.corners[:, :1]
-    rises = (source.values[:, 1:] - source.values[:, :1])[:, :, None]
-    slopes = np.linalg.solve(edges, rises)
-    weights = barycentric(shared)
-    offsets = weights @ corners[new] - source.corners[old, :1]
-    values = source.values[old, :1] + (offsets @ slopes[old])[:, :, 0]
-    sizes = np.abs(np.linalg.det(shared[:, 1:] - shared[:, :1])) * volumes[new]
-    parts = np.einsum("pv,pva->pa", values + values.sum(axis=1, keepdims=True), weights)
-    parts *= sizes[:, None] / ((dim + 1) * (dim + 2))
+    values = np.einsum("pvb,pb->pv", old_weights, source.values[old])
+    parts = np.einsum("pv,pva->pa", values + values @ np.ones((dim + 1, 1)), weights)
+    parts *= (shares * volumes[new] / ((dim + 1) * (dim + 2)))[:, None]
     moments = np.stack([np.bincount(new, part, len(corners)) for part in parts.T], axis=1)
 
     # What lies outside the new mesh goes to the nearest piece.
-    lost = source.masses - np.bincount(old, parts.sum(axis=1), len(source.masses))
-    outside = np.flatnonzero(lost > 1e-12 * source.masses)
+    lost = source.masses - np.bincount(old, parts @ np.ones(dim + 1), len(source.masses))
+    outside = np.flatnonzero(lost > 1e-10 * source.masses)
     nearest = KDTree(corners.mean(axis=1)).query(source.corners[outside].mean(axis=1))[1]
     return moments + np.bincount(nearest, lost[outside], len(corners))[:, None] / (dim + 1)
-
-
-def _candidates(old: Floats, new: Floats) -> tuple[Ints, Ints]:
-    """Return the pairs of simplices whose bounding boxes meet."""
-
-    def boxes(corners: Floats) -> Floats:
-        low, high = corners.min(axis=1), corners.max(axis=1)
-        return shapely.box(low[:, 0], low[:, -1], high[:, 0], high[:, -1])
-
-    first, second = shapely.STRtree(boxes(new)).query(boxes(old))
-    return first, second
-
-
-def _clip_intervals(local: Floats) -> tuple[Ints, Floats]:
-    return np.arange(len(local)), np.clip(local, 0, 1)
-
-
-def _clip_triangles(local: Floats) -> tuple[Ints, Floats]:
-    """Cut triangles down to the unit triangle, and return the result as fans of triangles."""
-    polygons = shapely.polygons(local)
-    try:
-        # The unit triangle is the meet of two squares, and GEOS clips to squares much faster.
-        for _ in range(2):
-            polygons = shapely.transform(shapely.clip_by_rect(polygons, 0, 0, 1, 1), _mirrored)
-        points, owner = shapely.get_coordinates(polygons, return_index=True)
-    except shapely.errors.GEOSException:
-        unit = shapely.Polygon([(0, 0), (1, 0), (0, 1)])
-        polygons = shapely.intersection(shapely.polygons(local), unit)
-        points, owner = shapely.get_coordinates(polygons, return_index=True)
-    inside: Mask = owner[1:] == owner[:-1]
-    first, second = np.searchsorted(owner, owner[1:][inside]), np.flatnonzero(inside)
-    fan = (second > first) & (points[second + 1] != points[first]).any(axis=1)
-    first, second = first[fan], second[fan]
-    return owner[first], points[np.stack([first, second, second + 1], axis=1)]
-
-
-def _mirrored(points: Floats) -> Floats:
-    return np.stack([1 - points[:, 0] - points[:, 1], points[:, 1]], axis=1)
 
 
 def _projection(layout: Layout) -> Floats:

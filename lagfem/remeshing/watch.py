@@ -55,7 +55,6 @@ class Watch:
         )
         if worn:
             return True
-        self._size = (volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
         grown = np.flatnonzero(
             growth > _SWOLLEN / 3 * min(usual / self._mass, volume / self._volume)
         )
@@ -82,7 +81,9 @@ class Watch:
             return False
         near = KDTree(points).query(contacts, 2)[1]
         moves = points - self._material.surface.points(before)
-        if np.linalg.norm(moves[near], axis=-1).max() > 0.5 * self._size:
+        volume = sum_of(self._layout.comm, self._layout.deformed_volumes(before))
+        size = self._size * (volume / self._volume) ** (1 / self._layout.dim)
+        if np.linalg.norm(moves[near], axis=-1).max() > 0.5 * size:
             raise StepFailure("the free boundary overlapped too far")
         return True
 

@@ -73,8 +73,10 @@ class Integrator:
         """
         step = state.step(dt)
         predictor = state.predict(step)
-        # The predictor's error is a few times the step's, and much more without three maps.
-        tolerance = 1e-3 if control.tolerance is None or len(state.maps) < 3 else 0.02
+        # After like steps the predictor's error is a few times the step's, and else far more.
+        sizes = (dt, *state.steps)
+        smooth = len(sizes) == 3 and max(sizes) < 4.5 * min(sizes)
+        tolerance = 0.05 if smooth else 1e-3
         result = self.newton.solve(step, predictor, tolerance, state.linearisation)
         x = result.x
         row = self.measure(t, x, dt)._replace(newton_iterations=result.iterations)

@@ -72,6 +72,10 @@ class Equations(ABC):
         """Return the functional whose gradient is the residual, if there is one."""
         return None
 
+    def stiffness(self, trace: float) -> float:
+        """Return, for all ranks, the Jacobian's trace over that of its mass term, if CG is fit."""
+        return np.inf
+
     def instability(self, state: State, x: Floats) -> str | None:
         """Return a message if the scheme has gone unstable on the way to `x`."""
         return None

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from lagfem.arrays import Floats
+from lagfem.fem.products import multiply
 from lagfem.flows.wasserstein import WassersteinModel
+from lagfem.parallel import sum_of
 from lagfem.schemes.equations import EnergyLaw, Equations
 from lagfem.state import Step
 
@@ -59,7 +61,7 @@ class ImplicitEquations(Equations):
         return value + self.regularisers.value(x)
 
     def residual(self, x: Floats) -> Floats:
-        residual = self.step.rate * (self.model.mass_matrix @ (x - self.step.target))
+        residual = self.step.rate * multiply(self.model.mass_matrix, x - self.step.target)
         self.model.add_local_gradient(x, residual)
         if self._implicit:
             residual += self._implicit.gradient(x)
@@ -72,6 +74,12 @@ class ImplicitEquations(Equations):
         self.model.assembler.add_isotropic(self.step.rate * self.model.mass_matrix.data)
         self.model.add_local_hessian(x)
         self.regularisers.add_hessian(x)
+
+    def stiffness(self, trace: float) -> float:
+        model = self.model
+        if model.has_vacuum:
+            return np.inf
+        return sum_of(model.layout.comm, trace) / (self.step.rate * model.mass_trace)
 
     def dissipation(self, x: Floats) -> float:
         return self.model.square(x - self.step.last) / self.step.dt

@@ -14,29 +14,29 @@ from lagfem.errors import InputError
 from lagfem.fem.forms import Assembler
 from lagfem.parallel import warn
 
-# Up to these numbers of unknowns, by dimension, a reused factorisation beats CG.
-_DIRECT_UP_TO = {1: np.inf, 2: 12_000, 3: 3_000}
 _PREFIX = "lagfem_"
+# By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
+# takes so much memory that it is only the last resort.
+_ALWAYS_DIRECT = {1: np.inf, 2: 3_000, 3: 1_500}
+_NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
+# The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
+_BREAK_EVEN = 150.0
+_ITERATIVE = {"ksp_type": "cg", "pc_type": "pbjacobi"}
 
 
 class PetscSystem:
     """Tuned defaults, which the user's options and PETSc's command line override.
 
     Attributes:
-        direct: Whether the matrix is factorised.
         user_set: The names of the options that the user gave.
     """
 
     def __init__(
-        self,
-        assembler: Assembler,
-        options: Mapping[str, Any],
-        *,
-        suits_cg: bool,
-        far_product: Callable[[Floats], Floats] | None,
+        self, assembler: Assembler, symmetric: bool, far_product: Callable[[Floats], Floats] | None
     ) -> None:
-        self._assembler, layout = assembler, assembler.layout
-        size = (layout.owned * layout.dim, layout.index_map.size_global * layout.dim)
+        self._assembler, self._symmetric, layout = assembler, symmetric, assembler.layout
+        self._unknowns = layout.index_map.size_global * layout.dim
+        size = (layout.owned * layout.dim, self._unknowns)
         self.matrix = PETSc.Mat().create(layout.comm)
         self.matrix.setSizes((size, size), layout.dim)
         self.matrix.setType("aij")
@@ -47,38 +47,61 @@ class PetscSystem:
             shell = _WithFarPart(self.matrix, far_product)
             self.operator = PETSc.Mat().createPython((size, size), shell, layout.comm)
         self.snes = PETSc.SNES().create(layout.comm)
-
-        limit = _DIRECT_UP_TO[layout.dim] * layout.degree**2
-        self.direct = far_product is not None or not suits_cg or size[1] <= limit
-        given = {name.lstrip("-"): value for name, value in options.items()}
-        self._options = _from_command_line() | given
-        self.user_set = set(self._options)
         self._solved = False
         self._read: set[str] = set()
 
-    def configure(self) -> None:
+    def configure(self, options: Mapping[str, Any]) -> None:
         """Apply the options. Call it once the callbacks are set."""
+        self._options = _from_command_line() | {n.lstrip("-"): v for n, v in options.items()}
+        self.user_set = set(self._options)
         defaults: dict[str, Any] = {
             "snes_type": "newtonls",
             "snes_linesearch_type": "basic",
             "snes_max_it": 30,
             "snes_max_linear_solve_fail": 1000,
             "ksp_atol": 1e-300,
-            "ksp_max_it": 1000,
+            "ksp_max_it": 2000,
         }
-        if self.operator is not self.matrix:
-            defaults |= {"ksp_type": "gmres", "ksp_max_it": 60}
-        elif "pc_type" not in self.user_set:
-            defaults |= {"ksp_type": "preonly" if self.direct else "cg"}
         if "pc_type" not in self.user_set:
-            defaults |= self._factorisation() if self.direct else {"pc_type": "pbjacobi"}
+            defaults |= self._factorisation()
+        elif self._options["pc_type"] in ("lu", "cholesky"):
+            defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
+        if self.operator is not self.matrix:
+            # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
+            defaults |= {"ksp_type": "gmres", "ksp_max_it": 60}
+        self._chooses = self.operator is self.matrix and self._symmetric
+        self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
+        self._direct = True
         self._chosen = defaults | self._options
         self.snes.setOptionsPrefix(_PREFIX)
         with self._options_in_force():
             self.snes.setFromOptions()
 
-    def solve(self) -> None:
+    def load(self, stiffness: float) -> None:
+        """Copy the assembler's matrix, and choose how to solve with it.
+
+        Args:
+            stiffness: The matrix's diagonal over that of its mass term. The iterations of CG
+                grow like its square root.
+        """
+        self.matrix.setValuesCOO(self._assembler.blocks.reshape(-1))
+        layout = self._assembler.layout
+        small = self._unknowns <= _ALWAYS_DIRECT[layout.dim] * layout.degree
+        break_even = _BREAK_EVEN * (self._unknowns / 10_000) ** (layout.dim - 1.5)
+        costly = stiffness > break_even and self._unknowns < _NEVER_DIRECT[layout.dim]
+        self._switch(direct=small or costly)
+
+    def add_to_diagonal(self, entries: Floats) -> None:
+        """Shift the matrix."""
+        addend = self.residual.duplicate()
+        addend.array[:] = entries
+        self.matrix.setDiagonal(addend, PETSc.InsertMode.ADD_VALUES)
+        addend.destroy()
+
+    def solve(self, linear_tolerance: float) -> None:
         """Run SNES on `unknown`."""
+        if "ksp_rtol" not in self.user_set:
+            self.snes.getKSP().setTolerances(rtol=linear_tolerance)
         if self._solved:
             self.snes.solve(None, self.unknown)
             return
@@ -90,54 +113,68 @@ class PetscSystem:
             warn(self._assembler.layout.comm, f"PETSc's solver did not use the options {unread}.")
 
     def fall_back_to_factorisation(self) -> bool:
-        """Replace the default iterative solver, and tell whether that was possible."""
-        if self.direct or self.user_set & {"ksp_type", "pc_type"}:
-            return False
-        self.direct = True
-        self._chosen |= {"ksp_type": "preonly", **self._factorisation()}
-        with self._options_in_force():
-            self.snes.getKSP().setFromOptions()
-        return True
-
-    def load(self) -> None:
-        """Copy the assembler's matrix."""
-        self.matrix.setValuesCOO(self._assembler.blocks.reshape(-1))
+        """Replace CG if it has run out of iterations, and tell whether that was done."""
+        slow = self.snes.getKSP().getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return slow and self._switch(direct=True)
 
     def destroy(self) -> None:
         """Release the objects, and with them their communicators. Collective."""
         for item in (self.snes, self.operator, self.matrix, self.unknown, self.residual):
             item.destroy()
 
+    def _switch(self, *, direct: bool) -> bool:
+        if not self._chooses or direct == self._direct:
+            return False
+        self._direct = direct
+        solver = self._factorisation() if direct else _ITERATIVE
+        self._chosen |= solver
+        ksp = self.snes.getKSP()
+        # Reading all the options again would add the user's monitors twice.
+        ksp.setType(solver["ksp_type"])
+        ksp.setNormType(PETSc.KSP.NormType.NONE if direct else PETSc.KSP.NormType.PRECONDITIONED)
+        with self._options_in_force():
+            ksp.getPC().setFromOptions()
+        return True
+
     def _factorisation(self) -> dict[str, Any]:
         # Rows in a density's tail are tiny, but no less regular for it.
-        options = {"pc_type": "lu", "pc_factor_zeropivot": 1e-300}
+        options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
         layout = self._assembler.layout
-        large = layout.dim > 1 and self.matrix.getSize()[0] > 20_000 / layout.dim**2
-        if layout.comm.size == 1 and not large:
+        if self._unknowns > 2 * _ALWAYS_DIRECT[layout.dim]:
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                kind = "cholesky" if self._symmetric else "lu"
+                return options | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+            if PETSc.Sys.hasExternalPackage("superlu_dist"):
+                return options | {"pc_factor_mat_solver_type": "superlu_dist"}
+        if layout.comm.size == 1:
             return options | {"pc_factor_mat_solver_type": "petsc"}
-        for package in ("mumps", "superlu_dist"):
-            if PETSc.Sys.hasExternalPackage(package):
-                return options | {"pc_factor_mat_solver_type": package}
-        return {"pc_type": "redundant", "redundant_pc_factor_zeropivot": 1e-300}
+        # A parallel factorisation of a small matrix spends its time on messages.
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "redundant",
+            "redundant_pc_factor_zeropivot": 1e-300,
+        }
 
     @contextmanager
     def _options_in_force(self) -> Iterator[None]:
         """Put the options into PETSc's database, where no other solver must find them later."""
-        database = PETSc.Options(_PREFIX)
+        database = PETSc.Options()
+        added = [name for name in self._chosen if not database.hasName(_PREFIX + name)]
         for name, value in self._chosen.items():
-            database[name] = value
+            database[_PREFIX + name] = value
         try:
             yield
-            self._read |= {name for name in self._options if database.used(name)}
+            self._read |= {name for name in self._options if database.used(_PREFIX + name)}
         except PETSc.Error as error:
             if not self._options or error.__cause__ is not None:
                 raise
+            error.__traceback__ = None  # Its cycle would keep the mesh's communicators alive.
             raise InputError(
                 f"PETSc cannot work with the options {self._options}: {error}"
             ) from None
         finally:
-            for name in self._chosen:
-                del database[name]
+            for name in added:
+                del database[_PREFIX + name]
 
 
 class _WithFarPart:
