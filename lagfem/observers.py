@@ -3,17 +3,63 @@
 One that has an attribute `times` is called only at those times, which the run hits exactly.
 """
 
+import sys
+import time
+import traceback
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from lagfem import plots
 from lagfem.errors import InputError
 from lagfem.io.atomic import PathLike
-from lagfem.parallel import on_root
+from lagfem.parallel import Comm, on_root, together
 from lagfem.solution import Solution
 
 type Observer = Callable[[Solution], Any]
+
+# The seconds for which a rank whose observer has raised waits for the others to leave theirs.
+_PATIENCE = 60.0
+
+
+class Audience:
+    """Calls observers, so that an error on one rank ends the run on all. Collective."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+
+    def __enter__(self) -> Self:
+        # Our messages must not be matched with those of an observer that is still at work.
+        self._private = self._comm.Dup()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._private.Free()
+
+    def show(self, solution: Solution, observer: Observer) -> bool:
+        """Call an observer, and tell whether it raised KeyboardInterrupt on this rank."""
+        pressed = False
+        with together(self._private):
+            try:
+                observer(solution)
+            except KeyboardInterrupt:
+                pressed = True
+            except Exception:
+                self._await_others()
+                raise
+            self._private.Ibarrier().Wait()
+        return pressed
+
+    def _await_others(self) -> None:
+        request, deadline = self._private.Ibarrier(), time.monotonic() + _PATIENCE
+        while not request.Test():
+            time.sleep(0.001)
+            if time.monotonic() > deadline:
+                # The others are in a collective call, which this rank will never join.
+                traceback.print_exc()
+                print("An observer raised on some ranks only.", file=sys.stderr, flush=True)
+                time.sleep(1)  # mpirun drops the output that it has not forwarded yet.
+                self._comm.Abort(1)
 
 
 class Recorder:

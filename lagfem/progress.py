@@ -14,8 +14,8 @@ class Progress:
     """Reports on stderr. By default it stays silent about runs that end at once."""
 
     def __init__(self, t_end: float, *, shown: bool, patience: float) -> None:
-        self._t_end, self._shown = t_end, shown
-        self._terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._t_end, self._shown = t_end, shown and sys.stderr is not None
+        self._terminal = self._shown and sys.stderr.isatty()
         self._due = time.monotonic() + patience
         self._spoken = False
 
@@ -40,5 +40,5 @@ class Progress:
             bar = ("#" * round(_BAR * share)).ljust(_BAR, ".")
             line = "\r" + f"[{bar}] {line}"[: shutil.get_terminal_size().columns - 1] + "\x1b[K"
         # A closed pipe on one rank must not end the run.
-        with suppress(OSError):
+        with suppress(OSError, ValueError):
             print(line, end=end, file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ from lagfem.observers import Observer
 from lagfem.settings import Settings, checked_times
 
 # Times this close, such as 3 · 0.1 and 0.3, are one stop. Two would force a sliver of a step.
-_SAME_TIME = 1e-12
+SAME_TIME = 1e-12
 
 
 class Schedule:
@@ -30,7 +30,7 @@ class Schedule:
 
     def next_stop(self, t: float) -> float:
         """Return the first time after `t` that must be hit."""
-        index = bisect.bisect_right(self._stops, t * (1 + _SAME_TIME))
+        index = bisect.bisect_right(self._stops, t * (1 + SAME_TIME))
         return self._stops[min(index, len(self._stops) - 1)]
 
     def has_frame(self, t: float) -> bool:
@@ -45,5 +45,5 @@ class Schedule:
 
 
 def _holds(times: list[float], t: float) -> bool:
-    index = bisect.bisect_left(times, t * (1 - _SAME_TIME))
-    return index < len(times) and times[index] <= t * (1 + _SAME_TIME)
+    index = bisect.bisect_left(times, t * (1 - SAME_TIME))
+    return index < len(times) and times[index] <= t * (1 + SAME_TIME)

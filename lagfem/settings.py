@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, fields
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from lagfem import checks, control
 from lagfem.control import StepControl
 from lagfem.errors import InputError
@@ -39,10 +41,12 @@ class Settings:
         for name in ("max_density", "steady_tol"):
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
-        if self.remesh not in (True, False):
-            raise InputError(f"remesh must be True or False, not {self.remesh!r}.")
-        if not isinstance(self.petsc_options, Mapping):
-            raise InputError(f"petsc_options must be a dict, not {self.petsc_options!r}.")
+        check_switch("remesh", self.remesh)
+        check_switch("recovered", self.recovered, optional=True)
+        try:
+            json.dumps(dict({} if self.case is None else self.case), default=_plain)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"case must be a dict that JSON can hold: {error}.") from None
         if self.output_interval and self.t_end > 2 * MAX_OUTPUT_TIMES * self.output_interval:
             raise InputError(f"t_end = {self.t_end:g} would need too many outputs.")
 
@@ -88,5 +92,21 @@ def checked_times(name: str, times: Any, t_end: float) -> list[float]:
     return ordered
 
 
+def check_switch(name: str, value: Any, *, optional: bool = False) -> None:
+    """Refuse what only looks like a truth value: "no" would count as True."""
+    if not (isinstance(value, bool | np.bool_) or (optional and value is None)):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def checked_options(name: str, options: Any) -> dict[str, Any]:
+    """Return options by their names, without PETSc's dash."""
+    options = {} if options is None else options
+    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
+        raise InputError(f"{name} must be a dict with names as its keys, not {options!r}.")
+    return {key.lstrip("-"): value for key, value in options.items()}
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
     return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -1,5 +1,6 @@
 """Running a flow to its end, and resuming a run."""
 
+import math
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -12,17 +13,18 @@ from mpi4py import MPI
 from lagfem import checks
 from lagfem.control import StepControl
 from lagfem.endings import is_blowing_up
-from lagfem.errors import InputError, SolverError
+from lagfem.errors import InputError, LagfemError
+from lagfem.fem import jit
 from lagfem.flows.base import Flow
 from lagfem.interrupts import Interrupts
 from lagfem.io.atomic import PathLike
 from lagfem.io.folder import RunFolder
-from lagfem.observers import Observer
-from lagfem.parallel import Comm, largest, together, warn
+from lagfem.observers import Audience, Observer
+from lagfem.parallel import Comm, largest, warn
 from lagfem.progress import Progress
-from lagfem.schedule import Schedule
+from lagfem.schedule import SAME_TIME, Schedule
 from lagfem.schemes.choices import Scheme
-from lagfem.settings import Settings, checked_times
+from lagfem.settings import Settings, check_switch, checked_options, checked_times
 from lagfem.solution import Solution, Status
 from lagfem.state import Continuation
 from lagfem.stepper import Stepper, StepsCollapsed, checked_method
@@ -76,6 +78,7 @@ def solve(
     """
     scheme, steps = checked_method(flow, scheme, steps)
     t_end = checks.positive("t_end", t_end)
+    check_switch("overwrite", overwrite)
     times = checked_times("output_times", () if output_times is None else output_times, t_end)
     spaced = isinstance(output_times, Integral)
     settings = Settings(
@@ -90,7 +93,7 @@ def solve(
         checkpoint_seconds=checkpoint_seconds,
         recovered=recovered,
         case=case,
-        petsc_options={} if petsc_options is None else petsc_options,
+        petsc_options=checked_options("petsc_options", petsc_options),
     )
     schedule = Schedule(settings, observers)
     with _Run(Continuation.of(flow), settings, jit_options, progress) as run:
@@ -115,14 +118,18 @@ def resume(
     """Go on from the checkpoint in a run's folder, on any number of ranks. Collective.
 
     The checkpoint holds the flow and the arguments of `solve`; those given here replace them.
-    A run that has reached its end is loaded and returned as it is.
+    PETSc options are added to the stored ones. A run that has reached its end takes no step.
     """
     with RunFolder(folder, comm) as opened:
         start, settings = opened.load()
+        if t_end is not None:
+            t_end = checks.positive("t_end", t_end)
+            if math.isclose(t_end, start.state.t, rel_tol=SAME_TIME):
+                t_end = start.state.t
         changes: dict[str, Any] = {"t_end": t_end, "steps": steps, "max_density": max_density}
         changes = {name: value for name, value in changes.items() if value is not None}
         checked_method(start, settings.scheme, steps)
-        options = {**settings.petsc_options, **(petsc_options or {})}
+        options = {**settings.petsc_options, **checked_options("petsc_options", petsc_options)}
         settings = replace(settings, petsc_options=options, **changes)
         if settings.t_end < start.state.t:
             raise InputError(f"The run is already at t = {start.state.t:g}, after t_end = {t_end}.")
@@ -143,49 +150,55 @@ class _Run(ExitStack):
         progress: bool | None,
     ) -> None:
         super().__init__()
-        self._start, self._settings, self._jit_options = start, settings, jit_options
+        check_switch("progress", progress, optional=True)
+        self._start, self._settings = start, settings
+        self._jit_options = checked_options("jit_options", jit_options)
+        jit.check_options(self._jit_options)
         self.comm = start.material.layout.comm
         self.folder: RunFolder | None = None
         shown = progress is not False and self.comm.rank == 0
         self._progress = Progress(settings.t_end, shown=shown, patience=0.0 if progress else 1.0)
 
     def to_end(self, schedule: Schedule) -> Solution:
-        settings, folder = self._settings, self.folder
         self._interrupts = self.enter_context(Interrupts())
-        stepper = Stepper(
-            self._start,
-            scheme=settings.scheme,
-            steps=settings.steps,
-            remesh=settings.remesh,
-            petsc_options=settings.petsc_options,
-            jit_options=self._jit_options,
-        )
-        self.enter_context(stepper)
+        self._audience = self.enter_context(Audience(self.comm))
+        stepper = self.enter_context(self._new_stepper())
+        self._stepped_with = self._start.physics.to_data()
+        peak, limit = stepper.solution.history.last.max_density, self._settings.max_density
+        if not self._start.rows and limit is not None and peak > limit:
+            raise InputError(f"max_density = {limit:g} is below the initial peak, {peak:g}.")
         # Only now, when all input has been accepted, may an earlier run be replaced.
-        if folder:
-            folder.begin(stepper._under_way(), settings)
-        try:
-            status = self._loop(stepper, schedule)
-        except SolverError as error:
-            rows = stepper._under_way().rows
-            if not (isinstance(error, StepsCollapsed) and is_blowing_up(rows, stuck=True)):
-                self._finish(stepper, Status.FAILED, str(error))
-                raise
-            status = Status.BLOW_UP
+        if self.folder:
+            self.folder.begin(stepper._under_way(), self._settings)
+        status = self._loop(stepper, schedule)
         solution = self._finish(stepper, status)
         if status is Status.INTERRUPTED:
             warn(self.comm, f"The run was interrupted at t = {stepper.t:.6g}.")
         return solution
 
+    def _new_stepper(self) -> Stepper:
+        try:
+            return Stepper(
+                self._start,
+                scheme=self._settings.scheme,
+                steps=self._settings.steps,
+                remesh=self._settings.remesh,
+                petsc_options=self._settings.petsc_options,
+                jit_options=self._jit_options,
+            )
+        except jit.CompileError as error:
+            if self._is_interruption(error):
+                raise LagfemError("The run was interrupted before it took a step.") from None
+            raise
+
     def _loop(self, stepper: Stepper, schedule: Schedule) -> Status:
-        solution, saved = stepper.solution, time.monotonic()
-        is_new = not self._start.rows
+        saved, is_new = time.monotonic(), not self._start.rows
         while True:
-            now = stepper._under_way()
+            now, solution = stepper._under_way(), stepper.solution
             if self.folder:
                 self.folder.record(solution, with_frame=schedule.has_frame(stepper.t))
-            if is_new and (due := schedule.observers_at(stepper.t)):
-                self._observe(due, solution)
+            if is_new:
+                self._observe(stepper, schedule.observers_at(stepper.t), solution)
             self._progress.update(now.rows[-1], len(now.rows) - 1)
             if status := self._ending(now):
                 return status
@@ -194,17 +207,54 @@ class _Run(ExitStack):
             if stop:
                 return Status.INTERRUPTED
             if save and self.folder:
-                self.folder.save(now)
+                self.folder.save(self._resumable(now))
                 saved = time.monotonic()
-            solution, is_new = stepper.step(schedule.next_stop(stepper.t)), True
+            if status := self._step(stepper, schedule.next_stop(stepper.t)):
+                return status
+            is_new = True
 
-    def _observe(self, observers: list[Observer], solution: Solution) -> None:
+    def _step(self, stepper: Stepper, until: float) -> Status | None:
+        """Take a step, or return the result that its failure stands for."""
+        self._stepped_with = self._start.physics.to_data()
+        try:
+            stepper.step(until)
+        except LagfemError as error:
+            if self._is_interruption(error):
+                return Status.INTERRUPTED
+            rows = stepper._under_way().rows
+            if isinstance(error, StepsCollapsed) and is_blowing_up(rows, stuck=True):
+                return Status.BLOW_UP
+            self._fail(stepper, error, str(error))
+            raise
+        return None
+
+    def _observe(self, stepper: Stepper, observers: list[Observer], solution: Solution) -> None:
         for observer in observers:
-            with together(self.comm):
-                try:
-                    observer(solution)
-                except KeyboardInterrupt:
+            try:
+                if self._audience.show(solution, observer):
                     self._interrupts.requested = True
+            except Exception as error:
+                self._fail(stepper, error, f"An observer raised {type(error).__name__}: {error}")
+                raise
+
+    def _is_interruption(self, error: LagfemError) -> bool:
+        # A terminal sends Ctrl-C to the C compiler too, which dies of it.
+        compiling = isinstance(error, jit.CompileError)
+        return compiling and bool(largest(self.comm, self._interrupts.requested))
+
+    def _resumable(self, now: Continuation) -> Continuation:
+        """Drop the BDF2 history if a Constant has changed, as the next step would."""
+        if now.physics.to_data() == self._stepped_with:
+            return now
+        state = replace(now.state, maps=now.state.maps[:1], steps=(), linearisation=None)
+        return Continuation(now.physics, state, now.rows)
+
+    def _fail(self, stepper: Stepper, error: Exception, message: str) -> None:
+        """Keep the last good state. All ranks must have met the error."""
+        try:
+            self._finish(stepper, Status.FAILED, message)
+        except LagfemError as second:
+            error.add_note(str(second))
 
     def _ending(self, now: Continuation) -> Status | None:
         settings, state = self._settings, now.state
@@ -224,5 +274,5 @@ class _Run(ExitStack):
         solution, now = stepper._solution(status), stepper._under_way()
         self._progress.finish(now.rows[-1], len(now.rows) - 1, status)
         if self.folder:
-            self.folder.finish(now, solution, message)
+            self.folder.finish(self._resumable(now), solution, message)
         return solution

@@ -11,10 +11,25 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx import fem
+from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
 
 from lagfem.arrays import Floats
-from lagfem.errors import LagfemError
+from lagfem.errors import InputError, LagfemError
 from lagfem.parallel import Comm, on_root, together
+
+
+class CompileError(LagfemError):
+    """The form compiler or the C compiler failed."""
+
+
+def check_options(jit_options: Mapping[str, Any]) -> None:
+    """Refuse options that DOLFINx does not have."""
+    for name in jit_options:
+        if name not in DOLFINX_DEFAULT_JIT_OPTIONS:
+            known = ", ".join(sorted(DOLFINX_DEFAULT_JIT_OPTIONS))
+            raise InputError(f"jit_options has no {name!r}. It takes {known}.")
+    if not isinstance(folder := jit_options.get("cache_dir", ""), str | os.PathLike):
+        raise InputError(f"cache_dir in jit_options must be a path, not {folder!r}.")
 
 
 def compile_form(comm: Comm, form: Any, jit_options: Mapping[str, Any]) -> Any:
@@ -29,9 +44,10 @@ def compile_expression(comm: Comm, expression: Any, points: Floats) -> Any:
 
 def _compile(comm: Comm, build: Callable[..., Any], jit_options: Mapping[str, Any]) -> Any:
     """Compile on rank 0, or load from the cache, and then load on the other ranks."""
+    check_options(jit_options)
     cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     # A folder of our own, because other programs do not take the lock.
-    folder = Path(jit_options.get("cache_dir", cache)) / "lagfem"
+    folder = Path(jit_options.get("cache_dir", cache)).expanduser().absolute() / "lagfem"
     flags = ["-O3", "-g0", "-fno-math-errno"]
     options = {"cffi_extra_compile_args": flags, **jit_options, "cache_dir": folder}
 
@@ -40,7 +56,7 @@ def _compile(comm: Comm, build: Callable[..., Any], jit_options: Mapping[str, An
             with _alone_in(folder):
                 return build(jit_options=options)
         except Exception as error:
-            raise LagfemError(
+            raise CompileError(
                 f"A form could not be compiled in {folder} ({type(error).__name__}: {error}). "
                 "This needs a C compiler, Python's headers and a writable folder."
             ) from error
@@ -59,9 +75,16 @@ def _alone_in(folder: Path) -> Iterator[None]:
         # Some cluster file systems have no locks. FFCx's own markers then have to do.
         with suppress(OSError):
             fcntl.flock(stack.enter_context((folder / "lagfem.lock").open("w")), fcntl.LOCK_EX)
-            # No one else compiles here now, so an unfinished source was left by a kill.
-            names = set(os.listdir(folder))
-            for name in names:
-                if name.endswith(".c") and f"{name}.cached" not in names:
-                    (folder / name).unlink()
+            _clear_unfinished(folder)
         yield
+
+
+def _clear_unfinished(folder: Path) -> None:
+    """Remove the markers of modules that a kill or a purge of old files has left incomplete."""
+    names = set(os.listdir(folder))
+    built = {name.partition(".")[0] for name in names if name.endswith(".so")}
+    for module in {name.partition(".")[0] for name in names if name.startswith("libffcx_")}:
+        markers = {f"{module}.c", f"{module}.c.cached"}
+        if module not in built or not markers <= names:
+            for name in markers & names:
+                (folder / name).unlink()

@@ -1,9 +1,12 @@
 """The checkpoint file. `docs/files.md` describes the format."""
 
+import hashlib
+import io
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -26,6 +29,7 @@ from lagfem.state import Continuation, Linearisation, State, Step
 
 FORMAT = "lagfem checkpoint"
 VERSION = 1
+_SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
 _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
 
 
@@ -78,7 +82,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             **{f"wall_{name}": getattr(snapshot.walls, name) for name in _WALL_ARRAYS},
         }
         with replacing(path) as temporary:
-            np.savez(temporary, **arrays)
+            temporary.write_bytes(_sealed(arrays))
 
     on_root(state.material.layout.comm, store)
 
@@ -99,16 +103,32 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     return Checkpoint(run, settings, tuple(header["frames"]), header["seconds"])
 
 
+def _sealed(arrays: dict[str, Any]) -> memoryview:
+    """Return an .npz archive whose comment is the checksum of all that comes before it."""
+    stream = io.BytesIO()
+    np.savez(stream, **arrays)
+    with ZipFile(stream, "a") as archive:
+        archive.comment = b"0" * _SEAL
+    data = stream.getbuffer()
+    data[-_SEAL:] = _checksum(data)
+    return data
+
+
+def _checksum(data: memoryview) -> bytes:
+    return hashlib.sha256(data[:-_SEAL]).hexdigest().encode()
+
+
 def _parse(path: Path) -> tuple[dict[str, Any], list[Row], Snapshot]:
     try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+        data = path.read_bytes()
+        # Not np.load, which takes any other file for a pickle and advises loading it as one.
+        with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as file:
             header = json.loads(file["header"].tobytes())
             if header["format"] != FORMAT:
                 raise ValueError("it is of another format")
             if header["version"] <= VERSION:
-                # Reading a member to its end checks its CRC, which NumPy may stop short of.
-                if (member := file.zip.testzip()) is not None:
-                    raise ValueError(f"{member} fails its checksum")
+                if data[-_SEAL:] != _checksum(memoryview(data)):
+                    raise ValueError("it fails its checksum")
                 return header, _rows(header["columns"], file["history"]), _snapshot(header, file)
     except Exception as error:
         raise InputError(

@@ -7,6 +7,7 @@ import platform
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -28,7 +29,7 @@ from lagfem.state import Continuation
 
 CHECKPOINT, HISTORY, SUMMARY, FINAL = "checkpoint.npz", "history.csv", "summary.json", "final.vtu"
 _PICTURES = ("density", "mesh", "quality", "history", "profiles", "trajectories")
-_RESULTS = (SUMMARY, FINAL, HISTORY, INDEX)
+_RESULTS = (Status.FINISHED, Status.STEADY, Status.BLOW_UP)
 
 
 def check_unused(path: PathLike, overwrite: bool, comm: Comm) -> None:
@@ -39,7 +40,7 @@ def check_unused(path: PathLike, overwrite: bool, comm: Comm) -> None:
         existing = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"Cannot write to {path}: {existing} is not a writable folder.")
-        if not overwrite and any((path / name).exists() for name in (CHECKPOINT, *_RESULTS)):
+        if not overwrite and _holds_a_run(path):
             raise InputError(
                 f"{path} holds an earlier run. Resume it, choose another folder, or ask to "
                 "overwrite it (overwrite=True, or --overwrite)."
@@ -52,9 +53,13 @@ class RunFolder:
     """Writes the files of one run, and keeps a second run out meanwhile. Collective."""
 
     def __init__(self, path: PathLike, comm: Comm) -> None:
-        self._path, self._comm = Path(path), comm
+        if not isinstance(path, str | os.PathLike) or path == "":
+            raise InputError(f"The folder of a run must be a path, not {path!r}.")
+        # An observer may change the working directory.
+        self._path, self._comm = Path(path).absolute(), comm
         self._lock: int | None = None
-        self._resumed = False
+        self._replaces_a_run = False
+        self._loaded: Settings | None = None
         self._frames: tuple[float, ...] = ()
         self._started = time.monotonic()
         self._earlier_seconds = self._output_seconds = 0.0
@@ -70,6 +75,9 @@ class RunFolder:
         """Take the folder for a new run."""
         check_unused(self._path, overwrite, self._comm)
         self._on_root(self._take_lock)
+        # Another run may have come and gone before the lock was ours.
+        check_unused(self._path, overwrite, self._comm)
+        self._replaces_a_run = on_root(self._comm, lambda: _holds_a_run(self._path))
 
     def load(self) -> tuple[Continuation, Settings]:
         """Take the folder, and return the run in it."""
@@ -81,24 +89,25 @@ class RunFolder:
         self._on_root(self._take_lock)
         stored = checkpoint.read(self._path / CHECKPOINT, self._comm)
         self._frames, self._earlier_seconds = stored.frames, stored.seconds
-        self._resumed = True
+        self._loaded = stored.settings
         return stored.run, stored.settings
 
     def begin(self, run: Continuation, settings: Settings) -> None:
         """Make all files agree with the run. The checkpoint is first, so that a kill can resume."""
-        self._settings, self._written = settings, len(run.rows)
-        if not self._resumed:
-            self.save(run)
+        self._settings = settings
+        self._first_rows = self._written = len(run.rows)
+        # On resuming too: after a kill, a new t_end must not fall back to the old one.
+        self.save(run)
 
         def reset() -> None:
+            self._summarise(run, Status.RUNNING, None)
             stale = [FINAL]
-            if not self._resumed:
+            if self._replaces_a_run:
                 stale += ["animation.gif", *(f"{name}.png" for name in _PICTURES)]
             for name in stale:
                 (self._path / name).unlink(missing_ok=True)
             with replacing(self._path / HISTORY) as temporary:
                 temporary.write_text(_lines([Row._fields, *run.rows]))
-            self._summarise(run, Status.RUNNING, None)
 
         self._on_root(reset)
         self._series = self._writing(lambda: TimeSeries(self._comm, self._path, self._frames))
@@ -119,13 +128,17 @@ class RunFolder:
 
     def save(self, run: Continuation) -> None:
         """Write the checkpoint."""
-        stored = checkpoint.Checkpoint(run, self._settings, self._frames, self._seconds())
+        settings = self._settings
+        if self._loaded and len(run.rows) == self._first_rows:
+            # New options that cannot take a step would stay in the way of every later resumption.
+            settings = replace(settings, petsc_options=self._loaded.petsc_options)
+        stored = checkpoint.Checkpoint(run, settings, self._frames, self._seconds())
         self._writing(lambda: checkpoint.write(self._path / CHECKPOINT, stored))
 
     def finish(self, run: Continuation, solution: Solution, message: str | None) -> None:
         """Write the last files."""
         # A frame at a chance moment would make a resumed series differ from an unbroken one.
-        self.record(solution, with_frame=solution.status is not Status.INTERRUPTED)
+        self.record(solution, with_frame=solution.status in _RESULTS)
         self.save(run)
         self._writing(lambda: solution.save(self._path / FINAL, recovered=self._settings.recovered))
         self._on_root(lambda: self._summarise(run, solution.status, message))
@@ -172,6 +185,11 @@ class RunFolder:
             ) from error
         finally:
             self._output_seconds += time.monotonic() - start
+
+
+def _holds_a_run(path: Path) -> bool:
+    names = (CHECKPOINT, SUMMARY, FINAL, HISTORY, INDEX)
+    return any((path / name).exists() for name in names) or any(path.glob("frames/[0-9]*vtu"))
 
 
 def _lines(rows: Iterable[Iterable[Any]]) -> str:
