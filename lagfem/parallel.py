@@ -28,7 +28,13 @@ def together(comm: Comm) -> Iterator[None]:
     reports = comm.allgather(_portable(error))
     first = next((rank for rank, report in enumerate(reports) if report is not None), None)
     if first is not None:
-        raise error if error is not None and first == comm.rank else reports[first]
+        try:
+            raise error if error is not None and first == comm.rank else reports[first]
+        finally:
+            # A cycle through this frame would keep meshes, and their communicators, alive.
+            if error is not None and first != comm.rank:
+                error.__traceback__ = None
+            del error, reports
 
 
 def on_root[T](comm: Comm, work: Callable[[], T], *, share: bool = True) -> T:
