@@ -63,8 +63,8 @@ class Constraints:
             The size of the diagonal at each of this rank's own nodes.
         """
         blocks, diagonal = self._assembler.blocks, self._assembler.diagonal
-        sizes = np.einsum("nii->n", blocks[diagonal]) / self._layout.dim
-        sizes = np.abs(self._layout.summed(sizes, ghosts=False))
+        whole = self._layout.summed(np.take(blocks, diagonal, axis=0), ghosts=False)
+        sizes = np.einsum("nij->n", np.abs(whole)) / self._layout.dim
         for wall, rows in self._curves:
             nodes = self._nodes[self._slot[rows]]
             blocks[diagonal[nodes]] -= self._reaction[rows, None, None] * wall.curvature(x[nodes])

@@ -211,7 +211,7 @@ class ErrorControl(StepControl):
         ratio = 0.85 * (self.tolerance / past.error) ** (1 / 3) if past.error else math.inf
         if past.growth > 0:
             # An instability starts far below the tolerance, where long steps would damp it.
-            ratio = min(ratio, max(5 * math.sqrt(self.rtol) / (past.growth * past.dt), 0.7))
+            ratio = min(ratio, max(5 * math.sqrt(self.rtol) / (past.growth * past.dt), 0.5))
         # Holding the step until it can grow by a good deal lets a Jacobian serve for longer.
         ratio = 1.0 if 0.95 < ratio < 1.15 else min(ratio, ratio_bound, 2.0)
         return min(ratio * past.dt, limit)

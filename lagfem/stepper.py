@@ -175,7 +175,7 @@ class Stepper:
             self._baseline = self._rows[-1]
             raise self._error(f"Remeshing failed at t = {state.t:.6g}: {failure}") from failure
         self.close()
-        past = replace(state.past, error=0.0, growth=0.0, dt=state.past.dt / 2)
+        past = replace(state.past, error=0.0, growth=0.0)
         state = State(material, state.t, (material.origin,), past=past)
         self._adopt(state)
         return state

@@ -17,48 +17,57 @@ _LARGEST_TURN = np.pi / 12
 class Container:
     """The walls as short segments, which follow curved patches closely.
 
+    A wall with a loose end goes on beyond it, as it does for the nodes that slide on it,
+    unless that would cut through the material.
+
     Attributes:
-        closed: Whether the walls are all closed loops. An open one goes on beyond its ends.
+        volume: The area within the walls, or 0 if they enclose none.
     """
 
-    def __init__(self, walls: Walls) -> None:
+    def __init__(self, walls: Walls, boundary: Floats) -> None:
+        """Take the walls, and the points on the material's boundary."""
         self.walls = walls
         ends = walls.points[walls.facets]
-        steps = np.linspace(0, 1, _PARTS + 1)[:, None]
-        points = ends[:, :1] + steps * (ends[:, 1:] - ends[:, :1])
+        points = ends[:, :1] + np.linspace(0, 1, _PARTS + 1)[:, None] * (ends[:, 1:] - ends[:, :1])
         points[:, -1] = ends[:, 1]
-        inner = points[:, 1:-1].reshape(-1, 2)
-        points[:, 1:-1] = self.project(inner, np.arange(len(ends)).repeat(_PARTS - 1)).reshape(
-            -1, _PARTS - 1, 2
+        inner = self.project(
+            points[:, 1:-1].reshape(-1, 2), np.arange(len(ends)).repeat(_PARTS - 1)
         )
-        self._lines = shapely.linestrings(points) if len(points) else np.array([], dtype=object)
-        self._tree = shapely.STRtree(self._lines)
-        merged = shapely.line_merge(shapely.MultiLineString(list(self._lines)), directed=True)
-        self._chains = shapely.get_parts(merged)
-        self.closed = bool(shapely.is_closed(self._chains).all())
+        points[:, 1:-1] = inner.reshape(-1, _PARTS - 1, 2)
+        lines = list(shapely.linestrings(points))
+        chains = shapely.get_parts(
+            shapely.line_merge(shapely.MultiLineString(lines), directed=True)
+        )
+        self._loops = [shapely.Polygon(chain.coords) for chain in chains if chain.is_closed]
+        self._open = [chain for chain in chains if not chain.is_closed]
+        self._depth = 2 * float(np.sum(shapely.length(lines))) / max(len(lines), 1)
+        areas = (loop.area if loop.exterior.is_ccw else -loop.area for loop in self._loops)
+        self.volume = 0.0 if self._open else max(sum(areas), 0.0)
+
+        facets = list(range(len(lines)))
+        loose = np.bincount(walls.facets.ravel())[walls.facets] == 1
+        for facet, end in zip(*np.nonzero(loose), strict=True):
+            line = self._continuation(facet, end)
+            behind = line.offset_curve(-self._depth / 2).buffer(self._depth / 4, cap_style="flat")
+            if not shapely.contains_xy(behind, boundary).any():
+                self._open.append(line)
+                lines.append(line)
+                facets.append(facet)
+        self._tree, self._facets = shapely.STRtree(lines), np.array(facets, dtype=int)
 
     @cached_property
     def solid(self) -> Any:
         """What lies behind the walls."""
-        loops = [shapely.Polygon(chain.coords) for chain in self._chains if chain.is_closed]
         solid = shapely.Polygon()
-        vessels = [loop for loop in loops if loop.exterior.is_ccw]
-        if vessels and self.closed:
-            whole = shapely.multipolygons(vessels)
-            solid = whole.envelope.buffer(whole.envelope.length / 4, join_style="mitre")
-        for loop in sorted(loops, key=lambda loop: -loop.area):
+        if self.volume:
+            box = shapely.multipolygons(self._loops).envelope
+            solid = box.buffer(box.length / 4, join_style="mitre")
+        for loop in sorted(self._loops, key=lambda loop: -loop.area):
             solid = solid.difference(loop) if loop.exterior.is_ccw else solid.union(loop)
-        for chain in self._chains[~shapely.is_closed(self._chains)]:
-            depth = 2 * shapely.length(self._lines).mean()
-            solid = solid.union(chain.buffer(-depth, single_sided=True, join_style="mitre"))
+        strips = shapely.buffer(self._open, -self._depth, single_sided=True, join_style="mitre")
+        solid = shapely.union_all([solid, *strips])
         shapely.prepare(solid)
         return solid
-
-    @cached_property
-    def volume(self) -> float:
-        """The area within the walls, or 0 if they enclose none."""
-        ends = self.walls.points[self.walls.facets] - self.walls.points[:1].sum(axis=0)
-        return max(float(np.linalg.det(ends).sum() / 2), 0.0) if self.closed else 0.0
 
     def nearest(self, points: Floats) -> tuple[Ints, Floats]:
         """Return the wall facet that is nearest to each point, and how far it is."""
@@ -66,8 +75,23 @@ class Container:
         (rows, found), gaps = self._tree.query_nearest(
             shapely.points(points), return_distance=True, all_matches=False
         )
-        facet[rows], distance[rows] = found, gaps
+        facet[rows], distance[rows] = self._facets[found], gaps
         return facet, distance
+
+    def _continuation(self, facet: int, end: int) -> Any:
+        """Return the wall beyond one end of a facet, in the facet's direction."""
+        path = list(self.walls.points[self.walls.facets[facet, [1 - end, end]]])
+        if isinstance(self.walls.surfaces[self.walls.patch[facet]], CurvedWall):
+            # Up to a quarter turn, beyond which nothing is known of the curve.
+            step = min(self.longest_edges[facet] / 16, 10 * self._depth)
+            for _ in range(96):
+                ahead = path[-1] + step * (path[-1] - path[-2]) / np.linalg.norm(
+                    path[-1] - path[-2]
+                )
+                path.append(self.project(ahead[None], np.array([facet]))[0])
+        else:
+            path.append(path[1] + 1e4 * (path[1] - path[0]))
+        return shapely.LineString(path[1:] if end else path[:0:-1])
 
     @cached_property
     def groups(self) -> Ints:

@@ -38,18 +38,9 @@ class Outline:
 class Support:
     """The region that holds the mass."""
 
-    def __init__(
-        self, source: Source, sizes: Floats, container: Container, wetted: tuple[Floats, Ints]
-    ) -> None:
-        """Find the region.
-
-        Args:
-            source: The old density.
-            sizes: The wanted edge length at its points.
-            container: The walls.
-            wetted: The ends of the old edges that lie on walls, and a wall facet for each.
-        """
-        self._container, self._wetted = container, wetted
+    def __init__(self, source: Source, sizes: Floats, container: Container) -> None:
+        """Take the old density, the wanted edge length at its points, and the walls."""
+        self._container = container
         self._sizes, self._tree = sizes, KDTree(source.points)
         edges = _outer_edges(source.pieces[source.occupied])
         self._covered = _covered(source.points[edges])
@@ -127,11 +118,6 @@ class Support:
         middles, lengths = (points + following) / 2, np.linalg.norm(following - points, axis=1)
         facet, distance = self._container.nearest(middles)
         walls = np.where(distance < _BLUR * self._radius, facet, NO_WALL)
-        ends, facets = self._wetted
-        if len(facets) and not self._container.closed:
-            tree = shapely.STRtree(shapely.linestrings(ends))
-            rows, found = tree.query_nearest(shapely.points(middles), _BLUR * self._radius)
-            walls[rows] = np.where(walls[rows] == NO_WALL, facets[found], walls[rows])
 
         # A scrap of wall or front would make a sliver of a cell, so it joins its neighbour.
         group = self._container.groups[walls]

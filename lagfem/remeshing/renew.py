@@ -55,8 +55,8 @@ def _renew(physics: Wasserstein, old: Material, x: Floats) -> Material:
     if dim == 1:
         data, middles, on_wall = cover_line(source, walls, budget)
     else:
-        container = Container(walls)
-        data, outline = _cover_plane(source, old, x, container, budget)
+        container = Container(walls, old.surface.points(old.origin))
+        data, outline = _cover_plane(source, old, container, budget)
         middles, on_wall = outline.middles, outline.walls
 
     layout = Layout(
@@ -82,7 +82,7 @@ def _renew(physics: Wasserstein, old: Material, x: Floats) -> Material:
 
 
 def _cover_plane(
-    source: Source, old: Material, x: Floats, container: Container, budget: int
+    source: Source, old: Material, container: Container, budget: int
 ) -> tuple[MeshData, Outline]:
     # A drop that fills little of its container does not need all of the container's cells.
     cells = float(budget)
@@ -92,10 +92,7 @@ def _cover_plane(
         cells = min(cells, max(1.5 * share * budget, now, 4 * _FEWEST_CELLS[2]))
     sizes = wanted_sizes(source, 0.9 * cells)
 
-    wetted = old.rim.where(old.rim.kind != FREE)
-    ends = _facet_points(old.layout, x, wetted)
-    facets = container.nearest(_facet_points(old.layout, old.origin, wetted).mean(axis=1))[0]
-    support = Support(source, sizes, container, (ends, facets))
+    support = Support(source, sizes, container)
     scale, found, failure = 1.0, [], "no cells were left"
     # A narrow neck or gap may defeat one way of closing, and seldom the next.
     for closing in (0.5, 0.55, 0.75, 0.35, 1.0, 0.25):

@@ -25,12 +25,14 @@ class Source:
         pieces: Positively oriented simplices.
         values: The density at their corners.
         occupied: The pieces that the new mesh must cover.
+        has_fronts: Whether the support has an edge, rather than a tail.
     """
 
     points: Floats
     pieces: Ints
     values: Floats
     occupied: Mask
+    has_fronts: bool
 
     @classmethod
     def of(cls, physics: Wasserstein, material: Material, x: Floats) -> "Source":
@@ -46,13 +48,13 @@ class Source:
         values *= (material.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
 
         occupied = np.ones(layout.cells, dtype=bool)
-        if physics.has_fronts(material.typical_density):
+        if has_fronts := physics.has_fronts(material.typical_density):
             means = material.masses / layout.deformed_volumes(x)
             drop = _drops(layout.cell_nodes, ~material.empty)
             peaks = np.zeros(drop.max() + 1)
             np.maximum.at(peaks, drop, means)
             occupied = ~material.empty & (means > VACUUM * peaks[drop])
-        return cls(x, pieces, values, occupied.repeat(per_cell))
+        return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts)
 
     @cached_property
     def corners(self) -> Floats:

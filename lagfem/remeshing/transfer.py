@@ -27,7 +27,9 @@ def transfer(source: Source, layout: Layout, origin: Floats) -> Profile:
     table, det = basis.values(layout.points), layout.det(origin)
     integrals = (det * layout.weights) @ table * layout.volumes[:, None]
     volumes = integrals.sum(axis=1)
-    means = _without_holes(layout, masses / volumes, volumes)
+    means = np.maximum(masses / volumes, 0)
+    if source.has_fronts:
+        means = _without_holes(layout, means, volumes)
     nodal += (means - (nodal * integrals).sum(axis=1) / volumes)[:, None]
     checked = np.hstack([nodal, nodal @ table.T])
     nodal = flattened(nodal, means, 0 * means, np.full(layout.cells, np.inf), checked)
@@ -66,7 +68,7 @@ def _projection(layout: Layout) -> Floats:
 def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
     """Give a little of their neighbours' density to cells in gaps that have just been closed."""
     vertices = layout.cell_nodes[:, : layout.dim + 1]
-    mass, means = means @ volumes, np.maximum(means, 0)
+    mass = means @ volumes
     patches = np.maximum(np.bincount(vertices.ravel(), volumes.repeat(layout.dim + 1)), 1e-300)
     for _ in range(3):
         around = np.bincount(vertices.ravel(), (means * volumes).repeat(layout.dim + 1)) / patches

@@ -27,20 +27,23 @@ class Watch:
     def __init__(self, physics: Wasserstein, material: Material) -> None:
         self._material, self._layout = material, material.layout
         layout, surface = material.layout, material.surface
-        self._worn_quality = _WORN * cell_quality(layout, material.origin)
         self._volumes = layout.deformed_volumes(material.origin)
         self._volume, self._cells = total(layout.comm, [self._volumes.sum(), layout.cells])
         self._has_fronts = physics.has_fronts(material.typical_density)
         self._empty = np.flatnonzero(material.empty)
+        # The far tail of a diffusing density may suffer more before it is worth a transfer.
+        limits = np.where(material.empty & (not self._has_fronts), _WORN / 6, _WORN)
+        self._worn_quality = limits * cell_quality(layout, material.origin)
+        self._worn_growth = limits[self._empty]
         self._mass = sum_of(layout.comm, material.masses)
 
-        self._free = np.unique(surface.facets[surface.labels.kind == FREE])
-        self._sliding = np.unique(surface.facets[surface.labels.kind == SLIDING])
-        self._free = np.setdiff1d(self._free, surface.facets[surface.labels.kind != FREE])
+        on_front = surface.facets[surface.labels.kind == FREE]
+        self._free = np.setdiff1d(on_front, surface.facets[surface.labels.kind != FREE])
+        self._contacts = np.intersect1d(on_front, surface.facets[surface.labels.kind == SLIDING])
         self._start = surface.points(material.origin)
         self._has_walls = len(material.walls.facets) > 0
         if self._has_walls and surface.has_free and layout.dim == 2:
-            self._container = Container(material.walls)
+            self._container = Container(material.walls, self._start)
         self._size = (self._volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
 
     def is_worn(self, x: Floats) -> bool:
@@ -48,7 +51,7 @@ class Watch:
         layout, masses = self._layout, self._material.masses
         volumes = layout.deformed_volumes(x)
         growth, means = volumes / self._volumes, masses / volumes
-        worn = (growth[self._empty] < _WORN).any()
+        worn = (growth[self._empty] < self._worn_growth).any()
         worn |= layout.dim == 2 and (cell_quality(layout, x) < self._worn_quality).any()
         volume, typical, usual, worn = total(
             layout.comm, [volumes.sum(), means @ masses, growth @ masses, worn]
@@ -88,20 +91,14 @@ class Watch:
         return True
 
     def _astray(self, points: Floats) -> Mask:
-        astray = np.zeros(len(points), dtype=bool)
-        free, sliding = self._free, self._sliding
+        """Mark the free points that are behind a wall, and the sliding ones that are off theirs."""
+        astray, free = np.zeros(len(points), dtype=bool), self._free
         if self._layout.dim == 1:
             walls = np.sort(self._material.walls.points[:, 0])
             start, now = np.searchsorted(walls, [self._start[free, 0], points[free, 0]])
             astray[free] = start != now
-            return astray
-        solid = self._container.solid
-        astray[free] = shapely.contains_xy(solid, points[free])
-        if self._container.closed and len(sliding):
-            # Only the nodes at the ends of a wetted stretch can run off their wall.
-            ends = np.intersect1d(
-                sliding, self._material.surface.facets[self._material.surface.labels.kind == FREE]
-            )
-            off = self._container.nearest(points[ends])[1]
-            astray[ends] = off > 0.5 * self._size
+        else:
+            astray[free] = shapely.contains_xy(self._container.solid, points[free])
+            gaps = self._container.nearest(points[self._contacts])[1]
+            astray[self._contacts] = gaps > 0.5 * self._size
         return astray

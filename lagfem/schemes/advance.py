@@ -73,10 +73,7 @@ class Integrator:
         """
         step = state.step(dt)
         predictor = state.predict(step)
-        # After like steps the predictor's error is a few times the step's, and else far more.
-        sizes = (dt, *state.steps)
-        smooth = len(sizes) == 3 and max(sizes) < 4.5 * min(sizes)
-        tolerance = 0.05 if smooth else 1e-3
+        tolerance = _newton_tolerance(control, (dt, *state.steps))
         result = self.newton.solve(step, predictor, tolerance, state.linearisation)
         x = result.x
         row = self.measure(t, x, dt)._replace(newton_iterations=result.iterations)
@@ -86,7 +83,7 @@ class Integrator:
 
         error = 0.0
         if control.tolerance is not None:
-            error = self._local_error(state, step, predictor, result)
+            error = self._local_error(state, step, predictor, result, control.tolerance)
             if not error <= control.tolerance:
                 order = 3 if len(state.maps) == 3 else 2
                 factor = 0.8 * (control.tolerance / error) ** (1 / order)
@@ -119,13 +116,20 @@ class Integrator:
         if rise > 2e-14 * (abs(row.energy) + sensitivity + self.model.energy_scale(x)):
             raise StepFailure("the energy law failed")
 
-    def _local_error(self, state: State, step: Step, predictor: Floats, result: Candidate) -> float:
+    def _local_error(
+        self, state: State, step: Step, predictor: Floats, result: Candidate, tolerance: float
+    ) -> float:
         if state.steps:
             share = 1 / (step.rate * (step.dt + sum(state.steps)))
             return share * self.model.distance(result.x, predictor)
         # Without a history, compare with a step of half the size.
         half = self.newton.solve(state.step(step.dt / 2), (state.x + result.x) / 2, 1e-2, None)
-        return self.model.distance(result.x, 2 * half.x - state.x)
+        error = self.model.distance(result.x, 2 * half.x - state.x)
+        whole, first_half = (self.model.distance(y, state.x) for y in (result.x, half.x))
+        if whole > 2.1 * first_half > 1e-10 and error < tolerance:
+            # An instability is under way, however small it is as yet.
+            raise TooInaccurate(0.3)
+        return error
 
     def _norm(self, vectors: Floats) -> float:
         """Return the L² norm on the reference mesh."""
@@ -133,3 +137,13 @@ class Integrator:
         squares = (layout.positions(vectors, layout.points) ** 2).sum(axis=2)
         weighted = layout.cell_means(squares * self.model.material.origin_det) * layout.volumes
         return float(np.sqrt(sum_of(layout.comm, weighted)))
+
+
+def _newton_tolerance(control: StepControl, steps: tuple[float, ...]) -> float:
+    """Return the share of the predictor's error that Newton's method may leave.
+
+    After like steps, that error is a few times the step's own. Otherwise it is far larger.
+    """
+    if len(steps) == 3 and max(steps) < 4.5 * min(steps):
+        return 0.05
+    return 1e-5 if control.tolerance is None else 1e-3

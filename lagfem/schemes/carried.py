@@ -20,6 +20,7 @@ class _CarriedEquations(Equations):
     """friction + δE + the regularisers = 0."""
 
     model: AllenCahnModel
+    constant_friction = False
     _friction: Forms
 
     def residual(self, x: Floats) -> Floats:

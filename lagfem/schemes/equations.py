@@ -38,6 +38,7 @@ class Equations(ABC):
     Attributes:
         linear: Whether one linear solve is exact.
         symmetric: Whether the Jacobian is.
+        constant_friction: Whether an old Jacobian is still right for the slow modes.
         far_product: Gives the part of the Jacobian that is not assembled, as product(x, v).
     """
 
@@ -45,6 +46,7 @@ class Equations(ABC):
     step: Step
     linear = False
     symmetric = True
+    constant_friction = True
     far_product: Callable[[Floats, Floats], Floats] | None = None
 
     def __init__(self, model: Model, viscosity: float | None, log_det: float | None) -> None:

@@ -126,7 +126,8 @@ class Newton:
     def _serves(self, old: Step, new: Step) -> bool:
         if self._equations.linear:
             return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < 1e-12
-        return self._own_test and abs(new.rate / old.rate - 1) < _GOOD_CONTRACTION
+        alike = abs(new.rate / old.rate - 1) < _GOOD_CONTRACTION
+        return alike and self._own_test and self._equations.constant_friction
 
     def _residual(self, _: Any, unknown: Any, result: Any) -> None:
         if not self._own_search:
@@ -191,7 +192,7 @@ class Newton:
                 self._assemble(Linearisation(self._equations.step, now.x))
             elif system.fall_back_to_factorisation():
                 now.reusable = False
-            elif shift < 10:
+            elif shift < 1e3 and (np.isfinite(slope) or self._equations.far_product is None):
                 increase = max(9 * shift, 1e-5)
                 system.add_to_diagonal(increase * self._diagonal.repeat(self._layout.dim))
                 shift, self._in_matrix = shift + increase, None

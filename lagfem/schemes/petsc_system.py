@@ -68,7 +68,7 @@ class PetscSystem:
             defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
-            defaults |= {"ksp_type": "gmres", "ksp_max_it": 60}
+            defaults |= {"ksp_type": "gmres", "ksp_max_it": 30}
         self._chooses = self.operator is self.matrix and self._symmetric
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._direct = True

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import shapely
+from invariants import rates
+
+import lagfem as lf
+from lagfem.fem.reference import signed_volumes
+from lagfem.remeshing.intersections import intersections
+from lagfem.remeshing.source import Source
+from lagfem.remeshing.transfer import transfer
+
+
+def smooth(x):
+    return 2 + np.sin(3 * x[0] + 2 * x[1])
+
+
+def flow(dim, h, initial, degree=1):
+    if dim == 1:
+        return lf.WassersteinFlow(
+            lf.meshes.interval(0, 1, round(1 / h)), initial, lf.Entropy(), degree=degree
+        )
+    return lf.WassersteinFlow(
+        lf.meshes.rectangle([0, 0], [1, 1], h), initial, lf.Entropy(), degree=degree
+    )
+
+
+def transferred(dim, h, initial, degree):
+    old, new = flow(dim, h, initial, degree), flow(dim, 0.83 * h, 1.0, degree).material
+    source = Source.of(old.physics, old.material, old.material.origin)
+    values = transfer(source, new.layout, new.origin).at(new.layout.points)
+    weights = new.layout.volumes[:, None] * new.layout.weights
+    assert (values * weights).sum() == pytest.approx(old.material.masses.sum(), rel=1e-12)
+    return values, weights, new.layout.positions(new.origin, new.layout.points)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(1, 1), (2, 1), (2, 3)])
+def test_transfer_is_second_order_and_keeps_the_mass(dim, degree):
+    errors = []
+    for h in (0.1, 0.05):
+        values, weights, points = transferred(dim, h, smooth, degree)
+        exact = smooth(np.pad(points, ((0, 0), (0, 0), (0, 1))).transpose(2, 0, 1))
+        errors.append((np.abs(values - exact) * weights).sum())
+    assert rates(errors)[0] > 1.85
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_jump_gives_no_negative_density_that_clipping_would_turn_into_mass(degree):
+    values, _, points = transferred(2, 0.1, lambda x: 1.0 * (x[0] > 0.43), degree)
+    assert values.min() >= 0
+    assert values[points[:, :, 0] > 0.8] == pytest.approx(1, abs=0.02)
+
+
+def test_intersections_agree_with_the_general_algorithm():
+    old, new = np.random.default_rng(1).normal(size=(2, 30, 3, 2))
+    found = intersections(old, new)
+    areas = np.zeros((30, 30))
+    np.add.at(areas, (found.old, found.new), found.shares * np.abs(signed_volumes(new))[found.new])
+    wanted = shapely.area(
+        shapely.intersection(shapely.polygons(old)[:, None], shapely.polygons(new))
+    )
+    assert areas == pytest.approx(wanted, abs=1e-12)
+    assert found.new_weights @ new[found.new] == pytest.approx(
+        found.old_weights @ old[found.old], abs=1e-9
+    )
