@@ -1,0 +1,39 @@
+"""Convergence for the Allen–Cahn equation, ϵ = 0.01, with fixed and with random steps."""
+
+from pathlib import Path
+
+import numpy as np
+from _common import Figures, chart_errors, columns, main, nodes, random_steps, step_ratios
+
+import lagfem as lf
+
+
+def solve(cells: int, steps: lf.FixedSteps | lf.PrescribedSteps) -> lf.Solution:
+    flow = lf.AllenCahnFlow(lf.meshes.interval(-1, 1, cells), lambda x: 1 - x[0] ** 2, 0.01)
+    return lf.solve(flow, 0.5, scheme=lf.ModifiedBDF2(log_det=0, viscosity=0), steps=steps)
+
+
+def errors(solution: lf.Solution, reference: lf.Solution) -> dict[str, float]:
+    points = np.linspace(-1, 1, 10_001)[1:-1]
+    gap = solution.density_at(points) - reference.density_at(points)
+    start, x = nodes(solution)
+    return {
+        "cells": len(x) - 1,
+        "largest ratio": step_ratios(solution).max(),
+        "L² of density": np.sqrt(2 * np.mean(gap**2)),
+        "max of x": np.abs(x - np.interp(start, *nodes(reference))).max(),
+    }
+
+
+def run(out: Path, small: bool = False) -> Figures:
+    levels, finest, steps = ([1, 2], 16, 12) if small else ([1, 2, 4, 8], 64, 625)
+    reference = solve(16 * finest, lf.FixedSteps(0.5 / (steps * finest)))
+    fixed = [errors(solve(16 * k, lf.FixedSteps(0.5 / (steps * k))), reference) for k in levels]
+    random = [errors(solve(16 * k, random_steps(steps * k, 0.5)), reference) for k in levels]
+    figures = {"fixed steps": columns(fixed), "random steps": columns(random)}
+    chart_errors(out / "errors.png", figures, ["L² of density", "max of x"])
+    return figures | {"reference": {"ρ at 0.5, 0.8, 0.95": reference.density_at([0.5, 0.8, 0.95])}}
+
+
+if __name__ == "__main__":
+    main(run, __file__, __doc__)
