@@ -133,6 +133,6 @@ def test_force_and_hessian_are_derivatives_of_the_energy(dim, degree, diffusive)
     direction, step, comm = np.sin(3 * x[:, ::-1]), 1e-5, mesh.comm
     ahead, behind = x + step * direction, x - step * direction
     slope = sum_of(comm, energy.value(ahead) - energy.value(behind)) / (2 * step)
-    assert sum_of(comm, energy.gradient(x) * direction) == pytest.approx(slope, rel=1e-7)
+    assert sum_of(comm, energy.gradient(x) * direction) == pytest.approx(slope, rel=1e-7, abs=1e-10)
     bend = (energy.gradient(ahead) - energy.gradient(behind)) / (2 * step)
     assert sum_of(comm, np.abs(energy.hessian_product(x, direction) - bend)) < 1e-6

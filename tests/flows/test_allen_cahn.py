@@ -28,7 +28,7 @@ def error(solution, reference):
 
 def test_density_is_second_order_in_space():
     *runs, fine = (
-        lf.solve(parabola(n), 0.5, steps=lf.FixedSteps(0.005)) for n in (16, 32, 64, 512)
+        lf.solve(parabola(n), 0.5, steps=lf.FixedSteps(0.005)) for n in (16, 32, 64, 128, 1024)
     )
     assert rates([error(run, fine) for run in runs]).min() > 1.9
     assert fine.density_at([0.5, 0.8, 0.95]) == pytest.approx([0.88168, 0.53655, 0.15923], abs=3e-5)

@@ -1,0 +1,69 @@
+"""P1 steps on large meshes: time and memory for each cell, and the gain from a second rank."""
+
+import resource
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+
+import lagfem as lf
+from benchmarks import cases
+from lagfem.meshes.mesh import MeshData, distribute
+
+WARM_UP, TIMED = 5, 20
+
+
+def size_for(cells: int) -> float:
+    """Return the h that gives the unit disk about so many cells."""
+    return 2.7 / cells**0.5
+
+
+def save_disk(cells: int, path: str) -> int:
+    """Mesh the disk, apart from the run, so that Gmsh's memory is not counted in it."""
+    geometry = lf.meshes.disk(1, size_for(cells)).geometry
+    np.savez(path, points=geometry.x[:, :2], cells=geometry.dofmaps[0])
+    return len(geometry.dofmaps[0])
+
+
+def steps(path: str) -> dict[str, float] | None:
+    """Step the bump with τ = h/4."""
+    comm = MPI.COMM_WORLD
+    lf.solve(lf.WassersteinFlow(lf.meshes.disk(1, 0.5), cases.bump(), lf.PorousMedium(2)), 0.01)
+    idle = _peak_bytes()
+    mesh = distribute(comm, MeshData(**np.load(path)) if comm.rank == 0 else None)
+    cells = mesh.topology.index_map(2).size_global
+    flow = lf.WassersteinFlow(mesh, cases.bump(), lf.PorousMedium(2))
+    with lf.Stepper(flow, steps=lf.FixedSteps(size_for(cells) / 4)) as stepper:
+        for _ in range(WARM_UP):
+            stepper.step()
+        start, iterations = time.perf_counter(), 0
+        for _ in range(TIMED):
+            stepper.step()
+            iterations += stepper.snes.getLinearSolveIterations()
+        seconds = (time.perf_counter() - start) / TIMED
+    result = {
+        "cells": cells,
+        "seconds": seconds,
+        "bytes": (_peak_bytes() - idle) / cells,
+        "iterations": iterations / TIMED,
+    }
+    return result if comm.rank == 0 else None
+
+
+def interaction_force(cells: int) -> dict[str, float]:
+    """Time one evaluation of the Keller–Segel force."""
+    energy = lf.Entropy() + lf.Interaction(lf.kernels.Logarithmic(1.0))
+    side = round((cells / 2) ** 0.5)
+    mesh = lf.meshes.rectangle((-2, -2), (2, 2), 4 / side, structured=True)
+    flow = lf.WassersteinFlow(mesh, cases.gaussian(1), energy, lf.Sliding())
+    model, times = flow.physics.on(flow.material, None), []
+    for _ in range(3):
+        x, start = flow.material.origin.copy(), time.perf_counter()
+        model.gradient(x)
+        times.append(time.perf_counter() - start)
+    return {"cells": flow.material.layout.cells, "seconds": min(times)}
+
+
+def _peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,95 @@
+"""Where the time of a run goes, and how often the ranks must meet."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+from unittest.mock import patch
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+import lagfem as lf
+from benchmarks import cases, radial
+from lagfem import parallel
+from lagfem.fem.layout import Layout
+from lagfem.schemes.implicit import ImplicitEquations
+from lagfem.schemes.petsc_system import PetscSystem
+
+
+class Clock:
+    """Adds up the time spent in functions, and their calls."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.calls: Counter[str] = Counter()
+
+    def watch(self, owner: Any, name: str) -> None:
+        """Time a function from now on."""
+        original: Callable[..., Any] = getattr(owner, name)
+
+        def timed(*arguments: Any, **keywords: Any) -> Any:
+            start = time.perf_counter()
+            try:
+                return original(*arguments, **keywords)
+            finally:
+                self.seconds += time.perf_counter() - start
+                self.calls[name] += 1
+
+        patch.object(owner, name, timed).start()
+
+
+def _bump(h: float) -> lf.WassersteinFlow:
+    return lf.WassersteinFlow(lf.meshes.disk(1, h), cases.bump(), lf.PorousMedium(2))
+
+
+def overhead() -> float:
+    """Return the share of the default steps at 30,000 cells outside assembly and solves."""
+    flow, clock = _bump(0.0156), Clock()
+    lf.solve(flow, 0.01, progress=False)
+    PETSc.Log.begin()
+    for name in ("residual", "add_jacobian"):
+        clock.watch(ImplicitEquations, name)
+    clock.watch(lf.flows.wasserstein.WassersteinModel, "local_energy")
+    clock.watch(PetscSystem, "load")
+    with lf.Stepper(flow) as stepper:
+        start = time.perf_counter()
+        while stepper.t < radial.BUMP_END_TIME:
+            stepper.step(radial.BUMP_END_TIME)
+        whole = time.perf_counter() - start
+    solves = sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in ("KSPSolve", "PCSetUp"))
+    return 1 - (clock.seconds + solves) / whole
+
+
+def remeshing(h: float) -> dict[str, float]:
+    """Return the share of the horseshoe run that goes into remeshing and setting up anew."""
+    mesh = lf.meshes.support(cases.horseshoe, (-1.5, -1.5), (1.5, 1.5), h)
+    flow, clock = lf.WassersteinFlow(mesh, cases.horseshoe, lf.PorousMedium(3)), Clock()
+    lf.solve(flow, 2, progress=False)
+    clock.watch(lf.Stepper, "_remeshed")
+    start = time.perf_counter()
+    history = lf.solve(flow, 10, progress=False).history
+    whole = time.perf_counter() - start
+    return {
+        "cells": int(history["cells"][0]),
+        "count": int(history["remeshings"][-1]),
+        "seconds": whole,
+        "share": clock.seconds / whole,
+    }
+
+
+def collectives() -> dict[str, float] | None:
+    """Return lagfem's own collective calls in a default step, and CG's iterations."""
+    clock, iterations, count = Clock(), 0, 30
+    with lf.Stepper(_bump(0.0156)) as stepper:
+        for _ in range(10):
+            stepper.step(1.0)
+        clock.watch(parallel, "_reduce")
+        clock.watch(lf.material, "all_rows")
+        clock.watch(Layout, "_buffer")
+        for _ in range(count):
+            stepper.step(1.0)
+            iterations += stepper.snes.getLinearSolveIterations()
+    result = {name: calls / count for name, calls in clock.calls.items()}
+    return result | {"iterations": iterations / count} if MPI.COMM_WORLD.rank == 0 else None
