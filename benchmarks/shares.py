@@ -12,8 +12,9 @@ from petsc4py import PETSc
 
 import lagfem as lf
 from benchmarks import cases, radial
-from lagfem import parallel
+from lagfem import material, parallel
 from lagfem.fem.layout import Layout
+from lagfem.flows.wasserstein import WassersteinModel
 from lagfem.schemes.implicit import ImplicitEquations
 from lagfem.schemes.petsc_system import PetscSystem
 
@@ -51,7 +52,7 @@ def overhead() -> float:
     PETSc.Log.begin()
     for name in ("residual", "add_jacobian"):
         clock.watch(ImplicitEquations, name)
-    clock.watch(lf.flows.wasserstein.WassersteinModel, "local_energy")
+    clock.watch(WassersteinModel, "local_energy")
     clock.watch(PetscSystem, "load")
     with lf.Stepper(flow) as stepper:
         start = time.perf_counter()
@@ -86,7 +87,7 @@ def collectives() -> dict[str, float] | None:
         for _ in range(10):
             stepper.step(1.0)
         clock.watch(parallel, "_reduce")
-        clock.watch(lf.material, "all_rows")
+        clock.watch(material, "all_rows")
         clock.watch(Layout, "_buffer")
         for _ in range(count):
             stepper.step(1.0)

@@ -1,5 +1,6 @@
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -233,3 +234,19 @@ def test_invariants_hold_for_any_parameters(m, tilt, ripple, decades, boundary):
         lf.meshes.disk(1, 0.3), lambda x: 1 + ripple * np.sin(3 * x[0]), energy, boundary
     )
     assert checked_solve(flow, 0.2 * 10**decades).status == "finished"
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("scheme", [lf.ImplicitBDF2(), lf.LinearBDF2()])
+@pytest.mark.parametrize("dim", [1, 2])
+def test_ghost_cells_change_nothing(dim, scheme, shared_path):
+    def run(comm, **files):
+        make = dolfinx.mesh.create_unit_interval if dim == 1 else dolfinx.mesh.create_unit_square
+        mesh = make(comm, *[12] * dim, ghost_mode=dolfinx.mesh.GhostMode.shared_facet)
+        flow = lf.WassersteinFlow(mesh, lambda x: 1 + x[0] ** 2, lf.PorousMedium(2), lf.Sliding())
+        return lf.solve(flow, 2e-3, scheme=scheme, steps=lf.FixedSteps(2e-4), **files)
+
+    points = scattered([0] * dim, [1] * dim, 100)
+    wanted = run(MPI.COMM_SELF).density_at(points, recovered=True)
+    for solution in (run(MPI.COMM_WORLD, out=shared_path), lf.resume(shared_path)):
+        assert solution.density_at(points, recovered=True) == pytest.approx(wanted, abs=1e-8)

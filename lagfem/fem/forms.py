@@ -9,7 +9,7 @@ from mpi4py import MPI  # noqa: F401
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import sparse
 
 from lagfem.arrays import Floats, Ints
@@ -102,8 +102,11 @@ class Assembler:
     @cached_property
     def matrix(self) -> Any:
         """The DOLFINx matrix into which all bilinear forms are assembled."""
-        form = Forms(self, "weighted", _weighted).bound(2)
-        return fem.create_matrix(form)
+        pattern = fem.create_sparsity_pattern(Forms(self, "weighted", _weighted).bound(2))
+        # The nodes of ghost cells are in none of this rank's, but need a diagonal too.
+        pattern.insert_diagonal(np.arange(self.layout.nodes, dtype=np.int32))
+        pattern.finalize()
+        return la.matrix_csr(pattern)
 
     @property
     def blocks(self) -> Floats:

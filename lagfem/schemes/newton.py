@@ -87,6 +87,7 @@ class Newton:
         if self._own_test:
             snes.setConvergenceTest(self._converged)
         self._in_matrix: Linearisation | None = None
+        self._diagonal: Floats
 
     def solve(
         self, step: Step, predictor: Floats, tolerance: float, reusable: Linearisation | None
