@@ -67,12 +67,14 @@ def _costs() -> Iterator[str]:
         f"{small['seconds']:.2g} and {large['seconds']:.3g} s, {growth:.1f}×",
         _aim("15×", growth <= 15),
     )
-    run = launch("shares.remeshing", 0.022)
-    yield _row(
-        f"Remeshing in the horseshoe run, {run['cells']:,} cells, to t = 10",
-        f"{run['count']} times, {run['share']:.0%} of {run['seconds']:.1f} s",
-        _aim("25%", run["share"] < 0.25),
-    )
+    for h in (0.05, 0.022):
+        run = launch("shares.remeshing", h)
+        yield _row(
+            f"Remeshing in the horseshoe run, {run['cells']:,} cells, to t = 10",
+            f"{run['count']} times, {run['share']:.0%} of {run['seconds']:.1f} s; "
+            f"error {run['error']:.2%}",
+            _aim("25%", run["share"] < 0.25),
+        )
     calls = launch("shares.collectives", ranks=2)
     yield _row(
         "Collective calls in a step at 30,000 cells, outside PETSc",

@@ -15,11 +15,12 @@ from benchmarks.peer_cases import REFERENCES, Solve
 LADDERS: dict[tuple[str, str], list[Any]] = {
     **peers.LADDERS,
     ("lagfem", "bump"): [
-        (3, 0.5, 8),
-        (3, 0.5, 14),
+        (3, 0.5, 9),
+        (3, 0.5, 12),
         (4, 0.5, 30),
         (4, 0.5, 50),
-        (4, 0.5, 100),
+        (4, 0.5, 60),
+        (4, 0.33, 110),
         (4, 0.33, 160),
         (4, 0.25, 260),
     ],

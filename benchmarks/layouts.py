@@ -34,7 +34,8 @@ def main() -> None:
         if solution.mesh.comm.rank == 0:
             print(
                 f"seed {seed:2}: {solution.status}, {history['cells'].max()} cells, "
-                f"{history['remeshings'][-1]} remeshings, mass drift {drift:.0e}, overlap {twice:.0e}",
+                f"{history['remeshings'][-1]} remeshings, mass drift {drift:.0e}, "
+                f"overlap {twice:.0e}",
                 flush=True,
             )
         if solution.status != "finished" or drift > 1e-12 or twice > 1e-12:

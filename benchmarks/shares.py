@@ -70,9 +70,11 @@ def remeshing(h: float) -> dict[str, float]:
     lf.solve(flow, 2, progress=False)
     clock.watch(lf.Stepper, "_remeshed")
     start = time.perf_counter()
-    history = lf.solve(flow, 10, progress=False).history
-    whole = time.perf_counter() - start
+    solution = lf.solve(flow, 10, progress=False)
+    whole, history = time.perf_counter() - start, solution.history
+    points, values = cases.HORSESHOE[10]
     return {
+        "error": float(abs(solution.density_at(points) / values - 1).max()),
         "cells": int(history["cells"][0]),
         "count": int(history["remeshings"][-1]),
         "seconds": whole,

@@ -74,9 +74,13 @@ class LocalTerm(Term):
         """What determines the form. Numbers do not."""
         return type(self).__name__
 
-    def functional(self, s: Symbols) -> Any:
-        """Return the energy as a UFL form."""
+    def functional(self, s: Symbols, det: Any) -> Any:
+        """Return the energy as a UFL form, with `det` for J."""
         raise NotImplementedError
+
+    def plain(self, s: Symbols) -> Any:
+        """Return it with the true J."""
+        return self.functional(s, s.det)
 
     def load(self, forms: Forms, layout: Layout, q: Floats) -> None:
         """Give the form the material, with q at the quadrature points."""
@@ -99,9 +103,9 @@ class PorousMedium(LocalTerm):
                 "InternalEnergy for fast diffusion."
             )
 
-    def functional(self, s: Symbols) -> Any:
+    def functional(self, s: Symbols, det: Any) -> Any:
         m = s.number("m")
-        return s.det_weight("q_to_m") * s.det ** (1 - m) / (m - 1) * s.dx_det
+        return s.det_weight("q_to_m") * det ** (1 - m) / (m - 1) * s.dx_det
 
     def load(self, forms: Forms, layout: Layout, q: Floats) -> None:
         forms.set(m=self.m, q_to_m=layout.det_weight(q**self.m))
@@ -116,8 +120,8 @@ class Entropy(LocalTerm):
     def __post_init__(self) -> None:
         checks.positive("strength", self.strength)
 
-    def functional(self, s: Symbols) -> Any:
-        return (s.det_weight("q_ln_q") - s.det_weight("q") * ufl.ln(s.det)) * s.dx_det
+    def functional(self, s: Symbols, det: Any) -> Any:
+        return (s.det_weight("q_ln_q") - s.det_weight("q") * ufl.ln(det)) * s.dx_det
 
     def load(self, forms: Forms, layout: Layout, q: Floats) -> None:
         q_ln_q = q * np.log(np.where(q > 0, q, 1))
@@ -154,9 +158,9 @@ class InternalEnergy(_UserTerm):
     def __post_init__(self) -> None:
         object.__setattr__(self, "U", Expression.record("U", self.U))
 
-    def functional(self, s: Symbols) -> Any:
-        value = self.function.in_ufl([s.per_point("q") / s.det], s.numbers(self.function))
-        return s.per_point("occupied") * (value - s.number("at_zero")) * s.det * s.dx
+    def functional(self, s: Symbols, det: Any) -> Any:
+        value = self.function.in_ufl([s.per_point("q") / det], s.numbers(self.function))
+        return s.per_point("occupied") * (value - s.number("at_zero")) * det * s.dx
 
     def load(self, forms: Forms, layout: Layout, q: Floats) -> None:
         # U need not be finite at 0, and its derivatives overflow near it.
@@ -182,7 +186,7 @@ class Potential(_UserTerm):
     def in_dimension(self, dim: int) -> "Potential":
         return Potential(Expression.record("V", self.V, dim))
 
-    def functional(self, s: Symbols) -> Any:
+    def functional(self, s: Symbols, det: Any) -> Any:
         return s.per_point("q") * self.function.in_ufl(list(s.x), s.numbers(self.function)) * s.dx
 
     def load(self, forms: Forms, layout: Layout, q: Floats) -> None:

@@ -9,7 +9,7 @@ from lagfem.arrays import Floats
 
 
 class Row(NamedTuple):
-    """One line of the history. `docs/api.md` says what each column means."""
+    """One line of the history. `docs/files.md` says what each column means."""
 
     t: float
     dt: float

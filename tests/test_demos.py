@@ -108,3 +108,15 @@ def test_command_line_defaults_to_a_folder_named_after_the_demo(monkeypatch, cap
     load("_common").main(fake, "somewhere/drop.py", None)
     words = capsys.readouterr().out.split()
     assert words[:8] == ["run", "folder", "output/drop", "small", "1", "errors", "0.5", "0.25"]
+
+
+def test_quickstart(shared_path):
+    assert len(run("quickstart", shared_path, 1)) == 1
+
+
+def test_merging_drops(shared_path):
+    figures = run("merging_drops", shared_path, 2)["merging drops"]
+    assert figures["remeshings"] > 0
+    assert figures["ρ(0)"] > 0.01
+    with Image.open(shared_path / "drops.gif") as animation:
+        assert animation.n_frames == 3

@@ -30,7 +30,7 @@ class Symbols:
         dx_det: The cheapest measure for what depends on x only through its gradient.
     """
 
-    def __init__(self, dim: int, degree: int, quadrature_degree: int) -> None:
+    def __init__(self, dim: int, degree: int, quadrature_degree: int, partial: bool) -> None:
         self.dim, self.degree = dim, degree
         self._rule = exact_degree(dim, quadrature_degree)
         geometry = basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,))
@@ -41,16 +41,18 @@ class Symbols:
         self.x = self.map("x")
         self.v = ufl.TestFunction(self.x.ufl_function_space())
         self.det = ufl.det(ufl.grad(self.x))
-        self.dx = ufl.dx(self._domain, degree=self._rule)
-        self.dx_det = ufl.dx(self._domain, degree=0) if degree == 1 else self.dx
+        self.dx = ufl.dx(1 if partial else "everywhere", domain=self._domain, degree=self._rule)
+        self.dx_det = self.dx(degree=0) if degree == 1 else self.dx
 
     def map(self, name: str) -> Any:
         """Return a function in the space of the flow map."""
         return self._coefficient(name, map_element(self.dim, self.degree))
 
-    def per_cell(self, name: str) -> Any:
-        """Return a scalar that is constant in each cell."""
-        return self._coefficient(name, basix.ufl.element("DG", CELL_NAMES[self.dim], 0))
+    def per_cell(self, name: str, shape: tuple[int, ...] | None = None) -> Any:
+        """Return a function that is constant in each cell."""
+        return self._coefficient(
+            name, basix.ufl.element("DG", CELL_NAMES[self.dim], 0, shape=shape)
+        )
 
     def per_point(self, name: str, shape: tuple[int, ...] = ()) -> Any:
         """Return a function given at the quadrature points."""
@@ -153,11 +155,19 @@ class Forms:
     """A functional or a residual of the map, with the derivatives that UFL makes of it."""
 
     def __init__(
-        self, assembler: Assembler, key: Hashable, write: Callable[[Symbols], Any]
+        self,
+        assembler: Assembler,
+        key: Hashable,
+        write: Callable[[Symbols], Any],
+        cells: Ints | None = None,
     ) -> None:
-        """Bind the form that `write` returns, which must be the same for equal keys."""
+        """Bind the form that `write` returns, which must be the same for equal keys.
+
+        It is integrated over `cells`, or else over all.
+        """
+        self._subdomains = {} if cells is None else {fem.IntegralType.cell: [(1, cells)]}
         self._assembler, layout = assembler, assembler.layout
-        shape = (layout.dim, layout.degree, layout.quadrature_degree)
+        shape = (layout.dim, layout.degree, layout.quadrature_degree, cells is not None)
         full_key = (key, shape, repr(assembler.jit_options))
         if full_key not in _WRITTEN:
             symbols = Symbols(*shape)
@@ -215,7 +225,7 @@ class Forms:
                 self._written.compiled(rank, assembler),
                 [layout.space] * rank,
                 layout.mesh,
-                {},
+                self._subdomains,
                 {symbols.coefficients[name]: f for name, f in self._functions.items()},
                 {symbols.constants[name]: c for name, c in self._constants.items()},
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numba
@@ -24,6 +25,7 @@ from lagfem.energies import (
 from lagfem.errors import InputError
 from lagfem.fem.forms import Forms
 from lagfem.fem.products import multiply
+from lagfem.fem.slivers import correction, find_slivers
 from lagfem.flows.base import Flow, Model, Physics
 from lagfem.flows.body import Body, Initial
 from lagfem.geometry.quality import squared_edges
@@ -172,10 +174,16 @@ class WassersteinModel(Model):
         self.physics, layout = physics, material.layout
         self.mass_matrix = self.assembler.weighted_matrix(density=material.weight)
         self._local: list[tuple[LocalTerm, Forms]] = []
+        slivers = find_slivers(material)
         for term in physics.of_kind(LocalTerm):
-            forms = Forms(self.assembler, term.key, term.functional)
+            self._local.append((term, Forms(self.assembler, term.key, term.plain)))
+            if slivers and not isinstance(term, Potential):
+                cells, values = slivers
+                forms = Forms(self.assembler, term.key, partial(correction, term.functional), cells)
+                forms.set(**values)
+                self._local.append((term, forms))
+        for term, forms in self._local:
             term.load(forms, layout, material.weight)
-            self._local.append((term, forms))
         self._numbers: list[dict[str, Any]] = []
         self._adjustable = [*physics.of_kind(Potential), *physics.of_kind(InternalEnergy)]
         self.refresh()
@@ -191,10 +199,11 @@ class WassersteinModel(Model):
         if layout.degree > 1:
             self._shares *= layout.weights
         self._centre = total(layout.comm, self.nodal_masses @ material.origin) / self.mass
+        self._peak_weight = material.weight
         if layout.degree == 1:
-            self._peak_weight = material.weight.max(axis=1, keepdims=True)
-        else:
-            self._peak_weight = material.weight
+            # Where ρ₀ varies much within a cell, a constant J gives its dense end a false peak.
+            greatest = material.weight.max(axis=1, keepdims=True)
+            self._peak_weight = np.minimum(greatest, 1.03 * layout.det_weight(material.weight))
         diagonal = self.mass_matrix.data[self.assembler.diagonal]
         self.mass_trace = sum_of(layout.comm, diagonal)
         self._node_shares = diagonal / self.mass_trace

@@ -218,7 +218,9 @@ class Newton:
             return _Reason.ITERATING
         own = now.x[: self._layout.owned]
         gap = own - now.start[: self._layout.owned]
-        squares = [*now.squares, self._scaled_square(), np.vdot(gap, gap), np.vdot(own, own)]
+        squares = np.array(
+            [*now.squares, self._scaled_square(), np.vdot(gap, gap), np.vdot(own, own)]
+        )
         before, move, after, distance, size = np.sqrt(total(self._layout.comm, squares)).tolist()
 
         contraction = after / before if before > 0 else 0.0

@@ -17,7 +17,7 @@ from lagfem.parallel import warn
 _PREFIX = "lagfem_"
 # By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
 # takes so much memory that it is only the last resort.
-_ALWAYS_DIRECT = {1: np.inf, 2: 3_000, 3: 1_500}
+_ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
 _NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
 # The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
 _BREAK_EVEN = 150.0

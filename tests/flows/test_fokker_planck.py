@@ -147,3 +147,22 @@ def test_a_constant_in_the_potential_may_change_between_steps():
                 stepper.step(until=end)
             force.value = value
         assert stepper.solution.flow_map.x.array.mean() == pytest.approx(1 - 3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("dim", "degree", "h"), [(2, 1, 0.1), (2, 2, 0.2), (2, 3, 0.25), (3, 1, 0.25)]
+)
+def test_nodes_do_not_bunch_round_an_obstacle(dim, degree, h):
+    def shell(x):
+        return (1 - (x**2).sum(axis=0)) * ((x**2).sum(axis=0) - 0.4**2)
+
+    mesh = lf.meshes.support(shell, [-1.5] * dim, [1.5] * dim, h)
+    energy = lf.Entropy() + lf.Potential(lambda x: 0.3 * x[0])
+    flow = lf.WassersteinFlow(mesh, uniform, energy, lf.Sliding(), degree)
+    solution = checked_solve(flow, 20, remesh=False)
+    volume, mass = volume_and_mass(solution)
+    assert volume == pytest.approx(mass, rel=1e-3)
+    left, right = solution.density_at(np.eye(dim)[:1] * [[-0.7], [0.7]], recovered=True)
+    assert left / right == pytest.approx(np.exp(0.42), rel=0.02)
+    assert len(solution.history["t"]) < 200

@@ -1,0 +1,24 @@
+"""A porous medium spreads along a curved valley, and the mesh moves with it."""
+
+from pathlib import Path
+
+from _common import Figures, bookkeeping, main
+
+import lagfem as lf
+
+
+def run(out: Path, small: bool = False) -> Figures:
+    mesh = lf.meshes.disk(radius=1.0, h=0.2 if small else 0.06)
+    flow = lf.WassersteinFlow(
+        mesh,
+        initial=lambda x: 1 - x[0] ** 2 - x[1] ** 2,
+        energy=lf.PorousMedium(m=2) + lf.Potential(lambda x: (x[1] - x[0] ** 2 / 2) ** 2),
+        boundary=lf.Free(),
+    )
+    solution = lf.solve(flow, t_end=0.5)
+    solution.plot(out / "density.png", recovered=True)
+    return {"porous medium": bookkeeping(solution)}
+
+
+if __name__ == "__main__":
+    main(run, __file__, __doc__)
