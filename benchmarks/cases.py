@@ -9,7 +9,7 @@ from benchmarks.radial import Array, bump_initial_density
 type Field = Callable[[Array], Array]
 
 # Points and densities from fine fixed-grid runs.
-HORSESHOE = {
+HORSESHOE: dict[float, tuple[list[list[float]], list[float]]] = {
     0.6: ([[-0.75, 0], [0, 0.75], [-1, 0]], [0.1650, 0.1394, 0.1288]),
     10: ([[-0.75, 0], [0, 0.75], [0, 0], [0.4, 0.4]], [0.0852, 0.0712, 0.0881, 0.0675]),
 }

@@ -4,10 +4,11 @@ import numpy as np
 
 from lagfem.arrays import Floats, Ints
 from lagfem.boundaries import PINNED
+from lagfem.errors import format_point
 from lagfem.fem.forms import Assembler
 from lagfem.geometry.walls import CurvedWall
 from lagfem.material import Material
-from lagfem.parallel import all_rows
+from lagfem.parallel import all_rows, warn
 
 _PINNED_PATCH = -1
 
@@ -120,3 +121,26 @@ def _memberships(material: Material) -> tuple[Ints, Ints]:
     pairs = np.unique(all_rows(layout.comm, pairs), axis=0)
     local = layout.index_map.global_to_local(np.ascontiguousarray(pairs[:, 0]))
     return local[local >= 0], pairs[local >= 0, 1]
+
+
+def warn_of_sealed_passages(material: Material) -> None:
+    """Warn of inner edges whose two ends cannot move, for at degree 1 no mass crosses them."""
+    layout, rim = material.layout, material.rim
+    if layout.dim != 2 or layout.degree > 1:
+        return
+    node, patch = _memberships(material)
+    held = np.bincount(node, np.where(patch == _PINNED_PATCH, 2, 1), layout.nodes) > 1
+    ends = layout.cell_nodes[:, layout.basis.facet_nodes]
+    sealed = held[ends].all(axis=2)
+    sealed[rim.cell, rim.side] = False
+    # A cell in a corner of the mesh seals off nothing but itself.
+    ear = np.bincount(rim.cell, minlength=layout.cells) > 1
+    middles = material.origin[ends[sealed]].mean(axis=1)
+    rows = all_rows(layout.comm, np.column_stack([middles, ear[np.nonzero(sealed)[0]]]))
+    harmful = {tuple(row[:2]) for row in rows} - {tuple(row[:2]) for row in rows if row[2]}
+    if harmful:
+        warn(
+            layout.comm,
+            f"The mesh is one cell wide at {format_point(min(harmful))}, between two nodes that "
+            "cannot move. No mass can pass there. Refine the mesh, or raise the degree.",
+        )

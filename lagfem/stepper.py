@@ -16,7 +16,7 @@ from lagfem.geometry.overlap import OverlapTest
 from lagfem.history import History, Row
 from lagfem.parallel import warn
 from lagfem.remeshing.renew import RemeshFailure, renew
-from lagfem.remeshing.watch import Watch
+from lagfem.remeshing.watch import Watch, has_settled_far
 from lagfem.schemes.advance import Integrator, Options, TooInaccurate
 from lagfem.schemes.choices import Scheme, default_scheme
 from lagfem.schemes.linear import REMEDY
@@ -166,7 +166,9 @@ class Stepper:
                 return True
         # Cells wear slowly while steps are short and go well.
         due = struggled or len(self._rows) % 3 == 0 or state.past.change * state.past.dt > 0.05
-        return self._watch is not None and due and self._watch.is_worn(state.x)
+        if self._watch is None or not due:
+            return False
+        return self._watch.is_worn(state.x) or has_settled_far(state, equations.model)
 
     def _remeshed(self, state: State) -> State:
         try:

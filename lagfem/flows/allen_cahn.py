@@ -131,10 +131,10 @@ class AllenCahnModel(Model):
         if layout.dim == 1:
             typical = sum_of(layout.comm, np.sqrt(friction) * layout.volumes) / material.extent
             sizes = squared_edges(material.origin, layout.cell_nodes)
-            self.neglect = sizes * np.maximum(1e-7 * typical**2 - friction, 0)
+            self.missing_friction = sizes * np.maximum(1e-7 * typical**2 - friction, 0)
         else:
             # Nothing resists motion along level sets, so every cell needs some.
-            self.neglect = np.full(layout.cells, 1e-3 * ((high - low) / 2) ** 2 / greatest)
+            self.missing_friction = np.full(layout.cells, 1e-3 * ((high - low) / 2) ** 2 / greatest)
         self._phases = Phases(material, physics.epsilon, physics.mobility, physics.well)
 
     def energy(self, x: Floats) -> float:

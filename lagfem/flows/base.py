@@ -40,10 +40,10 @@ class Model(ABC):
     several at once.
 
     Attributes:
-        neglect: For each cell, how far it lacks the friction that would keep it regular.
+        missing_friction: For each cell, how far it lacks the friction that would keep it regular.
     """
 
-    neglect: Floats
+    missing_friction: Floats
 
     def __init__(self, material: Material, jit_options: Mapping[str, Any] | None) -> None:
         self.material, self.layout = material, material.layout

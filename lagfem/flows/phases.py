@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from lagfem.arrays import Floats, Mask
 from lagfem.errors import format_point
@@ -41,13 +42,15 @@ class Phases:
         graph = sparse.coo_array((np.ones(same.sum()), (a[same], b[same])), (len(values),) * 2)
         self._count, region = connected_components(graph, directed=False)
 
+        self._values = values
         order = np.argsort(np.abs(values - middle))
         extreme = np.zeros(self._count)
         extreme[region[order]] = values[order]
         self._watched = (np.bincount(region, self._outer) == 0) & self._near_well(extreme)
         stiffness = np.where(self._watched, self._bend(extreme), 1)
         self._decay_length = epsilon / np.sqrt(stiffness)
-        self._rate = stiffness * mobility(np.array([middle]))
+        self._epsilon, self._mobility = epsilon, mobility(np.array([middle]))[0]
+        self._rate = stiffness * self._mobility
 
         # For each cell and side of the middle: its region there, and the share that it fills.
         regions, rows = region[layout.global_nodes[layout.cell_nodes]], np.arange(layout.cells)
@@ -61,7 +64,7 @@ class Phases:
         self._initial_widths = self._measure(material.origin)[0]
 
     def warn_of_initial_data(self) -> None:
-        """Warn if the true flow would change an extreme value."""
+        """Warn if the true flow would change the value at a point without slope."""
         cells, doubtful = self._cells, []
         inner = ~self._outer[cells].any(axis=1)
         for sign, ends, bound in zip((-1, 1), self._ends.T, self._range[:, None], strict=True):
@@ -74,31 +77,68 @@ class Phases:
             ).max()
             if -sign * self._slope(bound)[0] > 0.02 * force and not self._near_well(bound)[0]:
                 doubtful += [*bound]
+        if self._layout.dim == 2:
+            # Going round a saddle, the value passes the saddle's own four times.
+            own = self._values[cells]
+            passes = (np.roll(own, 1, axis=1) > own) != (np.roll(own, 2, axis=1) > own)
+            saddles = self._values[(np.bincount(cells.ravel(), passes.ravel()) >= 4) & ~self._outer]
+            doubtful += [*saddles[~self._near_well(saddles)]]
         if doubtful:
             warn(
                 self._layout.comm,
-                f"The initial data has an extreme value, {doubtful[0]:.3g}, that is not near a "
-                "well. The true flow would change it, but this method carries values unchanged, "
-                "so the result will be wrong. Start from data whose phases have formed.",
+                f"The initial data has an extreme or a saddle, of {doubtful[0]:.3g}, that is not "
+                "near a well. The true flow would change it, but this method carries values "
+                "unchanged, so the result will be wrong. Start from data whose phases have formed.",
             )
 
     def vanishing(self, x: Floats, t: float) -> str | None:
-        """Return a message if a phase is about to vanish."""
-        if not self._watched.any():
-            return None
-        widths, centres = self._measure(x)
+        """Return a message if a phase is about to vanish, or to be pinched off."""
+        between_wells = self._near_well(self._range).all()
+        widths, places = self._measure(x)
         depth = widths / self._decay_length
         doomed = (depth < _THINNEST) & (widths <= self._initial_widths + self._decay_length)
-        if self._layout.dim == 1 and self._near_well(self._range).all():
-            # Two interfaces attract through their tails, and meet after e^depth / (24 M G″).
-            doomed |= np.log(240 * self._rate * t) > depth
-        if not (doomed := doomed & self._watched).any():
+        if self._layout.dim == 1 and between_wells:
+            doomed |= depth < _reach(self._rate, t)
+        widths, places = widths[doomed & self._watched], places[doomed & self._watched]
+        if self._layout.dim == 2 and between_wells and not len(widths):
+            widths, places = self._necks(x, t)
+        if not len(widths):
             return None
         return (
-            f"An interface is about to vanish: the phase round {format_point(centres[doomed][0])} "
-            f"has a width of only {widths[doomed][0]:.3g}. Carried values cannot vanish, so this "
+            f"An interface is about to vanish: the phase round {format_point(places[0])} has a "
+            f"width of only {widths[0]:.3g}. Carried values cannot vanish or merge, so this "
             "method ends here"
         )
+
+    def _necks(self, x: Floats, t: float) -> tuple[Floats, Floats]:
+        """Return the widths and places at which two interfaces face each other too closely."""
+        corners = x[self._layout.cell_nodes[self._cut]]
+        rises = self._heights[:, 1:] - self._heights[:, :1]
+        slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], rises[:, :, None])[:, :, 0]
+        rows = np.hstack([self._interfaces(x).mean(axis=1), slopes])
+        middles, slopes = np.hsplit(all_rows(self._layout.comm, rows), 2)
+        normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+        a, b = KDTree(middles).query_pairs(self._range_reach(t), output_type="ndarray").T
+        across = middles[b] - middles[a]
+        widths = np.linalg.norm(across, axis=1)
+        facing = (normals[a] * normals[b]).sum(axis=1) < -0.9
+        facing &= np.abs((across * normals[a]).sum(axis=1)) > 0.9 * widths
+        order = np.flatnonzero(facing)[np.argsort(widths[facing])]
+        return widths[order], (middles[a] + across / 2)[order]
+
+    def _range_reach(self, t: float) -> float:
+        stiffness = self._bend(self._range).min()
+        depth = max(_THINNEST, float(_reach(stiffness * self._mobility, t)))
+        return depth * self._epsilon / np.sqrt(stiffness)
+
+    def _interfaces(self, x: Floats) -> Floats:
+        """Return the two ends of the middle value's contour in each cell that it cuts."""
+        corners = x[self._layout.cell_nodes[self._cut]]
+        here, there = self._heights, np.roll(self._heights, 1, axis=1)
+        crossed = (here > 0) != (there > 0)
+        start, end = corners[crossed], np.roll(corners, 1, axis=1)[crossed]
+        share = here[crossed] / (here - there)[crossed]
+        return (start + share[:, None] * (end - start)).reshape(-1, 2, 2)
 
     def _near_well(self, values: Floats) -> Mask:
         """Tell whether a Newton step to the well is short."""
@@ -112,14 +152,7 @@ class Phases:
         surfaces = np.zeros(layout.cells)
         surfaces[self._cut] = 1
         if layout.dim == 2:
-            here, there = self._heights, np.roll(self._heights, 1, axis=1)
-            crossed = (here > 0) != (there > 0)
-            start, end = (
-                corners[self._cut][crossed],
-                np.roll(corners[self._cut], 1, axis=1)[crossed],
-            )
-            points = start + (here[crossed] / (here - there)[crossed])[:, None] * (end - start)
-            surfaces[self._cut] = np.linalg.norm(points[::2] - points[1::2], axis=1)
+            surfaces[self._cut] = np.linalg.norm(np.diff(self._interfaces(x), axis=1), axis=(1, 2))
         columns = [
             volumes,
             np.stack([surfaces] * 2),
@@ -129,3 +162,11 @@ class Phases:
         volume, surface, *moments = total(layout.comm, sums)
         with np.errstate(divide="ignore", invalid="ignore"):
             return 2 * volume / surface, np.transpose(moments / volume)
+
+
+def _reach(rate: Floats, t: float) -> Floats:
+    """Return the distance, in decay lengths, from which interfaces meet in ten times `t`.
+
+    They attract through their tails, and take e^distance / (24 M G″) for that.
+    """
+    return np.log(240 * rate * t)

@@ -1,7 +1,7 @@
 """Wasserstein gradient flows, ρ_t = ∇·(ρ ∇ δE/δρ), where ρ = ρ₀/J."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from lagfem import checks
 from lagfem.arrays import Floats
-from lagfem.boundaries import FREE, Boundaries, Free
+from lagfem.boundaries import Boundaries, Free
+from lagfem.constraints import warn_of_sealed_passages
 from lagfem.density import Density, MovedDensity, RecoveredDensity
 from lagfem.energies import (
     Energy,
@@ -28,10 +29,10 @@ from lagfem.fem.products import multiply
 from lagfem.fem.slivers import correction, find_slivers
 from lagfem.flows.base import Flow, Model, Physics
 from lagfem.flows.body import Body, Initial
-from lagfem.geometry.quality import squared_edges
+from lagfem.flows.vacuum import averaged_near_walls, missing_friction
 from lagfem.interaction.energy import InteractionEnergy
 from lagfem.material import Material
-from lagfem.parallel import all_rows, largest, max_of, sum_of, total
+from lagfem.parallel import max_of, sum_of, total
 from lagfem.profile import fit_density, sample_rule
 
 
@@ -78,30 +79,9 @@ class WassersteinFlow(Flow):
         physics.check_range(peak)
         material = body.carrying(fit_density(layout, np.maximum(samples, 0), physics.powers))
         if layout.dim == degree == 1 and physics.has_fronts(peak):
-            material = _averaged_near_walls(material)
+            material = averaged_near_walls(material)
+        warn_of_sealed_passages(material)
         self.material = material
-
-
-def _averaged_near_walls(material: Material) -> Material:
-    """Use cell means of ρ₀ on the side of a wall at which it vanishes.
-
-    Material piles up there, so ρ becomes smooth and J does not. A constant J in each cell then
-    needs a constant ρ₀, or the order is lost. At a free front it is the other way round.
-    """
-    layout, rim, profile = material.layout, material.rim, material.profile
-    values = profile.at(layout.basis.nodes)[rim.cell]
-    at_end, inside = (values[np.arange(len(values)), side] for side in (rim.side, 1 - rim.side))
-    piling = all_rows(
-        layout.comm, (rim.kind != FREE) & (at_end < inside / 2) & ~material.empty[rim.cell]
-    )
-    if not piling.any():
-        return material
-    ends = all_rows(layout.comm, material.origin[layout.cell_nodes[rim.cell, rim.side], 0])
-    chosen = piling[np.abs(layout.corners().mean(axis=1) - ends).argmin(axis=1)]
-    coefficients = profile.coefficients.copy()
-    means = material.initial_means[chosen, None]
-    coefficients[chosen] = means**profile.power if profile.power else np.log(means)
-    return replace(material, profile=replace(profile, coefficients=coefficients))
 
 
 @dataclass(frozen=True)
@@ -207,8 +187,10 @@ class WassersteinModel(Model):
         diagonal = self.mass_matrix.data[self.assembler.diagonal]
         self.mass_trace = sum_of(layout.comm, diagonal)
         self._node_shares = diagonal / self.mass_trace
-        self.neglect = self._neglect()
-        self.has_vacuum = max_of(layout.comm, self.neglect) > 0
+        self.missing_friction = missing_friction(
+            material, physics.has_fronts(material.typical_density)
+        )
+        self.has_vacuum = max_of(layout.comm, self.missing_friction) > 0
 
     def refresh(self) -> bool:
         numbers = [term.to_data() for term in self._adjustable]
@@ -274,23 +256,6 @@ class WassersteinModel(Model):
         reach = self._centre[0] + self.material.extent * np.linspace(-5, 5, 4001)
         curvatures = (t.function.derivative().derivative() for t in self.physics.of_kind(Potential))
         return bool(np.all(sum(curvature(reach) for curvature in curvatures) >= 0))
-
-    def _neglect(self) -> Floats:
-        """Give friction to empty cells, and to those that are empty at one end."""
-        material, layout = self.material, self.layout
-        density, typical, empty = material.initial_means, material.typical_density, material.empty
-        least, lack = material.weight.min(axis=1), np.zeros(layout.cells)
-        if largest(layout.comm, empty.any()):
-            touched = layout.to_nodes(np.broadcast_to(empty[:, None], layout.cell_nodes.shape)) > 0
-            cut = touched[layout.cell_nodes].any(axis=1) & (least == 0)
-            # A thin tail still has a pressure of its own, and more friction would hold it back.
-            floor = typical * np.where(cut | (density == 0), 1e-3, 1e-5)
-            # It fades slowly, or the first cells without it would be crushed against the rest.
-            lack += np.maximum(floor - 0.01 * least, 0) + 0.1 * cut * density
-        if layout.degree > 1 and not self.physics.has_fronts(typical):
-            # A curved cell in a steep tail would fold at its light end.
-            lack += np.maximum(0.1 * density - least, 0) / layout.degree**2
-        return lack * squared_edges(material.origin, layout.cell_nodes)
 
 
 @numba.njit(cache=True)

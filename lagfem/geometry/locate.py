@@ -4,7 +4,7 @@ import numpy as np
 
 from lagfem.arrays import Floats, Ints
 from lagfem.fem.layout import Layout
-from lagfem.fem.reference import barycentric
+from lagfem.fem.reference import barycentric, simplex
 from lagfem.geometry.boxes import meeting
 
 _TOLERANCE = 1e-9
@@ -19,27 +19,35 @@ def locate(layout: Layout, x: Floats, points: Floats) -> tuple[Ints, Ints, Float
     basis, dim = layout.basis, layout.dim
     corners = x[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
     low, high = corners.min(axis=1), corners.max(axis=1)
-    slack = _TOLERANCE if layout.degree == 1 else 0.4
-    margin = slack * (high - low).max(axis=1, keepdims=True)
+    margin = _TOLERANCE * (high - low).max(axis=1, keepdims=True)
+    if layout.degree > 1:
+        margin += 2 * _bulges(layout, x, corners)[:, None]
     piece, point = meeting(low - margin, high + margin, points, points)
 
     edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     inverse = np.linalg.pinv(edges)
     local = np.einsum("pij,pj->pi", inverse[piece], points[point] - corners[piece, 0])
-    close = barycentric(local).min(axis=1) >= -slack
-    piece, point, local = piece[close], point[close], local[close]
     cell, piece = np.divmod(piece, len(basis.pieces))
     if layout.degree == 1:
-        return point, cell, local
+        inside = barycentric(local).min(axis=1) >= -_TOLERANCE
+        return point[inside], cell[inside], local[inside]
 
     best = np.lexsort([-barycentric(local).min(axis=1), cell, point])
     best = best[np.unique(point[best] * layout.cells + cell[best], return_index=True)[1]]
     point, cell = point[best], cell[best]
-    start = np.einsum(
-        "pv,pvi->pi", barycentric(local[best]), basis.nodes[basis.pieces[piece[best]]]
-    )
+    weights = np.maximum(barycentric(local[best]), 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    start = np.einsum("pv,pvi->pi", weights, basis.nodes[basis.pieces[piece[best]]])
     local, found = _invert(layout, x[layout.cell_nodes[cell]] - points[point, None], start)
     return point[found], cell[found], local[found]
+
+
+def _bulges(layout: Layout, x: Floats, corners: Floats) -> Floats:
+    """Return about how far each curved piece strays from the straight one."""
+    basis, dim = layout.basis, layout.dim
+    weights = barycentric(simplex(dim, 3).nodes)
+    curved = layout.positions(x, (weights @ basis.nodes[basis.pieces]).reshape(-1, dim))
+    return np.abs(curved.reshape(-1, len(weights), dim) - weights @ corners).max(axis=(1, 2))
 
 
 def _invert(layout: Layout, nodes: Floats, local: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from lagfem import checks
 from lagfem.arrays import Floats, Ints
 from lagfem.errors import InputError
 from lagfem.meshes import box, simplices
-from lagfem.meshes.gmsh_model import coarse_triangles, extract, generate, gmsh_model, triangulate
+from lagfem.meshes.gmsh_model import extract, generate, gmsh_model
 from lagfem.meshes.mesh import Mesh, MeshData, Snap, distribute
 from lagfem.meshes.sizing import (
     MAX_CELLS,
@@ -25,6 +25,7 @@ from lagfem.meshes.sizing import (
     limit_resolution,
     rounded,
 )
+from lagfem.meshes.triangles import coarse_triangles, triangulate
 from lagfem.parallel import Comm, on_root
 
 _SEGMENTS = round(2 * np.pi / MAX_TURN)

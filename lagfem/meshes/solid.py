@@ -8,10 +8,11 @@ import numpy as np
 from lagfem.arrays import Floats, Ints, Mask
 from lagfem.errors import InputError
 from lagfem.meshes import box, simplices
-from lagfem.meshes.gmsh_model import GRADING, extract, generate, gmsh_model
+from lagfem.meshes.gmsh_model import extract, generate, gmsh_model
 from lagfem.meshes.region import Region, Samples
 from lagfem.meshes.sampling import place
 from lagfem.meshes.sizing import MAX_TURN, Size
+from lagfem.meshes.triangles import GRADING
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from lagfem.arrays import Floats, Ints
 from lagfem.errors import InputError
 from lagfem.meshes import box, simplices
-from lagfem.meshes.gmsh_model import triangulate
 from lagfem.meshes.mesh import Mesh, MeshData, distribute
 from lagfem.meshes.outline import outline
 from lagfem.meshes.region import Region, Samples
@@ -19,6 +18,7 @@ from lagfem.meshes.sampling import Sampler, is_function, place
 from lagfem.meshes.sizing import CellSize, Size, along
 from lagfem.meshes.snapping import ContourSnap
 from lagfem.meshes.solid import fill_solid
+from lagfem.meshes.triangles import triangulate
 from lagfem.parallel import Comm, on_root, warn
 
 FRONT = 7

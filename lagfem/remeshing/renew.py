@@ -16,8 +16,8 @@ from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.curving import curved
 from lagfem.material import Material
 from lagfem.meshes import simplices
-from lagfem.meshes.gmsh_model import Background, triangulate
 from lagfem.meshes.mesh import MeshData, distribute
+from lagfem.meshes.triangles import Background, triangulate, without_spans
 from lagfem.remeshing.container import NO_WALL, Container
 from lagfem.remeshing.line import cover_line
 from lagfem.remeshing.outline import Outline, Support
@@ -72,7 +72,7 @@ def _renew(physics: Wasserstein, old: Material, x: Floats) -> Material:
         facets = wall.repeat(layout.degree - 1)
         origin = curved(layout, origin, rim, lambda p: _snap(p, facets, container, outline))
 
-    profile = transfer(source, layout, origin)
+    profile = transfer(source, layout, origin, rim)
     new = Material(layout, origin, profile, rim, walls, old.cell_budget, old.generation + 1)
     # What is left to correct is round-off, unless the intersections went wrong.
     factor = old.masses.sum() / new.masses.sum()
@@ -99,7 +99,7 @@ def _cover_plane(
         try:
             outline = support.outline(scale, closing)
             background = Background(source.corners, scale * sizes[source.pieces])
-            points, triangles = triangulate(outline.region, background)
+            points, triangles = without_spans(*triangulate(outline.region, background))
         except (ValueError, shapely.errors.ShapelyError) as error:
             failure = str(error).rstrip(".")
             continue

@@ -14,6 +14,8 @@ from lagfem.material import Material
 
 # Behind a sharp front, a density below this share of its drop's peak counts as vacuum.
 VACUUM = 1e-3
+# The share of the mass that may be swept up from it.
+_SPARE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,15 @@ class Source:
             drop = _drops(layout.cell_nodes, ~material.empty)
             peaks = np.zeros(drop.max() + 1)
             np.maximum.at(peaks, drop, means)
-            occupied = ~material.empty & (means > VACUUM * peaks[drop])
+            levels = np.where(material.empty, 0, means / np.maximum(peaks[drop], 1e-300))
+            # A thin film that holds real mass is no vacuum.
+            cut = VACUUM
+            while (
+                material.masses[(levels > 0) & (levels <= cut)].sum()
+                > _SPARE * material.masses.sum()
+            ):
+                cut /= 10
+            occupied = levels > cut
         return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts)
 
     @cached_property

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from lagfem.arrays import Floats
+from lagfem.arrays import Floats, Mask
+from lagfem.boundaries import FREE, Rim
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, signed_volumes
 from lagfem.profile import Profile, flattened
@@ -11,7 +12,7 @@ from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 
 
-def transfer(source: Source, layout: Layout, origin: Floats) -> Profile:
+def transfer(source: Source, layout: Layout, origin: Floats, rim: Rim) -> Profile:
     """Return the L² projection of the density, limited to be positive, with the same mass."""
     basis, dim = layout.basis, layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
@@ -32,7 +33,13 @@ def transfer(source: Source, layout: Layout, origin: Floats) -> Profile:
         means = _without_holes(layout, means, volumes)
     nodal += (means - (nodal * integrals).sum(axis=1) / volumes)[:, None]
     checked = np.hstack([nodal, nodal @ table.T])
-    nodal = flattened(nodal, means, 0 * means, np.full(layout.cells, np.inf), checked)
+    freedom = np.full(layout.cells, np.inf)
+    if source.has_fronts and layout.degree == 1:
+        # Where fronts have just met, the slope will soon be gone. A constant J could not take
+        # it out of ρ₀, and the cell would keep too high a pressure for ever.
+        freedom[~_near_front(layout, rim)] = 0.15
+    low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
+    nodal = flattened(nodal, means, low, high, checked)
     return Profile(dim, layout.degree, nodal)
 
 
@@ -74,3 +81,12 @@ def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
         around = np.bincount(vertices.ravel(), (means * volumes).repeat(layout.dim + 1)) / patches
         means = np.maximum(means, 0.1 * around[vertices].mean(axis=1))
     return means * (mass / (means @ volumes))
+
+
+def _near_front(layout: Layout, rim: Rim) -> Mask:
+    """Mark the cells within five layers of a free boundary."""
+    near = np.zeros(layout.cells, dtype=bool)
+    near[rim.cell[rim.kind == FREE]] = True
+    for _ in range(5):
+        near = np.isin(layout.cell_nodes, layout.cell_nodes[near], kind="table").any(axis=1)
+    return near

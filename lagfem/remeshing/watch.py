@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from lagfem.arrays import Floats, Mask
 from lagfem.boundaries import FREE, SLIDING
 from lagfem.errors import StepFailure
+from lagfem.flows.base import Model
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.quality import cell_quality
 from lagfem.material import Material
@@ -14,6 +15,7 @@ from lagfem.meshes.simplices import regular_volume
 from lagfem.parallel import largest, sum_of, total
 from lagfem.remeshing.container import Container
 from lagfem.remeshing.source import VACUUM
+from lagfem.state import State
 
 # A cell is worn out when it has kept this share of its quality, or an empty one of its volume,
 _WORN = 0.12
@@ -102,3 +104,13 @@ class Watch:
             gaps = self._container.nearest(points[self._contacts])[1]
             astray[self._contacts] = gaps > 0.5 * self._size
         return astray
+
+
+def has_settled_far(state: State, model: Model) -> bool:
+    """Tell whether a remeshed run has come to rest far from where its mesh was made.
+
+    The cells still hold the slopes and the noise of that time, and nothing else would clear them.
+    """
+    if not state.material.generation or state.past.change * state.t > 0.06:
+        return False
+    return model.distance(state.x, state.material.origin) > 0.05

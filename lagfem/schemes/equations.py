@@ -86,15 +86,17 @@ class Equations(ABC):
 class Regularisers:
     """(ετ/2) ∫ |∇(x − xⁿ)|² + ητ ∫ J ln(J/Jⁿ) − J + Jⁿ.
 
-    A number for ε or η acts everywhere. None stands for the model's `neglect` over τ², which
-    has the units of the friction that it replaces and is zero wherever that suffices.
+    A number for ε or η acts everywhere. None stands for the model's `missing_friction` over
+    τ², which is free of scale, and zero wherever the flow's own friction suffices.
     """
 
     def __init__(self, model: Model, viscosity: float | None, log_det: float | None) -> None:
         self._assembler = assembler = model.assembler
         self._powers = [-1 if value is None else 1 for value in (viscosity, log_det)]
         comm, ones = model.layout.comm, np.ones(model.layout.cells)
-        viscous, barrier = (model.neglect if v is None else v * ones for v in (viscosity, log_det))
+        viscous, barrier = (
+            model.missing_friction if v is None else v * ones for v in (viscosity, log_det)
+        )
         self._stiffness = self._log_det = None
         if max_of(comm, viscous) > 0:
             self._stiffness = assembler.weighted_matrix(viscosity=viscous)

@@ -133,3 +133,27 @@ def test_two_close_interfaces_stop_the_run():
 def test_warns_of_data_that_it_cannot_follow(initial):
     with pytest.raises(lf.LagfemWarning, match="not near a well"):
         lf.AllenCahnFlow(lf.meshes.interval(-1, 1, 100), initial, 0.02)
+
+
+def two_circles(gap):
+    return lambda x: np.tanh(
+        (0.3 - np.hypot(abs(x[0]) - 0.3 - gap / 2, x[1])) / (np.sqrt(2) * 0.05)
+    )
+
+
+def test_warns_of_a_saddle_between_two_circles():
+    with pytest.raises(lf.LagfemWarning, match="saddle"):
+        lf.AllenCahnFlow(lf.meshes.disk(1.2, 0.06), two_circles(0.12), 0.05)
+
+
+@pytest.mark.parallel
+def test_growing_circles_stop_before_they_merge_and_shrinking_ones_go_on():
+    mesh = lf.meshes.disk(1.3, 0.08)
+    assert lf.solve(lf.AllenCahnFlow(mesh, two_circles(0.4), 0.05), 5).status == "finished"
+
+    def tilted(rho):
+        return (rho**2 - 1) ** 2 / 4 + 0.3 * (rho**3 / 3 - rho)
+
+    with pytest.raises(lf.SolverError, match="merge") as caught:
+        lf.solve(lf.AllenCahnFlow(mesh, two_circles(0.4), 0.05, well=tilted), 30)
+    assert caught.value.solution.density_at([[0, 0]]) < -0.9

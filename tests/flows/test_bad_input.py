@@ -128,3 +128,14 @@ def test_points_are_checked(square):
     for points in ([0.5, 0.5], [[0.5, np.nan]], np.ones((2, 5))):
         with pytest.raises(lf.InputError, match="points must"):
             solution.density_at(points)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_passage_one_cell_wide_is_reported():
+    half = [[0, 0], [1, 0], [1, 0.45], [1.3, 0.45], [1.3, 0], [2.3, 0]]
+    outline = [*half, *([x, 1 - y] for x, y in reversed(half))]
+    lf.WassersteinFlow(lf.meshes.polygon(outline, 0.04), 1.0, lf.Entropy(), lf.Sliding())
+    grid = lf.meshes.rectangle([0, 0], [1, 1], 0.25, structured=True)
+    lf.WassersteinFlow(grid, 1.0, lf.Entropy(), lf.Pinned())
+    with pytest.raises(lf.LagfemWarning, match=r"one cell wide at \(1, 0.5\)"):
+        lf.WassersteinFlow(lf.meshes.polygon(outline, 0.15), 1.0, lf.Entropy(), lf.Sliding())

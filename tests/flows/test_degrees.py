@@ -108,3 +108,9 @@ def test_a_mesh_with_curved_geometry_of_its_own(degree):
     mesh = dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells, element, points[: 6 * count])
     solution = checked_solve(lf.WassersteinFlow(mesh, 1.0, lf.PorousMedium(2), degree=degree), 1e-3)
     assert solution.history["mass"][0] == pytest.approx(0.5 if degree == 1 else 0.5 + 0.4 / 3)
+
+
+def test_every_point_is_found_in_sheared_curved_cells():
+    mesh = lf.meshes.rectangle([0, 0], [1, 1], 0.07)
+    flow = lf.WassersteinFlow(mesh, lambda x: heat(x, 0), lf.Entropy(), lf.Pinned(), 2)
+    assert lf.solve(flow, 0.09, remesh=False).density_at(scattered([0, 0], [1, 1])).min() > 0.3

@@ -12,7 +12,7 @@ import shapely
 
 from lagfem.errors import InputError
 from lagfem.meshes import simplices
-from lagfem.meshes.gmsh_model import triangulate
+from lagfem.meshes.triangles import triangulate, without_spans
 
 RING = shapely.Point(0, 0).buffer(1, 8).difference(shapely.Point(0.2, 0).buffer(0.3, 4))
 
@@ -79,3 +79,12 @@ def test_a_users_session_is_undisturbed_and_has_no_effect():
 def test_an_invalid_region_is_refused():
     with pytest.raises(InputError, match="Self-intersection"):
         triangulate(shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), 0.1)
+
+
+def test_edges_across_a_strip_are_halved():
+    points, cells = simplices.grid(np.array([5, 1]))
+    points, cells = without_spans(points.astype(float), simplices.oriented(points, cells))
+    assert len(points) == 12 + 9
+    assert simplices.volumes(points[cells]).min() > 0
+    assert simplices.volumes(points[cells]).sum() == pytest.approx(5)
+    assert len(simplices.boundary_facets(cells)) == 12

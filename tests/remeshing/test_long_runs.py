@@ -176,3 +176,17 @@ def test_ranks_agree_across_remeshing():
 def test_a_run_that_needs_no_remeshing_is_unchanged_by_the_option():
     flow = on_support(cases.horseshoe, 3, 0.06)
     assert distance(lf.solve(flow, 0.6), lf.solve(flow, 0.6, remesh=False)) == 0
+
+
+def test_a_thin_film_round_a_drop_is_kept():
+    mesh = lf.meshes.disk(6, lambda x: 0.08 + 0.2 * np.hypot(x[0], x[1]))
+    flow = lf.WassersteinFlow(
+        mesh,
+        lambda x: 1e-4 + np.maximum(1 - (x[0] ** 2 + x[1] ** 2) / 0.09, 0),
+        lf.PorousMedium(2),
+        lf.Sliding(),
+    )
+    solution = remeshed(flow, 0.5)
+    peak, film = solution.density_at([[0, 0], [4, 0]])
+    assert peak == pytest.approx((1 + 16 * 0.5 / 0.09) ** -0.5, rel=0.02)
+    assert film == pytest.approx(1e-4, rel=0.01)

@@ -27,7 +27,7 @@ def flow(dim, h, initial, degree=1):
 def transferred(dim, h, initial, degree):
     old, new = flow(dim, h, initial, degree), flow(dim, 0.83 * h, 1.0, degree).material
     source = Source.of(old.physics, old.material, old.material.origin)
-    values = transfer(source, new.layout, new.origin).at(new.layout.points)
+    values = transfer(source, new.layout, new.origin, new.rim).at(new.layout.points)
     weights = new.layout.volumes[:, None] * new.layout.weights
     assert (values * weights).sum() == pytest.approx(old.material.masses.sum(), rel=1e-12)
     return values, weights, new.layout.positions(new.origin, new.layout.points)
