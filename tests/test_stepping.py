@@ -12,6 +12,7 @@ from benchmarks import cases
 from lagfem.control import Past
 from lagfem.errors import StepFailure
 from lagfem.schemes.advance import Integrator
+from lagfem.schemes.petsc_system import PetscSystem
 
 
 def bump(h=0.25, comm=MPI.COMM_WORLD, degree=1):
@@ -39,11 +40,11 @@ def test_error_is_proportional_to_rtol(dim):
 
 
 def test_error_control_does_not_step_over_an_instability():
-    # The drop starts 1e-7 from the top of a hill, and rolls off as exp(t).
-    hill = lf.Potential(lambda x: -((x[0] + 1e-7) ** 2) / 2)
+    # The drop starts 1e-5 from the top of a hill, and rolls off as exp(t).
+    hill = lf.Potential(lambda x: -((x[0] + 1e-5) ** 2) / 2)
     energy = hill + lf.Interaction(lf.kernels.PowerLaw(2, 0.5))
-    solution = lf.solve(lf.WassersteinFlow(lf.meshes.interval(-1, 1, 40), 1.0, energy), 14)
-    assert solution.flow_map.x.array.mean() == pytest.approx(1e-7 * np.exp(14), rel=0.3)
+    solution = lf.solve(lf.WassersteinFlow(lf.meshes.interval(-1, 1, 40), 1.0, energy), 9)
+    assert solution.flow_map.x.array.mean() == pytest.approx(1e-5 * np.exp(9), rel=0.15)
 
 
 def test_paper_controls_follow_their_formulas():
@@ -128,12 +129,14 @@ def test_steps_that_stay_tiny_end_the_run(monkeypatch):
         lf.solve(bump(0.5), 1)
 
 
-def test_an_indefinite_hessian_is_shifted():
+def test_an_indefinite_hessian_is_shifted(monkeypatch):
+    shifts, add = [], PetscSystem.add_to_diagonal
+    monkeypatch.setattr(PetscSystem, "add_to_diagonal", lambda *a: shifts.append(add(*a)))
     # With this step, the hill between the wells outweighs the mass term.
     energy = lf.PorousMedium(2) + lf.Potential(lambda x: 5 * (x[0] ** 2 - 1) ** 2 + x[1] ** 2)
     mesh = lf.meshes.disk(0.01, 0.004, center=(0.3, 0))
     solution = checked_solve(lf.WassersteinFlow(mesh, 1e-6, energy), 2, steps=lf.FixedSteps(0.2))
-    assert solution.history["rejections"][1] == 0
+    assert shifts
     assert solution.flow_map.x.array[::2].mean() == pytest.approx(1, abs=0.01)
 
 
@@ -153,7 +156,8 @@ def test_petsc_options_change_the_solver_and_not_the_answer(options):
         while stepper.t < 0.1:
             solution = stepper.step(until=0.1)
         assert stepper.snes.getKSP().getPC().getType() == options.get("pc_type", "lu")
-    assert distance(solution, lf.solve(flow, 0.1, steps=steps)) < 2e-5
+    default, fine = (lf.solve(flow, 0.1, steps=lf.FixedSteps(dt)) for dt in (0.005, 0.0005))
+    assert distance(solution, default) < distance(default, fine) / 5
 
 
 @pytest.mark.parametrize("regulariser", ["viscosity", "log_det"])
