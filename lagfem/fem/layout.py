@@ -69,15 +69,15 @@ class Layout:
         """The number of each node over all ranks."""
         return self.index_map.local_to_global(np.arange(self.nodes, dtype=np.int32))
 
-    def pieces(self, per_node: Any = None) -> Any:
-        """Return the nodes of positively oriented straight pieces, as (cells, pieces, dim + 1).
+    def pieces(self) -> Ints:
+        """Return the nodes of positively oriented straight pieces, as (cells, pieces, dim + 1)."""
+        return self.oriented(self.cell_nodes[:, self.basis.pieces])
 
-        Given an array shaped like `cell_nodes`, return its entries in their place.
-        """
-        pieces = (self.cell_nodes if per_node is None else per_node)[:, self.basis.pieces]
+    def oriented(self, per_corner: Any) -> Any:
+        """Swap, in place, the first two corners of the pieces of clockwise cells."""
         clockwise = self.orientation < 0
-        pieces[clockwise, :, :2] = pieces[clockwise, :, 1::-1]
-        return pieces
+        per_corner[clockwise, :, :2] = per_corner[clockwise, :, 1::-1]
+        return per_corner
 
     def from_cells(self, values: Floats) -> Floats:
         """Return the map that has `values`, of shape (cells, nodes of a cell, dim)."""

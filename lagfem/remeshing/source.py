@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lagfem.arrays import Floats, Ints, Mask
-from lagfem.fem.reference import signed_volumes
+from lagfem.fem.reference import Simplex, barycentric, quadrature, signed_volumes
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.material import Material
 
@@ -42,7 +42,8 @@ class Source:
         layout = material.layout
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
         nodal = physics.density(material, x, recovered=True).nodal
-        values = layout.pieces(nodal).reshape(pieces.shape)
+        values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
+        values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
         volumes = np.abs(signed_volumes(x[pieces]))
 
         # The recovered density gives the slopes, and each cell keeps its own mass.
@@ -89,3 +90,11 @@ def _drops(cell_nodes: Ints, filled: Mask) -> Ints:
     links = (np.ones(len(rows)), (rows, cells + cell_nodes[filled].ravel()))
     labels = connected_components(sparse.coo_array(links, (cells + nodes,) * 2), directed=False)[1]
     return np.unique(labels[:cells], return_inverse=True)[1]
+
+
+def _onto_pieces(basis: Simplex) -> Floats:
+    """Return the projection onto linear pieces. Interpolation would not keep the moments."""
+    points, weights = quadrature(basis.dim, basis.degree + 1)
+    hats = barycentric(points)
+    fit = np.linalg.solve((hats.T * weights) @ hats, hats.T * weights)
+    return np.concatenate([fit @ basis.values(hats @ piece) for piece in basis.nodes[basis.pieces]])

@@ -35,7 +35,9 @@ class Watch:
         self._empty = np.flatnonzero(material.empty)
         # The far tail of a diffusing density may suffer more before it is worth a transfer.
         limits = np.where(material.empty & (not self._has_fronts), _WORN / 6, _WORN)
-        self._worn_quality = limits * cell_quality(layout, material.origin)
+        # So may curved cells, which lose more in one.
+        shapes = limits if layout.degree == 1 else np.minimum(limits, _WORN / 4)
+        self._worn_quality = shapes * cell_quality(layout, material.origin)
         self._worn_growth = limits[self._empty]
         self._mass = sum_of(layout.comm, material.masses)
 

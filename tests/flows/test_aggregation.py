@@ -136,3 +136,11 @@ def test_force_and_hessian_are_derivatives_of_the_energy(dim, degree, diffusive)
     assert sum_of(comm, energy.gradient(x) * direction) == pytest.approx(slope, rel=1e-7, abs=1e-10)
     bend = (energy.gradient(ahead) - energy.gradient(behind)) / (2 * step)
     assert sum_of(comm, np.abs(energy.hessian_product(x, direction) - bend)) < 1e-6
+
+
+def test_a_few_curved_cells_follow_the_peak_without_remeshing():
+    mesh = lf.meshes.disk(2.2, graded(0.15, 0.5))
+    flow = lf.WassersteinFlow(
+        mesh, cases.gaussian(5 * np.pi), lf.Entropy() + NEWTON, lf.Sliding(), 2
+    )
+    assert checked_solve(flow, 0.15).density_at([[0, 0]]) == pytest.approx(689, rel=0.02)
