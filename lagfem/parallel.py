@@ -4,6 +4,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -85,7 +86,8 @@ def root_rows(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
 
 def warn(comm: Comm, message: str) -> None:
     """Warn on rank 0. Where warnings are errors, raise on all ranks."""
-    on_root(comm, lambda: warnings.warn(message, LagfemWarning, stacklevel=5))
+    package = (str(Path(__file__).parent),)
+    on_root(comm, lambda: warnings.warn(message, LagfemWarning, skip_file_prefixes=package))
 
 
 def _reduce(comm: Comm, values: ArrayLike, operation: MPI.Op) -> Floats:
