@@ -89,8 +89,13 @@ def _scaling() -> Iterator[str]:
         paths = {cells: f"{folder}/{cells}.npz" for cells in (100_000, 200_000, 1_000_000)}
         for cells, path in paths.items():
             launch("scaling.save_disk", cells, path)
-        small, one, large = (launch("scaling.steps", path) for path in paths.values())
-        two = launch("scaling.steps", paths[200_000], ranks=2)
+
+        def best(cells: int, repeats: int, ranks: int = 1) -> dict[str, float]:
+            runs = [launch("scaling.steps", paths[cells], ranks=ranks) for _ in range(repeats)]
+            return min(runs, key=lambda run: run["seconds"])
+
+        small, large = best(100_000, 2), best(1_000_000, 2)
+        one, two = best(200_000, 4), best(200_000, 4, ranks=2)
     first, last = (1e6 * run["seconds"] / run["cells"] for run in (small, large))
     sizes = f"at {small['cells']:,} and {large['cells']:,} cells"
     yield _row(

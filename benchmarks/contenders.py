@@ -26,7 +26,6 @@ LADDERS: dict[tuple[str, str], list[Any]] = {
     ],
     ("lagfem", "steep bump"): [(3, 0.5, 20), (3, 0.3, 30), (3, 0.22, 45), (3, 0.15, 70)],
     ("lagfem", "keller-segel"): [
-        (2, 0.35, 0.7, 1e-3),
         (2, 0.25, 0.6, 1e-3),
         (2, 0.2, 0.55, 1e-3),
         (2, 0.15, 0.5, 1e-3),
@@ -86,7 +85,7 @@ def _keller_segel(degree: int, finest: float, growth: float, rtol: float) -> Sol
     flow = lf.WassersteinFlow(mesh, initial, energy, lf.Pinned(), degree)
 
     def solve() -> Callable[[], float]:
-        solution = lf.solve(flow, 0.15, steps=lf.ErrorControl(rtol), progress=False)
+        solution = lf.solve(flow, 0.15, steps=lf.ErrorControl(rtol), remesh=False, progress=False)
         return lambda: abs(solution.density_at([[0, 0]])[0] / radial.keller_segel_peak(0.15) - 1)
 
     return solve
