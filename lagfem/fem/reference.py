@@ -8,8 +8,7 @@ import basix
 import numpy as np
 
 from lagfem.arrays import Floats, Ints
-
-CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+from lagfem.meshes.simplices import CELL_NAMES
 
 # Between equally spaced nodes on a wall, pressure could make an edge bulge through it.
 VARIANT = basix.LagrangeVariant.gll_warped

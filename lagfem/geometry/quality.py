@@ -1,12 +1,11 @@
 """How far cells are from regular simplices."""
 
-import math
-
 import numba
 import numpy as np
 
 from lagfem.arrays import Floats, Ints
 from lagfem.fem.layout import Layout
+from lagfem.meshes.simplices import regular_volume
 
 
 @numba.njit(cache=True)
@@ -30,6 +29,6 @@ def cell_quality(layout: Layout, x: Floats) -> Floats:
     For a curved cell the volume is taken at its least J, so that a fold counts as flatness.
     """
     dim = layout.dim
-    regular = math.sqrt((dim + 1) / 2**dim) / math.factorial(dim)
+    regular = regular_volume(dim)
     squares = squared_edges(x, layout.cell_nodes)
     return np.clip(layout.least_det(x) * layout.volumes / (regular * squares ** (dim / 2)), 0, 1)

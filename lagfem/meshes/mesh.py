@@ -19,8 +19,6 @@ from lagfem.parallel import Comm, on_root
 
 type Snap = Callable[[Floats], Floats]
 
-_CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
-
 
 class Mesh(dolfinx.mesh.Mesh):
     """A mesh of affine simplices that fill their space, with no ghost cells.
@@ -83,7 +81,7 @@ def distribute(comm: Comm, data: MeshData | None, snap: Snap | None = None) -> M
         offsets = np.arange(len(ranks) + 1, dtype=np.int32)
         return dolfinx.graph.adjacencylist(ranks, offsets)._cpp_object
 
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", _CELL_NAMES[dim], 1, shape=(dim,)))
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", simplices.CELL_NAMES[dim], 1, shape=(dim,)))
     plain = dolfinx.mesh.create_mesh(
         comm, whole.cells, domain, whole.points, partitioner if comm.size > 1 else None
     )
@@ -118,7 +116,7 @@ def _outline(data: MeshData | None) -> MeshData:
         raise InputError("The mesh has no cells.")
     points, cells = data.points, data.cells
     dim = points.shape[-1]
-    if points.ndim != 2 or dim not in _CELL_NAMES or cells.shape[1:] != (dim + 1,):
+    if points.ndim != 2 or dim not in simplices.CELL_NAMES or cells.shape[1:] != (dim + 1,):
         raise InputError(
             f"Points of shape {points.shape} and cells of shape {cells.shape} "
             "are not a mesh of intervals, triangles or tetrahedra."

@@ -7,6 +7,8 @@ import numpy as np
 
 from lagfem.arrays import Floats, Ints
 
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
 
 def volumes(corners: Floats) -> Floats:
     """Return the signed volumes of simplices of shape (n, dim + 1, dim)."""
