@@ -5,7 +5,7 @@ import shapely
 
 import lagfem as lf
 from benchmarks import cases
-from lagfem.frame import gather
+from lagfem.results.frame import gather
 
 
 def merge(seed: int, h: float) -> lf.Solution:

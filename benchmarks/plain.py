@@ -30,7 +30,7 @@ def compare() -> dict[str, float]:
     seconds, result = min((ours(STEPS) for _ in range(3)), key=lambda run: run[0])
     plain_seconds, plain_result = _plain(mesh)
     return {
-        "cells": flow.material.layout.cells,
+        "cells": flow.body.layout.cells,
         "seconds": seconds,
         "error": float(np.sqrt(np.mean((result - fine) ** 2))),
         "plain_seconds": plain_seconds,

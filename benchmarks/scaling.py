@@ -57,12 +57,12 @@ def interaction_force(cells: int) -> dict[str, float]:
     side = round((cells / 2) ** 0.5)
     mesh = lf.meshes.rectangle((-2, -2), (2, 2), 4 / side, structured=True)
     flow = lf.WassersteinFlow(mesh, cases.gaussian(1), energy, lf.Sliding())
-    model, times = flow.physics.on(flow.material, None), []
+    model, times = flow.equation.on(flow.body, None), []
     for _ in range(3):
-        x, start = flow.material.origin.copy(), time.perf_counter()
+        x, start = flow.body.origin.copy(), time.perf_counter()
         model.gradient(x)
         times.append(time.perf_counter() - start)
-    return {"cells": flow.material.layout.cells, "seconds": min(times)}
+    return {"cells": flow.body.layout.cells, "seconds": min(times)}
 
 
 def _peak_bytes() -> int:

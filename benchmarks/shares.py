@@ -12,11 +12,12 @@ from petsc4py import PETSc
 
 import lagfem as lf
 from benchmarks import cases, radial
-from lagfem import material, parallel
+from lagfem.base import parallel
+from lagfem.body import domain as body
 from lagfem.fem.layout import Layout
 from lagfem.flows.wasserstein import WassersteinModel
 from lagfem.schemes.implicit import ImplicitEquations
-from lagfem.schemes.petsc_system import PetscSystem
+from lagfem.solvers.petsc_system import PetscSystem
 
 
 class Clock:
@@ -89,7 +90,7 @@ def collectives() -> dict[str, float] | None:
         for _ in range(10):
             stepper.step(1.0)
         clock.watch(parallel, "_reduce")
-        clock.watch(material, "all_rows")
+        clock.watch(body, "all_rows")
         clock.watch(Layout, "_buffer")
         for _ in range(count):
             stepper.step(1.0)

@@ -29,9 +29,9 @@ def run(out: Path, small: bool = False) -> Figures:
         observers=[recorder],
         remesh=False,
     )
-    for snapshot in recorder.solutions:
-        snapshot.plot(out / f"density-{snapshot.t:g}.png")
-        snapshot.plot(out / f"mesh-{snapshot.t:g}.png", view="mesh")
+    for gathered in recorder.solutions:
+        gathered.plot(out / f"density-{gathered.t:g}.png")
+        gathered.plot(out / f"mesh-{gathered.t:g}.png", view="mesh")
     solution.plot_history(out / "history.png")
     figures = {
         "ρ at the probes": solution.density_at(PROBES),

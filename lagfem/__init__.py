@@ -3,23 +3,23 @@
 from mpi4py import MPI as _MPI  # noqa: F401  (loaded before DOLFINx)
 
 from lagfem import kernels, meshes
-from lagfem.boundaries import Free, Pinned, Sliding
-from lagfem.control import (
+from lagfem.base.errors import InputError, LagfemError, LagfemWarning, SolverError
+from lagfem.body.boundaries import Free, Pinned, Sliding
+from lagfem.flows.allen_cahn import AllenCahnFlow
+from lagfem.flows.wasserstein import WassersteinFlow
+from lagfem.results.solution import Solution, Status
+from lagfem.run.observers import Recorder
+from lagfem.run.solve import resume, solve
+from lagfem.schemes.choices import ImplicitBDF2, LinearBDF2, ModifiedBDF2
+from lagfem.stepping.stepper import Stepper
+from lagfem.terms.energies import Entropy, Interaction, InternalEnergy, PorousMedium, Potential
+from lagfem.time.control import (
     EnergyControl,
     ErrorControl,
     FixedSteps,
     PrescribedSteps,
     TrajectoryControl,
 )
-from lagfem.energies import Entropy, Interaction, InternalEnergy, PorousMedium, Potential
-from lagfem.errors import InputError, LagfemError, LagfemWarning, SolverError
-from lagfem.flows.allen_cahn import AllenCahnFlow
-from lagfem.flows.wasserstein import WassersteinFlow
-from lagfem.observers import Recorder
-from lagfem.schemes.choices import ImplicitBDF2, LinearBDF2, ModifiedBDF2
-from lagfem.solution import Solution, Status
-from lagfem.solve import resume, solve
-from lagfem.stepper import Stepper
 
 __all__ = [
     "AllenCahnFlow",

@@ -4,7 +4,7 @@ import basix
 import numpy as np
 
 import lagfem as lf
-from lagfem.parallel import max_of, min_of, sum_of
+from lagfem.base.parallel import max_of, min_of, sum_of
 
 
 def volume_and_mass(solution):

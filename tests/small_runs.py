@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 import lagfem as lf
-from lagfem.io.series import read_series
-from lagfem.parallel import on_root
+from lagfem.base.parallel import on_root
+from lagfem.results.series import read_series
 
 COMM = MPI.COMM_WORLD
 

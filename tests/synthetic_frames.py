@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from lagfem.frame import Frame
+from lagfem.results.frame import Frame
 
 
 def bump(x):

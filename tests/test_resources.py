@@ -126,7 +126,7 @@ assert not compiled.buffer, compiled.buffer
 
 @pytest.mark.parametrize("lost", [".so", ".c", ".c.cached"])
 def test_a_partly_deleted_cache_is_rebuilt(tmp_path, lost):
-    space = line().material.layout.space
+    space = line().body.layout.space
     form = ufl.TestFunction(space)[0] * ufl.dx
     options = {"cache_dir": tmp_path, "cffi_extra_compile_args": ["-O0"]}
     jit.compile_form(COMM, form, options)

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from scipy.special import factorial
 
-from lagfem.arrays import Floats, Ints, Mask
+from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.fem.reference import barycentric, simplex, subdivision
 
 

@@ -12,11 +12,12 @@ import ufl
 from dolfinx import fem, la
 from scipy import sparse
 
-from lagfem.arrays import Floats, Ints
-from lagfem.expression import Expression
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.expression import Expression
 from lagfem.fem.jit import compile_form
 from lagfem.fem.layout import Layout, map_element
-from lagfem.fem.reference import CELL_NAMES, exact_degree
+from lagfem.fem.reference import exact_degree
+from lagfem.meshes.simplices import CELL_NAMES
 
 
 class Symbols:

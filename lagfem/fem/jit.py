@@ -13,9 +13,9 @@ from mpi4py import MPI
 from dolfinx import fem
 from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
 
-from lagfem.arrays import Floats
-from lagfem.errors import InputError, LagfemError
-from lagfem.parallel import Comm, on_root, together
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError, LagfemError
+from lagfem.base.parallel import Comm, on_root, together
 
 
 class CompileError(LagfemError):

@@ -10,10 +10,11 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.parallel import Comm
 from lagfem.fem.determinant import determinants, lower_bounds
-from lagfem.fem.reference import CELL_NAMES, VARIANT, quadrature, signed_volumes, simplex
-from lagfem.parallel import Comm
+from lagfem.fem.reference import VARIANT, quadrature, simplex
+from lagfem.meshes.simplices import CELL_NAMES, signed_volumes
 
 
 def map_element(dim: int, degree: int) -> Any:

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
 
 
 def multiply(matrix: sparse.csr_array, vectors: Floats) -> Floats:

@@ -1,14 +1,13 @@
 """Tables on the reference simplex."""
 
 import itertools
-import math
 from functools import cache, cached_property
 
 import basix
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
-from lagfem.meshes.simplices import CELL_NAMES
+from lagfem.base.arrays import Floats, Ints
+from lagfem.meshes.simplices import CELL_NAMES, outward_facets, signed_volumes
 
 # Between equally spaced nodes on a wall, pressure could make an edge bulge through it.
 VARIANT = basix.LagrangeVariant.gll_warped
@@ -56,7 +55,7 @@ class Simplex:
     @cached_property
     def facet_pieces(self) -> Ints:
         """The faces of the pieces on each facet, of shape (facets, faces, dim), facing out."""
-        faces = outward_faces(self.pieces).reshape(-1, self.dim)
+        faces = outward_facets(self.pieces)
         return np.array([faces[np.isin(faces, on).all(axis=1)] for on in self.facet_nodes])
 
 
@@ -94,20 +93,6 @@ def subdivision(dim: int, parts: int) -> Floats:
                     corners[[0, 1]] = corners[[1, 0]]
                 pieces.append(corners)
     return np.array(pieces)
-
-
-def outward_faces(cells: Ints) -> Ints:
-    """Return the faces of positively oriented simplices, of shape (cells, faces, dim)."""
-    faces = {2: [[0], [1]], 3: [[1, 2], [2, 0], [0, 1]]}.get(
-        cells.shape[1], [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]
-    )
-    return cells[:, faces]
-
-
-def signed_volumes(corners: Floats) -> Floats:
-    """Return the volumes of simplices given as (..., dim + 1, dim)."""
-    edges = corners[..., 1:, :] - corners[..., :1, :]
-    return np.linalg.det(edges) / math.factorial(corners.shape[-1])
 
 
 @cache

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import ufl
 
-from lagfem import checks
-from lagfem.arrays import Floats
-from lagfem.boundaries import Pinned
-from lagfem.density import CarriedValue, Density
-from lagfem.errors import InputError
-from lagfem.expression import Expression
+from lagfem.base import checks
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError
+from lagfem.base.expression import Expression
+from lagfem.base.parallel import max_of, min_of, sum_of, total
+from lagfem.body.body import Body
+from lagfem.body.boundaries import Pinned
+from lagfem.body.density import CarriedValue, Density
+from lagfem.body.domain import Domain, Initial
+from lagfem.body.profile import Profile
 from lagfem.fem.forms import Forms, Symbols
 from lagfem.fem.reference import barycentric, simplex
-from lagfem.flows.base import Flow, Model, Physics
-from lagfem.flows.body import Body, Initial
+from lagfem.flows.base import Equation, Flow, Model
 from lagfem.flows.phases import Phases
 from lagfem.geometry.quality import squared_edges
-from lagfem.material import Material
-from lagfem.parallel import max_of, min_of, sum_of, total
-from lagfem.profile import Profile
 
 _PROFILE_DEGREE = 4
 
@@ -51,34 +51,32 @@ class AllenCahnFlow(Flow):
         if not callable(mobility):
             constant = 1.0 if mobility is None else checks.positive("mobility", mobility)
             mobility = Expression(["number", 0], [constant])
-        self.physics = physics = AllenCahn(
+        self.equation = equation = AllenCahn(
             checks.positive("epsilon", epsilon),
             Expression.record("mobility", mobility),
             Expression.record("well", _quartic if well is None else well),
         )
-        body = Body(mesh, Pinned(), None, 1, 8)
-        if body.layout.dim > 2:
+        domain = Domain(mesh, Pinned(), None, 1, 8)
+        if domain.layout.dim > 2:
             raise InputError("AllenCahnFlow needs a mesh of intervals or triangles.")
-        self.material = body.carrying(_interpolate(body, initial))
-        physics.check_range(*self.material.profile.bounds)
-        Phases(
-            self.material, physics.epsilon, physics.mobility, physics.well
-        ).warn_of_initial_data()
+        self.body = domain.carrying(_interpolate(domain, initial))
+        equation.check_range(*self.body.profile.bounds)
+        Phases(self.body, equation.epsilon, equation.mobility, equation.well).warn_of_initial_data()
 
 
 @dataclass(frozen=True)
-class AllenCahn(Physics):
+class AllenCahn(Equation):
     """ϵ, M and G."""
 
     epsilon: float
     mobility: Expression
     well: Expression
 
-    def on(self, material: Material, jit_options: Mapping[str, Any] | None) -> "AllenCahnModel":
-        return AllenCahnModel(self, material, jit_options)
+    def on(self, body: Body, jit_options: Mapping[str, Any] | None) -> "AllenCahnModel":
+        return AllenCahnModel(self, body, jit_options)
 
-    def density(self, material: Material, x: Floats, recovered: bool) -> Density:
-        return CarriedValue(material, x)
+    def density(self, body: Body, x: Floats, recovered: bool) -> Density:
+        return CarriedValue(body, x)
 
     def to_data(self) -> dict[str, Any]:
         functions = {"mobility": self.mobility.to_data(), "well": self.well.to_data()}
@@ -100,17 +98,17 @@ class AllenCahn(Physics):
 
 
 class AllenCahnModel(Model):
-    """E = ∫ (ϵ²/2 |F⁻ᵀ∇ρ₀|² + G(ρ₀)) J on one material.
+    """E = ∫ (ϵ²/2 |F⁻ᵀ∇ρ₀|² + G(ρ₀)) J on one body.
 
     Attributes:
         resistance: ∇ρ₀/√M(ρ₀) at the quadrature points. The paper's w is its square.
     """
 
     def __init__(
-        self, physics: AllenCahn, material: Material, jit_options: Mapping[str, Any] | None
+        self, equation: AllenCahn, body: Body, jit_options: Mapping[str, Any] | None
     ) -> None:
-        super().__init__(material, jit_options)
-        layout, profile = material.layout, material.profile
+        super().__init__(body, jit_options)
+        layout, profile = body.layout, body.profile
         low, high = profile.bounds
         self._values = profile.at(layout.points)
         corners = layout.corners()
@@ -121,21 +119,21 @@ class AllenCahnModel(Model):
 
         # Values on a well, where M and G may vanish or be undefined, are taken just inside.
         inside = np.clip(self._values, low + 1e-12 * (high - low), high - 1e-12 * (high - low))
-        greatest = physics.mobility(np.linspace(low, high, 103)[1:-1]).max()
-        mobility = np.maximum(physics.mobility(inside), 1e-9 * greatest)
+        greatest = equation.mobility(np.linspace(low, high, 103)[1:-1]).max()
+        mobility = np.maximum(equation.mobility(inside), 1e-9 * greatest)
         self.resistance = self._slopes / np.sqrt(mobility)[:, :, None]
         self.forms = Forms(self.assembler, "allen-cahn", _energy)
-        self.forms.set(epsilon=physics.epsilon, slope=self._slopes, well=physics.well(inside))
+        self.forms.set(epsilon=equation.epsilon, slope=self._slopes, well=equation.well(inside))
 
         friction = layout.cell_means((self.resistance**2).sum(axis=2))
         if layout.dim == 1:
-            typical = sum_of(layout.comm, np.sqrt(friction) * layout.volumes) / material.extent
-            sizes = squared_edges(material.origin, layout.cell_nodes)
+            typical = sum_of(layout.comm, np.sqrt(friction) * layout.volumes) / body.extent
+            sizes = squared_edges(body.origin, layout.cell_nodes)
             self.missing_friction = sizes * np.maximum(1e-7 * typical**2 - friction, 0)
         else:
             # Nothing resists motion along level sets, so every cell needs some.
             self.missing_friction = np.full(layout.cells, 1e-3 * ((high - low) / 2) ** 2 / greatest)
-        self._phases = Phases(material, physics.epsilon, physics.mobility, physics.well)
+        self._phases = Phases(body, equation.epsilon, equation.mobility, equation.well)
 
     def energy(self, x: Floats) -> float:
         return self.forms.value(x)
@@ -152,19 +150,19 @@ class AllenCahnModel(Model):
         return float(masses.sum()), float(np.vdot(masses, squares))
 
     def peak(self, x: Floats) -> float:
-        return self.material.profile.bounds[1]
+        return self.body.profile.bounds[1]
 
     def distance(self, x: Floats, other: Floats) -> float:
         """Return the RMS change of ρ over its range, weighted to the interfaces."""
         layout = self.layout
-        edges = [np.diff(y[layout.cell_nodes], axis=1) for y in (x, self.material.origin)]
+        edges = [np.diff(y[layout.cell_nodes], axis=1) for y in (x, self.body.origin)]
         slopes = self._slopes @ np.linalg.solve(*edges).transpose(0, 2, 1)
         change = (slopes * layout.positions(x - other, layout.points)).sum(axis=2)
         weights = (
             np.linalg.norm(slopes, axis=2) * layout.weights * layout.deformed_volumes(x)[:, None]
         )
         square, norm = total(layout.comm, [np.vdot(weights, change**2), weights.sum()])
-        return float(np.sqrt(square / norm) / np.ptp(self.material.profile.bounds))
+        return float(np.sqrt(square / norm) / np.ptp(self.body.profile.bounds))
 
     def lost_track(self, x: Floats, t: float) -> str | None:
         return self._phases.vanishing(x, t)
@@ -186,13 +184,13 @@ def _quartic(value: Any) -> Any:
     return (value**2 - 1) ** 2 / 4
 
 
-def _interpolate(body: Body, initial: Initial) -> Profile:
-    dim, comm = body.layout.dim, body.layout.comm
+def _interpolate(domain: Domain, initial: Initial) -> Profile:
+    dim, comm = domain.layout.dim, domain.layout.comm
     nodes = simplex(dim, _PROFILE_DEGREE).nodes
-    values = body.sample(initial, nodes)
+    values = domain.sample(initial, nodes)
     low, high = min_of(comm, values), max_of(comm, values)
     # Where the polynomial swings out, at a jump or a kink, a straight line is the better fit.
-    inside = values @ simplex(dim, _PROFILE_DEGREE).values(body.layout.points).T
+    inside = values @ simplex(dim, _PROFILE_DEGREE).values(domain.layout.points).T
     overshoot = np.maximum(inside.max(axis=1) - high, low - inside.min(axis=1))
     rough = overshoot > 0.02 * (high - low)
     values[rough] = values[rough, : dim + 1] @ barycentric(nodes).T

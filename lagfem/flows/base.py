@@ -4,21 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
-from lagfem.arrays import Floats
-from lagfem.density import Density
+from lagfem.base.arrays import Floats
+from lagfem.body.body import Body
+from lagfem.body.density import Density
 from lagfem.fem.forms import Assembler
-from lagfem.material import Material
 
 
-class Physics(ABC):
+class Equation(ABC):
     """The equation of a flow, apart from any mesh."""
 
     @abstractmethod
-    def on(self, material: Material, jit_options: Mapping[str, Any] | None) -> "Model":
-        """Return the equation discretised on a material. Collective."""
+    def on(self, body: Body, jit_options: Mapping[str, Any] | None) -> "Model":
+        """Return the equation discretised on a body. Collective."""
 
     @abstractmethod
-    def density(self, material: Material, x: Floats, recovered: bool) -> Density:
+    def density(self, body: Body, x: Floats, recovered: bool) -> Density:
         """Return the density under a map. Collective."""
 
     @abstractmethod
@@ -27,10 +27,10 @@ class Physics(ABC):
 
 
 class Flow:
-    """An equation with its initial material. Solving a flow does not change it."""
+    """An equation with its initial body. Solving a flow does not change it."""
 
-    physics: Physics
-    material: Material
+    equation: Equation
+    body: Body
 
 
 class Model(ABC):
@@ -45,9 +45,9 @@ class Model(ABC):
 
     missing_friction: Floats
 
-    def __init__(self, material: Material, jit_options: Mapping[str, Any] | None) -> None:
-        self.material, self.layout = material, material.layout
-        self.assembler = Assembler(material.layout, jit_options)
+    def __init__(self, body: Body, jit_options: Mapping[str, Any] | None) -> None:
+        self.body, self.layout = body, body.layout
+        self.assembler = Assembler(body.layout, jit_options)
 
     @abstractmethod
     def energy(self, x: Floats) -> float:

@@ -5,11 +5,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from lagfem.arrays import Floats, Mask
-from lagfem.errors import format_point
-from lagfem.expression import Expression
-from lagfem.material import Material
-from lagfem.parallel import all_rows, total, warn
+from lagfem.base.arrays import Floats, Mask
+from lagfem.base.errors import format_point
+from lagfem.base.expression import Expression
+from lagfem.base.parallel import all_rows, total, warn
+from lagfem.body.body import Body
 
 # A phase this many decay lengths thin no longer reaches its well. That is 3ϵ for the quartic.
 _THINNEST = 4.2
@@ -18,21 +18,19 @@ _THINNEST = 4.2
 class Phases:
     """The connected regions above and below the middle of the range. Collective."""
 
-    def __init__(
-        self, material: Material, epsilon: float, mobility: Expression, well: Expression
-    ) -> None:
-        self._layout = layout = material.layout
+    def __init__(self, body: Body, epsilon: float, mobility: Expression, well: Expression) -> None:
+        self._layout = layout = body.layout
         self._slope, self._bend = well.derivative(), well.derivative().derivative()
-        self._range = np.array(material.profile.bounds)
-        coefficients, middle = material.profile.coefficients, self._range.mean()
+        self._range = np.array(body.profile.bounds)
+        coefficients, middle = body.profile.coefficients, self._range.mean()
         heights = coefficients[:, : layout.dim + 1] - middle
 
         # The values never change, so the regions are found once, on the whole mesh.
         self._cells = cells = all_rows(layout.comm, layout.global_nodes[layout.cell_nodes])
         ends = np.stack([coefficients.min(axis=1), coefficients.max(axis=1)], axis=1)
         self._ends = all_rows(layout.comm, ends)
-        rim = material.rim
-        on_rim = layout.cell_nodes[rim.cell[:, None], layout.basis.facet_nodes[rim.side]]
+        boundary = body.boundary
+        on_rim = layout.cell_nodes[boundary.cell[:, None], layout.basis.facet_nodes[boundary.side]]
         self._outer = np.zeros(layout.index_map.size_global, dtype=bool)
         self._outer[all_rows(layout.comm, layout.global_nodes[on_rim])] = True
         values = np.zeros(len(self._outer))
@@ -57,11 +55,11 @@ class Phases:
         self._regions = np.stack(
             [regions[rows, heights.argmin(1)], regions[rows, heights.argmax(1)]]
         )
-        upper = (material.profile.at(layout.points) > middle) @ layout.weights
+        upper = (body.profile.at(layout.points) > middle) @ layout.weights
         self._shares = np.stack([1 - upper, upper])
         self._cut = np.flatnonzero((heights > 0).any(axis=1) & (heights <= 0).any(axis=1))
         self._heights = heights[self._cut]
-        self._initial_widths = self._measure(material.origin)[0]
+        self._initial_widths = self._measure(body.origin)[0]
 
     def warn_of_initial_data(self) -> None:
         """Warn if the true flow would change the value at a point without slope."""
@@ -159,9 +157,9 @@ class Phases:
             *(volumes * c for c in corners.mean(axis=1).T),
         ]
         sums = [np.bincount(self._regions.ravel(), c.ravel(), self._count) for c in columns]
-        volume, surface, *moments = total(layout.comm, sums)
+        volume, boundary_mesh, *moments = total(layout.comm, sums)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * volume / surface, np.transpose(moments / volume)
+            return 2 * volume / boundary_mesh, np.transpose(moments / volume)
 
 
 def _reach(rate: Floats, t: float) -> Floats:

@@ -8,12 +8,22 @@ from typing import Any
 import numba
 import numpy as np
 
-from lagfem import checks
-from lagfem.arrays import Floats
-from lagfem.boundaries import Boundaries, Free
-from lagfem.constraints import warn_of_sealed_passages
-from lagfem.density import Density, MovedDensity, RecoveredDensity
-from lagfem.energies import (
+from lagfem.base import checks
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import max_of, sum_of, total
+from lagfem.body.body import Body
+from lagfem.body.boundaries import Boundaries, Free
+from lagfem.body.constraints import warn_of_sealed_passages
+from lagfem.body.density import Density, MovedDensity, RecoveredDensity
+from lagfem.body.domain import Domain, Initial
+from lagfem.body.profile import fit_density, sample_rule
+from lagfem.body.slivers import correction, find_slivers
+from lagfem.body.vacuum import averaged_near_walls, missing_friction
+from lagfem.fem.forms import Forms
+from lagfem.fem.products import multiply
+from lagfem.flows.base import Equation, Flow, Model
+from lagfem.terms.energies import (
     Energy,
     Entropy,
     Interaction,
@@ -23,17 +33,7 @@ from lagfem.energies import (
     Potential,
     Term,
 )
-from lagfem.errors import InputError
-from lagfem.fem.forms import Forms
-from lagfem.fem.products import multiply
-from lagfem.fem.slivers import correction, find_slivers
-from lagfem.flows.base import Flow, Model, Physics
-from lagfem.flows.body import Body, Initial
-from lagfem.flows.vacuum import averaged_near_walls, missing_friction
-from lagfem.interaction.energy import InteractionEnergy
-from lagfem.material import Material
-from lagfem.parallel import max_of, sum_of, total
-from lagfem.profile import fit_density, sample_rule
+from lagfem.terms.interaction.energy import InteractionEnergy
 
 
 class WassersteinFlow(Flow):
@@ -63,39 +63,39 @@ class WassersteinFlow(Flow):
         degree = checks.whole("degree", degree, 1, 4)
         if not isinstance(energy, Energy):
             raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
-        body = Body(mesh, boundary, facet_tags, degree, 2 * degree + 2)
-        layout = body.layout
-        self.physics = physics = Wasserstein(
+        domain = Domain(mesh, boundary, facet_tags, degree, 2 * degree + 2)
+        layout = domain.layout
+        self.equation = equation = Wasserstein(
             tuple(t.in_dimension(layout.dim) for t in energy.terms)
         )
 
         points = sample_rule(layout)[0]
-        samples = body.sample(initial, points)
+        samples = domain.sample(initial, points)
         peak = max_of(layout.comm, samples)
         remedy = "A density cannot be; clip it, as with np.maximum(value, 0)."
-        body.refuse(samples < -1e-12 * max(peak, 0), points, "is negative", remedy)
+        domain.refuse(samples < -1e-12 * max(peak, 0), points, "is negative", remedy)
         if peak <= 0:
             raise InputError("The initial density has zero mass. Make it positive on the mesh.")
-        physics.check_range(peak)
-        material = body.carrying(fit_density(layout, np.maximum(samples, 0), physics.powers))
-        if layout.dim == degree == 1 and physics.has_fronts(peak):
-            material = averaged_near_walls(material)
-        warn_of_sealed_passages(material)
-        self.material = material
+        equation.check_range(peak)
+        body = domain.carrying(fit_density(layout, np.maximum(samples, 0), equation.powers))
+        if layout.dim == degree == 1 and equation.has_fronts(peak):
+            body = averaged_near_walls(body)
+        warn_of_sealed_passages(body)
+        self.body = body
 
 
 @dataclass(frozen=True)
-class Wasserstein(Physics):
+class Wasserstein(Equation):
     """The terms of the energy."""
 
     terms: tuple[Term, ...]
 
-    def on(self, material: Material, jit_options: Mapping[str, Any] | None) -> "WassersteinModel":
-        return WassersteinModel(self, material, jit_options)
+    def on(self, body: Body, jit_options: Mapping[str, Any] | None) -> "WassersteinModel":
+        return WassersteinModel(self, body, jit_options)
 
-    def density(self, material: Material, x: Floats, recovered: bool) -> Density:
-        kind = RecoveredDensity if recovered and material.layout.degree == 1 else MovedDensity
-        return kind(material, x)
+    def density(self, body: Body, x: Floats, recovered: bool) -> Density:
+        kind = RecoveredDensity if recovered and body.layout.degree == 1 else MovedDensity
+        return kind(body, x)
 
     def to_data(self) -> dict[str, Any]:
         return {"kind": "wasserstein", "energy": [term.to_data() for term in self.terms]}
@@ -140,7 +140,7 @@ class Wasserstein(Physics):
 
 
 class WassersteinModel(Model):
-    """The energy and the mass matrix on one material.
+    """The energy and the mass matrix on one body.
 
     Attributes:
         mass_matrix: ∫ ρ₀ φᵢφⱼ over this rank's cells.
@@ -148,14 +148,14 @@ class WassersteinModel(Model):
     """
 
     def __init__(
-        self, physics: Wasserstein, material: Material, jit_options: Mapping[str, Any] | None
+        self, equation: Wasserstein, body: Body, jit_options: Mapping[str, Any] | None
     ) -> None:
-        super().__init__(material, jit_options)
-        self.physics, layout = physics, material.layout
-        self.mass_matrix = self.assembler.weighted_matrix(density=material.weight)
+        super().__init__(body, jit_options)
+        self.equation, layout = equation, body.layout
+        self.mass_matrix = self.assembler.weighted_matrix(density=body.weight)
         self._local: list[tuple[LocalTerm, Forms]] = []
-        slivers = find_slivers(material)
-        for term in physics.of_kind(LocalTerm):
+        slivers = find_slivers(body)
+        for term in equation.of_kind(LocalTerm):
             self._local.append((term, Forms(self.assembler, term.key, term.plain)))
             if slivers and not isinstance(term, Potential):
                 cells, values = slivers
@@ -163,33 +163,31 @@ class WassersteinModel(Model):
                 forms.set(**values)
                 self._local.append((term, forms))
         for term, forms in self._local:
-            term.load(forms, layout, material.weight)
+            term.load(forms, layout, body.weight)
         self._numbers: list[dict[str, Any]] = []
-        self._adjustable = [*physics.of_kind(Potential), *physics.of_kind(InternalEnergy)]
+        self._adjustable = [*equation.of_kind(Potential), *equation.of_kind(InternalEnergy)]
         self.refresh()
         self.interaction: InteractionEnergy | None = None
-        if kernels := [term.kernel for term in physics.of_kind(Interaction)]:
+        if kernels := [term.kernel for term in equation.of_kind(Interaction)]:
             kernel = sum(kernels[1:], kernels[0])
-            self.interaction = InteractionEnergy(material, kernel, diffusive=physics.diffusive)
+            self.interaction = InteractionEnergy(body, kernel, diffusive=equation.diffusive)
 
         self.nodal_masses: Floats = self.mass_matrix.sum(axis=1)
-        self._cell_mass = float(material.masses.sum())
+        self._cell_mass = float(body.masses.sum())
         self.mass = sum_of(layout.comm, self._cell_mass)
-        self._shares = layout.det_weight(material.weight) * layout.volumes[:, None] / self.mass
+        self._shares = layout.det_weight(body.weight) * layout.volumes[:, None] / self.mass
         if layout.degree > 1:
             self._shares *= layout.weights
-        self._centre = total(layout.comm, self.nodal_masses @ material.origin) / self.mass
-        self._peak_weight = material.weight
+        self._centre = total(layout.comm, self.nodal_masses @ body.origin) / self.mass
+        self._peak_weight = body.weight
         if layout.degree == 1:
             # Where ρ₀ varies much within a cell, a constant J gives its dense end a false peak.
-            greatest = material.weight.max(axis=1, keepdims=True)
-            self._peak_weight = np.minimum(greatest, 1.03 * layout.det_weight(material.weight))
+            greatest = body.weight.max(axis=1, keepdims=True)
+            self._peak_weight = np.minimum(greatest, 1.03 * layout.det_weight(body.weight))
         diagonal = self.mass_matrix.data[self.assembler.diagonal]
         self.mass_trace = sum_of(layout.comm, diagonal)
         self._node_shares = diagonal / self.mass_trace
-        self.missing_friction = missing_friction(
-            material, physics.has_fronts(material.typical_density)
-        )
+        self.missing_friction = missing_friction(body, equation.has_fronts(body.typical_density))
         self.has_vacuum = max_of(layout.comm, self.missing_friction) > 0
 
     def refresh(self) -> bool:
@@ -212,7 +210,7 @@ class WassersteinModel(Model):
     def energy_scale(self, x: Floats) -> float:
         parts = [forms.value(x) for _, forms in self._local]
         parts.append(self.interaction.value(x) if self.interaction else 0.0)
-        entropy = sum(term.strength for term in self.physics.of_kind(Entropy)) * self.mass
+        entropy = sum(term.strength for term in self.equation.of_kind(Entropy)) * self.mass
         return float(np.abs(total(self.layout.comm, parts)).sum()) + entropy
 
     def local_energy(self, x: Floats) -> float:
@@ -251,10 +249,12 @@ class WassersteinModel(Model):
 
     def is_convex(self) -> bool:
         """Tell whether the energy is convex in the map, as far as that can be told."""
-        if self.layout.dim > 1 or self.interaction or self.physics.of_kind(InternalEnergy):
+        if self.layout.dim > 1 or self.interaction or self.equation.of_kind(InternalEnergy):
             return False
-        reach = self._centre[0] + self.material.extent * np.linspace(-5, 5, 4001)
-        curvatures = (t.function.derivative().derivative() for t in self.physics.of_kind(Potential))
+        reach = self._centre[0] + self.body.extent * np.linspace(-5, 5, 4001)
+        curvatures = (
+            t.function.derivative().derivative() for t in self.equation.of_kind(Potential)
+        )
         return bool(np.all(sum(curvature(reach) for curvature in curvatures) >= 0))
 
 

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
 
 
 def meeting(low: Floats, high: Floats, other_low: Floats, other_high: Floats) -> tuple[Ints, Ints]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.geometry.boxes import meeting

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lagfem.arrays import Floats, Ints, Mask
+from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.geometry.boxes import meeting
 
 

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
 from lagfem.fem.layout import Layout
 from lagfem.meshes.simplices import regular_volume
 

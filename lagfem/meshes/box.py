@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
-from lagfem.errors import InputError
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import InputError, format_point
 from lagfem.meshes import simplices
-from lagfem.meshes.sampling import place
 
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 
@@ -33,7 +32,8 @@ def corners(lower: Any, upper: Any) -> tuple[Floats, Floats]:
         )
     if not (low < high).all():
         raise InputError(
-            f"lower must be below upper in every component, not {place(low)} and {place(high)}."
+            f"lower must be below upper in every component, not {format_point(low)} and "
+            f"{format_point(high)}."
         )
     return low, high
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
-from lagfem.errors import InputError, LagfemError
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import InputError, LagfemError
 from lagfem.meshes.sizing import rounded
 
 # Gmsh has one global state.

@@ -12,10 +12,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lagfem.arrays import Floats, Ints
-from lagfem.errors import InputError
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import Comm, on_root
 from lagfem.meshes import simplices
-from lagfem.parallel import Comm, on_root
 
 type Snap = Callable[[Floats], Floats]
 

@@ -5,13 +5,8 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from lagfem.arrays import Floats
-from lagfem.errors import InputError
-
-
-def place(point: Floats) -> str:
-    """Write a position for a message."""
-    return "(" + ", ".join(f"{x:.8g}" for x in point) + ")"
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError, format_point
 
 
 def is_function(value: Any) -> TypeGuard[Callable[[Floats], Any]]:
@@ -51,7 +46,7 @@ class Sampler:
         except Exception as error:
             raise InputError(
                 f"{self._name} must give one real number for each position, "
-                f"but at x = {place(point)} it failed with {type(error).__name__}: {error}"
+                f"but at x = {format_point(point)} it failed with {type(error).__name__}: {error}"
             ) from error
 
 

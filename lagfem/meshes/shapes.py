@@ -9,9 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lagfem import checks
-from lagfem.arrays import Floats, Ints
-from lagfem.errors import InputError
+from lagfem.base import checks
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import Comm, on_root
 from lagfem.meshes import box, simplices
 from lagfem.meshes.gmsh_model import extract, generate, gmsh_model
 from lagfem.meshes.mesh import Mesh, MeshData, Snap, distribute
@@ -26,7 +27,6 @@ from lagfem.meshes.sizing import (
     rounded,
 )
 from lagfem.meshes.triangles import coarse_triangles, triangulate
-from lagfem.parallel import Comm, on_root
 
 _SEGMENTS = round(2 * np.pi / MAX_TURN)
 

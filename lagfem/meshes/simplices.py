@@ -5,14 +5,20 @@ import math
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_OUTWARD_FACETS = {
+    1: [[1], [0]],
+    2: [[1, 2], [2, 0], [0, 1]],
+    3: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]],
+}
 
 
-def volumes(corners: Floats) -> Floats:
-    """Return the signed volumes of simplices of shape (n, dim + 1, dim)."""
-    return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
+def signed_volumes(corners: Floats) -> Floats:
+    """Return the volumes of simplices given as (..., dim + 1, dim), negative if clockwise."""
+    edges = corners[..., 1:, :] - corners[..., :1, :]
+    return np.linalg.det(edges) / math.factorial(corners.shape[-1])
 
 
 def edge_pairs(vertices: int) -> Ints:
@@ -32,7 +38,7 @@ def quality(corners: Floats) -> Floats:
     """Return each simplex's volume over that of the regular one with the same RMS edge."""
     dim = corners.shape[2]
     edge = np.sqrt(np.mean(edge_lengths(corners) ** 2, axis=1))
-    return np.abs(volumes(corners)) / np.maximum(regular_volume(dim) * edge**dim, 1e-300)
+    return np.abs(signed_volumes(corners)) / np.maximum(regular_volume(dim) * edge**dim, 1e-300)
 
 
 def regular_volume(dim: int) -> float:
@@ -43,7 +49,7 @@ def regular_volume(dim: int) -> float:
 def oriented(points: Floats, cells: Ints) -> Ints:
     """Return the cells with their vertices in the order that gives a positive volume."""
     cells = cells.copy()
-    negative = volumes(points[cells]) < 0
+    negative = signed_volumes(points[cells]) < 0
     cells[negative, :2] = cells[negative, 1::-1]
     return cells
 
@@ -52,6 +58,12 @@ def facets_of(cells: Ints) -> Ints:
     """Return all facets. Row `k * (dim + 1) + i` lies opposite vertex i of cell k."""
     n = cells.shape[1]
     return cells[:, [[j for j in range(n) if j != i] for i in range(n)]].reshape(-1, n - 1)
+
+
+def outward_facets(cells: Ints) -> Ints:
+    """Return `facets_of` positively oriented cells, turned so that their normals point out."""
+    dim = cells.shape[1] - 1
+    return cells[:, _OUTWARD_FACETS[dim]].reshape(-1, dim)
 
 
 def labels(simplices: Ints) -> Ints:
@@ -73,8 +85,8 @@ def find(wanted: Ints, table: Ints) -> Ints:
 
 
 def boundary_facets(cells: Ints) -> Ints:
-    """Return the facets that belong to one cell only."""
-    facets = facets_of(cells)
+    """Return the facets that belong to one cell only, as `outward_facets` has them."""
+    facets = outward_facets(cells)
     label = labels(facets)
     return facets[np.bincount(label)[label] == 1]
 

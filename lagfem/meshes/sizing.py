@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lagfem import checks
-from lagfem.arrays import Floats
-from lagfem.errors import InputError
+from lagfem.base import checks
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError, format_point
 from lagfem.meshes import simplices
-from lagfem.meshes.sampling import Sampler, is_function, place
+from lagfem.meshes.sampling import Sampler, is_function
 
 MAX_CELLS = 50_000_000
 
@@ -55,7 +55,8 @@ class Size:
         if not good.all():
             at = good.argmin()
             raise InputError(
-                f"h must be positive and finite, but is {values[at]:g} at {place(points[at])}."
+                f"h must be positive and finite, but is {values[at]:g} at "
+                f"{format_point(points[at])}."
             )
         return values
 
@@ -72,7 +73,9 @@ class Size:
         dim = corners.shape[2]
         extent = np.ptp(corners, axis=(0, 1)).max()
         pairs = simplices.edge_pairs(dim + 1)
-        volume = np.abs(simplices.volumes(corners - corners[:, :1])) / simplices.regular_volume(dim)
+        volume = np.abs(
+            simplices.signed_volumes(corners - corners[:, :1])
+        ) / simplices.regular_volume(dim)
         # Probes stay inside the simplices, since h need not be defined beyond the region.
         probes = np.vstack(
             [np.full(dim + 1, 1 / (dim + 1)), 0.9 * np.eye(dim + 1) + 0.1 / (dim + 1)]
@@ -125,9 +128,30 @@ class Size:
             limit_cells(max(len(at) / 4, np.sum(lengths / np.maximum(h[:-1], h[1:]))))
             at = np.insert(at, coarse + 1, (at[coarse] + at[coarse + 1]) / 2)
         limit_cells(pieces.sum())
-        total = np.concatenate([[0], np.cumsum(pieces)])
-        count = max(least, math.ceil(total[-1] - 1e-3))
-        return np.interp(np.linspace(0, total[-1], count + 1), total, at)
+        distances = np.append(0, np.cumsum(lengths))
+        return divide(distances, h, least, labels=at, whole=lambda count: math.ceil(count - 1e-3))
+
+
+def divide(
+    distances: Floats,
+    sizes: Floats,
+    least: int,
+    *,
+    labels: Floats | None = None,
+    whole: Callable[[float], int] = round,
+) -> Floats:
+    """Return the cuts, both ends included, that divide a path into edges of the given sizes.
+
+    Args:
+        distances: How far along the path each of its samples is.
+        sizes: The wanted length of edges at each sample.
+        least: The fewest edges.
+        labels: What to interpolate at the cuts, if not the distance.
+        whole: Rounds the number of edges.
+    """
+    counted = np.append(0, np.cumsum(np.diff(distances) * (1 / sizes[1:] + 1 / sizes[:-1]) / 2))
+    cuts = np.linspace(0, counted[-1], max(whole(counted[-1]), least) + 1)
+    return np.interp(cuts, counted, distances if labels is None else labels)
 
 
 def limit_resolution(length: float, extent: float, distance: float) -> None:

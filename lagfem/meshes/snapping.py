@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints
 from lagfem.meshes import simplices
-from lagfem.meshes.region import Region
+from lagfem.meshes.supports.region import Region
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
-from lagfem.errors import InputError
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import InputError
 from lagfem.meshes import simplices
 from lagfem.meshes.gmsh_model import extract, generate, gmsh_model
 from lagfem.meshes.sizing import CellSize, Size, limit_resolution
@@ -74,7 +74,7 @@ def triangulate(region: Any, h: CellSize | Size | Background) -> tuple[Floats, I
     points[: len(boundary)] = boundary
     cells = simplices.oriented(points, cells)
     outer = simplices.boundary_facets(cells)
-    areas = simplices.volumes(points[cells])
+    areas = simplices.signed_volumes(points[cells])
     if not (
         kept
         and len(outer) == len(edges)

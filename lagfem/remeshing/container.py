@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from lagfem.arrays import Floats, Ints
-from lagfem.geometry.walls import CurvedWall, Walls
+from lagfem.base.arrays import Floats, Ints
+from lagfem.body.walls import CurvedWall, Walls
 
 NO_WALL = -1
 _PARTS = 4

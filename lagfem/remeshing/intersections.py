@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from lagfem.arrays import Floats, Ints, Mask
+from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.fem.reference import barycentric
 
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from lagfem.arrays import Floats, Ints
-from lagfem.geometry.walls import Walls
+from lagfem.base.arrays import Floats, Ints
+from lagfem.body.walls import Walls
 from lagfem.meshes.mesh import MeshData
+from lagfem.meshes.sizing import divide
 from lagfem.remeshing.container import NO_WALL
-from lagfem.remeshing.sizing import divide, wanted_sizes
+from lagfem.remeshing.sizing import wanted_sizes
 from lagfem.remeshing.source import Source
 
 

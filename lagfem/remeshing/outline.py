@@ -8,10 +8,10 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from lagfem.arrays import Floats, Ints
-from lagfem.fem.reference import outward_faces
+from lagfem.base.arrays import Floats, Ints
+from lagfem.meshes.simplices import boundary_facets
+from lagfem.meshes.sizing import divide
 from lagfem.remeshing.container import NO_WALL, Container
-from lagfem.remeshing.sizing import divide
 from lagfem.remeshing.source import Source
 
 # GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
@@ -19,7 +19,7 @@ _BLUR = 0.03
 
 
 @dataclass(frozen=True)
-class Outline:
+class NewBoundary:
     """The boundary of the new mesh.
 
     Attributes:
@@ -42,11 +42,11 @@ class Support:
         """Take the old density, the wanted edge length at its points, and the walls."""
         self._container = container
         self._sizes, self._tree = sizes, KDTree(source.points)
-        edges = _outer_edges(source.pieces[source.occupied])
+        edges = boundary_facets(source.pieces[source.occupied])
         self._covered = _covered(source.points[edges])
         self._size = np.quantile(sizes[edges], 0.2)
 
-    def outline(self, scale: float, closing: float) -> Outline:
+    def outline(self, scale: float, closing: float) -> NewBoundary:
         """Return the boundary, cut into edges.
 
         Args:
@@ -64,7 +64,7 @@ class Support:
         if not region.is_valid:
             # Chords have crossed a narrow neck or gap.
             region = self._without_slivers(shapely.make_valid(region, method="structure"))
-        return Outline(
+        return NewBoundary(
             region,
             np.concatenate([(points + np.roll(points, -1, axis=0)) / 2 for points, _, _ in cuts]),
             np.concatenate([walls for _, walls, _ in cuts]),
@@ -133,13 +133,6 @@ class Support:
 
     def _size_at(self, points: Floats) -> Floats:
         return self._sizes[self._tree.query(points, 3)[1]].mean(axis=1)
-
-
-def _outer_edges(triangles: Ints) -> Ints:
-    edges = outward_faces(triangles).reshape(-1, 2).astype(np.int64)
-    keys = edges.min(axis=1) * (edges.max() + 1) + edges.max(axis=1)
-    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-    return edges[first[counts == 1]]
 
 
 def _covered(edges: Floats) -> Any:

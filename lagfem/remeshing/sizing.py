@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from lagfem.arrays import Floats
+from lagfem.base.arrays import Floats
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.source import Source
 
@@ -42,11 +42,3 @@ def wanted_sizes(source: Source, cells: float) -> Floats:
     sizes = dijkstra(graph, directed=False, indices=count)[:count]
     expected = volumes @ (sizes[pieces] ** -dim).mean(axis=1) / regular_volume(dim)
     return sizes * (expected / cells) ** (1 / dim)
-
-
-def divide(along: Floats, sizes: Floats, least: int) -> Floats:
-    """Return the places, both ends included, that cut a path into edges of the given sizes."""
-    counted = np.append(0, np.cumsum(np.diff(along) * (1 / sizes[1:] + 1 / sizes[:-1]) / 2))
-    return np.interp(
-        np.linspace(0, counted[-1], max(round(counted[-1]), least) + 1), counted, along
-    )

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lagfem.arrays import Floats, Ints, Mask
-from lagfem.fem.reference import Simplex, barycentric, quadrature, signed_volumes
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.body.body import Body
+from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.flows.wasserstein import Wasserstein
-from lagfem.material import Material
+from lagfem.meshes.simplices import signed_volumes
 
 # Behind a sharp front, a density below this share of its drop's peak counts as vacuum.
 VACUUM = 1e-3
@@ -37,32 +38,29 @@ class Source:
     has_fronts: bool
 
     @classmethod
-    def of(cls, physics: Wasserstein, material: Material, x: Floats) -> "Source":
-        """Cut up a material that lives on one rank."""
-        layout = material.layout
+    def of(cls, equation: Wasserstein, body: Body, x: Floats) -> "Source":
+        """Cut up a body that lives on one rank."""
+        layout = body.layout
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
-        nodal = physics.density(material, x, recovered=True).nodal
+        nodal = equation.density(body, x, recovered=True).nodal
         values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
         values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
         volumes = np.abs(signed_volumes(x[pieces]))
 
         # The recovered density gives the slopes, and each cell keeps its own mass.
         found = (values.mean(axis=1) * volumes).reshape(-1, per_cell).sum(axis=1)
-        values *= (material.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
+        values *= (body.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
 
         occupied = np.ones(layout.cells, dtype=bool)
-        if has_fronts := physics.has_fronts(material.typical_density):
-            means = material.masses / layout.deformed_volumes(x)
-            drop = _drops(layout.cell_nodes, ~material.empty)
+        if has_fronts := equation.has_fronts(body.typical_density):
+            means = body.masses / layout.deformed_volumes(x)
+            drop = _drops(layout.cell_nodes, ~body.empty)
             peaks = np.zeros(drop.max() + 1)
             np.maximum.at(peaks, drop, means)
-            levels = np.where(material.empty, 0, means / np.maximum(peaks[drop], 1e-300))
+            levels = np.where(body.empty, 0, means / np.maximum(peaks[drop], 1e-300))
             # A thin film that holds real mass is no vacuum.
             cut = VACUUM
-            while (
-                material.masses[(levels > 0) & (levels <= cut)].sum()
-                > _SPARE * material.masses.sum()
-            ):
+            while body.masses[(levels > 0) & (levels <= cut)].sum() > _SPARE * body.masses.sum():
                 cut /= 10
             occupied = levels > cut
         return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts)

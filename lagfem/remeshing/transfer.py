@@ -3,16 +3,17 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from lagfem.arrays import Floats, Mask
-from lagfem.boundaries import FREE, Rim
+from lagfem.base.arrays import Floats, Mask
+from lagfem.body.boundaries import FREE, BoundaryFacets
+from lagfem.body.profile import Profile, flattened
 from lagfem.fem.layout import Layout
-from lagfem.fem.reference import barycentric, quadrature, signed_volumes
-from lagfem.profile import Profile, flattened
+from lagfem.fem.reference import barycentric, quadrature
+from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 
 
-def transfer(source: Source, layout: Layout, origin: Floats, rim: Rim) -> Profile:
+def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
     """Return the L² projection of the density, limited to be positive, with the same mass."""
     basis, dim = layout.basis, layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
@@ -37,7 +38,7 @@ def transfer(source: Source, layout: Layout, origin: Floats, rim: Rim) -> Profil
     if source.has_fronts and layout.degree == 1:
         # Where fronts have just met, the slope will soon be gone. A constant J could not take
         # it out of ρ₀, and the cell would keep too high a pressure for ever.
-        freedom[~_near_front(layout, rim)] = 0.15
+        freedom[~_near_front(layout, boundary)] = 0.15
     low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
     return Profile(dim, layout.degree, nodal)
@@ -83,10 +84,10 @@ def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
     return means * (mass / (means @ volumes))
 
 
-def _near_front(layout: Layout, rim: Rim) -> Mask:
+def _near_front(layout: Layout, boundary: BoundaryFacets) -> Mask:
     """Mark the cells within five layers of a free boundary."""
     near = np.zeros(layout.cells, dtype=bool)
-    near[rim.cell[rim.kind == FREE]] = True
+    near[boundary.cell[boundary.kind == FREE]] = True
     for _ in range(5):
         near = np.isin(layout.cell_nodes, layout.cell_nodes[near], kind="table").any(axis=1)
     return near

@@ -2,16 +2,16 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from lagfem import checks
-from lagfem.errors import InputError
+from lagfem.base import checks
+from lagfem.base.errors import InputError
+from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn, AllenCahnModel
-from lagfem.flows.base import Model, Physics
+from lagfem.flows.base import Equation, Model
 from lagfem.flows.wasserstein import Wasserstein, WassersteinModel
-from lagfem.material import Material
-from lagfem.schemes.carried import ModifiedEquations, StandardEquations
-from lagfem.schemes.equations import Equations
+from lagfem.schemes.allen_cahn import ModifiedEquations, StandardEquations
 from lagfem.schemes.implicit import ImplicitEquations
 from lagfem.schemes.linear import LinearEquations
+from lagfem.schemes.system import Equations
 
 
 class Scheme:
@@ -22,7 +22,7 @@ class Scheme:
             if getattr(self, name, None) is not None:
                 checks.non_negative(name, getattr(self, name))
 
-    def check(self, physics: Physics, material: Material) -> None:
+    def check(self, equation: Equation, body: Body) -> None:
         """Refuse a flow that this scheme is not for."""
 
     def equations(self, model: Model) -> Equations:
@@ -59,8 +59,8 @@ class LinearBDF2(Scheme):
 
     viscosity: float | None = None
 
-    def check(self, physics: Physics, material: Material) -> None:
-        if not isinstance(physics, Wasserstein):
+    def check(self, equation: Equation, body: Body) -> None:
+        if not isinstance(equation, Wasserstein):
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
 
     def equations(self, model: Model) -> Equations:
@@ -76,10 +76,10 @@ class ModifiedBDF2(Scheme):
     _: KW_ONLY
     viscosity: float | None = None
 
-    def check(self, physics: Physics, material: Material) -> None:
-        if not isinstance(physics, AllenCahn):
+    def check(self, equation: Equation, body: Body) -> None:
+        if not isinstance(equation, AllenCahn):
             raise InputError("ModifiedBDF2 is for Allen–Cahn flows. Use ImplicitBDF2.")
-        if material.layout.dim > 1:
+        if body.layout.dim > 1:
             raise InputError("ModifiedBDF2 is for one dimension. Use ImplicitBDF2.")
 
     def equations(self, model: Model) -> Equations:
@@ -87,7 +87,7 @@ class ModifiedBDF2(Scheme):
         return ModifiedEquations(model, self.viscosity, self.log_det)
 
 
-def default_scheme(physics: Physics, material: Material) -> Scheme:
+def default_scheme(equation: Equation, body: Body) -> Scheme:
     """Return the scheme with the best guarantee for a flow."""
-    one_dimensional = material.layout.dim == 1
-    return ModifiedBDF2() if isinstance(physics, AllenCahn) and one_dimensional else ImplicitBDF2()
+    one_dimensional = body.layout.dim == 1
+    return ModifiedBDF2() if isinstance(equation, AllenCahn) and one_dimensional else ImplicitBDF2()

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from lagfem.arrays import Floats
+from lagfem.base.arrays import Floats
+from lagfem.base.parallel import sum_of
 from lagfem.fem.products import multiply
 from lagfem.flows.wasserstein import WassersteinModel
-from lagfem.parallel import sum_of
-from lagfem.schemes.equations import EnergyLaw, Equations
-from lagfem.state import Step
+from lagfem.schemes.system import EnergyLaw, Equations
+from lagfem.time.state import Step
 
 _R = (3 + math.sqrt(17)) / 2
 CONVEX_LAW = EnergyLaw(_R, _R / (2 * (1 + _R)))

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from lagfem.arrays import Floats
-from lagfem.errors import StepFailure
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import StepFailure
+from lagfem.base.parallel import largest, min_of, sum_of, total
 from lagfem.flows.wasserstein import WassersteinModel
-from lagfem.parallel import largest, min_of, sum_of, total
-from lagfem.schemes.equations import Equations
 from lagfem.schemes.implicit import NO_LAW
-from lagfem.state import State, Step
+from lagfem.schemes.system import Equations
+from lagfem.time.state import State, Step
 
 REMEDY = "Take smaller steps, raise the viscosity, or use ImplicitBDF2."
 
@@ -40,7 +40,7 @@ class LinearEquations(Equations):
         if model.layout.degree == 1:
             self._mass = 0.0 * model.mass_matrix
             self._mass.data[model.assembler.diagonal] = model.nodal_masses
-            if model.physics.diffusive:
+            if model.equation.diffusive:
                 # S changes with every step. Left out of the matrix, it spares the factorisation.
                 self.far_product = self._stabilise
 
@@ -97,7 +97,7 @@ class LinearEquations(Equations):
         new, middle, old = np.diff(np.log([layout.det(y) for y in (x, *state.maps)]), axis=0)
         zigzag = (new * middle < 0) & (middle * old < 0)
         swings = np.array([layout.cell_means(zigzag * np.abs(change)) for change in (new, old)])
-        now, before = total(layout.comm, swings @ model.material.masses)
+        now, before = total(layout.comm, swings @ model.body.masses)
         if now > max(before, _NOTICEABLE * model.mass):
             return True
         # A few cells can go wrong long before the average shows it, and while a steady drift
@@ -105,7 +105,7 @@ class LinearEquations(Equations):
         dt, (late, early) = self.step.dt, state.steps
         kick, last_kick = new - middle * dt / late, middle * dt / late - old * dt / early
         grows = (kick * last_kick < 0) & (np.abs(kick) > np.abs(last_kick))
-        density = model.material.masses / layout.deformed_volumes(x)
+        density = model.body.masses / layout.deformed_volumes(x)
         jumps = layout.cell_means(grows * np.abs(kick)) * density
         jump, peak = largest(layout.comm, [jumps.max(initial=0), density.max(initial=0)])
         return bool(jump > 10 * _NOTICEABLE * peak)
@@ -120,20 +120,20 @@ def stabiliser(model: WassersteinModel, x: Floats, dt: float, viscosity: float) 
     The paper needs no such term, for its central differences span two cells and do not see the
     fastest modes. Triangles on the same grid do, and most of its 2D runs would be unstable.
     """
-    layout, material, dim = model.layout, model.material, model.layout.dim
-    cells = np.flatnonzero(material.masses > 0)
-    nodes, weight = layout.cell_nodes[cells], material.weight[cells]
+    layout, body, dim = model.layout, model.body, model.layout.dim
+    cells = np.flatnonzero(body.masses > 0)
+    nodes, weight = layout.cell_nodes[cells], body.weight[cells]
     density = weight / layout.det(x)[cells]
-    diffusivity, filled = np.zeros_like(density), density > 1e-100 * material.typical_density
-    diffusivity[filled] = np.maximum(model.physics.diffusivity(density[filled]), 0)
+    diffusivity, filled = np.zeros_like(density), density > 1e-100 * body.typical_density
+    diffusivity[filled] = np.maximum(model.equation.diffusivity(density[filled]), 0)
     stiffness = layout.cell_means(weight * diffusivity) * layout.volumes[cells]
 
     # λτ = push / friction for the fastest mode of each cell alone, which bounds the mesh's.
     slopes = _hat_gradients(x[nodes])
     push = dt * stiffness * (slopes**2).sum(axis=(1, 2))
-    friction = material.masses[cells] / (dim + 1)
+    friction = body.masses[cells] / (dim + 1)
     if viscosity:
-        squares = (_hat_gradients(material.origin[nodes]) ** 2).sum(axis=(1, 2))
+        squares = (_hat_gradients(body.origin[nodes]) ** 2).sum(axis=(1, 2))
         friction += viscosity * dt**2 / (2 * dim) * squares * layout.volumes[cells]
     stiff = push > 1.25 * friction
     slowness = friction[stiff] / push[stiff]

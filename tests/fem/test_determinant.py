@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from lagfem.fem.determinant import lower_bounds
-from lagfem.fem.reference import signed_volumes, simplex, subdivision
+from lagfem.fem.reference import simplex, subdivision
+from lagfem.meshes.simplices import signed_volumes
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 3), (2, 2), (2, 6), (3, 3), (3, 9)])

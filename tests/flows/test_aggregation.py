@@ -4,8 +4,8 @@ from invariants import checked_solve, distance, front, rates, scattered
 
 import lagfem as lf
 from benchmarks import cases
-from lagfem.interaction.energy import InteractionEnergy
-from lagfem.parallel import sum_of
+from lagfem.base.parallel import sum_of
+from lagfem.terms.interaction.energy import InteractionEnergy
 
 NEWTON = lf.Interaction(lf.kernels.Logarithmic(1 / (2 * np.pi)))
 
@@ -127,9 +127,9 @@ def test_force_and_hessian_are_derivatives_of_the_energy(dim, degree, diffusive)
     mesh = (
         lf.meshes.interval(0, 1, 9) if dim == 1 else lf.meshes.rectangle([0] * dim, [1] * dim, 0.4)
     )
-    material = lf.WassersteinFlow(mesh, lambda x: 1 + x[0], lf.Entropy(), degree=degree).material
+    body = lf.WassersteinFlow(mesh, lambda x: 1 + x[0], lf.Entropy(), degree=degree).body
     kernel = lf.kernels.Logarithmic(0.7) + lf.kernels.Morse(1, 0.5, 2, 0.2)
-    energy, x = InteractionEnergy(material, kernel, diffusive=diffusive), material.origin
+    energy, x = InteractionEnergy(body, kernel, diffusive=diffusive), body.origin
     direction, step, comm = np.sin(3 * x[:, ::-1]), 1e-5, mesh.comm
     ahead, behind = x + step * direction, x - step * direction
     slope = sum_of(comm, energy.value(ahead) - energy.value(behind)) / (2 * step)

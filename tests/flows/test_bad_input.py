@@ -8,7 +8,7 @@ import pytest
 import ufl
 
 import lagfem as lf
-from lagfem.flows import body
+from lagfem.body import domain
 from lagfem.meshes.mesh import MeshData, distribute
 
 pytestmark = pytest.mark.parallel
@@ -85,7 +85,7 @@ def test_unfit_meshes():
 
 
 def test_complex_petsc(square, monkeypatch):
-    monkeypatch.setattr(body, "PETSc", SimpleNamespace(ScalarType=np.complex128))
+    monkeypatch.setattr(domain, "PETSc", SimpleNamespace(ScalarType=np.complex128))
     with pytest.raises(lf.InputError, match="real double precision, not complex128"):
         lf.WassersteinFlow(square, 1.0, lf.Entropy())
 

@@ -64,7 +64,7 @@ def test_recovered_density_converges_faster_and_keeps_mass_and_sign():
 @pytest.mark.parallel
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_curved_cells_fill_the_disk_and_files_keep_the_mass(degree, shared_path):
-    from lagfem.io.vtk import read_frame
+    from lagfem.results.vtk import read_frame
 
     seen = lf.Recorder([0])
     flow = lf.WassersteinFlow(

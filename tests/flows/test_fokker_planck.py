@@ -6,7 +6,7 @@ from dolfinx import mesh as dolfinx_mesh
 from invariants import checked_solve, front, l1_error, scattered, volume_and_mass
 
 import lagfem as lf
-from lagfem.parallel import max_of, min_of
+from lagfem.base.parallel import max_of, min_of
 
 L_SHAPE = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]
 

@@ -6,9 +6,9 @@ import dolfinx
 import numpy as np
 import pytest
 
+from lagfem.base.parallel import all_rows
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import exterior_facets
-from lagfem.parallel import all_rows
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Whole:
 
     @property
     def volume(self):
-        return simplices.volumes(self.cells).sum()
+        return simplices.signed_volumes(self.cells).sum()
 
     @property
     def quality(self):

@@ -11,12 +11,12 @@ import pytest
 import pyvista
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-from lagfem.errors import InputError, LagfemWarning
+from lagfem.base.errors import InputError, LagfemWarning
+from lagfem.base.parallel import on_root
 from lagfem.meshes import read, rectangle
 from lagfem.meshes.gmsh_model import gmsh_model
-from lagfem.parallel import on_root
 
-pytestmark = pytest.mark.filterwarnings("error::lagfem.errors.LagfemWarning")
+pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 COMM = MPI.COMM_WORLD
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
 HALVES = [("triangle", [[0, 1, 2], [0, 3, 2]])]

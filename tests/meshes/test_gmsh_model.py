@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import shapely
 
-from lagfem.errors import InputError
+from lagfem.base.errors import InputError
 from lagfem.meshes import simplices
 from lagfem.meshes.triangles import triangulate, without_spans
 
@@ -23,7 +23,7 @@ def test_boundary_vertices_are_kept_exactly():
     given = list(dict.fromkeys(map(tuple, shapely.get_coordinates(region))))
     assert np.array_equal(points[: len(given)], given)
     assert len(simplices.boundary_facets(cells)) == len(given)
-    assert simplices.volumes(points[cells]).sum() == pytest.approx(region.area, rel=1e-13)
+    assert simplices.signed_volumes(points[cells]).sum() == pytest.approx(region.area, rel=1e-13)
 
 
 def test_silent_and_repeatable_in_threads(capfd):
@@ -85,6 +85,6 @@ def test_edges_across_a_strip_are_halved():
     points, cells = simplices.grid(np.array([5, 1]))
     points, cells = without_spans(points.astype(float), simplices.oriented(points, cells))
     assert len(points) == 12 + 9
-    assert simplices.volumes(points[cells]).min() > 0
-    assert simplices.volumes(points[cells]).sum() == pytest.approx(5)
+    assert simplices.signed_volumes(points[cells]).min() > 0
+    assert simplices.signed_volumes(points[cells]).sum() == pytest.approx(5)
     assert len(simplices.boundary_facets(cells)) == 12

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from lagfem.errors import InputError
+from lagfem.base.errors import InputError
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import MeshData, distribute
 

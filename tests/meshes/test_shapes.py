@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 
-from lagfem.errors import InputError
+from lagfem.base.errors import InputError
 from lagfem.meshes import ball, disk, interval, polygon, rectangle, simplices, support
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from lagfem.errors import InputError, LagfemWarning
+from lagfem.base.errors import InputError, LagfemWarning
 from lagfem.meshes import simplices, support
 
-pytestmark = pytest.mark.filterwarnings("error::lagfem.errors.LagfemWarning")
+pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 BOX = (-2, -2), (2, 2)
 
 

@@ -27,7 +27,7 @@ def test_program(program):
 
 @pytest.mark.parametrize("name", EXPECTED["cases"])
 def test_case_file(name, monkeypatch):
-    monkeypatch.setattr("lagfem.plots.plot_folder", lambda *_, **__: [])
+    monkeypatch.setattr("lagfem.results.plots.plot_folder", lambda *_, **__: [])
     found = run_case(HERE / "cases" / f"{name}.toml")
     np.testing.assert_allclose(found, EXPECTED["cases"][name], rtol=1e-6)
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 import lagfem as lf
 from benchmarks import cases, layouts
-from lagfem.parallel import all_rows, min_of
+from lagfem.base.parallel import all_rows, min_of
 
 BOX = ([-1.5, -1.5], [1.5, 1.5])
 
@@ -104,10 +104,10 @@ def test_a_drop_fills_an_l_shaped_container():
     assert solution.density_at(points[points.min(axis=1) < 1]) == pytest.approx(mass / 3, rel=0.01)
 
     # Each side has its tag still.
-    material = solution._material
-    ends = material.surface.points(material.origin)[material.surface.facets]
+    body = solution._body
+    ends = body.boundary_mesh.points(body.origin)[body.boundary_mesh.facets]
     lengths = np.bincount(
-        material.surface.labels.tag, np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        body.boundary_mesh.labels.tag, np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
     )
     assert lengths[1:] == pytest.approx([2, 1, 1, 1, 1, 2])
 

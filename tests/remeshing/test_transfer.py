@@ -4,7 +4,7 @@ import shapely
 from invariants import rates
 
 import lagfem as lf
-from lagfem.fem.reference import signed_volumes
+from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 from lagfem.remeshing.transfer import transfer
@@ -25,11 +25,11 @@ def flow(dim, h, initial, degree=1):
 
 
 def transferred(dim, h, initial, degree):
-    old, new = flow(dim, h, initial, degree), flow(dim, 0.83 * h, 1.0, degree).material
-    source = Source.of(old.physics, old.material, old.material.origin)
-    values = transfer(source, new.layout, new.origin, new.rim).at(new.layout.points)
+    old, new = flow(dim, h, initial, degree), flow(dim, 0.83 * h, 1.0, degree).body
+    source = Source.of(old.equation, old.body, old.body.origin)
+    values = transfer(source, new.layout, new.origin, new.boundary).at(new.layout.points)
     weights = new.layout.volumes[:, None] * new.layout.weights
-    assert (values * weights).sum() == pytest.approx(old.material.masses.sum(), rel=1e-12)
+    assert (values * weights).sum() == pytest.approx(old.body.masses.sum(), rel=1e-12)
     return values, weights, new.layout.positions(new.origin, new.layout.points)
 
 

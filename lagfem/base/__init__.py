@@ -1,0 +1,1 @@
+"""Errors, checks, MPI helpers and recorded expressions, which everything else uses."""

@@ -1,0 +1,1 @@
+"""A mesh with what it carries and what confines it."""

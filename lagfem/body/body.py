@@ -1,0 +1,113 @@
+"""The body that moves: a mesh, what it carries and what confines it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.parallel import all_rows, largest, total
+from lagfem.body.boundaries import FREE, BoundaryFacets
+from lagfem.body.profile import Profile
+from lagfem.body.walls import Walls
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import simplex
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """Everything that stays the same from one remeshing to the next.
+
+    Attributes:
+        layout: The nodes and the straight cells.
+        origin: The map at the start. It differs from the identity only in curved cells.
+        profile: The value that each point of the material has there.
+        boundary: The boundary facets.
+        walls: The fixed walls.
+        cell_budget: The number of cells of the user's mesh.
+        generation: How many remeshings lie between that mesh and this one.
+    """
+
+    layout: Layout
+    origin: Floats
+    profile: Profile
+    boundary: BoundaryFacets
+    walls: Walls
+    cell_budget: int
+    generation: int = 0
+
+    @cached_property
+    def origin_det(self) -> Floats:
+        """J of `origin`, shaped as by `Layout.det`."""
+        return self.layout.det(self.origin)
+
+    @cached_property
+    def weight(self) -> Floats:
+        """Mass per volume of the straight cell, at the quadrature points."""
+        return self.profile.at(self.layout.points) * self.origin_det
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The mass of each cell."""
+        return self.layout.cell_means(self.weight) * self.layout.volumes
+
+    @cached_property
+    def initial_means(self) -> Floats:
+        """The mean density of each cell at the start."""
+        return self.masses / self.layout.deformed_volumes(self.origin)
+
+    @cached_property
+    def typical_density(self) -> float:
+        """The density at the start, averaged over the mass. Collective."""
+        sums = total(self.layout.comm, [self.initial_means @ self.masses, self.masses.sum()])
+        return float(sums[0] / sums[1])
+
+    @cached_property
+    def empty(self) -> Mask:
+        """The cells with too little mass to keep their shape. In 1D they have none to lose."""
+        return self.initial_means < (1e-14 if self.layout.dim == 1 else 1e-6) * self.typical_density
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the mesh's bounding box at the start. Collective."""
+        ends = np.stack([self.origin, -self.origin]).max(axis=1, initial=-np.inf)
+        return float(largest(self.layout.comm, ends).sum(axis=0).max())
+
+    @cached_property
+    def boundary_mesh(self) -> "BoundaryMesh":
+        """The whole boundary. Collective."""
+        return BoundaryMesh(self.layout, self.boundary)
+
+
+class BoundaryMesh:
+    """The boundary of all ranks' cells as straight facets, the same on every rank.
+
+    Attributes:
+        facets: The points of each facet, ordered so that its normal points outwards.
+        labels: The row of `BoundaryFacets.table` that each facet is, or is a piece of.
+    """
+
+    def __init__(
+        self, layout: Layout, boundary: BoundaryFacets, *, subdivided: bool = True
+    ) -> None:
+        self._comm, basis = layout.comm, layout.basis
+        pieces = basis.facet_pieces
+        if not subdivided:
+            pieces = simplex(layout.dim, 1).facet_pieces
+        nodes = layout.cell_nodes[boundary.cell[:, None, None], pieces[boundary.side]]
+        nodes = np.where(
+            layout.orientation[boundary.cell, None, None] > 0, nodes, nodes[:, :, ::-1]
+        )
+        self._nodes = np.unique(nodes)
+        numbers = all_rows(self._comm, layout.global_nodes[self._nodes])
+        known, self._first = np.unique(numbers, return_index=True)
+        everyone = all_rows(self._comm, layout.global_nodes[nodes].reshape(-1, layout.dim))
+        self.facets: Ints = np.searchsorted(known, everyone)
+        self.labels = BoundaryFacets(
+            *all_rows(self._comm, boundary.table()).repeat(pieces.shape[1], axis=0).T
+        )
+        self.has_free = bool((self.labels.kind == FREE).any())
+
+    def points(self, x: Floats) -> Floats:
+        """Return where the boundary's points are under the map. Collective."""
+        return all_rows(self._comm, x[self._nodes])[self._first]

@@ -1,0 +1,121 @@
+"""What the boundary of the mesh may do."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lagfem.base.arrays import Ints, Mask
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import all_rows, sum_of, warn
+from lagfem.meshes.mesh import exterior_facets
+
+FREE, PINNED, SLIDING = 0, 1, 2
+UNTAGGED = -1
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A condition on a part of the boundary."""
+
+    kind: ClassVar[int]
+
+
+class Free(Boundary):
+    """The boundary moves with the material: the edge of a support in empty space."""
+
+    kind = FREE
+
+
+class Pinned(Boundary):
+    """The boundary's nodes stay in place. Beyond 1D this is not the no-flux condition."""
+
+    kind = PINNED
+
+
+class Sliding(Boundary):
+    """The boundary is a wall along which material slides: the no-flux condition."""
+
+    kind = SLIDING
+
+
+type Boundaries = Boundary | Mapping[Any, Boundary]
+
+
+@dataclass(frozen=True)
+class BoundaryFacets:
+    """The facets on the boundary of one rank's cells.
+
+    Attributes:
+        cell: The cell of each facet.
+        side: Which facet of that cell it is.
+        kind: FREE, PINNED or SLIDING.
+        tag: The user's tag.
+        patch: For a sliding facet, the smooth piece of wall that it lies on.
+    """
+
+    cell: Ints
+    side: Ints
+    kind: Ints
+    tag: Ints
+    patch: Ints
+
+    def table(self) -> Ints:
+        """Return a row for each facet. `Rim(*table.T)` is the inverse."""
+        return np.stack([getattr(self, field.name) for field in fields(self)], axis=1).astype(int)
+
+    def where(self, chosen: Mask) -> "BoundaryFacets":
+        """Return the chosen facets."""
+        return BoundaryFacets(*self.table()[chosen].T)
+
+
+def find_boundary(mesh: Any, boundary: Boundaries, facet_tags: Any = None) -> BoundaryFacets:
+    """Find the boundary facets and give each its condition. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    count = topology.index_map(dim - 1).size_local + topology.index_map(dim - 1).num_ghosts
+    exterior, tags = np.zeros(count, dtype=bool), np.full(count, UNTAGGED)
+    exterior[exterior_facets(mesh)] = True
+    facet_tags = getattr(mesh, "facet_tags", None) if facet_tags is None else facet_tags
+    if facet_tags is not None:
+        if getattr(facet_tags, "dim", None) != dim - 1:
+            raise InputError(f"facet_tags must be MeshTags of dimension {dim - 1}.")
+        tags[facet_tags.indices] = facet_tags.values
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    cell, side = np.nonzero(exterior[facets[: topology.index_map(dim).size_local]])
+    tags = tags[facets[cell, side]]
+    return BoundaryFacets(cell, side, _kinds(mesh, boundary, tags), tags, np.full(len(cell), -1))
+
+
+def _kinds(mesh: Any, boundary: Boundaries, tags: Ints) -> Ints:
+    conditions = dict(boundary) if isinstance(boundary, Mapping) else {"default": boundary}
+    for condition in conditions.values():
+        if not isinstance(condition, Free | Pinned | Sliding):
+            raise InputError(
+                f"A boundary must be Free(), Pinned(), Sliding() or a dict of them: {condition!r}."
+            )
+    present = set(all_rows(mesh.comm, np.unique(tags)).tolist()) - {UNTAGGED}
+    names = {n: tag for n, tag in getattr(mesh, "facet_names", {}).items() if tag in present}
+    default = None if "default" in names else conditions.pop("default", None)
+    kinds = np.full(len(tags), -1 if default is None else default.kind)
+    given: dict[int, Boundary] = {}
+    for key, condition in conditions.items():
+        tag = names.get(key, key)
+        if tag not in present:
+            known = ", ".join([*map(str, sorted(present)), *map(repr, names)])
+            raise InputError(
+                f"No boundary facet has the tag {key!r}. "
+                + (f"Use one of {known}." if known else "The mesh has no tags; pass facet_tags.")
+            )
+        if given.setdefault(tag, condition) != condition:
+            raise InputError(f"The tag {tag} is given two conditions, by number and by name.")
+        kinds[tags == tag] = condition.kind
+    if unnamed := sum_of(mesh.comm, kinds < 0):
+        warn(
+            mesh.comm,
+            f"{unnamed:.0f} boundary facets were given no condition and are free. "
+            'Add a "default" entry to the boundary dict to choose.',
+        )
+    return np.where(kinds < 0, FREE, kinds)

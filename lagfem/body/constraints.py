@@ -1,0 +1,148 @@
+"""Keeping pinned nodes in place and sliding nodes on their walls."""
+
+import numpy as np
+
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import format_point
+from lagfem.base.parallel import all_rows, warn
+from lagfem.body.body import Body
+from lagfem.body.boundaries import PINNED
+from lagfem.body.walls import CurvedWall
+from lagfem.fem.forms import Assembler
+
+_PINNED_PATCH = -1
+
+
+class Constraints:
+    """The directions in which boundary nodes may move, and the way back to curved walls.
+
+    Each node stays on the fixed wall itself, so no volume can leak however far it slides.
+    """
+
+    def __init__(self, body: Body, assembler: Assembler) -> None:
+        self._layout = layout = body.layout
+        self._assembler, self._origin = assembler, body.origin
+        self._extent = body.extent
+        node, patch = _memberships(body)
+        self._nodes, self._slot = np.unique(node, return_inverse=True)
+        self._pinned = np.isin(self._nodes, node[patch == _PINNED_PATCH])
+        sliding = ~self._pinned[self._slot]
+        self._slot, patch = self._slot[sliding], patch[sliding]
+        surfaces = body.walls.surfaces
+        self._groups = [(surfaces[p], np.flatnonzero(patch == p)) for p in np.unique(patch)]
+        self._curves = [(w, rows) for w, rows in self._groups if isinstance(w, CurvedWall)]
+        self._any_curve = any(isinstance(wall, CurvedWall) for wall in surfaces)
+        self._straight = np.ones(len(self._nodes), dtype=bool)
+        for _, rows in self._curves:
+            self._straight[self._slot[rows]] = False
+        self._rest = self._orient(self._origin)
+
+        slot = np.full(layout.nodes, -1, dtype=np.int32)
+        slot[self._nodes] = np.arange(len(self._nodes))
+        self._blocks = []
+        for ends in (assembler.rows, assembler.columns):
+            blocks = np.flatnonzero(slot[ends] >= 0)
+            self._blocks.append((blocks, slot[ends[blocks]]))
+
+    def project(self, vectors: Floats) -> Floats:
+        """Remove, in place, the components that the boundary does not allow."""
+        if len(self._nodes):
+            vectors[self._nodes] = np.einsum("nij,nj->ni", self._projectors, vectors[self._nodes])
+        return vectors
+
+    def reduce(self, x: Floats, residual: Floats) -> Floats:
+        """Return the part of this rank's residual that acts along the walls at `x`."""
+        if self._curves:
+            self._orient(x)
+            self._reaction = np.einsum("ki,ki->k", self._across, residual[self._nodes[self._slot]])
+        return self.project(residual)
+
+    def reduce_matrix(self, x: Floats) -> Floats:
+        """Confine the assembler's matrix to the walls, as the last `reduce` found them.
+
+        Returns:
+            The size of the diagonal at each of this rank's own nodes.
+        """
+        blocks, diagonal = self._assembler.blocks, self._assembler.diagonal
+        whole = self._layout.summed(np.take(blocks, diagonal, axis=0), ghosts=False)
+        sizes = np.einsum("nij->n", np.abs(whole)) / self._layout.dim
+        for wall, rows in self._curves:
+            nodes = self._nodes[self._slot[rows]]
+            blocks[diagonal[nodes]] -= self._reaction[rows, None, None] * wall.curvature(x[nodes])
+        (rows, left), (columns, right) = self._blocks
+        blocks[rows] = self._projectors[left] @ blocks[rows]
+        blocks[columns] = blocks[columns] @ self._projectors[right]
+        own = self._nodes < self._layout.owned
+        blocked = np.eye(self._layout.dim) - self._projectors[own]
+        blocks[diagonal[self._nodes[own]]] += sizes[self._nodes[own], None, None] * blocked
+        return sizes
+
+    def retract(self, x: Floats) -> Floats:
+        """Return the nearest map whose boundary nodes are where they belong. Collective."""
+        if len(self._nodes):
+            x, start = x.copy(), self._origin[self._nodes]
+            moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
+            x[self._nodes[self._straight]] = (start + moves)[self._straight]
+        for _ in range(10 if self._curves else 0):
+            misses = self._rest - self._orient(x)
+            np.add.at(x, self._nodes[self._slot], misses[:, None] * self._across)
+            # The correction converges quadratically, so what is left is round-off.
+            if np.abs(misses).max() < 1e-9 * self._extent:
+                break
+        return self._layout.with_ghosts(x[: self._layout.owned]) if self._any_curve else x
+
+    def _orient(self, x: Floats) -> Floats:
+        """Find the projectors at `x`, and return the level of each node on each of its walls."""
+        dim, count = self._layout.dim, len(self._nodes)
+        levels, normals = np.zeros(len(self._slot)), np.zeros((len(self._slot), dim))
+        for wall, rows in self._groups:
+            levels[rows], normals[rows] = wall.level(x[self._nodes[self._slot[rows]]])
+        gram = np.zeros((count, dim, dim))
+        np.add.at(gram, self._slot, normals[:, :, None] * normals[:, None, :])
+        gram[self._pinned] = np.eye(dim)
+        values, vectors = np.linalg.eigh(gram)
+        held = values > 1e-10
+        self._projectors = (vectors * ~held[:, None]) @ vectors.transpose(0, 2, 1)
+        inverse = (vectors * (held / np.maximum(values, 1e-10))[:, None]) @ vectors.transpose(
+            0, 2, 1
+        )
+        # Moving a node by this raises its level on one wall by 1, and keeps the others.
+        self._across = np.einsum("kij,kj->ki", inverse[self._slot], normals)
+        return levels
+
+
+def _memberships(body: Body) -> tuple[Ints, Ints]:
+    """Return the pairs of a node and a patch that holds it, also through other ranks' facets."""
+    layout, boundary = body.layout, body.boundary
+    boundary = boundary.where((boundary.kind == PINNED) | (boundary.patch >= 0))
+    nodes = layout.cell_nodes[boundary.cell[:, None], layout.basis.facet_nodes[boundary.side]]
+    patches = np.where(boundary.kind == PINNED, _PINNED_PATCH, boundary.patch).repeat(
+        nodes.shape[1]
+    )
+    pairs = np.stack([layout.global_nodes[nodes.ravel()], patches], axis=1)
+    pairs = np.unique(all_rows(layout.comm, pairs), axis=0)
+    local = layout.index_map.global_to_local(np.ascontiguousarray(pairs[:, 0]))
+    return local[local >= 0], pairs[local >= 0, 1]
+
+
+def warn_of_sealed_passages(body: Body) -> None:
+    """Warn of inner edges whose two ends cannot move, for at degree 1 no mass crosses them."""
+    layout, boundary = body.layout, body.boundary
+    if layout.dim != 2 or layout.degree > 1:
+        return
+    node, patch = _memberships(body)
+    held = np.bincount(node, np.where(patch == _PINNED_PATCH, 2, 1), layout.nodes) > 1
+    ends = layout.cell_nodes[:, layout.basis.facet_nodes]
+    sealed = held[ends].all(axis=2)
+    sealed[boundary.cell, boundary.side] = False
+    # A cell in a corner of the mesh seals off nothing but itself.
+    ear = np.bincount(boundary.cell, minlength=layout.cells) > 1
+    middles = body.origin[ends[sealed]].mean(axis=1)
+    rows = all_rows(layout.comm, np.column_stack([middles, ear[np.nonzero(sealed)[0]]]))
+    harmful = {tuple(row[:2]) for row in rows} - {tuple(row[:2]) for row in rows if row[2]}
+    if harmful:
+        warn(
+            layout.comm,
+            f"The mesh is one cell wide at {format_point(min(harmful))}, between two nodes that "
+            "cannot move. No mass can pass there. Refine the mesh, or raise the degree.",
+        )

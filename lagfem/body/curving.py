@@ -1,0 +1,51 @@
+"""Bending the cells at a curved boundary."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lagfem.base.arrays import Floats
+from lagfem.base.parallel import max_of, together
+from lagfem.body.boundaries import BoundaryFacets
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric, simplex
+
+
+def curved(
+    layout: Layout, x: Floats, boundary: BoundaryFacets, snap: Callable[[Floats], Floats]
+) -> Floats:
+    """Bend the cells at the boundary onto it, as far as they stay well shaped. Collective."""
+    basis, dim = layout.basis, layout.dim
+    nodes = layout.cell_nodes[
+        boundary.cell[:, None], basis.facet_nodes[boundary.side, dim:]
+    ].ravel()
+    shift, count = np.zeros_like(x), np.zeros((len(x), 1))
+    with together(layout.comm):
+        if len(nodes):
+            shift[nodes], count[nodes] = snap(x[nodes]) - x[nodes], 1
+    shift = layout.summed(shift) / np.maximum(layout.summed(count), 1)
+    if dim == 2 and layout.degree > 2:
+        inner = layout.cell_nodes[:, 3 * layout.degree :]
+        shift[inner] = _blending(layout.degree) @ shift[layout.cell_nodes[:, : 3 * layout.degree]]
+    for attempt in range(30):
+        folded = layout.least_det(x + shift) < 0.2
+        if not max_of(layout.comm, folded) > 0:
+            break
+        marks = np.broadcast_to(folded[:, None], layout.cell_nodes.shape).astype(float)
+        shift[layout.to_nodes(marks) > 0] *= 0.5 if attempt < 4 else 0.0
+    return x + shift
+
+
+def _blending(degree: int) -> Floats:
+    """Return how a triangle's inner nodes follow its edges, so that the order is not lost."""
+    basis = simplex(2, degree)
+    weights = barycentric(basis.nodes)
+    inner = weights[3 * degree :]
+    matrix = np.zeros((len(inner), 3 * degree))
+    for a, b, *between in basis.facet_nodes:
+
+        def bubbles(at: Floats, a: int = a, b: int = b) -> Floats:
+            return (at[:, a] * at[:, b])[:, None] * np.vander(at[:, b] - at[:, a], degree - 1)
+
+        matrix[:, between] = bubbles(inner) @ np.linalg.inv(bubbles(weights[between]))
+    return matrix

@@ -1,0 +1,174 @@
+"""From the user's mesh, boundary and initial data to the parts of a `Body`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx import mesh as dolfinx_mesh
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError, format_point
+from lagfem.base.parallel import all_rows, sum_of, together
+from lagfem.body.body import Body, BoundaryMesh
+from lagfem.body.boundaries import FREE, SLIDING, Boundaries, find_boundary
+from lagfem.body.curving import curved
+from lagfem.body.gathered import GatheredBody
+from lagfem.body.profile import Profile
+from lagfem.body.walls import Walls, find_patches
+from lagfem.fem.jit import compile_expression
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric
+from lagfem.geometry.quality import squared_edges
+from lagfem.meshes.simplices import CELL_NAMES
+
+type Initial = Callable[[Floats], Any] | Any
+
+
+class Domain:
+    """A checked mesh with its boundary conditions, waiting for what it is to carry."""
+
+    def __init__(
+        self, mesh: Any, boundary: Boundaries, facet_tags: Any, degree: int, quadrature_degree: int
+    ) -> None:
+        _check_mesh(mesh)
+        self.layout = layout = Layout(mesh, degree, quadrature_degree)
+        self._check_cells()
+        self.boundary = find_boundary(mesh, boundary, facet_tags)
+        self._own_geometry = mesh.geometry.cmaps[0].degree > 1
+        self.origin = layout.from_cells(self._geometry(layout.basis.nodes))
+        snap = getattr(mesh, "snap", None)
+        if degree > 1 and layout.dim > 1 and snap is not None:
+            self.origin = curved(layout, self.origin, self.boundary, snap)
+        self._curved = degree > 1 and (self._own_geometry or snap is not None)
+
+    def sample(self, initial: Initial, points: Floats) -> Floats:
+        """Return the initial data at the same reference points in every cell."""
+        layout = self.layout
+        positions = layout.positions(self.origin, points)
+        if isinstance(initial, ufl.core.expr.Expr):
+            values = self._evaluate(initial, points)
+        else:
+            with together(layout.comm):
+                values = _call(initial, positions)
+        self.refuse(~np.isfinite(values), points, "is not finite", "Give a number everywhere.")
+        return values
+
+    def refuse(self, bad: Floats, points: Floats, fault: str, remedy: str) -> None:
+        """Raise on all ranks if the initial data is bad at any of the sampled points."""
+        with together(self.layout.comm):
+            if bad.any():
+                place = self.layout.positions(self.origin, points)[bad][0]
+                raise InputError(f"The initial data {fault} at {format_point(place)}. {remedy}")
+
+    def carrying(self, profile: Profile) -> Body:
+        """Return the finished body."""
+        layout, boundary = self.layout, self.boundary
+        fixed = boundary.kind != FREE
+        boundary_mesh = BoundaryMesh(layout, boundary.where(fixed), subdivided=self._curved)
+        points, labels = boundary_mesh.points(self.origin), boundary_mesh.labels
+        patches = find_patches(points, boundary_mesh.facets, labels.kind)
+        walls = Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
+
+        owner = all_rows(layout.comm, np.full(fixed.sum(), layout.comm.rank))
+        patch = boundary.patch.copy()
+        patch[fixed] = patches[:: max(len(patches) // max(len(owner), 1), 1)][
+            owner == layout.comm.rank
+        ]
+        boundary = replace(boundary, patch=np.where(boundary.kind == SLIDING, patch, -1))
+        cells = int(sum_of(layout.comm, layout.cells))
+        body = Body(layout, self.origin, profile, boundary, walls, cells)
+        if self._own_geometry:
+            # The forms take the mesh's cells to be straight, and the map to hold the curves.
+            return GatheredBody.of(body).restore(layout.comm)[0]
+        return body
+
+    def _geometry(self, points: Floats) -> Floats:
+        """Return the images of reference points under the mesh's own geometry."""
+        layout, geometry = self.layout, self.layout.mesh.geometry
+        if not self._own_geometry:
+            return barycentric(points) @ layout.corners()
+        cmap = geometry.cmaps[0]
+        cell = basix.CellType[CELL_NAMES[layout.dim]]
+        variant = basix.LagrangeVariant(cmap.variant)
+        element = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
+        table = element.tabulate(0, points)[0, :, :, 0]
+        return table @ geometry.x[:, : layout.dim][geometry.dofmaps[0][: layout.cells]]
+
+    def _evaluate(self, initial: Any, points: Floats) -> Floats:
+        layout = self.layout
+        if initial.ufl_shape != ():
+            raise InputError(
+                f"The initial data must be a scalar, not of shape {initial.ufl_shape}."
+            )
+        domains = ufl.domain.extract_domains(initial)
+        if not domains:
+            return np.full((layout.cells, len(points)), float(initial))
+        if any(domain.ufl_cargo() is not layout.mesh._cpp_object for domain in domains):
+            raise InputError("The initial data lives on another mesh. Interpolate it first.")
+        coordinate = ufl.SpatialCoordinate(layout.mesh)
+        if self._curved:
+            origin = fem.Function(layout.space)
+            origin.x.array[:] = self.origin.ravel()
+            initial = ufl.replace(expand_derivatives(initial), {coordinate: origin})
+        expression = compile_expression(layout.comm, initial, points)
+        values = expression.eval(layout.mesh, np.arange(layout.cells, dtype=np.int32))
+        return values.reshape(layout.cells, len(points))
+
+    def _check_cells(self) -> None:
+        layout = self.layout
+        corners = layout.corners()
+        numbers = np.arange(corners.size // layout.dim, dtype=np.int32).reshape(-1, layout.dim + 1)
+        sizes = squared_edges(corners.reshape(-1, layout.dim), numbers) ** (layout.dim / 2)
+        with together(layout.comm):
+            if (flat := ~(layout.volumes > 1e-12 * sizes)).any():
+                raise InputError(
+                    f"The mesh has a degenerate cell, of no volume, at "
+                    f"{format_point(corners[flat][0].mean(axis=0))}. Remove it or mesh again."
+                )
+
+
+def _call(initial: Any, positions: Floats) -> Floats:
+    x = np.zeros((3, positions.shape[0] * positions.shape[1]))
+    x[: positions.shape[2]] = positions.reshape(-1, positions.shape[2]).T
+    if not x.size:
+        return np.zeros(positions.shape[:2])
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(initial(x) if callable(initial) else initial)
+        values = np.broadcast_to(values, (1, x.shape[1])).astype(float, casting="same_kind")
+    except Exception as error:
+        raise InputError(
+            f"The initial data failed ({type(error).__name__}: {error}). It must take x of shape "
+            "(3, n) and return n real values, or be a UFL expression or a fem.Function."
+        ) from error
+    return values.reshape(positions.shape[:2])
+
+
+def _check_mesh(mesh: Any) -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64 or np.dtype(default_scalar_type) != np.float64:
+        raise InputError(
+            f"lagfem needs PETSc with real double precision, not {np.dtype(PETSc.ScalarType)}. "
+            "Use a real build; in the DOLFINx image, run `source dolfinx-real-mode`."
+        )
+    if not isinstance(mesh, dolfinx_mesh.Mesh):
+        raise InputError(f"mesh must be a DOLFINx Mesh, not {mesh!r}. See lagfem.meshes.")
+    if mesh.topology.cell_name() not in CELL_NAMES.values():
+        raise InputError(
+            f"The mesh has {mesh.topology.cell_name()} cells. Use intervals, triangles or "
+            "tetrahedra; lagfem.meshes.read splits quadrilaterals."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise InputError(
+            f"The mesh has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. "
+            f"Build it with gdim={mesh.topology.dim}, or load it with lagfem.meshes.read."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh has single precision coordinates. Build it with float64.")

@@ -1,0 +1,118 @@
+"""A material and its maps in arrays on rank 0, free of any partition."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.parallel import Comm, on_root, root_rows
+from lagfem.body.body import Body
+from lagfem.body.boundaries import BoundaryFacets
+from lagfem.body.profile import Profile
+from lagfem.body.walls import Walls
+from lagfem.fem.layout import Layout
+from lagfem.meshes.mesh import MeshData, distribute
+
+
+@dataclass(frozen=True)
+class GatheredBody:
+    """The fields of `Body`, with rows for all cells and nodes on rank 0 and none elsewhere.
+
+    Attributes:
+        cell_nodes: The nodes of each cell. The vertices have the lowest numbers.
+        maps: The origin and then any other maps, of shape (nodes, maps, dim).
+    """
+
+    degree: int
+    quadrature_degree: int
+    cell_nodes: Ints
+    maps: Floats
+    profile: Profile
+    boundary: BoundaryFacets
+    walls: Walls
+    cell_budget: int
+    generation: int
+
+    @classmethod
+    def of(cls, body: Body, maps: Sequence[Floats] = ()) -> "GatheredBody":
+        """Gather a body, in the order in which its mesh was first given. Collective."""
+        layout, boundary = body.layout, body.boundary
+        comm, mesh, vertices = layout.comm, layout.mesh, layout.dim + 1
+        original = np.asarray(mesh.topology.original_cell_index[: layout.cells])
+        originals = root_rows(comm, original)
+        order = np.argsort(originals, kind="stable")
+        cell_nodes = root_rows(comm, layout.global_nodes[layout.cell_nodes])[order]
+        corners = mesh.geometry.dofmaps[0][: layout.cells, :vertices]
+        inputs = root_rows(comm, np.asarray(mesh.geometry.input_global_indices)[corners])[order]
+
+        stacked = np.stack([body.origin, *maps], axis=1)
+        stacked = root_rows(comm, stacked[: layout.owned])
+        rank = np.full(len(stacked), np.iinfo(np.int64).max)
+        rank[cell_nodes[:, :vertices]] = inputs
+        node_order = np.argsort(rank, kind="stable")
+
+        first_cell = comm.exscan(layout.cells) or 0
+        boundary = BoundaryFacets(
+            *root_rows(comm, replace(boundary, cell=boundary.cell + first_cell).table()).T
+        )
+        coefficients = root_rows(comm, body.profile.coefficients)[order]
+        return cls(
+            layout.degree,
+            layout.quadrature_degree,
+            np.argsort(node_order)[cell_nodes],
+            stacked[node_order],
+            replace(body.profile, coefficients=coefficients),
+            replace(boundary, cell=np.argsort(order)[boundary.cell]),
+            body.walls,
+            body.cell_budget,
+            body.generation,
+        )
+
+    def restore(self, comm: Comm) -> tuple[Body, list[Floats]]:
+        """Share out the material and the maps. Collective."""
+        dim = self.profile.dim
+        data = on_root(comm, self._mesh_data, share=False)
+        layout = Layout(distribute(comm, data), self.degree, self.quadrature_degree)
+        cells = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
+
+        nodes = np.zeros(layout.nodes, dtype=np.int64)
+        nodes[layout.cell_nodes] = _take(comm, self.cell_nodes, cells)
+        stacked = _take(comm, self.maps, nodes).reshape(layout.nodes, self.maps.shape[1], dim)
+        origin, *maps = (np.ascontiguousarray(x) for x in stacked.transpose(1, 0, 2))
+        profile = replace(self.profile, coefficients=_take(comm, self.profile.coefficients, cells))
+
+        boundary = BoundaryFacets(*comm.bcast(self.boundary.table()).T)
+        boundary, order = boundary.where(np.isin(boundary.cell, cells)), np.argsort(cells)
+        boundary = replace(
+            boundary, cell=order[np.searchsorted(cells, boundary.cell, sorter=order)]
+        )
+        boundary = boundary.where(np.lexsort([boundary.side, boundary.cell]))
+        budget, generation = self.cell_budget, self.generation
+        return Body(layout, origin, profile, boundary, self.walls, budget, generation), maps
+
+    @staticmethod
+    def from_root(comm: Comm, make: Callable[[], "GatheredBody"]) -> "GatheredBody":
+        """Make a snapshot on rank 0, and give the other ranks all of it but the rows."""
+        whole = on_root(comm, make, share=False)
+
+        def without_rows() -> GatheredBody:
+            profile = replace(whole.profile, coefficients=whole.profile.coefficients[:0])
+            nodes, maps = whole.cell_nodes[:0], whole.maps[:0]
+            return replace(whole, profile=profile, cell_nodes=nodes, maps=maps)
+
+        outline = on_root(comm, without_rows)
+        return whole or outline
+
+    def _mesh_data(self) -> MeshData:
+        cells = self.cell_nodes[:, : self.profile.dim + 1]
+        return MeshData(np.ascontiguousarray(self.maps[: cells.max() + 1, 0]), np.array(cells))
+
+
+def _take(comm: Comm, rows: Any, wanted: Ints) -> Any:
+    """Return the wanted rows of an array that rank 0 holds."""
+    if comm.size == 1:
+        return rows[wanted]
+    requests = comm.gather(wanted)
+    return comm.scatter(requests and [rows[request] for request in requests])

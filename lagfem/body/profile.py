@@ -1,0 +1,104 @@
+"""The initial value ρ₀, stored cell by cell so that it outlives the user's function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.parallel import min_of, total
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import quadrature, simplex
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A polynomial p in each cell, with ρ₀^power = p, or ln ρ₀ = p for the power 0.
+
+    The power lets p be the pressure at a porous medium front, where ρ₀ itself has an
+    infinite slope, and the logarithm in a Gaussian tail.
+
+    Attributes:
+        dim: The dimension of the cells.
+        degree: The degree of p.
+        coefficients: The values of p at the nodes of each cell.
+        power: See above.
+        bounds: The range to which ρ₀ is clipped.
+    """
+
+    dim: int
+    degree: int
+    coefficients: Floats
+    power: float = 1.0
+    bounds: Sequence[float] = (0.0, np.finfo(float).max)
+
+    def at(self, points: Floats) -> Floats:
+        """Return ρ₀ at the same reference points in every cell."""
+        return self._from_polynomial(self.coefficients @ self._table(points).T)
+
+    def in_cells(self, cells: Ints, points: Floats) -> Floats:
+        """Return ρ₀ at one reference point in each of `cells`."""
+        return self._from_polynomial((self.coefficients[cells] * self._table(points)).sum(axis=1))
+
+    def _table(self, points: Floats) -> Floats:
+        return simplex(self.dim, self.degree).values(points)
+
+    def _from_polynomial(self, p: Floats) -> Floats:
+        if self.power == 0:
+            return np.exp(p)
+        low, high = self.bounds
+        return np.clip(p if self.power == 1 else np.maximum(p, 0) ** (1 / self.power), low, high)
+
+
+def sample_rule(layout: Layout) -> tuple[Floats, Floats]:
+    """Return the quadrature at whose points `fit_density` wants the density."""
+    return quadrature(layout.dim, 2 * layout.degree + 4)
+
+
+def fit_density(layout: Layout, samples: Floats, powers: Sequence[float]) -> Profile:
+    """Fit a density with whichever power suits it best. Collective."""
+    weights = sample_rule(layout)[1]
+    if min_of(layout.comm, samples) > 0:
+        powers = [*powers, 0.0]
+    best, least = None, np.inf
+    slack = 1e-12 * total(layout.comm, samples @ weights @ layout.volumes)
+    for power in dict.fromkeys(powers):
+        profile = _fit(layout, samples, power)
+        misfit = np.abs(profile.at(sample_rule(layout)[0]) - samples) @ weights @ layout.volumes
+        error = total(layout.comm, misfit)
+        if best is None or error < least - slack:
+            best, least = profile, float(error)
+    assert best is not None
+    return best
+
+
+def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
+    points, weights = sample_rule(layout)
+    degree = layout.degree + 1
+    basis = simplex(layout.dim, degree)
+    table = basis.values(points)
+    data = np.log(samples) if power == 0 else samples**power
+    p = data @ np.linalg.solve((table.T * weights) @ table, table.T * weights).T
+
+    # Across a jump or a kink the polynomial overshoots, so flatten it into the data's range.
+    low, high = data.min(axis=1), data.max(axis=1)
+    fitted = p @ table.T
+    rough = np.abs(fitted - data).max(axis=1) > 0.02 * (high - low) + 1e-12 * np.abs(high)
+    if power != 0:
+        rough |= (p @ basis.values(layout.points).T).min(axis=1) < 0
+    p[rough] = flattened(p[rough], data[rough] @ weights, low[rough], high[rough], p[rough])
+
+    # Flattening keeps the mean of p, which is the mean of ρ₀ only for the power 1.
+    flat = Profile(layout.dim, degree, p[rough], power).at(layout.points) @ layout.weights
+    lost = np.divide(samples[rough] @ weights, flat, out=np.ones(len(flat)), where=flat > 0)
+    p[rough] = p[rough] + np.log(lost)[:, None] if power == 0 else p[rough] * lost[:, None] ** power
+    return Profile(layout.dim, degree, p, power)
+
+
+def flattened(p: Floats, mean: Floats, low: Floats, high: Floats, checked: Floats) -> Floats:
+    """Shrink each cell's polynomial towards its mean until the `checked` values lie in range."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below = np.where(checked.min(axis=1) < low, (mean - low) / (mean - checked.min(axis=1)), 1)
+        over = np.where(checked.max(axis=1) > high, (high - mean) / (checked.max(axis=1) - mean), 1)
+    factor = np.clip(np.nan_to_num(np.minimum(below, over)), 0, 1)
+    return mean[:, None] + factor[:, None] * (p - mean[:, None])

@@ -1,0 +1,53 @@
+"""What is done where the initial density vanishes. All is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagfem.base.arrays import Floats
+from lagfem.base.parallel import all_rows, largest
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
+from lagfem.geometry.quality import squared_edges
+
+
+def missing_friction(body: Body, has_fronts: bool) -> Floats:
+    """Return the friction that each cell lacks, for being empty or empty at one end."""
+    layout = body.layout
+    density, typical, empty = body.initial_means, body.typical_density, body.empty
+    least, lack = body.weight.min(axis=1), np.zeros(layout.cells)
+    if largest(layout.comm, empty.any()):
+        touched = layout.to_nodes(np.broadcast_to(empty[:, None], layout.cell_nodes.shape)) > 0
+        cut = touched[layout.cell_nodes].any(axis=1) & (least == 0)
+        # A thin tail still has a pressure of its own, and more friction would hold it back.
+        floor = typical * np.where(cut | (density == 0), 1e-3, 1e-5)
+        # It fades slowly, or the first cells without it would be crushed against the rest.
+        lack += np.maximum(floor - 0.01 * least, 0) + 0.1 * cut * density
+    if layout.degree > 1 and not has_fronts:
+        # A curved cell in a steep tail would fold at its light end.
+        lack += np.maximum(0.1 * density - least, 0) / layout.degree**2
+    return lack * squared_edges(body.origin, layout.cell_nodes)
+
+
+def averaged_near_walls(body: Body) -> Body:
+    """Use cell means of ρ₀ on the side of a wall at which it vanishes.
+
+    Material piles up there, so ρ becomes smooth and J does not. A constant J in each cell then
+    needs a constant ρ₀, or the order is lost. At a free front it is the other way round.
+    """
+    layout, boundary, profile = body.layout, body.boundary, body.profile
+    values = profile.at(layout.basis.nodes)[boundary.cell]
+    at_end, inside = (
+        values[np.arange(len(values)), side] for side in (boundary.side, 1 - boundary.side)
+    )
+    piling = all_rows(
+        layout.comm, (boundary.kind != FREE) & (at_end < inside / 2) & ~body.empty[boundary.cell]
+    )
+    if not piling.any():
+        return body
+    ends = all_rows(layout.comm, body.origin[layout.cell_nodes[boundary.cell, boundary.side], 0])
+    chosen = piling[np.abs(layout.corners().mean(axis=1) - ends).argmin(axis=1)]
+    coefficients = profile.coefficients.copy()
+    means = body.initial_means[chosen, None]
+    coefficients[chosen] = means**profile.power if profile.power else np.log(means)
+    return replace(body, profile=replace(profile, coefficients=coefficients))

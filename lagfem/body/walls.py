@@ -1,0 +1,183 @@
+"""Fixed walls, rebuilt from facets as smooth patches that meet at corners."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats, Ints, Mask
+
+CORNER_ANGLE = np.radians(35.0)
+# Wide enough for coordinates that were saved in single precision.
+_FLAT_ANGLE = 2e-5
+
+
+@dataclass(frozen=True)
+class Walls:
+    """All facets that are not free, as they were at the start. The same on every rank.
+
+    Attributes:
+        points: Their vertices.
+        facets: The vertices of each facet, ordered so that its normal points outwards.
+        kind: PINNED or SLIDING, for each facet.
+        tag: The user's tag, for each facet.
+        patch: The smooth piece of wall that each facet is part of.
+    """
+
+    points: Floats
+    facets: Ints
+    kind: Ints
+    tag: Ints
+    patch: Ints
+
+    @cached_property
+    def surfaces(self) -> list["Plane | CurvedWall"]:
+        """Each patch as the zero set of a function."""
+        return [
+            _surface(self.points, self.facets[self.patch == patch])
+            for patch in range(self.patch.max(initial=-1) + 1)
+        ]
+
+
+def facet_normals(corners: Floats) -> Floats:
+    """Return the unit normals of facets given as (facets, dim, dim)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    match corners.shape[1]:
+        case 1:
+            return np.ones((len(corners), 1))
+        case 2:
+            return _unit(edges[:, 0, ::-1] * [1, -1])
+    return _unit(np.cross(edges[:, 0], edges[:, 1]))
+
+
+def find_patches(points: Floats, facets: Ints, kind: Ints) -> Ints:
+    """Number the smooth patches.
+
+    A bend is a corner if it is sharp, or if it lies between two flat stretches of several
+    facets each. Any other bend is taken for the sampling of a curve.
+    """
+    if points.shape[1] == 1 or not len(facets):
+        return np.arange(len(facets))
+    first, second = _neighbours(facets)
+    normals = facet_normals(points[facets])
+    chord = np.linalg.norm(normals[first] - normals[second], axis=1)
+    coplanar = chord < _FLAT_ANGLE
+    stretch = _components(len(facets), first[coplanar], second[coplanar])
+
+    # A flat stretch has a vertex that touches no other stretch.
+    lowest, highest = np.full(len(points), len(facets)), np.full(len(points), -1)
+    np.minimum.at(lowest, facets, stretch[:, None])
+    np.maximum.at(highest, facets, stretch[:, None])
+    inner = (lowest == highest) & (np.bincount(facets.ravel(), minlength=len(points)) > 1)
+    flat = np.isin(stretch, lowest[inner])
+
+    bend = (chord < 2 * np.sin(CORNER_ANGLE / 2)) & ~(flat[first] & flat[second])
+    smooth = (coplanar | bend) & (kind[first] == kind[second])
+    return _components(len(facets), first[smooth], second[smooth])
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A flat wall, which goes on for ever."""
+
+    origin: Floats
+    normal: Floats
+
+    def level(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the distance outside the wall, and its gradient."""
+        return (x - self.origin) @ self.normal, np.broadcast_to(self.normal, x.shape)
+
+
+class CurvedWall:
+    """A blend of quadrics, one fitted at each vertex. Exact for circles and spheres."""
+
+    def __init__(self, points: Floats, facets: Ints) -> None:
+        used, facets = np.unique(facets, return_inverse=True)
+        self._points = points = points[used]
+        self._tree = KDTree(points)
+        dim = points.shape[1]
+        normals, self._reach = np.zeros_like(points), np.zeros(len(points))
+        np.add.at(normals, facets, facet_normals(points[facets])[:, None])
+        edges = np.linalg.norm(points[facets] - points[np.roll(facets, 1, axis=1)], axis=2)
+        np.maximum.at(self._reach, facets, 1.3 * edges.max(axis=1, keepdims=True))
+        self._normals = _unit(normals)
+        self._near = min(len(points), 8 if dim == 2 else 32)
+        self._fit(min(len(points), 5 if dim == 2 else 16))
+
+    def level(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return about the distance outside the wall, and its exact gradient."""
+        distance, near = self._tree.query(x, self._near)
+        offset, reach = x[:, None] - self._points[near], self._reach[near]
+        bent = np.einsum("pkij,pkj->pki", self._shapes[near], offset)
+        values = ((self._normals[near] + bent / 2) * offset).sum(axis=2)
+
+        gap = np.maximum(1 - distance / reach, 0) * self._same_side(near)
+        weights = gap**4 * (5 - 4 * gap)
+        slopes = (-20 * gap**3 / reach**2)[:, :, None] * offset
+        # Beyond the end of the patch, the last quadric continues it.
+        weights[:, 0] += 1e-12
+        total = weights.sum(axis=1)
+        value = (weights * values).sum(axis=1) / total
+        gradient = weights[:, :, None] * (self._normals[near] + bent)
+        gradient += slopes * (values - value[:, None])[:, :, None]
+        return value, gradient.sum(axis=1) / total[:, None]
+
+    def curvature(self, x: Floats) -> Floats:
+        """Return nearly the Hessian of the level function."""
+        return self._shapes[self._tree.query(x)[1]]
+
+    def _same_side(self, near: Ints) -> Mask:
+        return np.einsum("pki,pi->pk", self._normals[near], self._normals[near[:, 0]]) > 0
+
+    def _fit(self, count: int) -> None:
+        """Fit z + a·t + ½ tᵀSt + ½ κz² = 0 in the frame (t, z), with κ the mean of S."""
+        points, dim = self._points, self._points.shape[1]
+        distance, near = self._tree.query(points, count)
+        tangents = np.linalg.svd(self._normals[:, None])[2][:, 1:]
+        upright = np.einsum("pi,pj->pij", self._normals, self._normals)
+        shapes = []
+        for i, j in zip(*np.triu_indices(dim - 1), strict=True):
+            outer = np.einsum("pi,pj->pij", tangents[:, i], tangents[:, j])
+            shapes.append(outer + (upright / (dim - 1) if i == j else outer.transpose(0, 2, 1)))
+        basis = np.stack(shapes, axis=1)
+
+        offset = (points[near] - points[:, None]) / self._reach[:, None, None]
+        weights = self._same_side(near) / np.maximum(distance / self._reach[:, None], 0.1) ** 3
+        linear = np.einsum("pki,pai->pka", offset, tangents)
+        quadratic = np.einsum("pki,paij,pkj->pka", offset, basis, offset) / 2
+        system = np.concatenate([linear, quadratic], axis=2) * weights[:, :, None]
+        heights = np.einsum("pki,pi->pk", offset, self._normals) * weights
+        fit = -np.einsum("pak,pk->pa", np.linalg.pinv(system, rcond=1e-8), heights)
+
+        normals = self._normals + np.einsum("pa,pai->pi", fit[:, : dim - 1], tangents)
+        scale = self._reach * np.linalg.norm(normals, axis=1)
+        self._shapes = np.einsum("pa,paij->pij", fit[:, dim - 1 :], basis) / scale[:, None, None]
+        self._normals = _unit(normals)
+
+
+def _surface(points: Floats, facets: Ints) -> Plane | CurvedWall:
+    normals = facet_normals(points[facets])
+    if np.abs(normals - normals[0]).max() < 10 * _FLAT_ANGLE:
+        return Plane(points[facets[0, 0]], _unit(normals.mean(axis=0)))
+    return CurvedWall(points, facets)
+
+
+def _neighbours(facets: Ints) -> tuple[Ints, Ints]:
+    """Return the pairs of facets that share all but one vertex."""
+    dim = facets.shape[1]
+    ridges = np.sort(np.concatenate([np.delete(facets, i, axis=1) for i in range(dim)]), axis=1)
+    order = np.lexsort(ridges.T)
+    shared = np.flatnonzero((ridges[order[1:]] == ridges[order[:-1]]).all(axis=1))
+    return order[shared] % len(facets), order[shared + 1] % len(facets)
+
+
+def _components(count: int, first: Ints, second: Ints) -> Ints:
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Meshing the region where a function is positive."""

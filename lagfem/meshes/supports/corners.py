@@ -1,0 +1,129 @@
+"""Finding the corners of a region's contour in the plane."""
+
+import numpy as np
+
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.meshes.supports.region import Region
+
+# A contour that turns by less than this at a point counts as smooth there.
+_LEAST_TURN = np.radians(8.5)
+
+
+def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, Mask]:
+    """Put back the corners that sampling has cut off a contour.
+
+    Args:
+        region: The region that the contour bounds.
+        path: Points on the contour. A closed one ends with its first point.
+        spacing: The distance between the samples that gave the points.
+
+    Returns:
+        The new path, and which of its points are corners. If closed, it starts at a corner if
+        it has one.
+    """
+    closed, s, count = (path[0] == path[-1]).all(), arclength(path), len(path) - 1
+    own = np.arange(1, count)
+    if closed:
+        path = np.concatenate([path[:-1], path[:-1], path])
+        s, own = arclength(path), np.arange(count, 2 * count)
+    before, after = _steps(s, own, -3 * spacing), _steps(s, own, 3 * spacing)
+    turns = np.zeros(len(path))
+    turns[own] = turn(path[own] - path[before], path[after] - path[own])
+    if closed:
+        turns[:-1] = np.tile(turns[own], 3)
+    # The slope settles ties, as on a circle, in a way that round-off cannot change.
+    score = turns * (1 + 1e-3 * (np.arange(len(path)) % max(count, 1)) / max(count, 1))
+    peaks = [
+        k
+        for k in np.flatnonzero(turns[own] > _LEAST_TURN)
+        if score[own[k]] >= score[before[k] : after[k] + 1].max()
+    ]
+    at, before, after = own[peaks], before[peaks], after[peaks]
+    near = path[np.stack([before, after])]
+    far = path[np.stack([_steps(s, before, -2 * spacing), _steps(s, after, 2 * spacing)])]
+    tips, sharp, smooth = _zoom_in(region, near, far)
+
+    path, keep, corner = path.copy(), np.ones(len(path), bool), np.zeros(len(path), bool)
+    for start, stop in zip(before[sharp], after[sharp], strict=True):
+        keep[start + 1 : stop] = False
+    path[at[sharp]] = tips[sharp]
+    # A cusp has no two lines to intersect, so the last sample on it stands in.
+    corner[at[sharp | (~smooth & (turns[at] > np.radians(50)))]] = True
+    if not closed:
+        return path[keep | corner], corner[keep | corner]
+    kept = own[keep[:-1].reshape(3, -1).all(axis=0) | corner[own]]
+    kept = np.roll(kept, -corner[kept].argmax())
+    # Both ends of a blunt tip may have led to the same corner.
+    kept = kept[np.linalg.norm(path[kept] - path[np.roll(kept, -1)], axis=1) > 1e-4 * spacing]
+    kept = np.roll(kept, -corner[kept].argmax())
+    kept = np.append(kept, kept[0])
+    return path[kept], corner[kept]
+
+
+def arclength(path: Floats) -> Floats:
+    """Return the distance along a polyline to each of its points."""
+    return np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))])
+
+
+def turn(first: Floats, second: Floats) -> Floats:
+    """Return the angles between vectors, from 0 to π."""
+    return np.abs(np.arctan2(_cross(first, second), np.sum(first * second, axis=-1)))
+
+
+def across(vectors: Floats) -> Floats:
+    """Turn vectors by a right angle."""
+    return vectors[..., ::-1] * [-1, 1]
+
+
+def _cross(first: Floats, second: Floats) -> Floats:
+    return np.sum(across(first) * second, axis=-1)
+
+
+def _steps(s: Floats, start: Ints, distance: float) -> Ints:
+    """Return the first points at least this far along the path, or its ends."""
+    return (np.searchsorted(s, s[start] + distance) - (distance < 0)).clip(0, len(s) - 1)
+
+
+def _zoom_in(region: Region, near: Floats, far: Floats) -> tuple[Floats, Mask, Mask]:
+    """Intersect the secants on both sides of each bend, ever closer to it.
+
+    At a corner the angle between them lasts. On a smooth bend it halves each time.
+
+    Args:
+        region: The region that the contour bounds.
+        near: A point on the contour on either side of each bend, of shape (2, bends, 2).
+        far: Points a little further away.
+
+    Returns:
+        The intersections, which bends are corners, and which are smooth. Some may be neither.
+    """
+    tips = near.mean(axis=0)
+    sharp, smooth = np.zeros(len(tips), bool), np.zeros(len(tips), bool)
+    active = np.arange(len(tips))
+    for step in range(24):
+        if len(active) == 0:
+            break
+        a, b = near - far
+        smooth[active] = turn(a, -b) < _LEAST_TURN
+        with np.errstate(all="ignore"):
+            tip = near[0] + a * (_cross(near[1] - near[0], b) / _cross(a, b))[:, None]
+            good = ~smooth[active] & (np.sum((tip - near) * (near - far), axis=2) > 0).all(axis=0)
+        good &= np.isfinite(tip).all(axis=1)
+        active, near, tip = active[good], near[:, good], tip[good]
+        tips[active] = tip
+        arms = (tip - near) / 2
+        lengths, gap = np.linalg.norm(arms, axis=2), np.linalg.norm(arms[0] - arms[1], axis=1)
+        done = (lengths.min(axis=0) < 1e3 * np.spacing(np.abs(tip).max(axis=1))) | (step == 23)
+        sharp[active[done]] = True
+        tips[active[done]] = _just_inside(region, tip[done], near[:, done].mean(axis=0))
+        reach = across(arms) * (0.45 * np.minimum(gap / lengths, 1))[..., None]
+        closer, found = region.project((near + arms).reshape(-1, 2), reach.reshape(-1, 2))
+        good = found.reshape(2, -1).all(axis=0) & ~done
+        active, far, near = active[good], near[:, good], closer.reshape(2, -1, 2)[:, good]
+    return tips, sharp, smooth
+
+
+def _just_inside(region: Region, tips: Floats, between: Floats) -> Floats:
+    """Move corners by round-off into the region, because the function may be NaN outside."""
+    inner = np.where(region.contains(between)[:, None], between, 2 * tips - between)
+    return region.bisect(inner, tips)

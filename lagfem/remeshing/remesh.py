@@ -1,0 +1,132 @@
+"""A new body for the present density, made on rank 0 and shared out."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats, Ints
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE, SLIDING, BoundaryFacets, Free, find_boundary
+from lagfem.body.curving import curved
+from lagfem.body.gathered import GatheredBody
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.meshes import simplices
+from lagfem.meshes.mesh import MeshData, distribute
+from lagfem.meshes.triangles import Background, triangulate, without_spans
+from lagfem.remeshing.container import NO_WALL, Container
+from lagfem.remeshing.line import cover_line
+from lagfem.remeshing.outline import NewBoundary, Support
+from lagfem.remeshing.sizing import wanted_sizes
+from lagfem.remeshing.source import Source
+from lagfem.remeshing.transfer import transfer
+
+# A coarser mesh than this cannot follow a support that changes its shape.
+_FEWEST_CELLS = {1: 16, 2: 100}
+_LEAST_QUALITY = 0.15
+
+
+class RemeshFailure(Exception):
+    """No valid mesh could be made."""
+
+
+def remesh(equation: Wasserstein, body: Body, x: Floats) -> Body:
+    """Return a body whose origin is the density under the map `x`. Collective."""
+    comm = body.layout.comm
+    if comm.size == 1:
+        return _remesh(equation, body, x)
+    whole = GatheredBody.of(body, [x])
+
+    def remesh_on_root() -> GatheredBody:
+        serial, (serial_x,) = whole.restore(MPI.COMM_SELF)
+        return GatheredBody.of(_remesh(equation, serial, serial_x))
+
+    return GatheredBody.from_root(comm, remesh_on_root).restore(comm)[0]
+
+
+def _remesh(equation: Wasserstein, old: Body, x: Floats) -> Body:
+    source, walls, dim = Source.of(equation, old, x), old.walls, old.layout.dim
+    budget = max(old.cell_budget, _FEWEST_CELLS[dim])
+    if dim == 1:
+        data, middles, on_wall = cover_line(source, walls, budget)
+    else:
+        container = Container(walls, old.boundary_mesh.points(old.origin))
+        data, outline = _cover_plane(source, old, container, budget)
+        middles, on_wall = outline.middles, outline.walls
+
+    layout = Layout(
+        distribute(MPI.COMM_SELF, data), old.layout.degree, old.layout.quadrature_degree
+    )
+    origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
+    boundary = find_boundary(layout.mesh, Free())
+    wall = on_wall[KDTree(middles).query(_facet_points(layout, origin, boundary).mean(axis=1))[1]]
+    kind, patch = np.append(walls.kind, FREE)[wall], np.append(walls.patch, -1)[wall]
+    tag = np.append(walls.tag, _front_tag(old))[wall]
+    boundary = replace(boundary, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
+    if dim == 2 and layout.degree > 1:
+        facets = wall.repeat(layout.degree - 1)
+        origin = curved(layout, origin, boundary, lambda p: _snap(p, facets, container, outline))
+
+    profile = transfer(source, layout, origin, boundary)
+    new = Body(layout, origin, profile, boundary, walls, old.cell_budget, old.generation + 1)
+    # What is left to correct is round-off, unless the intersections went wrong.
+    factor = old.masses.sum() / new.masses.sum()
+    if not abs(factor - 1) < 1e-6:
+        raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
+    return replace(new, profile=replace(profile, coefficients=factor * profile.coefficients))
+
+
+def _cover_plane(
+    source: Source, old: Body, container: Container, budget: int
+) -> tuple[MeshData, NewBoundary]:
+    # A drop that fills little of its container does not need all of the container's cells.
+    cells = float(budget)
+    if container.volume:
+        share = source.volumes[source.occupied].sum() / container.volume
+        now = source.occupied.sum() / len(old.layout.basis.pieces)
+        cells = min(cells, max(1.5 * share * budget, now, 4 * _FEWEST_CELLS[2]))
+    sizes = wanted_sizes(source, 0.9 * cells)
+
+    support = Support(source, sizes, container)
+    scale, found, failure = 1.0, [], "no cells were left"
+    # A narrow neck or gap may defeat one way of closing, and seldom the next.
+    for closing in (0.5, 0.55, 0.75, 0.35, 1.0, 0.25):
+        try:
+            outline = support.outline(scale, closing)
+            background = Background(source.corners, scale * sizes[source.pieces])
+            points, triangles = without_spans(*triangulate(outline.region, background))
+        except (ValueError, shapely.errors.ShapelyError) as error:
+            failure = str(error).rstrip(".")
+            continue
+        excess = max(len(triangles) / budget, 1)
+        poorness = max(_LEAST_QUALITY / simplices.quality(points[triangles]).min(), 1)
+        found.append((excess**2 * poorness, MeshData(points, triangles), outline))
+        if excess == poorness == 1:
+            break
+        scale *= np.sqrt(excess / 0.92) if excess > 1 else 1
+    if not found:
+        raise RemeshFailure(failure)
+    return min(found, key=lambda candidate: candidate[0])[1:]
+
+
+def _facet_points(layout: Layout, x: Floats, boundary: BoundaryFacets) -> Floats:
+    vertices = layout.basis.facet_nodes[boundary.side, : layout.dim]
+    return x[layout.cell_nodes[boundary.cell[:, None], vertices]]
+
+
+def _front_tag(old: Body) -> int:
+    tags = np.unique(old.boundary.tag[old.boundary.kind == FREE])
+    return int(tags[0]) if len(tags) == 1 else -1
+
+
+def _snap(points: Floats, facets: Ints, container: Container, outline: NewBoundary) -> Floats:
+    points, free = container.project(points, facets), facets == NO_WALL
+    if free.any():
+        links = shapely.shortest_line(shapely.points(points[free]), outline.front)
+        points[free] = shapely.get_coordinates(links)[1::2]
+    return points

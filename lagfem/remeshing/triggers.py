@@ -1,0 +1,120 @@
+"""Telling when a mesh must be replaced."""
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats, Mask
+from lagfem.base.errors import StepFailure
+from lagfem.base.parallel import largest, sum_of, total
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE, SLIDING
+from lagfem.flows.base import Model
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.geometry.quality import cell_quality
+from lagfem.meshes.simplices import regular_volume
+from lagfem.remeshing.container import Container
+from lagfem.remeshing.source import VACUUM
+from lagfem.time.state import State
+
+# A cell is worn out when it has kept this share of its quality, or an empty one of its volume,
+_WORN = 0.12
+# or when it has become this many times larger than the others.
+_SWOLLEN = 12.0
+
+
+class Triggers:
+    """The tests for one body. All are collective, and give the same answer on all ranks."""
+
+    def __init__(self, equation: Wasserstein, body: Body) -> None:
+        self._body, self._layout = body, body.layout
+        layout, boundary_mesh = body.layout, body.boundary_mesh
+        self._volumes = layout.deformed_volumes(body.origin)
+        self._volume, self._cells = total(layout.comm, [self._volumes.sum(), layout.cells])
+        self._has_fronts = equation.has_fronts(body.typical_density)
+        self._empty = np.flatnonzero(body.empty)
+        # The far tail of a diffusing density may suffer more before it is worth a transfer.
+        limits = np.where(body.empty & (not self._has_fronts), _WORN / 6, _WORN)
+        # So may curved cells, which lose more in one.
+        shapes = limits if layout.degree == 1 else np.minimum(limits, _WORN / 4)
+        self._worn_quality = shapes * cell_quality(layout, body.origin)
+        self._worn_growth = limits[self._empty]
+        self._mass = sum_of(layout.comm, body.masses)
+
+        on_front = boundary_mesh.facets[boundary_mesh.labels.kind == FREE]
+        self._free = np.setdiff1d(on_front, boundary_mesh.facets[boundary_mesh.labels.kind != FREE])
+        self._contacts = np.intersect1d(
+            on_front, boundary_mesh.facets[boundary_mesh.labels.kind == SLIDING]
+        )
+        self._start = boundary_mesh.points(body.origin)
+        self._has_walls = len(body.walls.facets) > 0
+        if self._has_walls and boundary_mesh.has_free and layout.dim == 2:
+            self._container = Container(body.walls, self._start)
+        self._size = (self._volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
+
+    def is_worn(self, x: Floats) -> bool:
+        """Tell whether cells have gone flat, been crushed, swollen or drained across a gap."""
+        layout, masses = self._layout, self._body.masses
+        volumes = layout.deformed_volumes(x)
+        growth, means = volumes / self._volumes, masses / volumes
+        worn = (growth[self._empty] < self._worn_growth).any()
+        worn |= layout.dim == 2 and (cell_quality(layout, x) < self._worn_quality).any()
+        volume, typical, usual, worn = total(
+            layout.comm, [volumes.sum(), means @ masses, growth @ masses, worn]
+        )
+        if worn:
+            return True
+        grown = np.flatnonzero(
+            growth > _SWOLLEN / 3 * min(usual / self._mass, volume / self._volume)
+        )
+        thin = means[grown] < VACUUM / 3 * typical / self._mass
+        large = volumes[grown] / (volume / self._cells)
+        swollen = ~thin & (large > _SWOLLEN) & (growth[grown] > _SWOLLEN * volume / self._volume)
+        drained = thin & (large > 2) & ~self._body.empty[grown] & self._has_fronts
+        return bool(largest(layout.comm, (swollen | drained).any()))
+
+    def has_touched(self, before: Floats, points: Floats, contacts: Floats) -> bool:
+        """Tell whether the free boundary has met itself or a wall, or has run off a wall's end.
+
+        Args:
+            before: The map before the step.
+            points: The boundary's points after it.
+            contacts: Where it has met itself.
+
+        Raises:
+            StepFailure: If the step went too deep for the contact to be repaired.
+        """
+        if self._has_walls:
+            contacts = np.concatenate([contacts, points[self._astray(points)]])
+        if not len(contacts):
+            return False
+        near = KDTree(points).query(contacts, 2)[1]
+        moves = points - self._body.boundary_mesh.points(before)
+        volume = sum_of(self._layout.comm, self._layout.deformed_volumes(before))
+        size = self._size * (volume / self._volume) ** (1 / self._layout.dim)
+        if np.linalg.norm(moves[near], axis=-1).max() > 0.5 * size:
+            raise StepFailure("the free boundary overlapped too far")
+        return True
+
+    def _astray(self, points: Floats) -> Mask:
+        """Mark the free points that are behind a wall, and the sliding ones that are off theirs."""
+        astray, free = np.zeros(len(points), dtype=bool), self._free
+        if self._layout.dim == 1:
+            walls = np.sort(self._body.walls.points[:, 0])
+            start, now = np.searchsorted(walls, [self._start[free, 0], points[free, 0]])
+            astray[free] = start != now
+        else:
+            astray[free] = shapely.contains_xy(self._container.solid, points[free])
+            gaps = self._container.nearest(points[self._contacts])[1]
+            astray[self._contacts] = gaps > 0.5 * self._size
+        return astray
+
+
+def has_settled_far(state: State, model: Model) -> bool:
+    """Tell whether a remeshed run has come to rest far from where its mesh was made.
+
+    The cells still hold the slopes and the noise of that time, and nothing else would clear them.
+    """
+    if not state.body.generation or state.past.change * state.t > 0.06:
+        return False
+    return model.distance(state.x, state.body.origin) > 0.05

@@ -1,0 +1,1 @@
+"""A solution, its files and its pictures."""

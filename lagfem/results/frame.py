@@ -1,0 +1,100 @@
+"""The deformed mesh at one time, as straight simplices for files and pictures."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.parallel import Comm, on_root
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One rank's share of the deformed mesh. Above degree 1, each cell is cut into pieces.
+
+    Attributes:
+        t: The time.
+        points: Positions, of shape (points, dim).
+        cells: The vertices of each piece, of shape (pieces, dim + 1).
+        density: The mean in each piece. Times the pieces' volumes, it sums to the mass.
+        nodal_density: A value at each point, for smooth pictures.
+        quality: For each piece, the shape of its cell, from 0 (flat) to 1 (regular).
+        parent: For each piece, the cell it was cut from, numbered over all ranks.
+    """
+
+    t: float
+    points: Floats
+    cells: Ints
+    density: Floats
+    nodal_density: Floats
+    quality: Floats
+    parent: Ints
+
+    @property
+    def dim(self) -> int:
+        """The dimension of space."""
+        return self.cells.shape[1] - 1
+
+    @property
+    def volumes(self) -> Floats:
+        """The length, area or volume of each piece."""
+        corners = self.points[self.cells]
+        return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(self.dim)
+
+
+def gather(comm: Comm, frame: Frame) -> Frame | None:
+    """Join the shares of all ranks. Rank 0 gets the whole frame, and the others None."""
+    shares = [frame] if comm.size == 1 else comm.gather(frame)
+    return on_root(comm, lambda: join(shares or []), share=False)
+
+
+def join(shares: Sequence[Frame]) -> Frame:
+    """Join shares into one frame, merging their common points and dropping unused ones."""
+    shares = [share for share in shares if len(share.cells)] or shares[:1]
+    sizes = [len(share.points) for share in shares]
+    starts = np.cumsum([0, *sizes[:-1]])
+    whole = Frame(
+        t=shares[0].t,
+        points=np.concatenate([share.points for share in shares]),
+        cells=np.concatenate([s.cells + start for s, start in zip(shares, starts, strict=True)]),
+        density=np.concatenate([share.density for share in shares]),
+        nodal_density=np.concatenate([share.nodal_density for share in shares]),
+        quality=np.concatenate([share.quality for share in shares]),
+        parent=np.concatenate([share.parent for share in shares]),
+    )
+    used = np.unique(whole.cells)
+    first = np.arange(len(whole.points))
+    if len(shares) > 1:
+        owner = np.repeat(np.arange(len(shares)), sizes)
+        first[used] = used[_first_copies(whole, used, owner)]
+    kept, cells = np.unique(first[whole.cells], return_inverse=True)
+    merged = np.searchsorted(kept, first[used])
+    return replace(
+        whole,
+        points=whole.points[kept],
+        cells=cells.reshape(whole.cells.shape),
+        nodal_density=np.bincount(merged, whole.nodal_density[used]) / np.bincount(merged),
+    )
+
+
+def _first_copies(frame: Frame, used: Ints, owner: Ints) -> Ints:
+    """For each used point, find the place in `used` of its first copy in any share."""
+    start, end = (frame.cells[:, ends].ravel() for ends in np.triu_indices(frame.dim + 1, 1))
+    lengths = np.linalg.norm(frame.points[start] - frame.points[end], axis=1)
+    shortest = np.full(len(frame.points), np.inf)
+    np.minimum.at(shortest, start, lengths)
+    np.minimum.at(shortest, end, lengths)
+
+    # Copies may differ by rounding. At a blow-up so may neighbours, so the local size counts too.
+    points, shortest, owner = frame.points[used], shortest[used], owner[used]
+    a, b = KDTree(points).query_pairs(1e-13 * np.abs(points).max(), output_type="ndarray").T
+    gaps = np.linalg.norm(points[a] - points[b], axis=1)
+    same = (owner[a] != owner[b]) & (gaps < 1e-3 * np.minimum(shortest[a], shortest[b]))
+    links = coo_array((np.ones(same.sum()), (a[same], b[same])), shape=(len(used), len(used)))
+    groups = connected_components(links, directed=False)[1]
+    return np.unique(groups, return_index=True)[1][groups]

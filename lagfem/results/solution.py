@@ -1,0 +1,167 @@
+"""A flow at one time."""
+
+import enum
+import zlib
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from lagfem.base.arrays import Floats
+from lagfem.base.atomic import PathLike
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import on_root, together, total
+from lagfem.body.density import Density, nodal_at
+from lagfem.fem.reference import VARIANT
+from lagfem.flows.base import Equation
+from lagfem.geometry.locate import locate
+from lagfem.geometry.quality import cell_quality
+from lagfem.meshes.simplices import CELL_NAMES, signed_volumes
+from lagfem.results import plots
+from lagfem.results.frame import Frame
+from lagfem.results.vtk import write_frame
+from lagfem.time.history import History
+from lagfem.time.state import State
+
+
+class Status(enum.StrEnum):
+    """Why a run ended."""
+
+    FINISHED = "finished"
+    STEADY = "steady"
+    BLOW_UP = "blow-up"
+    INTERRUPTED = "interrupted"
+    RUNNING = "running"
+    """It has not: what observers and users of a `Stepper` see."""
+    FAILED = "failed"
+    """The last good solution, in a `SolverError`."""
+
+
+class Solution:
+    """A result that later steps do not change. All is collective, and equal on all ranks.
+
+    Where a method takes `recovered`, True chooses the recovered density of a degree 1
+    Wasserstein flow and False the raw ρ₀/J. The default is raw until the first remeshing.
+
+    Attributes:
+        t: The time.
+        status: Why the run ended.
+        history: Arrays by name, with a row for t = 0 and one for each accepted step.
+        mesh: The reference mesh, which remeshing replaces.
+    """
+
+    def __init__(self, equation: Equation, state: State, history: History, status: Status) -> None:
+        self._equation, self._body, self._x = equation, state.body, state.x
+        self._layout = state.body.layout
+        self.t, self.status, self.history = state.t, status, history
+        self.mesh = self._layout.mesh
+
+    def __repr__(self) -> str:
+        steps = len(self.history.rows()) - 1
+        return f"Solution({self.status} at t = {self.t:.6g}, after {steps} steps)"
+
+    @cached_property
+    def flow_map(self) -> Any:
+        """The position x(X) of each point of `mesh`, as a `fem.Function`."""
+        function = fem.Function(self._layout.space, name="flow_map")
+        function.x.array[:] = self._x.ravel()
+        return function
+
+    @cached_property
+    def density(self) -> Any:
+        """ρ(x(X)) as a discontinuous `fem.Function` on `mesh`, with each cell's exact mass."""
+        field, layout = self._field(False), self._layout
+        element = basix.ufl.element("DG", CELL_NAMES[layout.dim], field.degree, VARIANT)
+        function = fem.Function(fem.functionspace(self.mesh, element), name="density")
+        if layout.cells:
+            function.x.array[function.function_space.dofmap.list[: layout.cells]] = field.nodal
+        function.x.scatter_forward()
+        return function
+
+    def density_at(self, points: ArrayLike, *, recovered: bool | None = None) -> Floats:
+        """Return the density at points of shape (n, dim), which all ranks must pass alike.
+
+        Outside the mesh it is 0, or NaN for Allen–Cahn. Where cells meet it is their mean.
+        """
+        layout, comm = self._layout, self._layout.comm
+        with together(comm):
+            points = _checked_points(points, layout.dim)
+        if len(set(comm.allgather(zlib.crc32(points.data) if points.size else 0))) > 1:
+            raise InputError("density_at needs the same points on every rank.")
+        field = self._field(recovered)
+        point, cell, local = locate(layout, self._x, points)
+        values = field.in_cells(cell, local) if len(cell) else np.zeros(0)
+        sums, hits = total(comm, [np.bincount(point, w, len(points)) for w in (values, None)])
+        return np.where(hits > 0, sums / np.maximum(hits, 1), field.outside)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        view: str = "density",
+        edges: bool | None = None,
+        log: bool = False,
+        recovered: bool | None = None,
+    ) -> plots.Picture:
+        """Draw "density", "mesh" or "quality" off screen. The result shows in a notebook."""
+        comm = self._layout.comm
+        whole: Any = plots.gather(comm, self._frame(recovered))
+        return on_root(comm, lambda: plots.draw(whole, path, view=view, edges=edges, log=log))
+
+    def plot_history(self, path: PathLike | None = None) -> plots.Picture:
+        """Draw the energy, the step sizes and their ratios, and the peak density."""
+        return on_root(self._layout.comm, lambda: plots.draw_history(self.history, path))
+
+    def save(self, path: PathLike, *, recovered: bool | None = None) -> None:
+        """Write the deformed mesh with its density as a .vtu file."""
+        write_frame(self._layout.comm, self._frame(recovered), path)
+
+    def _field(self, recovered: bool | None) -> Density:
+        if recovered is None:
+            recovered = self._body.generation > 0
+        return self._equation.density(self._body, self._x, recovered)
+
+    def _frame(self, recovered: bool | None = None) -> Frame:
+        field, layout, x = self._field(recovered), self._layout, self._x
+        basis, pieces = layout.basis, layout.pieces()
+        volumes = np.abs(signed_volumes(x[pieces]))
+        values = np.ones_like(volumes)
+        if layout.degree > 1:
+            centres = nodal_at(field, basis.nodes[basis.pieces].mean(axis=1))
+            values = np.maximum(centres, 1e-9 * field.nodal.max(axis=1, keepdims=True) + 1e-200)
+        values *= (field.masses / (values * volumes).sum(axis=1))[:, None]
+
+        at_nodes = field.nodal[:, : len(basis.nodes)]
+        sums = layout.to_nodes(np.stack([at_nodes, np.ones_like(at_nodes)], axis=2))
+        used, cells = np.unique(pieces, return_inverse=True)
+        parent = np.arange(layout.cells) + (layout.comm.exscan(layout.cells) or 0)
+        return Frame(
+            self.t,
+            x[used],
+            cells.reshape(-1, layout.dim + 1),
+            values.ravel(),
+            sums[used, 0] / sums[used, 1],
+            cell_quality(layout, x).repeat(len(basis.pieces)),
+            parent.repeat(len(basis.pieces)),
+        )
+
+
+def _checked_points(points: ArrayLike, dim: int) -> Floats:
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"points must be numbers of shape (n, {dim}): {error}") from error
+    if array.ndim == 1 and (dim == 1 or not array.size):
+        array = array.reshape(-1, dim)
+    if array.ndim == 2 and array.shape[1] == 3 and not array[:, dim:].any():
+        array = array[:, :dim]
+    if array.ndim != 2 or array.shape[1] != dim:
+        raise InputError(f"points must have the shape (n, {dim}), not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError("points must be finite.")
+    return np.ascontiguousarray(array)

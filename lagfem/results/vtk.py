@@ -1,0 +1,136 @@
+"""One frame in VTK's XML formats: a .vtu file, or a .pvtu file that lists several."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
+
+import meshio
+import numpy as np
+
+from lagfem.base.atomic import PathLike, replacing
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import Comm, on_root
+from lagfem.results.frame import Frame, gather, join
+
+_CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+
+_PVTU = """\
+<?xml version="1.0"?>
+<VTKFile type="PUnstructuredGrid" version="0.1">
+<PUnstructuredGrid GhostLevel="0">
+{time}
+<PPoints><PDataArray type="Float64" Name="Points" NumberOfComponents="3"/></PPoints>
+<PPointData><PDataArray type="Float64" Name="nodal_density"/></PPointData>
+<PCellData Scalars="density">
+<PDataArray type="Float64" Name="density"/>
+<PDataArray type="Float64" Name="quality"/>
+<PDataArray type="Int64" Name="cell"/>
+</PCellData>
+{pieces}
+</PUnstructuredGrid>
+</VTKFile>
+"""
+
+
+def write_frame(comm: Comm, frame: Frame, path: PathLike) -> None:
+    """Gather the frame into one .vtu file, atomically. Collective.
+
+    The file has the cell data `density`, `quality` and `cell` (the parent), the point data
+    `nodal_density`, and the time as the field data `TimeValue`.
+    """
+    if Path(path).suffix.lower() != ".vtu":
+        raise InputError(f"A frame is written as a .vtu file, which {path} is not.")
+    whole = gather(comm, frame)
+    on_root(comm, lambda: write_vtu(whole or frame, Path(path)))
+
+
+def read_frame(path: PathLike) -> Frame:
+    """Read a whole frame from a .vtu or .pvtu file that lagfem wrote."""
+    path = Path(path)
+    if path.suffix.lower() == ".vtu":
+        return _read_vtu(path)
+    if path.suffix.lower() != ".pvtu":
+        raise InputError(f"A frame is read from a .vtu or .pvtu file, which {path} is not.")
+    return join([_read_vtu(piece) for piece in read_pvtu(path)[1]])
+
+
+def write_vtu(frame: Frame, path: Path) -> None:
+    """Write this process's frame, atomically."""
+    if not len(frame.cells):
+        raise InputError(f"The frame for {path} has no cells.")
+    points = np.zeros((len(frame.points), 3))
+    points[:, : frame.dim] = frame.points
+    mesh = meshio.Mesh(
+        points,
+        [(_CELL_TYPES[frame.dim], frame.cells.astype(np.int64))],
+        point_data={"nodal_density": frame.nodal_density.astype(np.float64)},
+        cell_data={
+            "density": [frame.density.astype(np.float64)],
+            "quality": [frame.quality.astype(np.float64)],
+            "cell": [frame.parent.astype(np.int64)],
+        },
+    )
+    with replacing(path) as temporary:
+        meshio.vtu.write(temporary, mesh)
+        # meshio reads field data, but does not write it.
+        tag = b"<UnstructuredGrid>"
+        stamped = tag + b"\n" + _time_field(frame.t).encode()
+        temporary.write_bytes(temporary.read_bytes().replace(tag, stamped, 1))
+
+
+def write_pvtu(t: float, pieces: Sequence[str], path: Path) -> None:
+    """List the .vtu files beside `path` that make up the frame at time `t`, atomically."""
+    if not pieces:
+        raise InputError(f"The frame for {path} has no cells.")
+    sources = "\n".join(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces)
+    with replacing(path) as temporary:
+        temporary.write_text(_PVTU.format(time=_time_field(t), pieces=sources), encoding="utf-8")
+
+
+def read_pvtu(path: Path) -> tuple[float, list[Path]]:
+    """Return the time of a .pvtu file and the files it lists."""
+    with reading(path):
+        root = ElementTree.parse(path).getroot()
+        pieces = [path.parent / piece.attrib["Source"] for piece in root.iter("Piece")]
+        if not pieces:
+            raise ValueError("it lists no pieces")
+        return float(root.findtext(".//DataArray[@Name='TimeValue']", "")), pieces
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises on a missing or damaged file into an error that names it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except Exception as error:
+        raise InputError(f"{path} is damaged, or lagfem did not write it: {error!r}.") from error
+
+
+def _read_vtu(path: Path) -> Frame:
+    with reading(path):
+        # Not meshio.read, which exits the process on a damaged file.
+        mesh = meshio.vtu.read(path)
+        (block,) = mesh.cells
+        dim = {name: dim for dim, name in _CELL_TYPES.items()}[block.type]
+        return Frame(
+            t=float(mesh.field_data["TimeValue"].item()),
+            points=np.array(mesh.points[:, :dim]),
+            cells=block.data,
+            density=mesh.cell_data["density"][0],
+            nodal_density=mesh.point_data["nodal_density"],
+            quality=mesh.cell_data["quality"][0],
+            parent=mesh.cell_data["cell"][0],
+        )
+
+
+def _time_field(t: float) -> str:
+    return (
+        '<FieldData><DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii">'
+        f"{float(t)!r}</DataArray></FieldData>"
+    )

@@ -1,0 +1,1 @@
+"""A whole run: its schedule, observers, folder and checkpoint."""

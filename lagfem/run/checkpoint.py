@@ -1,0 +1,179 @@
+"""The checkpoint file. `docs/files.md` describes the format."""
+
+import hashlib
+import io
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from lagfem.base.atomic import replacing
+from lagfem.base.errors import InputError
+from lagfem.base.expression import Expression
+from lagfem.base.parallel import Comm, on_root
+from lagfem.body.boundaries import BoundaryFacets
+from lagfem.body.gathered import GatheredBody
+from lagfem.body.profile import Profile
+from lagfem.body.walls import Walls
+from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.base import Equation
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.run.settings import Settings
+from lagfem.terms.energies import term_from_data
+from lagfem.time.control import Past
+from lagfem.time.history import Row
+from lagfem.time.state import Continuation, Linearisation, State, Step
+
+FORMAT = "lagfem checkpoint"
+VERSION = 1
+_SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
+_WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A run under way, its settings, its frames' times and the seconds spent on it."""
+
+    run: Continuation
+    settings: Settings
+    frames: tuple[float, ...]
+    seconds: float
+
+
+def write(path: Path, checkpoint: Checkpoint) -> None:
+    """Replace the file in one step. Collective."""
+    run = checkpoint.run
+    state, reused = run.state, run.state.linearisation
+    extra = [reused.x, reused.step.last, reused.step.before] if reused else []
+    gathered = GatheredBody.of(state.body, [*state.maps, *extra])
+
+    def store() -> None:
+        profile = gathered.profile
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "physics": run.equation.to_data(),
+            "settings": checkpoint.settings.to_data(),
+            "material": {
+                "degree": gathered.degree,
+                "quadrature_degree": gathered.quadrature_degree,
+                "cell_budget": gathered.cell_budget,
+                "generation": gathered.generation,
+            },
+            "profile": {"degree": profile.degree, "power": profile.power, "bounds": profile.bounds},
+            "t": state.t,
+            "steps": state.steps,
+            "past": asdict(state.past),
+            "jacobian": reused and {"dt": reused.step.dt, "ratio": reused.step.ratio},
+            "columns": Row._fields,
+            "frames": checkpoint.frames,
+            "seconds": checkpoint.seconds,
+        }
+        arrays: dict[str, Any] = {
+            "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+            "cell_nodes": gathered.cell_nodes,
+            "maps": gathered.maps,
+            "profile": profile.coefficients,
+            "rim": gathered.boundary.table(),
+            "history": np.array(run.rows, dtype=float).reshape(-1, len(Row._fields)),
+            **{f"wall_{name}": getattr(gathered.walls, name) for name in _WALL_ARRAYS},
+        }
+        with replacing(path) as temporary:
+            temporary.write_bytes(_sealed(arrays))
+
+    on_root(state.body.layout.comm, store)
+
+
+def read(path: Path, comm: Comm) -> Checkpoint:
+    """Load a checkpoint on any number of ranks. Collective."""
+    header, rows, whole = on_root(comm, lambda: _parse(path), share=False) or (None, None, None)
+    header, rows = comm.bcast((header, rows))
+    body, maps = GatheredBody.from_root(comm, lambda: whole).restore(comm)
+    count, reused = len(header["steps"]) + 1, None
+    if header["jacobian"]:
+        x, last, before = maps[count:]
+        reused = Linearisation(Step(last=last, before=before, **header["jacobian"]), x)
+    steps, past = tuple(header["steps"]), Past(**header["past"])
+    state = State(body, header["t"], tuple(maps[:count]), steps, past, reused)
+    run = Continuation(_equation(header["physics"]), state, rows)
+    settings = Settings.from_data(header["settings"])
+    return Checkpoint(run, settings, tuple(header["frames"]), header["seconds"])
+
+
+def _sealed(arrays: dict[str, Any]) -> memoryview:
+    """Return an .npz archive whose comment is the checksum of all that comes before it."""
+    stream = io.BytesIO()
+    np.savez(stream, **arrays)
+    with ZipFile(stream, "a") as archive:
+        archive.comment = b"0" * _SEAL
+    data = stream.getbuffer()
+    data[-_SEAL:] = _checksum(data)
+    return data
+
+
+def _checksum(data: memoryview) -> bytes:
+    return hashlib.sha256(data[:-_SEAL]).hexdigest().encode()
+
+
+def _parse(path: Path) -> tuple[dict[str, Any], list[Row], GatheredBody]:
+    try:
+        data = path.read_bytes()
+        # Not np.load, which takes any other file for a pickle and advises loading it as one.
+        with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as file:
+            header = json.loads(file["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError("it is of another format")
+            if header["version"] <= VERSION:
+                if data[-_SEAL:] != _checksum(memoryview(data)):
+                    raise ValueError("it fails its checksum")
+                return (
+                    header,
+                    _rows(header["columns"], file["history"]),
+                    _gathered_body(header, file),
+                )
+    except Exception as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged or unreadable ({type(error).__name__}: {error})."
+        ) from error
+    raise InputError(
+        f"The checkpoint {path} has format version {header['version']}, from a newer lagfem. "
+        f"This one reads up to version {VERSION}; upgrade it."
+    )
+
+
+def _gathered_body(header: dict[str, Any], file: Any) -> GatheredBody:
+    maps, cell_nodes, coefficients = file["maps"], file["cell_nodes"], file["profile"]
+    count = 2 + len(header["steps"]) + 3 * bool(header["jacobian"])
+    if maps.shape[:2] != (cell_nodes.max() + 1, count) or len(coefficients) != len(cell_nodes):
+        raise ValueError("its arrays do not fit together")
+    if not (np.isfinite(maps).all() and np.isfinite(coefficients).all()):
+        raise ValueError("it holds numbers that are not finite")
+    # Built here only so that a fault in them is reported with the file's name.
+    _equation(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
+    return GatheredBody(
+        cell_nodes=cell_nodes,
+        maps=maps,
+        profile=Profile(maps.shape[2], coefficients=coefficients, **header["profile"]),
+        boundary=BoundaryFacets(*file["rim"].T),
+        walls=Walls(*(file[f"wall_{name}"] for name in _WALL_ARRAYS)),
+        **header["material"],
+    )
+
+
+def _rows(columns: list[str], table: Any) -> list[Row]:
+    kinds = Row.__annotations__
+    return [
+        Row(**{name: kinds[name](value) for name, value in zip(columns, line, strict=True)})
+        for line in table
+    ]
+
+
+def _equation(data: dict[str, Any]) -> Equation:
+    if data["kind"] == "allen-cahn":
+        return AllenCahn(
+            data["epsilon"], Expression(**data["mobility"]), Expression(**data["well"])
+        )
+    return Wasserstein(tuple(map(term_from_data, data["energy"])))

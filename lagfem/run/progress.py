@@ -1,0 +1,44 @@
+"""A progress bar on a terminal, and plain lines elsewhere."""
+
+import shutil
+import sys
+import time
+from contextlib import suppress
+
+from lagfem.time.history import Row
+
+_BAR = 20
+
+
+class Progress:
+    """Reports on stderr. By default it stays silent about runs that end at once."""
+
+    def __init__(self, t_end: float, *, shown: bool, patience: float) -> None:
+        self._t_end, self._shown = t_end, shown and sys.stderr is not None
+        self._terminal = self._shown and sys.stderr.isatty()
+        self._due = time.monotonic() + patience
+        self._spoken = False
+
+    def update(self, row: Row, steps: int) -> None:
+        """Show a step, unless the last report is fresh."""
+        if self._shown and time.monotonic() >= self._due:
+            self._due = time.monotonic() + (0.1 if self._terminal else 5.0)
+            self._spoken = True
+            self._write(row, steps, "" if self._terminal else "\n")
+
+    def finish(self, row: Row, steps: int, status: str) -> None:
+        """Show how the run ended."""
+        if self._spoken:
+            self._write(row, steps, f"  {status}\n")
+
+    def _write(self, row: Row, steps: int, end: str) -> None:
+        share = row.t / self._t_end
+        line = (
+            f"{share:4.0%}  t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  E = {row.energy:.6g}"
+        )
+        if self._terminal:
+            bar = ("#" * round(_BAR * share)).ljust(_BAR, ".")
+            line = "\r" + f"[{bar}] {line}"[: shutil.get_terminal_size().columns - 1] + "\x1b[K"
+        # A closed pipe on one rank must not end the run.
+        with suppress(OSError, ValueError):
+            print(line, end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,206 @@
+"""The PETSc objects of one mesh: SNES, its matrices and its linear solver."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.errors import InputError
+from lagfem.base.parallel import warn
+from lagfem.fem.forms import Assembler
+
+_PREFIX = "lagfem_"
+# By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
+# takes so much memory that it is only the last resort.
+_ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
+_NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
+# The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
+_BREAK_EVEN = 150.0
+_ITERATIVE = {"ksp_type": "cg", "pc_type": "pbjacobi"}
+
+
+class PetscSystem:
+    """Tuned defaults, which the user's options and PETSc's command line override.
+
+    Attributes:
+        user_set: The names of the options that the user gave.
+    """
+
+    def __init__(
+        self, assembler: Assembler, symmetric: bool, far_product: Callable[[Floats], Floats] | None
+    ) -> None:
+        self._assembler, self._symmetric, layout = assembler, symmetric, assembler.layout
+        self._unknowns = layout.index_map.size_global * layout.dim
+        size = (layout.owned * layout.dim, self._unknowns)
+        self.matrix = PETSc.Mat().create(layout.comm)
+        self.matrix.setSizes((size, size), layout.dim)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(*_coordinates(assembler))
+        self.unknown, self.residual = self.matrix.createVecs()
+        self.operator = self.matrix
+        if far_product is not None:
+            shell = _WithFarPart(self.matrix, far_product)
+            self.operator = PETSc.Mat().createPython((size, size), shell, layout.comm)
+        self.snes = PETSc.SNES().create(layout.comm)
+        self._solved = False
+        self._read: set[str] = set()
+
+    def configure(self, options: Mapping[str, Any]) -> None:
+        """Apply the options. Call it once the callbacks are set."""
+        self._options = _from_command_line() | {n.lstrip("-"): v for n, v in options.items()}
+        self.user_set = set(self._options)
+        defaults: dict[str, Any] = {
+            "snes_type": "newtonls",
+            "snes_linesearch_type": "basic",
+            "snes_max_it": 30,
+            "snes_max_linear_solve_fail": 1000,
+            "ksp_atol": 1e-300,
+            "ksp_max_it": 2000,
+        }
+        if "pc_type" not in self.user_set:
+            defaults |= self._factorisation()
+        elif self._options["pc_type"] in ("lu", "cholesky"):
+            defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
+        if self.operator is not self.matrix:
+            # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
+            defaults |= {"ksp_type": "gmres", "ksp_max_it": 30}
+        self._chooses = self.operator is self.matrix and self._symmetric
+        self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
+        self._direct = True
+        self._chosen = defaults | self._options
+        self.snes.setOptionsPrefix(_PREFIX)
+        with self._options_in_force():
+            self.snes.setFromOptions()
+
+    def load(self, stiffness: float) -> None:
+        """Copy the assembler's matrix, and choose how to solve with it.
+
+        Args:
+            stiffness: The matrix's diagonal over that of its mass term. The iterations of CG
+                grow like its square root.
+        """
+        self.matrix.setValuesCOO(self._assembler.blocks.reshape(-1))
+        layout = self._assembler.layout
+        small = self._unknowns <= _ALWAYS_DIRECT[layout.dim] * layout.degree
+        break_even = _BREAK_EVEN * (self._unknowns / 10_000) ** (layout.dim - 1.5)
+        costly = stiffness > break_even and self._unknowns < _NEVER_DIRECT[layout.dim]
+        self._switch(direct=small or costly)
+
+    def add_to_diagonal(self, entries: Floats) -> None:
+        """Shift the matrix."""
+        addend = self.residual.duplicate()
+        addend.array[:] = entries
+        self.matrix.setDiagonal(addend, PETSc.InsertMode.ADD_VALUES)
+        addend.destroy()
+
+    def solve(self, linear_tolerance: float) -> None:
+        """Run SNES on `unknown`."""
+        if "ksp_rtol" not in self.user_set:
+            self.snes.getKSP().setTolerances(rtol=linear_tolerance)
+        if self._solved:
+            self.snes.solve(None, self.unknown)
+            return
+        # Factorisations and nested preconditioners read their options when first used.
+        with self._options_in_force():
+            self.snes.solve(None, self.unknown)
+        self._solved = self.snes.getIterationNumber() > 0
+        if self._solved and (unread := sorted(self.user_set - self._read)):
+            warn(self._assembler.layout.comm, f"PETSc's solver did not use the options {unread}.")
+
+    def fall_back_to_factorisation(self) -> bool:
+        """Replace CG if it has run out of iterations, and tell whether that was done."""
+        slow = self.snes.getKSP().getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return slow and self._switch(direct=True)
+
+    def destroy(self) -> None:
+        """Release the objects, and with them their communicators. Collective."""
+        for item in (self.snes, self.operator, self.matrix, self.unknown, self.residual):
+            item.destroy()
+
+    def _switch(self, *, direct: bool) -> bool:
+        if not self._chooses or direct == self._direct:
+            return False
+        self._direct = direct
+        solver = self._factorisation() if direct else _ITERATIVE
+        self._chosen |= solver
+        ksp = self.snes.getKSP()
+        # Reading all the options again would add the user's monitors twice.
+        ksp.setType(solver["ksp_type"])
+        ksp.setNormType(PETSc.KSP.NormType.NONE if direct else PETSc.KSP.NormType.PRECONDITIONED)
+        with self._options_in_force():
+            ksp.getPC().setFromOptions()
+        return True
+
+    def _factorisation(self) -> dict[str, Any]:
+        # Rows in a density's tail are tiny, but no less regular for it.
+        options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
+        layout = self._assembler.layout
+        if self._unknowns > 2 * _ALWAYS_DIRECT[layout.dim]:
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                kind = "cholesky" if self._symmetric else "lu"
+                return options | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+            if PETSc.Sys.hasExternalPackage("superlu_dist"):
+                return options | {"pc_factor_mat_solver_type": "superlu_dist"}
+        if layout.comm.size == 1:
+            return options | {"pc_factor_mat_solver_type": "petsc"}
+        # A parallel factorisation of a small matrix spends its time on messages.
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "redundant",
+            "redundant_pc_factor_zeropivot": 1e-300,
+        }
+
+    @contextmanager
+    def _options_in_force(self) -> Iterator[None]:
+        """Put the options into PETSc's database, where no other solver must find them later."""
+        database = PETSc.Options()
+        added = [name for name in self._chosen if not database.hasName(_PREFIX + name)]
+        for name, value in self._chosen.items():
+            database[_PREFIX + name] = value
+        try:
+            yield
+            self._read |= {name for name in self._options if database.used(_PREFIX + name)}
+        except PETSc.Error as error:
+            if not self._options or error.__cause__ is not None:
+                raise
+            error.__traceback__ = None  # Its cycle would keep the mesh's communicators alive.
+            raise InputError(
+                f"PETSc cannot work with the options {self._options}: {error}"
+            ) from None
+        finally:
+            for name in added:
+                del database[_PREFIX + name]
+
+
+class _WithFarPart:
+    """The assembled matrix plus a part that is only ever applied."""
+
+    def __init__(self, matrix: Any, far_product: Callable[[Floats], Floats]) -> None:
+        self._matrix, self._far_product = matrix, far_product
+
+    def mult(self, _: Any, vector: Any, product: Any) -> None:
+        self._matrix.mult(vector, product)
+        product.array[:] += self._far_product(vector.array_r).ravel()
+
+
+def _coordinates(assembler: Assembler) -> tuple[Ints, Ints]:
+    """Return the row and the column, over all ranks, of each entry of the assembler's blocks."""
+    dim = assembler.layout.dim
+    first = (assembler.layout.global_nodes * dim).astype(PETSc.IntType)
+    within = np.indices((dim, dim), dtype=PETSc.IntType).reshape(2, -1)
+    rows, columns = (
+        first[assembler.rows, None] + within[0],
+        first[assembler.columns, None] + within[1],
+    )
+    return rows.ravel(), columns.ravel()
+
+
+def _from_command_line() -> dict[str, Any]:
+    """Return the solver options from PETSC_OPTIONS or from `petsc4py.init`."""
+    solvers = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_mumps_")
+    return {n: value for n, value in PETSc.Options().getAll().items() if n.startswith(solvers)}

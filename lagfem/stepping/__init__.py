@@ -1,0 +1,1 @@
+"""Accepting a step, rejecting it, or changing the mesh."""

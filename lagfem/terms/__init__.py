@@ -1,0 +1,1 @@
+"""The terms of a functional: energies, friction and regularisers."""

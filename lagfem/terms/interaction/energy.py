@@ -1,0 +1,112 @@
+"""The discrete interaction energy: point masses carried by the map, each with a self-energy."""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from lagfem.base.arrays import Floats
+from lagfem.body.body import Body
+from lagfem.fem.reference import barycentric, simplex
+from lagfem.terms.interaction.pair_sum import PairSum
+from lagfem.terms.kernels import Kernel
+
+# A point stands for a small simplex, whose mass acts on itself as if across this share of an
+# edge. On regular lattices, the sums for ln r in 1D and 2D and for 1/r in 3D all ask for it.
+_SELF_DISTANCE = 0.17
+
+
+class InteractionEnergy:
+    """½ Σᵢ≠ⱼ mᵢmⱼ W(|yᵢ − yⱼ|) + Σₖ wₖ W(|zₖ|), where y = Sx and z = Zx are linear in the map.
+
+    The zₖ are short vectors along the edges of each point's own share of its cell. With them
+    the weights of all pairs sum to M²/2, which makes the second moment of Keller–Segel exact.
+    Energies and vectors are this rank's shares, and all methods are collective.
+    """
+
+    def __init__(self, body: Body, kernel: Kernel, *, diffusive: bool) -> None:
+        """Place the points. Without diffusion, one for each cell would let the mesh zigzag."""
+        layout = body.layout
+        self._kernel = kernel
+        values, slopes, masses, shares = _points(body, diffusive and layout.dim > 1)
+        cell, point = np.nonzero(masses > 0)
+        self._masses = masses[cell, point]
+
+        def operator(table: Floats, rows_per_point: int = 1) -> sparse.csr_array:
+            columns = layout.cell_nodes[cell].repeat(rows_per_point, axis=0)
+            pointers = np.arange(len(columns) + 1) * columns.shape[1]
+            entries = (table.ravel(), columns.ravel(), pointers)
+            return sparse.csr_array(entries, (len(columns), layout.nodes))
+
+        self._to_points = operator(
+            np.broadcast_to(values, (*masses.shape, values.shape[-1]))[cell, point]
+        )
+        vertices = simplex(layout.dim, 1).nodes
+        edges = np.array([a - b for a, b in itertools.combinations(vertices, 2)])
+        along = np.einsum(
+            "qni,ei,q->qen", slopes, edges, _SELF_DISTANCE * shares ** (1 / layout.dim)
+        )
+        self._to_edges = operator(along[point], len(edges))
+        self._self_weights = (self._masses**2 / (2 * len(edges))).repeat(len(edges))
+        self._from_points, self._from_edges = self._to_points.T, self._to_edges.T
+        self._pairs = PairSum(layout.comm, kernel, self._masses, layout.dim)
+        self._x: Floats | None = None
+
+    def value(self, x: Floats) -> float:
+        """Return the energy."""
+        self._visit(x)
+        return self._value
+
+    def gradient(self, x: Floats) -> Floats:
+        """Return its exact gradient."""
+        self._visit(x)
+        return self._gradient
+
+    def hessian_product(self, x: Floats, direction: Floats) -> Floats:
+        """Return the derivative of the gradient along `direction`."""
+        self._visit(x)
+        far = self._pairs.hessian_product(self._y, self._to_points @ direction)
+        change = self._to_edges @ direction
+        stretch = self._along * np.einsum("ki,ki->k", self._unit, change)
+        near = self._across[:, None] * change + stretch[:, None] * self._unit
+        return self._from_points @ (self._masses[:, None] * far) + self._from_edges @ near
+
+    def _visit(self, x: Floats) -> None:
+        if x is self._x:
+            return
+        self._y, z = self._to_points @ x, self._to_edges @ x
+        potential, field = self._pairs.evaluate(self._y)
+        r = np.sqrt(np.einsum("ki,ki->k", z, z))
+        value, slope, bend = (self._self_weights * w for w in self._kernel.derivatives(r))
+        self._unit, self._across = z / r[:, None], slope / r
+        self._along = bend - self._across
+        self._value = float(self._masses @ potential / 2 + value.sum())
+        self._gradient = self._from_points @ (self._masses[:, None] * field)
+        self._gradient += self._from_edges @ (slope[:, None] * self._unit)
+        self._x = x
+
+
+def _points(body: Body, one_suffices: bool) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the basis and its gradients at the points, their masses and their shares of a cell."""
+    layout = body.layout
+    masses = body.weight * layout.weights * layout.volumes[:, None]
+    basis = layout.basis
+    if layout.degree > 1:
+        return basis.values(layout.points), basis.gradients(layout.points), masses, layout.weights
+
+    weights = masses / np.where(body.masses > 0, body.masses, 1)[:, None]
+    corners = barycentric(layout.points)
+    values = (weights @ corners)[:, None]
+    if not one_suffices:
+        # dim + 1 equal masses with the mean and the covariance of the cell's.
+        offsets = corners - values
+        covariance = np.einsum("cq,cqa,cqb->cab", weights, offsets, offsets)
+        # Lifting the null vector keeps round-off in it out of the square root.
+        lift = np.full(covariance.shape[1:], 1 / (layout.dim + 1))
+        variances, axes = np.linalg.eigh(covariance + lift)
+        root = (axes * np.sqrt(np.maximum(variances, 1e-8))[:, None]) @ axes.transpose(0, 2, 1)
+        values = values + np.sqrt(layout.dim + 1) * (root - lift)
+    count = values.shape[1]
+    shares = np.full(count, 1 / count)
+    slopes = basis.gradients(layout.points[:1]).repeat(count, axis=0)
+    return values, slopes, body.masses[:, None] * shares, shares

@@ -1,0 +1,222 @@
+"""Step controls: plain Python over numbers."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from lagfem.base import checks
+from lagfem.base.errors import InputError
+
+# Steps that differ by less than this share are the same step, but for round-off.
+SAME_STEP = 1e-9
+
+
+@dataclass(frozen=True)
+class Past:
+    """What the last accepted step showed. All are 0 before the first.
+
+    Attributes:
+        dt: Its size.
+        error: Its local error, if the control asks for that.
+        velocity: The L² norm of its velocity on the reference mesh, if the control asks.
+        energy_rate: The change of energy per time.
+        change: The relative change of the solution per time.
+        growth: The rate at which `change` grows.
+    """
+
+    dt: float = 0.0
+    error: float = 0.0
+    velocity: float = 0.0
+    energy_rate: float = 0.0
+    change: float = 0.0
+    growth: float = 0.0
+
+
+class StepControl:
+    """A rule for the size of the next step.
+
+    Attributes:
+        tolerance: The local error above which a step is rejected, or None.
+    """
+
+    needs_velocity: ClassVar[bool] = False
+
+    @property
+    def tolerance(self) -> float | None:
+        return None
+
+    def propose(self, t: float, past: Past, remaining: float, ratio_bound: float) -> float:
+        """Return the next step.
+
+        Args:
+            t: The time.
+            past: What the last step showed.
+            remaining: The time to the next stop, which may be infinite.
+            ratio_bound: The step ratio up to which the energy law is proven.
+        """
+        wish = self._wish(past, remaining, ratio_bound)
+        # A few equal steps lead up to the stop, so that no sliver is left.
+        if remaining < 5 * wish:
+            return remaining / max(math.ceil(remaining / wish * (1 - SAME_STEP)), 1)
+        return wish
+
+    def check(self, t_end: float) -> None:
+        """Refuse an end time that this control cannot reach."""
+
+    def _wish(self, past: Past, remaining: float, ratio_bound: float) -> float:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FixedSteps(StepControl):
+    """Steps of size `dt`. After a shorter one, they grow back within the ratio bound."""
+
+    dt: float
+
+    def __post_init__(self) -> None:
+        checks.positive("dt", self.dt)
+
+    def check(self, t_end: float) -> None:
+        _check_count("dt", self.dt, t_end)
+
+    def _wish(self, past: Past, remaining: float, ratio_bound: float) -> float:
+        return min(self.dt, ratio_bound * past.dt or math.inf)
+
+
+@dataclass(frozen=True)
+class PrescribedSteps(StepControl):
+    """The steps `dts`, in order. An output time or a rejection splits a step."""
+
+    dts: Iterable[float]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dts, Iterable):
+            raise InputError(f"dts must be a sequence of step sizes, not {self.dts!r}.")
+        object.__setattr__(
+            self, "dts", tuple(checks.positive("Each of dts", dt) for dt in self.dts)
+        )
+        if not self.dts:
+            raise InputError("dts is empty. Give at least one step.")
+
+    def check(self, t_end: float) -> None:
+        if self._times[-1] < t_end * (1 - SAME_STEP):
+            raise InputError(
+                f"The prescribed steps add up to {self._times[-1]:.12g}, short of "
+                f"t = {t_end:.12g}. Give more steps or end earlier."
+            )
+
+    def propose(self, t: float, past: Past, remaining: float, ratio_bound: float) -> float:
+        index = bisect.bisect_right(self._times, t * (1 + 1e-12))
+        if index == len(self._times):
+            raise InputError(f"The prescribed steps are used up at t = {t:.12g}.")
+        dt = self._times[index] - t
+        slack = (SAME_STEP if index == len(self._times) - 1 else 1e-12) * self._times[index]
+        return remaining if remaining < dt + 2 * slack else dt
+
+    @cached_property
+    def _times(self) -> list[float]:
+        return list(itertools.accumulate(self.dts))
+
+
+class _PaperControl(StepControl):
+    """τ = min(max(τ_min, τ_max / √(1 + activity)), r τₙ), starting from τ_min."""
+
+    dt_min: float
+    dt_max: float
+    max_ratio: float
+
+    def __post_init__(self) -> None:
+        if checks.positive("dt_min", self.dt_min) > checks.positive("dt_max", self.dt_max):
+            raise InputError(f"dt_min = {self.dt_min} must not exceed dt_max = {self.dt_max}.")
+        checks.above("max_ratio", self.max_ratio, 1)
+
+    def check(self, t_end: float) -> None:
+        _check_count("dt_max", self.dt_max, t_end)
+
+    def _wish(self, past: Past, remaining: float, ratio_bound: float) -> float:
+        if not past.dt:
+            return self.dt_min
+        wish = self.dt_max / math.hypot(1, self._root_of_activity(past))
+        return min(max(self.dt_min, wish), self.max_ratio * past.dt)
+
+    def _root_of_activity(self, past: Past) -> float:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class TrajectoryControl(_PaperControl):
+    """The paper's rule with the activity γ‖x_t‖². It does not control the error."""
+
+    gamma: float
+    dt_min: float
+    dt_max: float
+    max_ratio: float
+    needs_velocity = True
+
+    def __post_init__(self) -> None:
+        checks.non_negative("gamma", self.gamma)
+        super().__post_init__()
+
+    def _root_of_activity(self, past: Past) -> float:
+        return math.sqrt(self.gamma) * past.velocity
+
+
+@dataclass(frozen=True)
+class EnergyControl(_PaperControl):
+    """The paper's rule with the activity β|E_t|². It does not control the error."""
+
+    beta: float
+    dt_min: float
+    dt_max: float
+    max_ratio: float
+
+    def __post_init__(self) -> None:
+        checks.non_negative("beta", self.beta)
+        super().__post_init__()
+
+    def _root_of_activity(self, past: Past) -> float:
+        return math.sqrt(self.beta) * past.energy_rate
+
+
+@dataclass(frozen=True)
+class ErrorControl(StepControl):
+    """Steps for a relative time error of about `rtol`, within the proven ratio bound."""
+
+    rtol: float = 1e-3
+    _: KW_ONLY
+    dt_max: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 1e-9 <= checks.positive("rtol", self.rtol) < 1:
+            raise InputError(f"rtol must be from 1e-9 to below 1, not {self.rtol!r}.")
+        if self.dt_max is not None:
+            checks.positive("dt_max", self.dt_max)
+
+    @property
+    def tolerance(self) -> float:
+        # Local errors of τ³ add up to τ², so this power makes the total proportional to rtol.
+        return max(self.rtol**1.5, 1e-12)
+
+    def check(self, t_end: float) -> None:
+        _check_count("dt_max", self.dt_max or t_end, t_end)
+
+    def _wish(self, past: Past, remaining: float, ratio_bound: float) -> float:
+        limit = self.dt_max or math.inf
+        if not past.dt:
+            return min(remaining / 20 if math.isfinite(remaining) else 1.0, limit)
+        ratio = 0.85 * (self.tolerance / past.error) ** (1 / 3) if past.error else math.inf
+        if past.growth > 0:
+            # An instability starts far below the tolerance, where long steps would damp it.
+            ratio = min(ratio, max(5 * math.sqrt(self.rtol) / (past.growth * past.dt), 0.5))
+        # Holding the step until it can grow by a good deal lets a Jacobian serve for longer.
+        ratio = 1.0 if 0.95 < ratio < 1.15 else min(ratio, ratio_bound, 2.0)
+        return min(ratio * past.dt, limit)
+
+
+def _check_count(name: str, dt: float, t_end: float) -> None:
+    if t_end > 1e9 * dt:
+        raise InputError(f"{name} = {dt:g} needs over 1e9 steps to reach {t_end:g}. Raise it.")
