@@ -18,7 +18,7 @@ def merge(seed: int, h: float) -> lf.Solution:
 def overlap(solution: lf.Solution) -> float:
     """Return the share of the area that is covered twice, by a test of its own. Collective."""
     comm = solution.mesh.comm
-    frame, share = gather(comm, solution._frame()), None
+    frame, share = gather(comm, solution.frame()), None
     if frame is not None:
         cells = shapely.polygons(frame.points[frame.cells])
         share = 1 - shapely.union_all(cells).area / shapely.area(cells).sum()

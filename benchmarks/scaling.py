@@ -2,6 +2,7 @@
 
 import resource
 import time
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ import numpy as np
 import lagfem as lf
 from benchmarks import cases
 from lagfem.meshes.mesh import MeshData, distribute
+from lagfem.terms.summand import gradient
 
 WARM_UP, TIMED = 5, 20
 
@@ -57,10 +59,11 @@ def interaction_force(cells: int) -> dict[str, float]:
     side = round((cells / 2) ** 0.5)
     mesh = lf.meshes.rectangle((-2, -2), (2, 2), 4 / side, structured=True)
     flow = lf.WassersteinFlow(mesh, cases.gaussian(1), energy, lf.Sliding())
-    model, times = flow.equation.on(flow.body, None), []
+    system: Any = lf.ImplicitBDF2().system(flow.equation, flow.body, None)
+    times = []
     for _ in range(3):
         x, start = flow.body.origin.copy(), time.perf_counter()
-        model.gradient(x)
+        gradient(system.energies, x)
         times.append(time.perf_counter() - start)
     return {"cells": flow.body.layout.cells, "seconds": min(times)}
 

@@ -15,9 +15,8 @@ from benchmarks import cases, radial
 from lagfem.base import parallel
 from lagfem.body import domain as body
 from lagfem.fem.layout import Layout
-from lagfem.flows.wasserstein import WassersteinModel
-from lagfem.schemes.implicit import ImplicitEquations
-from lagfem.solvers.petsc_system import PetscSystem
+from lagfem.schemes.moving.implicit import ImplicitSystem
+from lagfem.solvers.petsc import PetscSolver
 
 
 class Clock:
@@ -51,10 +50,9 @@ def overhead() -> float:
     flow, clock = _bump(0.0156), Clock()
     lf.solve(flow, 0.01, progress=False)
     PETSc.Log.begin()
-    for name in ("residual", "add_jacobian"):
-        clock.watch(ImplicitEquations, name)
-    clock.watch(WassersteinModel, "local_energy")
-    clock.watch(PetscSystem, "load")
+    for name in ("residual", "add_jacobian", "energy", "objective"):
+        clock.watch(ImplicitSystem, name)
+    clock.watch(PetscSolver, "load")
     with lf.Stepper(flow) as stepper:
         start = time.perf_counter()
         while stepper.t < radial.BUMP_END_TIME:

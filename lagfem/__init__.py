@@ -12,7 +12,9 @@ from lagfem.run.observers import Recorder
 from lagfem.run.solve import resume, solve
 from lagfem.schemes.choices import ImplicitBDF2, LinearBDF2, ModifiedBDF2
 from lagfem.stepping.stepper import Stepper
-from lagfem.terms.energies import Entropy, Interaction, InternalEnergy, PorousMedium, Potential
+from lagfem.terms.interaction.term import Interaction
+from lagfem.terms.internal import Entropy, InternalEnergy, PorousMedium
+from lagfem.terms.potential import Potential
 from lagfem.time.control import (
     EnergyControl,
     ErrorControl,

@@ -1,4 +1,4 @@
-"""Names for the array types."""
+"""Names for the array types, and arrays that cannot change."""
 
 from typing import Any
 
@@ -7,3 +7,9 @@ from numpy.typing import NDArray
 type Floats = NDArray[Any]
 type Ints = NDArray[Any]
 type Mask = NDArray[Any]
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Lock an array and return it. A cache that knows an array by its identity needs that."""
+    array.flags.writeable = False
+    return array

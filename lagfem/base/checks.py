@@ -1,8 +1,11 @@
-"""Checks of the numbers that users pass."""
+"""Checks of the values that users pass."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from lagfem.base.errors import InputError
 
@@ -31,6 +34,20 @@ def non_negative(name: str, value: Any) -> float:
     if finite(name, value) < 0:
         raise InputError(f"{name} must not be negative, but is {value!r}.")
     return float(value)
+
+
+def switch(name: str, value: Any, *, optional: bool = False) -> None:
+    """Refuse what only looks like a truth value: "no" would count as True."""
+    if not (isinstance(value, bool | np.bool_) or (optional and value is None)):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def options(name: str, value: Any) -> dict[str, Any]:
+    """Return options by their names, without PETSc's dash."""
+    value = {} if value is None else value
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"{name} must be a dict with names as its keys, not {value!r}.")
+    return {key.lstrip("-"): entry for key, entry in value.items()}
 
 
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:

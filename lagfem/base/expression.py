@@ -106,6 +106,14 @@ class Expression:
             except Exception:
                 value = function(argument)
             value = ufl.as_ufl(value)
+        except _NeedsNumbers:
+            raise InputError(
+                f"{name} needs the numerical value of its argument, as np.interp, the functions "
+                "of `math` and SciPy's splines do. lagfem must differentiate it, and so calls it "
+                "with a symbol. Write it with arithmetic and NumPy's or UFL's elementary "
+                "functions (np.exp for math.exp). For tabulated data, fit a formula first, for "
+                "example with np.polynomial.Polynomial.fit, and write that out."
+            ) from None
         except Exception as error:
             of = "one scalar" if dim is None else f"a position with {dim} components"
             raise InputError(
@@ -137,10 +145,14 @@ class Expression:
         return {"tree": self.tree, "numbers": [float(number) for number in self.numbers]}
 
     def derivative(self) -> "Expression":
-        """Differentiate a function of one scalar."""
+        """Differentiate a function of one scalar. The result follows the same Constants."""
         symbols = _symbols(1)
         variable = ufl.variable(symbols[0])
-        value = self.in_ufl([variable], [float(number) for number in self.numbers])
+        numbers = [
+            _Symbol(1 + i, number) if isinstance(number, np.ndarray) else float(number)
+            for i, number in enumerate(self.numbers)
+        ]
+        value = self.in_ufl([variable], numbers)
         return _from_ufl("", ufl.diff(value, variable), symbols)
 
 
@@ -174,10 +186,26 @@ def _unwrapped(value: Any) -> Any:
     return value.expression if isinstance(value, _NumpySymbol) else value
 
 
-def _symbols(count: int) -> list[Any]:
+class _NeedsNumbers(Exception):
+    """A function has tried to turn a symbol into a number."""
 
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
-    return [ufl.Constant(domain, count=i) for i in range(count)]
+
+class _Symbol(ufl.Constant):
+    """An argument, or a number that may change."""
+
+    _DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+
+    def __init__(self, count: int, value: Any = None) -> None:
+        super().__init__(self._DOMAIN, count=count)
+        self.value = value
+
+    def evaluate(self, *_: Any, **__: Any) -> float:
+        # UFL's own `float` calls itself without end here.
+        raise _NeedsNumbers
+
+
+def _symbols(count: int) -> list[Any]:
+    return [_Symbol(i) for i in range(count)]
 
 
 def _from_ufl(name: str, expression: Any, symbols: list[Any]) -> Expression:

@@ -5,13 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.arrays import Floats, Ints, Mask, read_only
 from lagfem.base.parallel import all_rows, largest, total
 from lagfem.body.boundaries import FREE, BoundaryFacets
 from lagfem.body.profile import Profile
+from lagfem.body.slivers import Slivers, find_slivers
 from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import simplex
+
+# Below this share of the typical density, a cell has too little mass to keep its shape. An
+# interval has no shape to lose, so there only round-off counts.
+_EMPTY, _EMPTY_IN_1D = 1e-6, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,10 @@ class Body:
     cell_budget: int
     generation: int = 0
 
+    def __post_init__(self) -> None:
+        # The properties below are computed once from these.
+        read_only(self.origin), read_only(self.profile.coefficients)
+
     @cached_property
     def origin_det(self) -> Floats:
         """J of `origin`, shaped as by `Layout.det`."""
@@ -45,6 +54,16 @@ class Body:
     def weight(self) -> Floats:
         """Mass per volume of the straight cell, at the quadrature points."""
         return self.profile.at(self.layout.points) * self.origin_det
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """The gradient of the profile's polynomial in the straight cells, at those points."""
+        layout, profile = self.layout, self.profile
+        corners = layout.corners()
+        table = simplex(layout.dim, profile.degree).gradients(layout.points)
+        differences = profile.coefficients - profile.coefficients[:, :1]
+        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        return np.einsum("cij,cn,qnj->cqi", inverse, differences, table, optimize=True)
 
     @cached_property
     def masses(self) -> Floats:
@@ -64,14 +83,22 @@ class Body:
 
     @cached_property
     def empty(self) -> Mask:
-        """The cells with too little mass to keep their shape. In 1D they have none to lose."""
-        return self.initial_means < (1e-14 if self.layout.dim == 1 else 1e-6) * self.typical_density
+        """The cells with too little mass to keep their shape."""
+        return (
+            self.initial_means
+            < (_EMPTY_IN_1D if self.layout.dim == 1 else _EMPTY) * self.typical_density
+        )
 
     @cached_property
     def extent(self) -> float:
         """The longest side of the mesh's bounding box at the start. Collective."""
         ends = np.stack([self.origin, -self.origin]).max(axis=1, initial=-np.inf)
         return float(largest(self.layout.comm, ends).sum(axis=0).max())
+
+    @cached_property
+    def slivers(self) -> Slivers | None:
+        """What straight facets cut out of obstacles. Collective."""
+        return find_slivers(self.layout, self.origin, self.boundary, self.walls, self.extent)
 
     @cached_property
     def boundary_mesh(self) -> "BoundaryMesh":

@@ -4,13 +4,18 @@ import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import format_point
-from lagfem.base.parallel import all_rows, warn
+from lagfem.base.parallel import all_rows, largest, min_of, warn
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED
 from lagfem.body.walls import CurvedWall
 from lagfem.fem.forms import Assembler
 
 _PINNED_PATCH = -1
+# The way back to a curved wall converges quadratically, so after a miss of this share of the
+# mesh's extent only round-off is left.
+_ON_THE_WALL, _MOST_CORRECTIONS = 1e-9, 10
+# Walls whose normals span less than this, as an eigenvalue of their Gram matrix, are parallel.
+_PARALLEL = 1e-10
 
 
 class Constraints:
@@ -83,13 +88,30 @@ class Constraints:
             x, start = x.copy(), self._origin[self._nodes]
             moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
             x[self._nodes[self._straight]] = (start + moves)[self._straight]
-        for _ in range(10 if self._curves else 0):
+        for _ in range(_MOST_CORRECTIONS if self._curves else 0):
             misses = self._rest - self._orient(x)
             np.add.at(x, self._nodes[self._slot], misses[:, None] * self._across)
-            # The correction converges quadratically, so what is left is round-off.
-            if np.abs(misses).max() < 1e-9 * self._extent:
+            if np.abs(misses).max() < _ON_THE_WALL * self._extent:
                 break
         return self._layout.with_ghosts(x[: self._layout.owned]) if self._any_curve else x
+
+    def volume_change(self, old: Floats, new: Floats, *, proven: bool = True) -> Floats:
+        """Return the least and the greatest ratio of J. Collective.
+
+        The least is 0 unless J is positive: throughout each cell if that is to be `proven`.
+        """
+        layout = self._layout
+        ratios = layout.det(new) / layout.det(old)
+        least, greatest = float(ratios.min(initial=1)), float(ratios.max(initial=1))
+        if not least > 0 or (
+            proven and layout.degree > 1 and not (layout.least_det(new) > 0).all()
+        ):
+            least, greatest = 0.0, np.inf
+        return largest(layout.comm, [-least, greatest]) * [-1, 1]
+
+    def admits(self, x: Floats) -> bool:
+        """Tell whether J is positive everywhere. Collective."""
+        return min_of(self._layout.comm, self._layout.least_det(x)) > 0
 
     def _orient(self, x: Floats) -> Floats:
         """Find the projectors at `x`, and return the level of each node on each of its walls."""
@@ -101,11 +123,11 @@ class Constraints:
         np.add.at(gram, self._slot, normals[:, :, None] * normals[:, None, :])
         gram[self._pinned] = np.eye(dim)
         values, vectors = np.linalg.eigh(gram)
-        held = values > 1e-10
-        self._projectors = (vectors * ~held[:, None]) @ vectors.transpose(0, 2, 1)
-        inverse = (vectors * (held / np.maximum(values, 1e-10))[:, None]) @ vectors.transpose(
-            0, 2, 1
-        )
+        blocked = values > _PARALLEL
+        self._projectors = (vectors * ~blocked[:, None]) @ vectors.transpose(0, 2, 1)
+        inverse = (
+            vectors * (blocked / np.maximum(values, _PARALLEL))[:, None]
+        ) @ vectors.transpose(0, 2, 1)
         # Moving a node by this raises its level on one wall by 1, and keeps the others.
         self._across = np.einsum("kij,kj->ki", inverse[self._slot], normals)
         return levels
@@ -131,9 +153,9 @@ def warn_of_sealed_passages(body: Body) -> None:
     if layout.dim != 2 or layout.degree > 1:
         return
     node, patch = _memberships(body)
-    held = np.bincount(node, np.where(patch == _PINNED_PATCH, 2, 1), layout.nodes) > 1
+    blocked = np.bincount(node, np.where(patch == _PINNED_PATCH, 2, 1), layout.nodes) > 1
     ends = layout.cell_nodes[:, layout.basis.facet_nodes]
-    sealed = held[ends].all(axis=2)
+    sealed = blocked[ends].all(axis=2)
     sealed[boundary.cell, boundary.side] = False
     # A cell in a corner of the mesh seals off nothing but itself.
     ear = np.bincount(boundary.cell, minlength=layout.cells) > 1

@@ -13,28 +13,36 @@ import ufl
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import sum_of
-from lagfem.body.body import Body
-from lagfem.body.boundaries import SLIDING
-from lagfem.body.walls import CurvedWall
+from lagfem.body.boundaries import SLIDING, BoundaryFacets
 from lagfem.fem.forms import Symbols
+from lagfem.fem.layout import Layout
+from lagfem.walls import CurvedWall, Walls
 
 # Taking off too much evens the nodes out, which is safe where they slide into a tighter bend.
 _MARGIN = 1.5
+# A wall that turns by less than this angle across the whole mesh counts as straight.
+_STRAIGHT = 1e-3
 
 
-def find_slivers(body: Body) -> tuple[Ints, dict[str, Floats]] | None:
-    """Return the cells on concave walls and the values for `free_det`, if any. Collective."""
-    layout, boundary, dim = body.layout, body.boundary, body.layout.dim
+type Slivers = tuple[Ints, dict[str, Floats]]
+"""The cells on concave walls, and the values for `free_det`."""
+
+
+def find_slivers(
+    layout: Layout, origin: Floats, boundary: BoundaryFacets, walls: Walls, extent: float
+) -> Slivers | None:
+    """Return the slivers of a body, if it has any. Collective."""
+    dim = layout.dim
     boundary = boundary.where((boundary.kind == SLIDING) & (dim > 1))
-    corners = body.origin[
+    corners = origin[
         layout.cell_nodes[boundary.cell[:, None], layout.basis.facet_nodes[boundary.side, :dim]]
     ]
     bends = np.zeros(len(corners))
     for patch in np.unique(boundary.patch):
-        if isinstance(wall := body.walls.surfaces[patch], CurvedWall):
+        if isinstance(wall := walls.surfaces[patch], CurvedWall):
             shapes = wall.curvature(corners[boundary.patch == patch].mean(axis=1))
             bends[boundary.patch == patch] = -np.linalg.eigvalsh(shapes)[:, 0]
-    concave = bends * body.extent > 1e-3
+    concave = bends * extent > _STRAIGHT
     if not sum_of(layout.comm, concave):
         return None
 

@@ -2,15 +2,15 @@
 
 from functools import cache
 
-import numba
 import numpy as np
 from scipy.special import factorial
 
 from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.compiled import compiled
 from lagfem.fem.reference import barycentric, simplex, subdivision
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def determinants(x: Floats, cell_nodes: Ints, gradients: Floats, scale: Floats) -> Floats:
     """Return scale · det ∂x/∂ξ, of shape (cells, points), from basis gradients at the points."""
     points, nodes, dim = gradients.shape

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 from scipy import sparse
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints, read_only
 from lagfem.base.expression import Expression
 from lagfem.fem.jit import compile_form
 from lagfem.fem.layout import Layout, map_element
@@ -70,12 +70,17 @@ class Symbols:
         return self.constants.setdefault(name, constant)
 
     def numbers(self, function: Expression) -> list[Any]:
-        """Return constants for a function's numbers, which `Forms.set_numbers` fills."""
-        return [self.number(f"number {i}") for i in range(len(function.numbers))]
+        """Return constants for a function's numbers, which `named_numbers` fills."""
+        return [self.number(name) for name in named_numbers(function)]
 
     def _coefficient(self, name: str, element: Any) -> Any:
         space = ufl.FunctionSpace(self._domain, element)
         return self.coefficients.setdefault(name, ufl.Coefficient(space, len(self.coefficients)))
+
+
+def named_numbers(function: Expression) -> dict[str, Any]:
+    """Return the present numbers of a function, by the names of their constants."""
+    return {f"number {i}": number for i, number in enumerate(function.numbers)}
 
 
 class Assembler:
@@ -100,7 +105,7 @@ class Assembler:
         """Make `x` the map at which forms are assembled."""
         if x is not self._placed:
             self.x.x.array[: x.size] = x.ravel()
-            self._placed = x
+            self._placed = read_only(x)
 
     @cached_property
     def matrix(self) -> Any:
@@ -110,6 +115,11 @@ class Assembler:
         pattern.insert_diagonal(np.arange(self.layout.nodes, dtype=np.int32))
         pattern.finalize()
         return la.matrix_csr(pattern)
+
+    @property
+    def width(self) -> int:
+        """The unknowns at each node."""
+        return self.layout.dim
 
     @property
     def blocks(self) -> Floats:
@@ -196,10 +206,6 @@ class Forms:
                 entries = function.x.array.reshape(-1, space.dofmap.bs)
                 dofs = space.dofmap.list[: len(value)].ravel()
                 entries[dofs] = value.reshape(len(dofs), -1)
-
-    def set_numbers(self, numbers: Any) -> None:
-        """Give values to the constants of `Symbols.numbers`."""
-        self.set(**{f"number {i}": number for i, number in enumerate(numbers)})
 
     def value(self, x: Floats) -> float:
         """Return this rank's share of the functional."""

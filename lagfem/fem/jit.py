@@ -1,17 +1,20 @@
 """Compiling forms so that a killed or concurrent compilation does no harm."""
 
+import atexit
 import fcntl
 import os
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from dolfinx import fem
-from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
+from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS, get_options
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, LagfemError
@@ -38,18 +41,48 @@ def compile_form(comm: Comm, form: Any, jit_options: Mapping[str, Any]) -> Any:
 
 
 def compile_expression(comm: Comm, expression: Any, points: Floats) -> Any:
-    """Return the expression, compiled for these reference points. Collective."""
-    return _compile(comm, partial(fem.Expression, expression, points, MPI.COMM_SELF), {})
+    """Return the expression, compiled for these reference points. Collective.
+
+    A flow is made before `solve` has named a cache, so this code goes to a temporary folder.
+    """
+    options = {"cache_dir": _temporary_folder(), "cffi_extra_compile_args": ["-O1", "-g0"]}
+    build = partial(fem.Expression, expression, points, MPI.COMM_SELF)
+    return _compile(comm, build, options | _from_options_files())
+
+
+def _from_options_files() -> dict[str, Any]:
+    """Return what the user has set in DOLFINx's dolfinx_jit_options.json."""
+    defaults = {name: entry[0] for name, entry in DOLFINX_DEFAULT_JIT_OPTIONS.items()}
+    return {
+        name: value
+        for name, value in get_options().items()
+        if name in defaults and str(value) != str(defaults[name])
+    }
+
+
+def _default_cache() -> Path:
+    """Return the user's cache folder, or a temporary one if that cannot be written."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    with suppress(OSError):
+        (folder / "lagfem").mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder / "lagfem", os.W_OK) else _temporary_folder()
+
+
+@cache
+def _temporary_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="lagfem-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 def _compile(comm: Comm, build: Callable[..., Any], jit_options: Mapping[str, Any]) -> Any:
     """Compile on rank 0, or load from the cache, and then load on the other ranks."""
     check_options(jit_options)
-    cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    # A folder of our own, because other programs do not take the lock.
-    folder = Path(jit_options.get("cache_dir", cache)).expanduser().absolute() / "lagfem"
     flags = ["-O3", "-g0", "-fno-math-errno"]
-    options = {"cffi_extra_compile_args": flags, **jit_options, "cache_dir": folder}
+    options = {"cffi_extra_compile_args": flags, **_from_options_files(), **jit_options}
+    # A folder of our own, because other programs do not take the lock.
+    folder = Path(options.get("cache_dir") or _default_cache()).expanduser().absolute() / "lagfem"
+    options["cache_dir"] = folder
 
     def load() -> Any:
         try:

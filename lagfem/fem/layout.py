@@ -10,7 +10,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints, read_only
 from lagfem.base.parallel import Comm
 from lagfem.fem.determinant import determinants, lower_bounds
 from lagfem.fem.reference import VARIANT, quadrature, simplex
@@ -26,7 +26,7 @@ class Layout:
     """A vector Lagrange space on a mesh of straight cells, seen as arrays.
 
     A map is an array of shape (nodes, dim): this rank's own nodes, then copies of its
-    neighbours'. Maps are never changed in place.
+    neighbours'. J is remembered for the last few maps, which become read-only for that.
 
     Attributes:
         cell_nodes: The nodes of each of this rank's cells.
@@ -86,14 +86,18 @@ class Layout:
         x[self.cell_nodes] = values
         return self.with_ghosts(x[: self.owned])
 
-    def with_ghosts(self, own: Floats) -> Floats:
-        """Extend values at this rank's own nodes to the copies. Collective."""
+    def with_ghosts(self, own: Floats, width: int | None = None) -> Floats:
+        """Extend values at this rank's own nodes to the copies. Collective.
+
+        Each node has `width` values, by default as many as a position.
+        """
+        width = width or self.dim
         if self.comm.size == 1:
-            return own.reshape(-1, self.dim).copy()
-        buffer = self._buffer(self.dim)
+            return own.reshape(-1, width).copy()
+        buffer = self._buffer(width)
         buffer.array[: own.size] = own.ravel()
         buffer.scatter_forward()
-        return buffer.array.reshape(-1, self.dim).copy()
+        return buffer.array.reshape(-1, width).copy()
 
     def summed(self, local: Floats, *, ghosts: bool = True) -> Floats:
         """Add up the ranks' contributions to each node, for all nodes or the own. Collective."""
@@ -117,21 +121,24 @@ class Layout:
         for known, det in self._recent:
             if known is x:
                 return det
-        det = determinants(x, self.cell_nodes, self._gradients, self._scale)
+        det = read_only(determinants(read_only(x), self.cell_nodes, self._gradients, self._scale))
         self._recent = [(x, det), *self._recent[:3]]
         return det
 
     def det_at(self, x: Floats, points: Floats) -> Floats:
         """Return J at the same reference points in every cell."""
-        return determinants(x, self.cell_nodes, self.basis.gradients(points), self._scale)
+        return determinants(
+            read_only(x), self.cell_nodes, self.basis.gradients(points), self._scale
+        )
 
     def least_det(self, x: Floats) -> Floats:
         """Return a lower bound of J over the whole of each cell."""
         if self.degree == 1:
             return self.det(x)[:, 0]
         if x is not self._bounded[0]:
-            values = determinants(x, self.cell_nodes, self._bound_gradients, self._scale)
-            self._bounded = (x, lower_bounds(self.dim, self.dim * (self.degree - 1), values))
+            values = determinants(read_only(x), self.cell_nodes, self._bound_gradients, self._scale)
+            bounds = lower_bounds(self.dim, self.dim * (self.degree - 1), values)
+            self._bounded = (x, read_only(bounds))
         return self._bounded[1]
 
     def cell_means(self, values: Floats) -> Floats:

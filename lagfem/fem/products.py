@@ -1,10 +1,10 @@
 """A matrix on the nodes times a map."""
 
-import numba
 import numpy as np
 from scipy import sparse
 
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.compiled import compiled
 
 
 def multiply(matrix: sparse.csr_array, vectors: Floats) -> Floats:
@@ -14,7 +14,7 @@ def multiply(matrix: sparse.csr_array, vectors: Floats) -> Floats:
     return _two_columns(matrix.indptr, matrix.indices, matrix.data, vectors)
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _two_columns(pointers: Ints, columns: Ints, entries: Floats, vectors: Floats) -> Floats:
     result = np.empty((len(pointers) - 1, 2))
     for row in range(len(result)):

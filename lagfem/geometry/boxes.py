@@ -1,9 +1,9 @@
 """Finding the bounding boxes that meet, by a sweep."""
 
-import numba
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.compiled import compiled
 
 
 def meeting(low: Floats, high: Floats, other_low: Floats, other_high: Floats) -> tuple[Ints, Ints]:
@@ -23,7 +23,7 @@ def meeting(low: Floats, high: Floats, other_low: Floats, other_high: Floats) ->
     return pairs[:count, 0], order[pairs[:count, 1]]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _sweep(
     low: Floats,
     high: Floats,

@@ -1,14 +1,14 @@
 """How far cells are from regular simplices."""
 
-import numba
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.compiled import compiled
 from lagfem.fem.layout import Layout
 from lagfem.meshes.simplices import regular_volume
 
 
-@numba.njit(cache=True)
+@compiled()
 def squared_edges(x: Floats, cell_nodes: Ints) -> Floats:
     """Return the mean squared distance between the vertices of each cell."""
     dim = x.shape[1]

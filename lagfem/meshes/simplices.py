@@ -21,6 +21,12 @@ def signed_volumes(corners: Floats) -> Floats:
     return np.linalg.det(edges) / math.factorial(corners.shape[-1])
 
 
+def hat_gradients(corners: Floats) -> Floats:
+    """Return the gradient of each vertex's basis function, shaped like `corners`."""
+    others = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
+
+
 def edge_pairs(vertices: int) -> Ints:
     """Return the ends of every edge of a simplex, of shape (edges, 2)."""
     return np.array(list(itertools.combinations(range(vertices), 2)))

@@ -12,6 +12,7 @@ from lagfem.body.body import Body
 from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.meshes.simplices import signed_volumes
+from lagfem.time.state import MAP, State
 
 # Behind a sharp front, a density below this share of its drop's peak counts as vacuum.
 VACUUM = 1e-3
@@ -42,7 +43,7 @@ class Source:
         """Cut up a body that lives on one rank."""
         layout = body.layout
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
-        nodal = equation.density(body, x, recovered=True).nodal
+        nodal = equation.density(State(body, 0.0, {MAP: (x,)}), recovered=True).nodal
         values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
         values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
         volumes = np.abs(signed_volumes(x[pieces]))

@@ -9,12 +9,12 @@ from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, SLIDING
-from lagfem.flows.base import Model
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.container import Container
 from lagfem.remeshing.source import VACUUM
+from lagfem.schemes.system import System
 from lagfem.time.state import State
 
 # A cell is worn out when it has kept this share of its quality, or an empty one of its volume,
@@ -110,11 +110,11 @@ class Triggers:
         return astray
 
 
-def has_settled_far(state: State, model: Model) -> bool:
+def has_settled_far(state: State, system: System) -> bool:
     """Tell whether a remeshed run has come to rest far from where its mesh was made.
 
     The cells still hold the slopes and the noise of that time, and nothing else would clear them.
     """
     if not state.body.generation or state.past.change * state.t > 0.06:
         return False
-    return model.distance(state.x, state.body.origin) > 0.05
+    return system.distance(state.x, state.body.origin) > 0.05

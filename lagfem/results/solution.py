@@ -18,7 +18,7 @@ from lagfem.base.errors import InputError
 from lagfem.base.parallel import on_root, together, total
 from lagfem.body.density import Density, nodal_at
 from lagfem.fem.reference import VARIANT
-from lagfem.flows.base import Equation
+from lagfem.flows.flow import Flow
 from lagfem.geometry.locate import locate
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import CELL_NAMES, signed_volumes
@@ -26,7 +26,6 @@ from lagfem.results import plots
 from lagfem.results.frame import Frame
 from lagfem.results.vtk import write_frame
 from lagfem.time.history import History
-from lagfem.time.state import State
 
 
 class Status(enum.StrEnum):
@@ -55,10 +54,11 @@ class Solution:
         mesh: The reference mesh, which remeshing replaces.
     """
 
-    def __init__(self, equation: Equation, state: State, history: History, status: Status) -> None:
-        self._equation, self._body, self._x = equation, state.body, state.x
-        self._layout = state.body.layout
-        self.t, self.status, self.history = state.t, status, history
+    def __init__(self, flow: Flow, status: Status) -> None:
+        # Earlier levels of the unknowns would only take up memory in a Recorder.
+        self._equation, self._state = flow.equation, flow.state.restarted()
+        self._body, self._x, self._layout = flow.body, flow.state.x, flow.body.layout
+        self.t, self.status, self.history = flow.state.t, status, History(flow.rows)
         self.mesh = self._layout.mesh
 
     def __repr__(self) -> str:
@@ -110,7 +110,7 @@ class Solution:
     ) -> plots.Picture:
         """Draw "density", "mesh" or "quality" off screen. The result shows in a notebook."""
         comm = self._layout.comm
-        whole: Any = plots.gather(comm, self._frame(recovered))
+        whole: Any = plots.gather(comm, self.frame(recovered))
         return on_root(comm, lambda: plots.draw(whole, path, view=view, edges=edges, log=log))
 
     def plot_history(self, path: PathLike | None = None) -> plots.Picture:
@@ -119,14 +119,15 @@ class Solution:
 
     def save(self, path: PathLike, *, recovered: bool | None = None) -> None:
         """Write the deformed mesh with its density as a .vtu file."""
-        write_frame(self._layout.comm, self._frame(recovered), path)
+        write_frame(self._layout.comm, self.frame(recovered), path)
 
     def _field(self, recovered: bool | None) -> Density:
         if recovered is None:
             recovered = self._body.generation > 0
-        return self._equation.density(self._body, self._x, recovered)
+        return self._equation.density(self._state, recovered)
 
-    def _frame(self, recovered: bool | None = None) -> Frame:
+    def frame(self, recovered: bool | None = None) -> Frame:
+        """Return this rank's share of the deformed mesh, as files and pictures hold it."""
         field, layout, x = self._field(recovered), self._layout, self._x
         basis, pieces = layout.basis, layout.pieces()
         volumes = np.abs(signed_volumes(x[pieces]))

@@ -12,20 +12,19 @@ import numpy as np
 
 from lagfem.base.atomic import replacing
 from lagfem.base.errors import InputError
-from lagfem.base.expression import Expression
 from lagfem.base.parallel import Comm, on_root
 from lagfem.body.boundaries import BoundaryFacets
 from lagfem.body.gathered import GatheredBody
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.flows.allen_cahn import AllenCahn
-from lagfem.flows.base import Equation
+from lagfem.flows.flow import Equation, Flow
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.run.settings import Settings
-from lagfem.terms.energies import term_from_data
 from lagfem.time.control import Past
 from lagfem.time.history import Row
-from lagfem.time.state import Continuation, Linearisation, State, Step
+from lagfem.time.state import MAP, Linearisation, State
+from lagfem.time.step import Step
 
 FORMAT = "lagfem checkpoint"
 VERSION = 1
@@ -37,7 +36,7 @@ _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
 class Checkpoint:
     """A run under way, its settings, its frames' times and the seconds spent on it."""
 
-    run: Continuation
+    run: Flow
     settings: Settings
     frames: tuple[float, ...]
     seconds: float
@@ -48,7 +47,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     run = checkpoint.run
     state, reused = run.state, run.state.linearisation
     extra = [reused.x, reused.step.last, reused.step.before] if reused else []
-    gathered = GatheredBody.of(state.body, [*state.maps, *extra])
+    gathered = GatheredBody.of(state.body, [*state.unknowns[MAP], *extra])
 
     def store() -> None:
         profile = gathered.profile
@@ -95,10 +94,10 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     count, reused = len(header["steps"]) + 1, None
     if header["jacobian"]:
         x, last, before = maps[count:]
-        reused = Linearisation(Step(last=last, before=before, **header["jacobian"]), x)
+        reused = Linearisation(Step(header["t"], last=last, before=before, **header["jacobian"]), x)
     steps, past = tuple(header["steps"]), Past(**header["past"])
-    state = State(body, header["t"], tuple(maps[:count]), steps, past, reused)
-    run = Continuation(_equation(header["physics"]), state, rows)
+    state = State(body, header["t"], {MAP: tuple(maps[:count])}, steps, past, reused)
+    run = Flow(_equation(header["physics"]), state, rows)
     settings = Settings.from_data(header["settings"])
     return Checkpoint(run, settings, tuple(header["frames"]), header["seconds"])
 
@@ -172,8 +171,4 @@ def _rows(columns: list[str], table: Any) -> list[Row]:
 
 
 def _equation(data: dict[str, Any]) -> Equation:
-    if data["kind"] == "allen-cahn":
-        return AllenCahn(
-            data["epsilon"], Expression(**data["mobility"]), Expression(**data["well"])
-        )
-    return Wasserstein(tuple(map(term_from_data, data["energy"])))
+    return (AllenCahn if data["kind"] == "allen-cahn" else Wasserstein).from_data(data)

@@ -20,12 +20,12 @@ from petsc4py import PETSc
 from lagfem.base.atomic import PathLike, replacing
 from lagfem.base.errors import InputError, LagfemError
 from lagfem.base.parallel import Comm, on_root
+from lagfem.flows.flow import Flow
 from lagfem.results.series import INDEX, TimeSeries
 from lagfem.results.solution import Solution, Status
 from lagfem.run import checkpoint
 from lagfem.run.settings import Settings
 from lagfem.time.history import Row
-from lagfem.time.state import Continuation
 
 CHECKPOINT, HISTORY, SUMMARY, FINAL = "checkpoint.npz", "history.csv", "summary.json", "final.vtu"
 _PICTURES = ("density", "mesh", "quality", "history", "profiles", "trajectories")
@@ -79,7 +79,7 @@ class RunFolder:
         check_unused(self._path, overwrite, self._comm)
         self._replaces_a_run = on_root(self._comm, lambda: _holds_a_run(self._path))
 
-    def load(self) -> tuple[Continuation, Settings]:
+    def load(self) -> tuple[Flow, Settings]:
         """Take the folder, and return the run in it."""
         if not on_root(self._comm, (self._path / CHECKPOINT).is_file):
             raise InputError(
@@ -92,7 +92,7 @@ class RunFolder:
         self._loaded = stored.settings
         return stored.run, stored.settings
 
-    def begin(self, run: Continuation, settings: Settings) -> None:
+    def begin(self, run: Flow, settings: Settings) -> None:
         """Make all files agree with the run. The checkpoint is first, so that a kill can resume."""
         self._settings = settings
         self._first_rows = self._written = len(run.rows)
@@ -123,10 +123,10 @@ class RunFolder:
         self._on_root(append)
         self._written += len(rows)
         if with_frame and solution.t not in self._frames[-1:]:
-            self._writing(lambda: self._series.append(solution._frame(self._settings.recovered)))
+            self._writing(lambda: self._series.append(solution.frame(self._settings.recovered)))
             self._frames = self._series.times
 
-    def save(self, run: Continuation) -> None:
+    def save(self, run: Flow) -> None:
         """Write the checkpoint."""
         settings = self._settings
         if self._loaded and len(run.rows) == self._first_rows:
@@ -135,7 +135,7 @@ class RunFolder:
         stored = checkpoint.Checkpoint(run, settings, self._frames, self._seconds())
         self._writing(lambda: checkpoint.write(self._path / CHECKPOINT, stored))
 
-    def finish(self, run: Continuation, solution: Solution, message: str | None) -> None:
+    def finish(self, run: Flow, solution: Solution, message: str | None) -> None:
         """Write the last files."""
         # A frame at a chance moment would make a resumed series differ from an unbroken one.
         self.record(solution, with_frame=solution.status in _RESULTS)
@@ -143,7 +143,7 @@ class RunFolder:
         self._writing(lambda: solution.save(self._path / FINAL, recovered=self._settings.recovered))
         self._on_root(lambda: self._summarise(run, solution.status, message))
 
-    def _summarise(self, run: Continuation, status: Status, message: str | None) -> None:
+    def _summarise(self, run: Flow, status: Status, message: str | None) -> None:
         summary = {
             "status": status,
             "t": run.state.t,

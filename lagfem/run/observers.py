@@ -95,5 +95,5 @@ class Recorder:
         if not self.solutions:
             raise InputError("Nothing is recorded. Pass the Recorder to solve, in `observers`.")
         comm = self.solutions[0].mesh.comm
-        frames = [plots.gather(comm, solution._frame()) for solution in self.solutions]
+        frames = [plots.gather(comm, solution.frame()) for solution in self.solutions]
         return on_root(comm, lambda: draw(frames))

@@ -6,9 +6,7 @@ from collections.abc import Iterable
 from lagfem.base.errors import InputError
 from lagfem.run.observers import Observer
 from lagfem.run.settings import Settings, checked_times
-
-# Times this close, such as 3 · 0.1 and 0.3, are one stop. Two would force a sliver of a step.
-SAME_TIME = 1e-12
+from lagfem.time.control import SAME_TIME
 
 
 class Schedule:

@@ -3,18 +3,14 @@
 import json
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from lagfem.base import checks
 from lagfem.base.errors import InputError
-from lagfem.schemes import choices
 from lagfem.schemes.choices import Scheme
-from lagfem.time import control
-from lagfem.time.control import StepControl
+from lagfem.time.control import SAME_TIME, StepControl
 
 MAX_OUTPUT_TIMES = 1_000_000
 
@@ -42,8 +38,8 @@ class Settings:
         for name in ("max_density", "steady_tol"):
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
-        check_switch("remesh", self.remesh)
-        check_switch("recovered", self.recovered, optional=True)
+        checks.switch("remesh", self.remesh)
+        checks.switch("recovered", self.recovered, optional=True)
         try:
             json.dumps(dict({} if self.case is None else self.case), default=_plain)
         except (TypeError, ValueError) as error:
@@ -58,26 +54,20 @@ class Settings:
         if self.output_interval:
             count = math.ceil(self.t_end / self.output_interval)
             times = [k * self.output_interval for k in range(1, count)]
-        return [*(t for t in times if 0 < t < self.t_end * (1 - 1e-12)), self.t_end]
+        return [*(t for t in times if 0 < t < self.t_end * (1 - SAME_TIME)), self.t_end]
 
     def to_data(self) -> dict[str, Any]:
         """Return plain data, from which `from_data` rebuilds the settings."""
         data = {field.name: getattr(self, field.name) for field in fields(self)}
         for name in ("scheme", "steps"):
-            data[name] = {"kind": type(data[name]).__name__, **asdict(data[name])}
+            data[name] = data[name].to_data()
         return json.loads(json.dumps(data, default=_plain))
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Settings":
         """Rebuild the settings."""
-        built = {}
-        for name, module, base in (("scheme", choices, Scheme), ("steps", control, StepControl)):
-            arguments = dict(data[name])
-            kind = getattr(module, arguments.pop("kind"))
-            if not issubclass(kind, base):
-                raise InputError(f"{kind} is no choice for {name}.")
-            built[name] = kind(**arguments)
-        return cls(**data | built)
+        scheme, steps = Scheme.from_data(data["scheme"]), StepControl.from_data(data["steps"])
+        return cls(**dict(data, scheme=scheme, steps=steps))
 
 
 def checked_times(name: str, times: Any, t_end: float) -> list[float]:
@@ -88,23 +78,9 @@ def checked_times(name: str, times: Any, t_end: float) -> list[float]:
     if not isinstance(times, Iterable):
         raise InputError(f"{name} must be a list of times or a whole number, not {times!r}.")
     ordered = sorted({checks.non_negative(f"Each of {name}", t) for t in times})
-    if ordered and ordered[-1] > t_end * (1 + 1e-12):
+    if ordered and ordered[-1] > t_end * (1 + SAME_TIME):
         raise InputError(f"{name} holds {ordered[-1]:g}, which is after t_end = {t_end:g}.")
     return ordered
-
-
-def check_switch(name: str, value: Any, *, optional: bool = False) -> None:
-    """Refuse what only looks like a truth value: "no" would count as True."""
-    if not (isinstance(value, bool | np.bool_) or (optional and value is None)):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-
-
-def checked_options(name: str, options: Any) -> dict[str, Any]:
-    """Return options by their names, without PETSc's dash."""
-    options = {} if options is None else options
-    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
-        raise InputError(f"{name} must be a dict with names as its keys, not {options!r}.")
-    return {key.lstrip("-"): value for key, value in options.items()}
 
 
 def _plain(value: Any) -> Any:

@@ -1,20 +1,25 @@
 """The schemes that users choose from. A scheme is data."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from lagfem.base import checks
 from lagfem.base.errors import InputError
+from lagfem.base.storable import Storable
 from lagfem.body.body import Body
-from lagfem.flows.allen_cahn import AllenCahn, AllenCahnModel
-from lagfem.flows.base import Equation, Model
-from lagfem.flows.wasserstein import Wasserstein, WassersteinModel
-from lagfem.schemes.allen_cahn import ModifiedEquations, StandardEquations
-from lagfem.schemes.implicit import ImplicitEquations
-from lagfem.schemes.linear import LinearEquations
-from lagfem.schemes.system import Equations
+from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.flow import Equation
+from lagfem.flows.wasserstein import Wasserstein
+from lagfem.schemes.moving.allen_cahn import ModifiedSystem, StandardSystem
+from lagfem.schemes.moving.implicit import ImplicitSystem
+from lagfem.schemes.moving.linear import LinearSystem
+from lagfem.schemes.system import System
+
+type JitOptions = Mapping[str, Any] | None
 
 
-class Scheme:
+class Scheme(Storable):
     """A way to take a step. A regulariser left at None acts only where the flow needs it."""
 
     def __post_init__(self) -> None:
@@ -25,9 +30,9 @@ class Scheme:
     def check(self, equation: Equation, body: Body) -> None:
         """Refuse a flow that this scheme is not for."""
 
-    def equations(self, model: Model) -> Equations:
-        """Return the system of a step."""
-        raise NotImplementedError
+    def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
+        """Return the equations of a step on a moving mesh. Collective."""
+        raise InputError(f"{type(self).__name__} is no whole scheme. Use ImplicitBDF2().")
 
 
 @dataclass(frozen=True)
@@ -46,11 +51,17 @@ class ImplicitBDF2(Scheme):
     _: KW_ONLY
     extrapolate_interaction: bool = False
 
-    def equations(self, model: Model) -> Equations:
-        if isinstance(model, AllenCahnModel):
-            return StandardEquations(model, self.viscosity, self.log_det)
-        assert isinstance(model, WassersteinModel)
-        return ImplicitEquations(model, self.viscosity, self.log_det, self.extrapolate_interaction)
+    def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
+        regularisers: dict[str, Any] = {"viscosity": self.viscosity, "log_det": self.log_det}
+        if isinstance(equation, AllenCahn):
+            return StandardSystem(equation, body, jit_options, **regularisers)
+        return ImplicitSystem(
+            equation,
+            body,
+            jit_options,
+            extrapolate_interaction=self.extrapolate_interaction,
+            **regularisers,
+        )
 
 
 @dataclass(frozen=True)
@@ -63,9 +74,8 @@ class LinearBDF2(Scheme):
         if not isinstance(equation, Wasserstein):
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
 
-    def equations(self, model: Model) -> Equations:
-        assert isinstance(model, WassersteinModel)
-        return LinearEquations(model, self.viscosity)
+    def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
+        return LinearSystem(equation, body, jit_options, viscosity=self.viscosity)
 
 
 @dataclass(frozen=True)
@@ -82,9 +92,10 @@ class ModifiedBDF2(Scheme):
         if body.layout.dim > 1:
             raise InputError("ModifiedBDF2 is for one dimension. Use ImplicitBDF2.")
 
-    def equations(self, model: Model) -> Equations:
-        assert isinstance(model, AllenCahnModel)
-        return ModifiedEquations(model, self.viscosity, self.log_det)
+    def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
+        return ModifiedSystem(
+            equation, body, jit_options, viscosity=self.viscosity, log_det=self.log_det
+        )
 
 
 def default_scheme(equation: Equation, body: Body) -> Scheme:

@@ -1,18 +1,17 @@
-"""What a scheme hands to Newton's method, and the regularisers that all schemes share."""
+"""The equations of one step on one mesh, as Newton's method and the stepper see them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
-import ufl
 
-from lagfem.base.arrays import Floats
-from lagfem.base.parallel import max_of
-from lagfem.fem.forms import Forms, Symbols
-from lagfem.flows.base import Model
-from lagfem.time.state import State, Step
+from lagfem.base.arrays import Floats, Ints
+from lagfem.body.body import Body
+from lagfem.fem.layout import Layout
+from lagfem.time.control import SAME_STEP
+from lagfem.time.state import State
+from lagfem.time.step import Step
 
 
 @dataclass(frozen=True)
@@ -27,36 +26,74 @@ class EnergyLaw:
     weight: float
     proven: bool = True
 
-    def covers(self, step: Step) -> bool:
-        """Tell whether the theorem applies to a step."""
-        return self.proven and step.ratio <= self.ratio_bound * (1 + 1e-8)
+    def covers(self, ratio: float) -> bool:
+        """Tell whether the theorem applies to a step of this ratio."""
+        return self.proven and ratio <= self.ratio_bound * (1 + 10 * SAME_STEP)
 
 
-class Equations(ABC):
-    """The system of one step. Vectors, matrices and numbers are this rank's shares.
+class BlockMatrix(Protocol):
+    """This rank's share of a Jacobian, as width × width blocks between pairs of nodes."""
+
+    layout: Layout
+
+    @property
+    def width(self) -> int: ...
+    @property
+    def rows(self) -> Ints: ...
+    @property
+    def columns(self) -> Ints: ...
+    @property
+    def blocks(self) -> Floats: ...
+
+
+class Admissible(Protocol):
+    """The set in which the unknown must stay. `Constraints` says what each method does."""
+
+    def project(self, vectors: Floats) -> Floats: ...
+    def reduce(self, x: Floats, residual: Floats) -> Floats: ...
+    def reduce_matrix(self, x: Floats) -> Floats: ...
+    def retract(self, x: Floats) -> Floats: ...
+    def volume_change(self, old: Floats, new: Floats, *, proven: bool = True) -> Floats: ...
+    def admits(self, x: Floats) -> bool: ...
+
+
+class System(ABC):
+    """One step's equations for the unknown x, and the measures of its result.
+
+    Methods are collective. Unless they say otherwise, they give this rank's share.
 
     Attributes:
+        unknown: The name of x in the state.
+        matrix: Where `add_jacobian` writes.
+        constraints: Where x must stay.
         linear: Whether one linear solve is exact.
-        symmetric: Whether the Jacobian is.
-        constant_friction: Whether an old Jacobian is still right for the slow modes.
-        far_product: Gives the part of the Jacobian that is not assembled, as product(x, v).
+        symmetric: Whether the Jacobian is. The residual is then the gradient of `objective`.
+        local: Whether all of the Jacobian is assembled. If not, `far_product` has the rest.
+        keeps_jacobian: Whether the last step's Jacobian is still right for the slow modes.
+        advice: What to tell a user whose fixed steps fail, if they are the likely cause.
     """
 
+    unknown: str
+    matrix: BlockMatrix
+    constraints: Admissible
     law: EnergyLaw
     step: Step
     linear = False
     symmetric = True
-    constant_friction = True
-    far_product: Callable[[Floats, Floats], Floats] | None = None
+    local = True
+    keeps_jacobian = True
+    advice: str | None = None
 
-    def __init__(self, model: Model, viscosity: float | None, log_det: float | None) -> None:
-        self.model = model
-        self.regularisers = Regularisers(model, viscosity, log_det)
+    def __init__(self, body: Body) -> None:
+        self.body, self.layout = body, body.layout
 
     def begin(self, step: Step) -> None:
         """Set up a step."""
         self.step = step
-        self.regularisers.begin(step)
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Take up new values of the user's Constants."""
 
     @abstractmethod
     def residual(self, x: Floats) -> Floats:
@@ -64,76 +101,55 @@ class Equations(ABC):
 
     @abstractmethod
     def add_jacobian(self, x: Floats) -> None:
-        """Add the derivative of the residual to the assembler's matrix."""
+        """Add the derivative of the residual to `matrix`."""
 
-    @abstractmethod
-    def dissipation(self, x: Floats) -> float:
-        """Return the term that the energy law weights."""
+    def far_product(self, x: Floats, direction: Floats) -> Floats:
+        """Return the part of the Jacobian that is not assembled, times `direction`."""
+        raise NotImplementedError
 
-    def objective(self, x: Floats) -> float | None:
-        """Return the functional whose gradient is the residual, if there is one."""
-        return None
+    def objective(self, x: Floats) -> float:
+        """Return the functional that the step minimises."""
+        raise NotImplementedError
 
     def stiffness(self, trace: float) -> float:
-        """Return, for all ranks, the Jacobian's trace over that of its mass term, if CG is fit."""
+        """Return, for all ranks, the Jacobian's trace over that of its mass term.
+
+        It is infinite if a simple iterative solver would not do.
+        """
         return np.inf
 
+    @abstractmethod
+    def energy(self, x: Floats) -> float:
+        """Return the energy."""
+
+    @abstractmethod
+    def energy_scale(self, x: Floats) -> float:
+        """Return, for all ranks, the size of the numbers whose round-off is in the energy."""
+
+    def dissipation(self, x: Floats) -> float:
+        """Return the term that the energy law weights."""
+        return 0.0
+
+    @abstractmethod
+    def moments(self, x: Floats) -> tuple[float, float]:
+        """Return the mass and the second moment."""
+
+    @abstractmethod
+    def peak(self, x: Floats) -> float:
+        """Return the greatest density."""
+
+    @abstractmethod
+    def least_growth(self, x: Floats) -> float:
+        """Return the least ratio of present to initial volume."""
+
+    @abstractmethod
+    def distance(self, x: Floats, other: Floats) -> float:
+        """Return, for all ranks, a relative measure of how far two solutions differ."""
+
+    @abstractmethod
+    def norm(self, change: Floats) -> float:
+        """Return, for all ranks, the L² norm of a change of x on the reference mesh."""
+
     def instability(self, state: State, x: Floats) -> str | None:
-        """Return a message if the scheme has gone unstable on the way to `x`."""
+        """Return a message if the scheme has gone unstable on the way from a state to `x`."""
         return None
-
-
-class Regularisers:
-    """(ετ/2) ∫ |∇(x − xⁿ)|² + ητ ∫ J ln(J/Jⁿ) − J + Jⁿ.
-
-    A number for ε or η acts everywhere. None stands for the model's `missing_friction` over
-    τ², which is free of scale, and zero wherever the flow's own friction suffices.
-    """
-
-    def __init__(self, model: Model, viscosity: float | None, log_det: float | None) -> None:
-        self._assembler = assembler = model.assembler
-        self._powers = [-1 if value is None else 1 for value in (viscosity, log_det)]
-        comm, ones = model.layout.comm, np.ones(model.layout.cells)
-        viscous, barrier = (
-            model.missing_friction if v is None else v * ones for v in (viscosity, log_det)
-        )
-        self._stiffness = self._log_det = None
-        if max_of(comm, viscous) > 0:
-            self._stiffness = assembler.weighted_matrix(viscosity=viscous)
-        if max_of(comm, barrier) > 0:
-            self._log_det = Forms(assembler, "log-det", _log_det)
-            self._log_det.set(strength=barrier)
-
-    def begin(self, step: Step) -> None:
-        """Set up a step."""
-        self._last, self._factor = step.last, step.dt ** self._powers[0]
-        if self._log_det:
-            self._log_det.set(last=step.last, factor=step.dt ** self._powers[1])
-
-    def value(self, x: Floats) -> float:
-        """Return the functional."""
-        value = self._log_det.value(x) if self._log_det else 0.0
-        if self._stiffness is not None:
-            move = x - self._last
-            value += self._factor / 2 * float(np.vdot(move, self._stiffness @ move))
-        return value
-
-    def add_gradient(self, x: Floats, vector: Floats) -> None:
-        """Add its gradient to `vector`."""
-        if self._stiffness is not None:
-            vector += self._factor * (self._stiffness @ (x - self._last))
-        if self._log_det:
-            self._log_det.add_vector(x, vector)
-
-    def add_hessian(self, x: Floats) -> None:
-        """Add its Hessian to the assembler's matrix."""
-        if self._stiffness is not None:
-            self._assembler.add_isotropic(self._factor * self._stiffness.data)
-        if self._log_det:
-            self._log_det.add_derivative(x)
-
-
-def _log_det(s: Symbols) -> Any:
-    last = ufl.det(ufl.grad(s.map("last")))
-    density = s.det * ufl.ln(s.det / last) - s.det + last
-    return s.number("factor") * s.per_cell("strength") * density * s.dx_det

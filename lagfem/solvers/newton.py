@@ -1,6 +1,5 @@
 """Newton's method through SNES, with Jacobians reused while they serve."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +10,30 @@ from petsc4py import PETSc
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
-from lagfem.base.parallel import min_of, total
-from lagfem.body.constraints import Constraints
-from lagfem.schemes.system import Equations
-from lagfem.solvers.line_search import LineSearch
-from lagfem.solvers.petsc_system import PetscSystem
-from lagfem.time.state import Linearisation, Step
+from lagfem.base.parallel import total
+from lagfem.schemes.system import System
+from lagfem.solvers import line_search
+from lagfem.solvers.options import Options
+from lagfem.solvers.petsc import PetscSolver
+from lagfem.time.control import SAME_TIME
+from lagfem.time.state import Linearisation
+from lagfem.time.step import Step
 
 _Reason = PETSc.SNES.ConvergedReason
-# A Jacobian serves the next step too while an iteration shrinks the error this much.
-_GOOD_CONTRACTION = 0.04
+# A Jacobian serves the next step too while an iteration multiplies the error by less than the
+# first of these, and the next iteration while by less than the second.
+_GOOD_CONTRACTION, _FAIR_CONTRACTION = 0.04, 0.15
+# From this contraction on, the geometric series no longer tells what error is left.
+_NO_CONTRACTION = 0.9
+# A move below this share of the solution is round-off. With an ill-conditioned Jacobian, so is
+# one below the second share that fails to halve the residual.
+_ROUND_OFF, _AMPLIFIED_ROUND_OFF = 1e-14, 1e-10
+# A start that was drawn back is far from the root, so only this share of that may be left.
+_TOLERANCE_FROM_AFAR = 1e-3
+# The linear solver's tolerances for a linear scheme, and under PETSc's own stopping test.
+_EXACT_SOLVE, _ACCURATE_SOLVE = 1e-12, 1e-5
+# The diagonal of an indefinite Jacobian is raised tenfold at a time, between these shares.
+_LEAST_SHIFT, _GREATEST_SHIFT = 1e-5, 1e3
 
 
 @dataclass(frozen=True)
@@ -65,25 +78,23 @@ class _Progress:
 class Newton:
     """Solves the equations of one step after another on one mesh."""
 
-    def __init__(self, equations: Equations, petsc_options: Mapping[str, Any]) -> None:
-        self._equations, model = equations, equations.model
-        self._layout, self._assembler = model.layout, model.assembler
-        self._constraints = Constraints(model.body, model.assembler)
-        self._line_search = LineSearch(equations, self._constraints)
-        far_product = self._far_product if equations.far_product else None
-        self._system = system = PetscSystem(model.assembler, equations.symmetric, far_product)
-        self.snes = snes = system.snes
-        snes.setFunction(self._residual, system.residual)
-        snes.setJacobian(self._jacobian, system.operator, system.matrix)
+    def __init__(self, system: System, options: Options) -> None:
+        self._system, self._layout, self._constraints = system, system.layout, system.constraints
+        self._width = system.matrix.width
+        far_product = None if system.local else self._far_product
+        self._petsc = petsc = PetscSolver(system.matrix, system.symmetric, far_product)
+        self.snes = snes = petsc.snes
+        snes.setFunction(self._residual, petsc.residual)
+        snes.setJacobian(self._jacobian, petsc.operator, petsc.matrix)
         try:
-            system.configure(petsc_options)
+            petsc.configure(options)
         except Exception:
-            system.destroy()
+            petsc.destroy()
             raise
         snes.setLineSearchPreCheck(self._safeguard)
-        searches = {"snes_type", "snes_linesearch_type", "snes_linesearch_damping"}
-        self._own_search = not system.user_set & searches
-        self._own_test = not system.user_set & {"snes_rtol", "snes_atol", "snes_stol", *searches}
+        searches = {"snes_type", "snes_linesearch_type", "snes_linesearch_damping", "npc_snes_type"}
+        self._own_search = not petsc.user_set & searches
+        self._own_test = not petsc.user_set & {"snes_rtol", "snes_atol", "snes_stol", *searches}
         if self._own_test:
             snes.setConvergenceTest(self._converged)
         self._in_matrix: Linearisation | None = None
@@ -97,73 +108,73 @@ class Newton:
         Raises:
             StepFailure: If that fails.
         """
-        system, equations = self._system, self._equations
+        petsc, system = self._petsc, self._system
         if reusable is not None and not self._serves(reusable.step, step):
             reusable = None
         if reusable is not None and reusable is not self._in_matrix:
-            equations.begin(reusable.step)
-            self._constraints.reduce(reusable.x, equations.residual(reusable.x))
+            system.begin(reusable.step)
+            self._constraints.reduce(reusable.x, system.residual(reusable.x))
             self._assemble(reusable)
-        equations.begin(step)
-        start, drawn_back = self._line_search.start(step.last, predictor)
-        tolerance = min(tolerance, 1e-3) if drawn_back else tolerance
+        system.begin(step)
+        start, drawn_back = line_search.first_iterate(system, predictor)
+        tolerance = min(tolerance, _TOLERANCE_FROM_AFAR) if drawn_back else tolerance
         self._now = now = _Progress(start, start, tolerance, stale=reusable is None)
 
-        system.unknown.array[:] = start[: self._layout.owned].ravel()
-        system.solve(1e-12 if equations.linear else tolerance / 4 if self._own_test else 1e-5)
+        petsc.unknown.array[:] = start[: self._layout.owned].ravel()
+        inexact = tolerance / 4 if self._own_test else _ACCURATE_SOLVE
+        petsc.solve(_EXACT_SOLVE if system.linear else inexact)
         if not self._own_search:
-            self._follow(system.unknown)
+            self._follow(petsc.unknown)
         if now.failure or self.snes.getConvergedReason() <= 0:
             raise StepFailure(now.failure or "Newton's method did not converge")
-        if now.x is start and min_of(self._layout.comm, self._layout.least_det(start)) <= 0:
+        if now.x is start and not self._constraints.admits(start):
             raise StepFailure("a cell inverted")
         linearisation = self._in_matrix if now.reusable else None
         return Candidate(now.x, self.snes.getIterationNumber(), linearisation)
 
     def close(self) -> None:
         """Release PETSc's objects. Collective."""
-        self._system.destroy()
+        self._petsc.destroy()
 
     def _serves(self, old: Step, new: Step) -> bool:
-        if self._equations.linear:
-            return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < 1e-12
+        if self._system.linear:
+            return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < SAME_TIME
         alike = abs(new.rate / old.rate - 1) < _GOOD_CONTRACTION
-        return alike and self._own_test and self._equations.constant_friction
+        return alike and self._own_test and self._system.keeps_jacobian
 
     def _residual(self, _: Any, unknown: Any, result: Any) -> None:
         if not self._own_search:
             self._follow(unknown)
-        local = self._constraints.reduce(self._now.x, self._equations.residual(self._now.x))
+        local = self._constraints.reduce(self._now.x, self._system.residual(self._now.x))
         self._own_residual = self._layout.summed(local, ghosts=False)
         result.array[:] = self._own_residual.ravel()
 
     def _follow(self, unknown: Any) -> None:
         """Take the iterate from SNES, because the user's line search has had the last word."""
-        layout = self._layout
-        self._now.x = self._constraints.retract(layout.with_ghosts(unknown.array_r))
-        if not min_of(layout.comm, layout.least_det(self._now.x)) > 0:
+        iterate = self._layout.with_ghosts(unknown.array_r, self._width)
+        self._now.x = self._constraints.retract(iterate)
+        if not self._constraints.admits(self._now.x):
             self._now.failure = "a cell inverted"
 
     def _jacobian(self, _snes: Any, _unknown: Any, operator: Any, matrix: Any) -> None:
         now = self._now
         now.fresh = now.stale or not self._own_test
         if now.fresh:
-            self._assemble(Linearisation(self._equations.step, now.x))
+            self._assemble(Linearisation(self._system.step, now.x))
         if operator.handle != matrix.handle:
             operator.assemble()
 
     def _assemble(self, linearisation: Linearisation) -> None:
-        self._assembler.blocks[:] = 0
-        self._equations.add_jacobian(linearisation.x)
+        self._system.matrix.blocks[:] = 0
+        self._system.add_jacobian(linearisation.x)
         diagonal = self._constraints.reduce_matrix(linearisation.x)[:, None]
         self._diagonal = np.maximum(diagonal, np.finfo(float).tiny)
-        self._system.load(self._equations.stiffness(float(diagonal.sum())))
+        self._petsc.load(self._system.stiffness(float(diagonal.sum())))
         self._in_matrix = linearisation
 
     def _far_product(self, own: Floats) -> Floats:
-        assert self._equations.far_product is not None
-        direction = self._constraints.project(self._layout.with_ghosts(own))
-        product = self._constraints.project(self._equations.far_product(self._now.x, direction))
+        direction = self._constraints.project(self._layout.with_ghosts(own, self._width))
+        product = self._constraints.project(self._system.far_product(self._now.x, direction))
         return self._layout.summed(product, ghosts=False)
 
     def _safeguard(self, unknown: Any, update: Any) -> bool:
@@ -171,8 +182,8 @@ class Newton:
         layout, now, old = self._layout, self._now, self._now.x
         try:
             slope, shifted = self._make_descent(update)
-            direction = self._constraints.project(layout.with_ghosts(update.array_r))
-            now.x, shortened = self._line_search.search(old, direction, slope)
+            direction = self._constraints.project(layout.with_ghosts(update.array_r, self._width))
+            now.x, shortened = line_search.search(self._system, old, direction, slope)
             now.damped = shifted or shortened
         except StepFailure as failure:
             now.failure = str(failure)
@@ -183,23 +194,23 @@ class Newton:
 
     def _make_descent(self, update: Any) -> tuple[float, bool]:
         """Shift the matrix until the update goes downhill. Return the slope, and if it was."""
-        system, ksp, now, shift = self._system, self.snes.getKSP(), self._now, 0.0
+        petsc, ksp, now, shift = self._petsc, self.snes.getKSP(), self._now, 0.0
         while True:
-            slope = system.residual.dot(update) if ksp.getConvergedReason() > 0 else np.nan
-            if np.isfinite(slope) and (slope >= 0 or not self._equations.symmetric):
+            slope = petsc.residual.dot(update) if ksp.getConvergedReason() > 0 else np.nan
+            if np.isfinite(slope) and (slope >= 0 or not self._system.symmetric):
                 return slope, shift > 0
             if not now.fresh:
                 now.fresh = True
-                self._assemble(Linearisation(self._equations.step, now.x))
-            elif system.fall_back_to_factorisation():
+                self._assemble(Linearisation(self._system.step, now.x))
+            elif petsc.fall_back_to_factorisation():
                 now.reusable = False
-            elif shift < 1e3 and (np.isfinite(slope) or self._equations.far_product is None):
-                increase = max(9 * shift, 1e-5)
-                system.add_to_diagonal(increase * self._diagonal.repeat(self._layout.dim))
+            elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.local):
+                increase = max(9 * shift, _LEAST_SHIFT)
+                petsc.add_to_diagonal(increase * self._diagonal.repeat(self._width))
                 shift, self._in_matrix = shift + increase, None
             else:
                 raise StepFailure("the linear solver failed")
-            ksp.solve(system.residual, update)
+            ksp.solve(petsc.residual, update)
 
     def _scaled_square(self) -> float:
         """Return the residual's square as a displacement, so that light nodes count too."""
@@ -212,7 +223,7 @@ class Newton:
         now = self._now
         if now.failure or not np.isfinite(norms[2]):
             return _Reason.DIVERGED_LINE_SEARCH
-        if norms[2] == 0 or (iteration and self._equations.linear):
+        if norms[2] == 0 or (iteration and self._system.linear):
             return _Reason.CONVERGED_FNORM_ABS
         if not iteration:
             return _Reason.ITERATING
@@ -228,16 +239,17 @@ class Newton:
             contraction = max(contraction, move / now.move)
         if self._in_matrix is not None:
             # Stiff modes fill the residual, and hide what another step size does to the rest.
-            mismatch = self._equations.step.rate / self._in_matrix.step.rate - 1
+            mismatch = self._system.step.rate / self._in_matrix.step.rate - 1
             contraction = max(contraction, abs(mismatch))
-        stagnant = now.fresh and contraction > 0.5 and move <= 1e-10 * size
-        if not now.damped and (stagnant or move <= 1e-14 * size):
+        stagnant = now.fresh and contraction > 1 / 2 and move <= _AMPLIFIED_ROUND_OFF * size
+        if not now.damped and (stagnant or move <= _ROUND_OFF * size):
             return _Reason.CONVERGED_SNORM_RELATIVE
 
-        now.move, now.stale = move, now.damped or contraction > 0.15
+        now.move, now.stale = move, now.damped or contraction > _FAIR_CONTRACTION
         if iteration == 1:
             now.reusable &= contraction < _GOOD_CONTRACTION
-        left = move * contraction / (1 - contraction) if contraction < 0.9 else 10 * move
+        converges = contraction < _NO_CONTRACTION
+        left = move * (contraction / (1 - contraction) if converges else 1 / (1 - _NO_CONTRACTION))
         if not now.damped and left <= now.tolerance * distance:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.ITERATING if iteration < snes.getTolerances()[3] else _Reason.DIVERGED_MAX_IT

@@ -1,64 +1,71 @@
 """One attempt at one step on one mesh."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
-from lagfem.base.parallel import largest, sum_of, total
-from lagfem.body.body import Body
-from lagfem.flows.base import Equation
-from lagfem.schemes.choices import Scheme
-from lagfem.solvers.newton import Candidate, Newton
+from lagfem.base.parallel import largest, total
+from lagfem.schemes.system import System
+from lagfem.solvers.newton import Newton
+from lagfem.solvers.options import Options
 from lagfem.time.control import Past, StepControl
 from lagfem.time.history import Row
-from lagfem.time.state import State, Step
+from lagfem.time.state import State
+from lagfem.time.step import Step
+
+# The energy is known to this share of its `energy_scale`, about a hundred roundings.
+_ENERGY_ROUND_OFF = 2e-14
+# A relative change below this is the round-off of Newton's method, and counts as rest.
+_NO_CHANGE = 1e-11
+# If a step moves this many times as far as its first half, the motion is speeding up.
+_SPEEDING_UP = 2.1
+
+# Newton's method may leave a share of the predictor's error. After steps that differ by less
+# than this factor, that error is a few times the step's own.
+_LIKE_STEPS, _AFTER_LIKE_STEPS = 4.5, 0.05
+# Otherwise it is far larger; most of all where no control keeps the steps short.
+_AFTER_UNLIKE_STEPS, _WITHOUT_ERROR_CONTROL = 1e-3, 1e-5
+# A half step only has to give the leading digit of an error.
+_FOR_AN_ESTIMATE = 1e-2
 
 
 class TooInaccurate(StepFailure):
-    """The local error is above the tolerance.
+    """The result is valid, but the step was too long. See `Rejection` for the attributes."""
 
-    Attributes:
-        factor: What the step should be multiplied by.
-    """
-
-    def __init__(self, factor: float) -> None:
+    def __init__(self, excess: float | None = None, *, unstable: bool = False) -> None:
         super().__init__("the error stayed above the tolerance")
-        self.factor = factor
+        self.excess, self.unstable = excess, unstable
 
 
-@dataclass(frozen=True)
-class Options:
-    """The user's options for PETSc and for the form compiler."""
+class Attempts:
+    """Tries steps of one system. All methods are collective."""
 
-    petsc: Mapping[str, Any]
-    jit: Mapping[str, Any]
-
-
-class Integrator:
-    """A scheme at work on one body. All methods are collective."""
-
-    def __init__(self, equation: Equation, body: Body, scheme: Scheme, options: Options) -> None:
-        self.model = equation.on(body, options.jit)
-        self.equations = scheme.equations(self.model)
-        self.newton = Newton(self.equations, options.petsc)
-        self._layout = body.layout
+    def __init__(self, system: System, options: Options) -> None:
+        self.system, self.newton = system, Newton(system, options)
 
     def measure(self, t: float, x: Floats, dt: float = 0.0) -> Row:
-        """Return the row for a map. `dt` is the step that has just led to it, if any."""
-        model, layout = self.model, self._layout
-        dissipation = self.equations.dissipation(x) if dt else 0.0
-        sums = total(layout.comm, [model.energy(x), dissipation, *model.moments(x), layout.cells])
-        energy, dissipation, mass, moment, cells = sums.tolist()
-        least = (layout.det(x) / model.body.origin_det).min(initial=np.inf)
-        shrink, peak = largest(layout.comm, [-least, model.peak(x)]).tolist()
-        modified = energy + self.equations.law.weight * dissipation
-        generation = model.body.generation
+        """Return the row for a solution. `dt` is the step that has just led to it, if any."""
+        system, layout = self.system, self.system.layout
+        dissipation = system.dissipation(x) if dt else 0.0
+        sums = total(layout.comm, [system.energy(x), dissipation, *system.moments(x), layout.cells])
+        energy, dissipation, mass, second_moment, cells = sums.tolist()
+        shrink, peak = largest(layout.comm, [-system.least_growth(x), system.peak(x)]).tolist()
         return Row(
-            t, dt, energy, modified, mass, -shrink, peak, moment, 0, 0, int(cells), generation, 0.0
+            t=t,
+            dt=dt,
+            energy=energy,
+            modified_energy=energy + system.law.weight * dissipation,
+            mass=mass,
+            min_det=-shrink,
+            max_density=peak,
+            second_moment=second_moment,
+            newton_iterations=0,
+            rejections=0,
+            cells=int(cells),
+            remeshings=system.body.generation,
+            remesh_energy_change=0.0,
         )
 
     def attempt(
@@ -69,79 +76,55 @@ class Integrator:
         Raises:
             StepFailure: If the result is not to be accepted.
         """
-        step = state.step(dt)
-        predictor = state.predict(step)
+        name = self.system.unknown
+        step = state.step(name, dt, t)
+        predictor = state.predict(name, step)
         tolerance = _newton_tolerance(control, (dt, *state.steps))
         result = self.newton.solve(step, predictor, tolerance, state.linearisation)
         x = result.x
         row = self.measure(t, x, dt)._replace(newton_iterations=result.iterations)
-        if not np.isfinite(row.modified_energy):
-            raise StepFailure("the energy is not finite")
-        self._check_law(step, x, last, row)
+        self._check_energy(step, x, last, row)
 
         error = 0.0
         if control.tolerance is not None:
-            error = self._local_error(state, step, predictor, result, control.tolerance)
+            error = self._local_error(state, step, predictor, x, control.tolerance)
             if not error <= control.tolerance:
-                order = 3 if len(state.maps) == 3 else 2
-                factor = 0.8 * (control.tolerance / error) ** (1 / order)
-                raise TooInaccurate(max(factor, 0.2 if state.steps else 1e-3))
+                raise TooInaccurate(error / control.tolerance)
 
-        moved = self.model.distance(x, state.x)
-        change = moved / dt if moved > 1e-11 else 0.0
-        comparable = change and state.past.change and state.steps
-        past = Past(
-            dt,
-            error,
-            self._norm(x - state.x) / dt if control.needs_velocity else 0.0,
-            (row.energy - last.energy) / dt,
-            change,
-            2 * float(np.log(change / state.past.change)) / (dt + state.past.dt)
-            if comparable
-            else 0.0,
-        )
-        maps, steps = (x, *state.maps[:2]), (dt, *state.steps[:1])
-        return replace(
-            state, t=t, maps=maps, steps=steps, past=past, linearisation=result.linearisation
-        ), row
+        moved = self.system.distance(x, step.last)
+        change, growth = moved / dt if moved > _NO_CHANGE else 0.0, 0.0
+        if change and state.past.change and state.steps:
+            growth = 2 * float(np.log(change / state.past.change)) / (dt + state.past.dt)
+        velocity = self.system.norm(x - step.last) / dt if control.needs_velocity else 0.0
+        past = Past(dt, error, velocity, (row.energy - last.energy) / dt, change, growth)
+        state = state.advanced(step, {name: x})
+        return replace(state, past=past, linearisation=result.linearisation), row
 
-    def _check_law(self, step: Step, x: Floats, last: Row, row: Row) -> None:
-        law, rise = self.equations.law, row.modified_energy - last.modified_energy
-        if rise <= 0 or not law.covers(step):
-            return
-        # At rest the energy changes by round-off, in the sum and in the positions.
-        sensitivity = sum_of(self._layout.comm, np.abs(self.model.gradient(x) * x))
-        if rise > 2e-14 * (abs(row.energy) + sensitivity + self.model.energy_scale(x)):
+    def _check_energy(self, step: Step, x: Floats, last: Row, row: Row) -> None:
+        if not np.isfinite(row.modified_energy):
+            raise StepFailure("the energy is not finite")
+        rise = row.modified_energy - last.modified_energy
+        is_doubtful = rise > 0 and self.system.law.covers(step.ratio)
+        if is_doubtful and rise > _ENERGY_ROUND_OFF * self.system.energy_scale(x):
             raise StepFailure("the energy law failed")
 
     def _local_error(
-        self, state: State, step: Step, predictor: Floats, result: Candidate, tolerance: float
+        self, state: State, step: Step, predictor: Floats, x: Floats, tolerance: float
     ) -> float:
+        distance = self.system.distance
         if state.steps:
-            share = 1 / (step.rate * (step.dt + sum(state.steps)))
-            return share * self.model.distance(result.x, predictor)
+            return distance(x, predictor) / (step.rate * (step.dt + sum(state.steps)))
         # Without a history, compare with a step of half the size.
-        half = self.newton.solve(state.step(step.dt / 2), (state.x + result.x) / 2, 1e-2, None)
-        error = self.model.distance(result.x, 2 * half.x - state.x)
-        whole, first_half = (self.model.distance(y, state.x) for y in (result.x, half.x))
-        if whole > 2.1 * first_half > 1e-10 and error < tolerance:
-            # An instability is under way, however small it is as yet.
-            raise TooInaccurate(0.3)
+        half_step = replace(step, t=step.t - step.dt / 2, dt=step.dt / 2)
+        half = self.newton.solve(half_step, (step.last + x) / 2, _FOR_AN_ESTIMATE, None).x
+        error = distance(x, 2 * half - step.last)
+        whole, first_half = distance(x, step.last), distance(half, step.last)
+        if whole > _SPEEDING_UP * first_half > 10 * _NO_CHANGE and error < tolerance:
+            raise TooInaccurate(unstable=True)
         return error
-
-    def _norm(self, vectors: Floats) -> float:
-        """Return the L² norm on the reference mesh."""
-        layout = self._layout
-        squares = (layout.positions(vectors, layout.points) ** 2).sum(axis=2)
-        weighted = layout.cell_means(squares * self.model.body.origin_det) * layout.volumes
-        return float(np.sqrt(sum_of(layout.comm, weighted)))
 
 
 def _newton_tolerance(control: StepControl, steps: tuple[float, ...]) -> float:
-    """Return the share of the predictor's error that Newton's method may leave.
-
-    After like steps, that error is a few times the step's own. Otherwise it is far larger.
-    """
-    if len(steps) == 3 and max(steps) < 4.5 * min(steps):
-        return 0.05
-    return 1e-5 if control.tolerance is None else 1e-3
+    if len(steps) == 3 and max(steps) < _LIKE_STEPS * min(steps):
+        return _AFTER_LIKE_STEPS
+    return _WITHOUT_ERROR_CONTROL if control.tolerance is None else _AFTER_UNLIKE_STEPS

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
+from lagfem.base.storable import library_class, own_methods
 
 type Derivatives = tuple[Floats, Floats, Floats]
 type Terms = tuple[tuple[float, Kernel], ...]
@@ -31,6 +32,15 @@ class Kernel(ABC):
     def check(self, dim: int) -> None:
         """Raise `InputError` if the kernel gives no finite energy in this dimension."""
         return None
+
+    def check_class(self) -> None:
+        """Refuse a subclass with formulas of its own, which the fast sums would pass over."""
+        for _, term in self._terms():
+            if replaced := own_methods(term):
+                raise InputError(
+                    f"The kernel {type(term).__name__} replaces {', '.join(replaced)} of "
+                    f"{library_class(term).__name__}. Write your function as Radial(function)."
+                )
 
     @abstractmethod
     def to_data(self) -> dict[str, Any]:
@@ -87,8 +97,9 @@ class _Formula(Kernel):
     """A kernel that a few numbers describe."""
 
     def to_data(self) -> dict[str, Any]:
-        numbers = {name: float(value) for name, value in asdict(self).items()}
-        return {"kind": type(self).__name__, **numbers}
+        kind = library_class(self)
+        numbers = {field.name: float(getattr(self, field.name)) for field in fields(kind)}
+        return {"kind": kind.__name__, **numbers}
 
 
 @dataclass(frozen=True)
@@ -207,7 +218,7 @@ class Radial(Kernel):
             )
 
     def to_data(self) -> dict[str, Any]:
-        return {"kind": "Radial", "tree": self._value.tree, "numbers": list(self._value.numbers)}
+        return {"kind": "Radial", **self._value.to_data()}
 
     def _derivatives(self, r: Floats) -> Derivatives:
         value, first, second = self._value(r), self._first(r), self._second(r)
@@ -250,12 +261,12 @@ def from_data(data: dict[str, Any]) -> Kernel:
     """Rebuild a kernel from the result of its `to_data`."""
     formulas = {kind.__name__: kind for kind in (Logarithmic, PowerLaw, Gaussian, Morse)}
     try:
-        fields = dict(data)
-        kind = fields.pop("kind")
+        arguments = dict(data)
+        kind = arguments.pop("kind")
         if kind == "Sum":
             return _Sum(tuple((float(factor), from_data(term)) for factor, term in data["terms"]))
         if kind == "Radial":
-            return Radial(Expression(**fields))
-        return formulas[kind](**fields)
+            return Radial(Expression(**arguments))
+        return formulas[kind](**arguments)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{data!r} does not describe a kernel ({error!r}).") from error

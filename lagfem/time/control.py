@@ -1,4 +1,4 @@
-"""Step controls: plain Python over numbers."""
+"""Step controls, which make every choice of step size. They see numbers, and no mesh."""
 
 import bisect
 import itertools
@@ -10,9 +10,34 @@ from typing import ClassVar
 
 from lagfem.base import checks
 from lagfem.base.errors import InputError
+from lagfem.base.storable import Storable
 
 # Steps that differ by less than this share are the same step, but for round-off.
 SAME_STEP = 1e-9
+# Times this close, such as 3 · 0.1 and 0.3, are one time. Two would force a sliver of a step.
+SAME_TIME = 1e-12
+
+# This near to a stop, the steps are made equal, so that no sliver is left.
+_STEPS_TO_A_STOP = 5
+# No run of more steps than this would end.
+_MOST_STEPS = 1e9
+# The first step is a guess that may be off by decades, so after these halvings it falls faster.
+_PATIENT_HALVINGS, _FAST_CUT = 8, 16
+# The shares of the predicted step that are tried, so that the next attempt is likely to pass.
+_SAFETY, _SAFETY_AFTER_REJECTION = 0.85, 0.8
+# The error estimate is trusted down to these shares of a rejected step.
+_DEEPEST_CUT, _DEEPEST_FIRST_CUT = 0.2, 1e-3
+_CUT_FOR_INSTABILITY = 0.3
+# Variable-step BDF2 is zero-stable only for ratios below 1 + √2.
+_GREATEST_RATIO = 2.0
+# Between these ratios the step is kept, which lets a Jacobian serve for longer.
+_KEPT_RATIOS = (0.95, 1.15)
+# With errors of τ² each, growth · τ = this · √rtol follows an instability to about rtol.
+_GROWTH_RESOLUTION = 5.0
+# Below these, round-off would decide whether a step passes.
+_LEAST_RTOL, _LEAST_TOLERANCE = 1e-9, 1e-12
+# The first attempt is this share of the way to the first stop.
+_FIRST_SHARE = 1 / 20
 
 
 @dataclass(frozen=True)
@@ -36,7 +61,28 @@ class Past:
     growth: float = 0.0
 
 
-class StepControl:
+@dataclass(frozen=True)
+class Rejection:
+    """An attempt that was not accepted.
+
+    Attributes:
+        t: The time at which it began.
+        dt: Its size.
+        earlier: How many attempts at this step were rejected before it.
+        levels: How many earlier steps its formula and its predictor could use: 0, 1 or 2.
+        excess: Its local error over the tolerance, if that was the fault.
+        unstable: Whether it would have damped an instability that is still small.
+    """
+
+    t: float
+    dt: float
+    earlier: int
+    levels: int
+    excess: float | None = None
+    unstable: bool = False
+
+
+class StepControl(Storable):
     """A rule for the size of the next step.
 
     Attributes:
@@ -59,10 +105,21 @@ class StepControl:
             ratio_bound: The step ratio up to which the energy law is proven.
         """
         wish = self._wish(past, remaining, ratio_bound)
-        # A few equal steps lead up to the stop, so that no sliver is left.
-        if remaining < 5 * wish:
+        if remaining < _STEPS_TO_A_STOP * wish:
             return remaining / max(math.ceil(remaining / wish * (1 - SAME_STEP)), 1)
         return wish
+
+    def retry(self, rejection: Rejection) -> float:
+        """Return the step to try after a rejection."""
+        dt = rejection.dt
+        if rejection.unstable:
+            return dt * _CUT_FOR_INSTABILITY
+        if rejection.excess is None:
+            is_guess = not rejection.t and rejection.earlier > _PATIENT_HALVINGS
+            return dt / (_FAST_CUT if is_guess else 2)
+        order = 3 if rejection.levels == 2 else 2
+        deepest = _DEEPEST_CUT if rejection.levels else _DEEPEST_FIRST_CUT
+        return dt * max(deepest, _SAFETY_AFTER_REJECTION * rejection.excess ** (-1 / order))
 
     def check(self, t_end: float) -> None:
         """Refuse an end time that this control cannot reach."""
@@ -110,11 +167,11 @@ class PrescribedSteps(StepControl):
             )
 
     def propose(self, t: float, past: Past, remaining: float, ratio_bound: float) -> float:
-        index = bisect.bisect_right(self._times, t * (1 + 1e-12))
+        index = bisect.bisect_right(self._times, t * (1 + SAME_TIME))
         if index == len(self._times):
             raise InputError(f"The prescribed steps are used up at t = {t:.12g}.")
         dt = self._times[index] - t
-        slack = (SAME_STEP if index == len(self._times) - 1 else 1e-12) * self._times[index]
+        slack = (SAME_STEP if index == len(self._times) - 1 else SAME_TIME) * self._times[index]
         return remaining if remaining < dt + 2 * slack else dt
 
     @cached_property
@@ -191,7 +248,7 @@ class ErrorControl(StepControl):
     dt_max: float | None = None
 
     def __post_init__(self) -> None:
-        if not 1e-9 <= checks.positive("rtol", self.rtol) < 1:
+        if not _LEAST_RTOL <= checks.positive("rtol", self.rtol) < 1:
             raise InputError(f"rtol must be from 1e-9 to below 1, not {self.rtol!r}.")
         if self.dt_max is not None:
             checks.positive("dt_max", self.dt_max)
@@ -199,7 +256,7 @@ class ErrorControl(StepControl):
     @property
     def tolerance(self) -> float:
         # Local errors of τ³ add up to τ², so this power makes the total proportional to rtol.
-        return max(self.rtol**1.5, 1e-12)
+        return max(self.rtol**1.5, _LEAST_TOLERANCE)
 
     def check(self, t_end: float) -> None:
         _check_count("dt_max", self.dt_max or t_end, t_end)
@@ -207,16 +264,17 @@ class ErrorControl(StepControl):
     def _wish(self, past: Past, remaining: float, ratio_bound: float) -> float:
         limit = self.dt_max or math.inf
         if not past.dt:
-            return min(remaining / 20 if math.isfinite(remaining) else 1.0, limit)
-        ratio = 0.85 * (self.tolerance / past.error) ** (1 / 3) if past.error else math.inf
+            return min(remaining * _FIRST_SHARE if math.isfinite(remaining) else 1.0, limit)
+        ratio = _SAFETY * (self.tolerance / past.error) ** (1 / 3) if past.error else math.inf
         if past.growth > 0:
             # An instability starts far below the tolerance, where long steps would damp it.
-            ratio = min(ratio, max(5 * math.sqrt(self.rtol) / (past.growth * past.dt), 0.5))
-        # Holding the step until it can grow by a good deal lets a Jacobian serve for longer.
-        ratio = 1.0 if 0.95 < ratio < 1.15 else min(ratio, ratio_bound, 2.0)
+            longest = _GROWTH_RESOLUTION * math.sqrt(self.rtol) / past.growth
+            ratio = min(ratio, max(longest / past.dt, 1 / 2))
+        low, high = _KEPT_RATIOS
+        ratio = 1.0 if low < ratio < high else min(ratio, ratio_bound, _GREATEST_RATIO)
         return min(ratio * past.dt, limit)
 
 
 def _check_count(name: str, dt: float, t_end: float) -> None:
-    if t_end > 1e9 * dt:
+    if t_end > _MOST_STEPS * dt:
         raise InputError(f"{name} = {dt:g} needs over 1e9 steps to reach {t_end:g}. Raise it.")

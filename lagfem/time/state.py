@@ -1,45 +1,16 @@
 """The state of a run. It is never changed, so a rejected step has nothing to undo."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import Floats, read_only
 from lagfem.body.body import Body
-from lagfem.flows.base import Equation, Flow
 from lagfem.time.control import Past
-from lagfem.time.history import Row
+from lagfem.time.step import Step
 
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One variable BDF2 step. The ratio 0 makes it backward Euler.
-
-    Attributes:
-        dt: τ.
-        ratio: r, the ratio of τ to the step before.
-        last: xⁿ.
-        before: xⁿ⁻¹.
-    """
-
-    dt: float
-    ratio: float
-    last: Floats
-    before: Floats
-
-    @property
-    def rate(self) -> float:
-        """c, so that the velocity is c (x − x̂)."""
-        return (1 + 2 * self.ratio) / (self.dt * (1 + self.ratio))
-
-    @cached_property
-    def target(self) -> Floats:
-        """x̂ = ((1+r)² xⁿ − r² xⁿ⁻¹) / (1+2r)."""
-        return self.last + self.ratio**2 / (1 + 2 * self.ratio) * (self.last - self.before)
-
-    @cached_property
-    def extrapolated(self) -> Floats:
-        """x* = (1+r) xⁿ − r xⁿ⁻¹."""
-        return self.last + self.ratio * (self.last - self.before)
+MAP = "map"
+"""The name of the flow map among the unknowns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,55 +23,61 @@ class Linearisation:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """All that the next step depends on.
+    """All that the next step depends on. Its arrays are read-only.
 
     Attributes:
         body: The mesh and what it carries.
         t: The time.
-        maps: Up to three maps, the newest first.
-        steps: The step sizes between them.
+        unknowns: By name, each unknown at up to three times, the newest first.
+        steps: The step sizes between those times.
         past: What the step control knows.
         linearisation: The Jacobian that the next step may reuse.
     """
 
     body: Body
     t: float
-    maps: tuple[Floats, ...]
+    unknowns: Mapping[str, tuple[Floats, ...]]
     steps: tuple[float, ...] = ()
     past: Past = field(default_factory=Past)
     linearisation: Linearisation | None = None
 
+    def __post_init__(self) -> None:
+        locked = {name: tuple(map(read_only, levels)) for name, levels in self.unknowns.items()}
+        object.__setattr__(self, "unknowns", MappingProxyType(locked))
+
+    @classmethod
+    def at_origin(cls, body: Body, t: float = 0.0) -> "State":
+        """Return the state of a body that has not moved yet."""
+        return cls(body, t, {MAP: (body.origin,)})
+
     @property
     def x(self) -> Floats:
         """The present map."""
-        return self.maps[0]
+        return self.unknowns[MAP][0]
 
-    def step(self, dt: float) -> Step:
-        """Return the step of this size."""
+    def step(self, name: str, dt: float, t: float) -> Step:
+        """Return the step of an unknown by `dt`, which ends at `t`."""
+        levels = self.unknowns[name]
         if not self.steps:
-            return Step(dt, 0.0, self.x, self.x)
-        return Step(dt, dt / self.steps[0], self.x, self.maps[1])
+            return Step(t, dt, 0.0, levels[0], levels[0])
+        return Step(t, dt, dt / self.steps[0], levels[0], levels[1])
 
-    def predict(self, step: Step) -> Floats:
-        """Extrapolate all the maps to the end of the step."""
+    def predict(self, name: str, step: Step) -> Floats:
+        """Extrapolate an unknown to the end of the step, through all its levels."""
         if len(self.steps) < 2:
             return step.extrapolated
-        (newest, middle, oldest), (late, early) = self.maps, self.steps
+        (newest, middle, oldest), (late, early) = self.unknowns[name], self.steps
         bend = step.dt * (step.dt + late) / (late + early)
         return (
             step.extrapolated + bend / late * (newest - middle) - bend / early * (middle - oldest)
         )
 
+    def advanced(self, step: Step, results: Mapping[str, Floats]) -> "State":
+        """Return the state after a step, given the new level of each unknown."""
+        unknowns = {name: (results[name], *old[:2]) for name, old in self.unknowns.items()}
+        return replace(self, t=step.t, unknowns=unknowns, steps=(step.dt, *self.steps[:1]))
 
-class Continuation(Flow):
-    """A flow with the state and the history from which it goes on."""
-
-    def __init__(self, equation: Equation, state: State, rows: list[Row]) -> None:
-        self.equation, self.body, self.state, self.rows = equation, state.body, state, rows
-
-    @classmethod
-    def of(cls, flow: Flow) -> "Continuation":
-        """Return the flow at t = 0, unless it is under way."""
-        if isinstance(flow, Continuation):
-            return flow
-        return cls(flow.equation, State(flow.body, 0.0, (flow.body.origin,)), [])
+    def restarted(self) -> "State":
+        """Return the state without its earlier levels, so that backward Euler comes next."""
+        unknowns = {name: levels[:1] for name, levels in self.unknowns.items()}
+        return replace(self, unknowns=unknowns, steps=(), linearisation=None)

@@ -5,7 +5,8 @@ from invariants import checked_solve, distance, front, rates, scattered
 import lagfem as lf
 from benchmarks import cases
 from lagfem.base.parallel import sum_of
-from lagfem.terms.interaction.energy import InteractionEnergy
+from lagfem.terms.interaction.point_masses import PointMasses
+from lagfem.terms.summand import gradient
 
 NEWTON = lf.Interaction(lf.kernels.Logarithmic(1 / (2 * np.pi)))
 
@@ -129,13 +130,15 @@ def test_force_and_hessian_are_derivatives_of_the_energy(dim, degree, diffusive)
     )
     body = lf.WassersteinFlow(mesh, lambda x: 1 + x[0], lf.Entropy(), degree=degree).body
     kernel = lf.kernels.Logarithmic(0.7) + lf.kernels.Morse(1, 0.5, 2, 0.2)
-    energy, x = InteractionEnergy(body, kernel, diffusive=diffusive), body.origin
+    energy, x = PointMasses(body, kernel, diffusive=diffusive), body.origin
     direction, step, comm = np.sin(3 * x[:, ::-1]), 1e-5, mesh.comm
     ahead, behind = x + step * direction, x - step * direction
     slope = sum_of(comm, energy.value(ahead) - energy.value(behind)) / (2 * step)
-    assert sum_of(comm, energy.gradient(x) * direction) == pytest.approx(slope, rel=1e-7, abs=1e-10)
-    bend = (energy.gradient(ahead) - energy.gradient(behind)) / (2 * step)
-    assert sum_of(comm, np.abs(energy.hessian_product(x, direction) - bend)) < 1e-6
+    assert sum_of(comm, gradient([energy], x) * direction) == pytest.approx(
+        slope, rel=1e-7, abs=1e-10
+    )
+    bend = (gradient([energy], ahead) - gradient([energy], behind)) / (2 * step)
+    assert sum_of(comm, np.abs(energy.far_product(x, direction) - bend)) < 1e-6
 
 
 def test_a_few_curved_cells_follow_the_peak_without_remeshing():
@@ -143,4 +146,6 @@ def test_a_few_curved_cells_follow_the_peak_without_remeshing():
     flow = lf.WassersteinFlow(
         mesh, cases.gaussian(5 * np.pi), lf.Entropy() + NEWTON, lf.Sliding(), 2
     )
-    assert checked_solve(flow, 0.15).density_at([[0, 0]]) == pytest.approx(689, rel=0.02)
+    solution = checked_solve(flow, 0.15)
+    assert solution.density_at([[0, 0]]) == pytest.approx(689, rel=0.02)
+    assert solution.history["remeshings"][-1] == 0

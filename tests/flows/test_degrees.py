@@ -55,7 +55,7 @@ def test_recovered_density_converges_faster_and_keeps_mass_and_sign():
     ]
     assert order(runs, errors) > 1.8
     assert errors[-1] < radial.l1_error(runs[-1].density_at, radial.bump()) / 5
-    frame = runs[-1]._frame(recovered=True)
+    frame = runs[-1].frame(recovered=True)
     assert frame.nodal_density.min() >= 0
     nodal_mass = frame.nodal_density[frame.cells].mean(axis=1) @ frame.volumes
     assert nodal_mass == pytest.approx(runs[-1].history["mass"][0], rel=1e-12)

@@ -77,7 +77,7 @@ def test_a_support_splits_in_a_double_well():
         lf.meshes.disk(1, 0.07), lambda x: 0.3 * (1 - x[0] ** 2 - x[1] ** 2), energy
     )
     solution = remeshed(flow, 6)
-    frame = solution._frame()
+    frame = solution.frame()
     sides = np.sign(frame.points[frame.cells, 0])
     assert (np.abs(sides.sum(axis=1)) == 3).all()
 

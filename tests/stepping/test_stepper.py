@@ -10,8 +10,8 @@ from invariants import checked_solve, distance, scattered
 import lagfem as lf
 from benchmarks import cases
 from lagfem.base.errors import StepFailure
-from lagfem.solvers.petsc_system import PetscSystem
-from lagfem.stepping.attempt import Integrator
+from lagfem.solvers.petsc import PetscSolver
+from lagfem.stepping.attempt import Attempts
 from lagfem.time.control import Past
 
 
@@ -94,13 +94,13 @@ def test_a_failed_step_is_halved():
 
 
 def test_a_step_that_breaks_the_energy_law_is_halved(monkeypatch):
-    measure = Integrator.measure
+    measure = Attempts.measure
 
     def spoiled(self, t, x, dt=0.0):
         row = measure(self, t, x, dt)
         return row._replace(modified_energy=10.0) if dt > 0.006 else row
 
-    monkeypatch.setattr(Integrator, "measure", spoiled)
+    monkeypatch.setattr(Attempts, "measure", spoiled)
     history = lf.solve(bump(), 0.02, steps=lf.FixedSteps(0.01)).history
     assert history["dt"].max() <= 0.006
     assert history["rejections"][1] == 1
@@ -117,21 +117,21 @@ def test_collapsing_steps_end_with_the_reason():
 
 
 def test_steps_that_stay_tiny_end_the_run(monkeypatch):
-    attempt = Integrator.attempt
+    attempt = Attempts.attempt
 
     def grudging(self, state, last, control, dt, t):
         if state.t > 0.01 and dt > 1e-9:
             raise StepFailure("no")
         return attempt(self, state, last, control, dt, t)
 
-    monkeypatch.setattr(Integrator, "attempt", grudging)
+    monkeypatch.setattr(Attempts, "attempt", grudging)
     with pytest.raises(lf.SolverError, match="stuck"):
         lf.solve(bump(0.5), 1)
 
 
 def test_an_indefinite_hessian_is_shifted(monkeypatch):
-    shifts, add = [], PetscSystem.add_to_diagonal
-    monkeypatch.setattr(PetscSystem, "add_to_diagonal", lambda *a: shifts.append(add(*a)))
+    shifts, add = [], PetscSolver.add_to_diagonal
+    monkeypatch.setattr(PetscSolver, "add_to_diagonal", lambda *a: shifts.append(add(*a)))
     # With this step, the hill between the wells outweighs the mass term.
     energy = lf.PorousMedium(2) + lf.Potential(lambda x: 5 * (x[0] ** 2 - 1) ** 2 + x[1] ** 2)
     mesh = lf.meshes.disk(0.01, 0.004, center=(0.3, 0))

@@ -9,10 +9,11 @@ import lagfem as lf
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import Comm, on_root
 from lagfem.cli.cases import build, schema
-from lagfem.cli.cases.petsc import Options, try_out
+from lagfem.cli.cases.petsc import try_out
 from lagfem.cli.cases.readers import Table
 from lagfem.cli.cases.text import read_toml
 from lagfem.run.folder import check_unused
+from lagfem.solvers.options import Options
 
 
 def read_case(path: Path, comm: Comm) -> Table:

@@ -11,27 +11,17 @@ from petsc4py import PETSc
 from lagfem.base.errors import InputError
 from lagfem.cli.cases.readers import expect
 from lagfem.cli.cases.spelling import shown
-
-type Options = dict[str, str | None]
-"""Names without their dash. None is an option that stands alone."""
-
-# PETSc takes the value of these for the name of a file to write, even if it is "false".
-_VIEWER = re.compile(r"_(monitor|view|converged_reason)(_(?!cancel)|$)")
+from lagfem.solvers.options import VIEWER, Options, check, normalised
 
 
 def from_table(name: str, value: Any) -> Options:
     """Read the `[petsc]` table."""
-    options: Options = {}
     for key, setting in expect(name, value, dict, "a table").items():
         if not re.fullmatch(r"-?[A-Za-z]\w*", key):
             raise InputError(f"{shown(key)} in {name} is not the name of a PETSc option.")
         if not isinstance(setting, str | int | float):
             raise InputError(f"{name}.{key} must be text, a number, true or false.")
-        if setting is True or setting == "":
-            options[key.removeprefix("-")] = None
-        elif setting is not False or not _VIEWER.search(key):
-            options[key.removeprefix("-")] = "false" if setting is False else str(setting)
-    return options
+    return normalised(value)
 
 
 def from_arguments(arguments: Sequence[str]) -> tuple[Options, list[str]]:
@@ -54,11 +44,12 @@ def from_arguments(arguments: Sequence[str]) -> tuple[Options, list[str]]:
 
 def try_out(options: Options) -> None:
     """Refuse what PETSc cannot parse, before it can cost a mesh or get into a checkpoint."""
-    prefix = "lagfem_trial_"
+    check(options := normalised(options))
+    prefix = "trial_of_lagfem_"
     database, snes = PETSc.Options(prefix), PETSc.SNES().create(MPI.COMM_SELF)
     snes.setOptionsPrefix(prefix)
     # Viewers would open their files.
-    tried = {name: value for name, value in options.items() if not _VIEWER.search(name)}
+    tried = {name: value for name, value in options.items() if not VIEWER.search(name)}
     try:
         for name, value in tried.items():
             database[name] = value

@@ -14,11 +14,11 @@ All compiled functions are in this file, because numba's cache notices no change
 
 import math
 
-import numba
 import numpy as np
 
 from lagfem.base import parallel
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.compiled import compiled
 from lagfem.terms.interaction.table import OCTAVES, Pieces, Table
 from lagfem.terms.kernels import Kernel, Logarithmic
 
@@ -30,7 +30,7 @@ _LN2 = math.log(2)
 _ATANH = tuple(1 / (2 * k + 1) for k in range(10))
 
 # Sums may be reordered, which vectorising needs, but infinities and NaN must survive.
-_compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+_compiled = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 class DirectSum:

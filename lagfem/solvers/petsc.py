@@ -1,6 +1,6 @@
 """The PETSc objects of one mesh: SNES, its matrices and its linear solver."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,19 +12,21 @@ from petsc4py import PETSc
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import warn
-from lagfem.fem.forms import Assembler
+from lagfem.schemes.system import BlockMatrix
+from lagfem.solvers.options import PREFIX, Options
 
-_PREFIX = "lagfem_"
 # By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
 # takes so much memory that it is only the last resort.
 _ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
 _NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
 # The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
 _BREAK_EVEN = 150.0
+# Beyond these counts, a shorter step is cheaper than going on.
+_NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
 _ITERATIVE = {"ksp_type": "cg", "pc_type": "pbjacobi"}
 
 
-class PetscSystem:
+class PetscSolver:
     """Tuned defaults, which the user's options and PETSc's command line override.
 
     Attributes:
@@ -32,15 +34,15 @@ class PetscSystem:
     """
 
     def __init__(
-        self, assembler: Assembler, symmetric: bool, far_product: Callable[[Floats], Floats] | None
+        self, entries: BlockMatrix, symmetric: bool, far_product: Callable[[Floats], Floats] | None
     ) -> None:
-        self._assembler, self._symmetric, layout = assembler, symmetric, assembler.layout
-        self._unknowns = layout.index_map.size_global * layout.dim
-        size = (layout.owned * layout.dim, self._unknowns)
+        self._entries, self._symmetric, layout = entries, symmetric, entries.layout
+        self._unknowns = layout.index_map.size_global * entries.width
+        size = (layout.owned * entries.width, self._unknowns)
         self.matrix = PETSc.Mat().create(layout.comm)
-        self.matrix.setSizes((size, size), layout.dim)
+        self.matrix.setSizes((size, size), entries.width)
         self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(*_coordinates(assembler))
+        self.matrix.setPreallocationCOO(*_coordinates(entries))
         self.unknown, self.residual = self.matrix.createVecs()
         self.operator = self.matrix
         if far_product is not None:
@@ -50,17 +52,17 @@ class PetscSystem:
         self._solved = False
         self._read: set[str] = set()
 
-    def configure(self, options: Mapping[str, Any]) -> None:
+    def configure(self, options: Options) -> None:
         """Apply the options. Call it once the callbacks are set."""
-        self._options = _from_command_line() | {n.lstrip("-"): v for n, v in options.items()}
+        self._options = options
         self.user_set = set(self._options)
         defaults: dict[str, Any] = {
             "snes_type": "newtonls",
             "snes_linesearch_type": "basic",
-            "snes_max_it": 30,
+            "snes_max_it": _NEWTON_ITERATIONS,
             "snes_max_linear_solve_fail": 1000,
             "ksp_atol": 1e-300,
-            "ksp_max_it": 2000,
+            "ksp_max_it": _LINEAR_ITERATIONS,
         }
         if "pc_type" not in self.user_set:
             defaults |= self._factorisation()
@@ -68,24 +70,24 @@ class PetscSystem:
             defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
-            defaults |= {"ksp_type": "gmres", "ksp_max_it": 30}
+            defaults |= {"ksp_type": "gmres", "ksp_max_it": _NONLOCAL_ITERATIONS}
         self._chooses = self.operator is self.matrix and self._symmetric
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._direct = True
         self._chosen = defaults | self._options
-        self.snes.setOptionsPrefix(_PREFIX)
+        self.snes.setOptionsPrefix(PREFIX)
         with self._options_in_force():
             self.snes.setFromOptions()
 
     def load(self, stiffness: float) -> None:
-        """Copy the assembler's matrix, and choose how to solve with it.
+        """Copy the system's matrix, and choose how to solve with it.
 
         Args:
             stiffness: The matrix's diagonal over that of its mass term. The iterations of CG
                 grow like its square root.
         """
-        self.matrix.setValuesCOO(self._assembler.blocks.reshape(-1))
-        layout = self._assembler.layout
+        self.matrix.setValuesCOO(self._entries.blocks.reshape(-1))
+        layout = self._entries.layout
         small = self._unknowns <= _ALWAYS_DIRECT[layout.dim] * layout.degree
         break_even = _BREAK_EVEN * (self._unknowns / 10_000) ** (layout.dim - 1.5)
         costly = stiffness > break_even and self._unknowns < _NEVER_DIRECT[layout.dim]
@@ -110,7 +112,7 @@ class PetscSystem:
             self.snes.solve(None, self.unknown)
         self._solved = self.snes.getIterationNumber() > 0
         if self._solved and (unread := sorted(self.user_set - self._read)):
-            warn(self._assembler.layout.comm, f"PETSc's solver did not use the options {unread}.")
+            warn(self._entries.layout.comm, f"PETSc's solver did not use the options {unread}.")
 
     def fall_back_to_factorisation(self) -> bool:
         """Replace CG if it has run out of iterations, and tell whether that was done."""
@@ -139,7 +141,7 @@ class PetscSystem:
     def _factorisation(self) -> dict[str, Any]:
         # Rows in a density's tail are tiny, but no less regular for it.
         options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-        layout = self._assembler.layout
+        layout = self._entries.layout
         if self._unknowns > 2 * _ALWAYS_DIRECT[layout.dim]:
             if PETSc.Sys.hasExternalPackage("mumps"):
                 kind = "cholesky" if self._symmetric else "lu"
@@ -159,12 +161,12 @@ class PetscSystem:
     def _options_in_force(self) -> Iterator[None]:
         """Put the options into PETSc's database, where no other solver must find them later."""
         database = PETSc.Options()
-        added = [name for name in self._chosen if not database.hasName(_PREFIX + name)]
+        earlier = database.getAll()
         for name, value in self._chosen.items():
-            database[_PREFIX + name] = value
+            database[PREFIX + name] = value
         try:
             yield
-            self._read |= {name for name in self._options if database.used(_PREFIX + name)}
+            self._read |= {name for name in self._options if database.used(PREFIX + name)}
         except PETSc.Error as error:
             if not self._options or error.__cause__ is not None:
                 raise
@@ -173,8 +175,11 @@ class PetscSystem:
                 f"PETSc cannot work with the options {self._options}: {error}"
             ) from None
         finally:
-            for name in added:
-                del database[_PREFIX + name]
+            for name in (PREFIX + name for name in self._chosen):
+                if name in earlier:
+                    database[name] = earlier[name] or None
+                else:
+                    del database[name]
 
 
 class _WithFarPart:
@@ -188,19 +193,13 @@ class _WithFarPart:
         product.array[:] += self._far_product(vector.array_r).ravel()
 
 
-def _coordinates(assembler: Assembler) -> tuple[Ints, Ints]:
-    """Return the row and the column, over all ranks, of each entry of the assembler's blocks."""
-    dim = assembler.layout.dim
-    first = (assembler.layout.global_nodes * dim).astype(PETSc.IntType)
-    within = np.indices((dim, dim), dtype=PETSc.IntType).reshape(2, -1)
+def _coordinates(entries: BlockMatrix) -> tuple[Ints, Ints]:
+    """Return the row and the column, over all ranks, of each entry of the blocks."""
+    width = entries.width
+    first = (entries.layout.global_nodes * width).astype(PETSc.IntType)
+    within = np.indices((width, width), dtype=PETSc.IntType).reshape(2, -1)
     rows, columns = (
-        first[assembler.rows, None] + within[0],
-        first[assembler.columns, None] + within[1],
+        first[entries.rows, None] + within[0],
+        first[entries.columns, None] + within[1],
     )
     return rows.ravel(), columns.ravel()
-
-
-def _from_command_line() -> dict[str, Any]:
-    """Return the solver options from PETSC_OPTIONS or from `petsc4py.init`."""
-    solvers = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_mumps_")
-    return {n: value for n, value in PETSc.Options().getAll().items() if n.startswith(solvers)}

@@ -5,24 +5,28 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import Floats, read_only
 from lagfem.body.body import Body
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.terms.interaction.pair_sum import PairSum
 from lagfem.terms.kernels import Kernel
+from lagfem.terms.summand import Summand
 
 # A point stands for a small simplex, whose mass acts on itself as if across this share of an
 # edge. On regular lattices, the sums for ln r in 1D and 2D and for 1/r in 3D all ask for it.
-_SELF_DISTANCE = 0.17
+SELF_DISTANCE = 0.17
+# Keeps the points apart in a cell whose mass lies on one side.
+_LEAST_VARIANCE = 1e-8
 
 
-class InteractionEnergy:
+class PointMasses(Summand):
     """½ Σᵢ≠ⱼ mᵢmⱼ W(|yᵢ − yⱼ|) + Σₖ wₖ W(|zₖ|), where y = Sx and z = Zx are linear in the map.
 
     The zₖ are short vectors along the edges of each point's own share of its cell. With them
     the weights of all pairs sum to M²/2, which makes the second moment of Keller–Segel exact.
-    Energies and vectors are this rank's shares, and all methods are collective.
     """
+
+    is_local = False
 
     def __init__(self, body: Body, kernel: Kernel, *, diffusive: bool) -> None:
         """Place the points. Without diffusion, one for each cell would let the mesh zigzag."""
@@ -44,25 +48,27 @@ class InteractionEnergy:
         vertices = simplex(layout.dim, 1).nodes
         edges = np.array([a - b for a, b in itertools.combinations(vertices, 2)])
         along = np.einsum(
-            "qni,ei,q->qen", slopes, edges, _SELF_DISTANCE * shares ** (1 / layout.dim)
+            "qni,ei,q->qen", slopes, edges, SELF_DISTANCE * shares ** (1 / layout.dim)
         )
         self._to_edges = operator(along[point], len(edges))
         self._self_weights = (self._masses**2 / (2 * len(edges))).repeat(len(edges))
         self._from_points, self._from_edges = self._to_points.T, self._to_edges.T
-        self._pairs = PairSum(layout.comm, kernel, self._masses, layout.dim)
+        self._comm, self._dim = layout.comm, layout.dim
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._pairs = PairSum(self._comm, self._kernel, self._masses, self._dim)
         self._x: Floats | None = None
 
     def value(self, x: Floats) -> float:
-        """Return the energy."""
         self._visit(x)
         return self._value
 
-    def gradient(self, x: Floats) -> Floats:
-        """Return its exact gradient."""
+    def add_gradient(self, x: Floats, vector: Floats) -> None:
         self._visit(x)
-        return self._gradient
+        vector += self._gradient
 
-    def hessian_product(self, x: Floats, direction: Floats) -> Floats:
+    def far_product(self, x: Floats, direction: Floats) -> Floats:
         """Return the derivative of the gradient along `direction`."""
         self._visit(x)
         far = self._pairs.hessian_product(self._y, self._to_points @ direction)
@@ -83,7 +89,7 @@ class InteractionEnergy:
         self._value = float(self._masses @ potential / 2 + value.sum())
         self._gradient = self._from_points @ (self._masses[:, None] * field)
         self._gradient += self._from_edges @ (slope[:, None] * self._unit)
-        self._x = x
+        self._x = read_only(x)
 
 
 def _points(body: Body, one_suffices: bool) -> tuple[Floats, Floats, Floats, Floats]:
@@ -104,7 +110,9 @@ def _points(body: Body, one_suffices: bool) -> tuple[Floats, Floats, Floats, Flo
         # Lifting the null vector keeps round-off in it out of the square root.
         lift = np.full(covariance.shape[1:], 1 / (layout.dim + 1))
         variances, axes = np.linalg.eigh(covariance + lift)
-        root = (axes * np.sqrt(np.maximum(variances, 1e-8))[:, None]) @ axes.transpose(0, 2, 1)
+        root = (axes * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))[:, None]) @ axes.transpose(
+            0, 2, 1
+        )
         values = values + np.sqrt(layout.dim + 1) * (root - lift)
     count = values.shape[1]
     shares = np.full(count, 1 / count)

@@ -1,0 +1,1 @@
+"""The paper's schemes, whose unknown is the flow map."""

@@ -1,0 +1,157 @@
+"""The energy of a Wasserstein flow as a sum of terms, and what each term must say of itself."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, is_dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError
+from lagfem.base.storable import Storable, library_class, own_methods
+from lagfem.body.body import Body
+from lagfem.body.slivers import correction
+from lagfem.fem.forms import Assembler, Forms, Symbols
+from lagfem.fem.layout import Layout
+from lagfem.terms.summand import Integral, Summand
+
+_USE_INSTEAD = "State it with InternalEnergy(U), Potential(V) or Interaction(kernel)."
+
+
+class Energy:
+    """An energy, or a sum of them."""
+
+    @property
+    def terms(self) -> tuple["Term", ...]:
+        """The summands."""
+        raise InputError(f"{type(self).__name__} has no terms. {_USE_INSTEAD}")
+
+    def __add__(self, other: "Energy") -> "Energy":
+        if not isinstance(other, Energy):
+            raise InputError(f"An energy can only be added to an energy, not to {other!r}.")
+        return _Sum(self.terms + other.terms)
+
+    def __radd__(self, other: Any) -> "Energy":
+        # The built-in sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else self + other
+
+
+@dataclass(frozen=True)
+class _Sum(Energy):
+    summands: tuple["Term", ...]
+
+    @property
+    def terms(self) -> tuple["Term", ...]:
+        return self.summands
+
+
+class Term(Energy, Storable):
+    """One term of an energy. Nothing outside it asks for its type."""
+
+    @property
+    def terms(self) -> tuple["Term", ...]:
+        return (self,)
+
+    def checked(self, dim: int) -> "Term":
+        """Return the term for a mesh of this dimension, with the user's function recorded."""
+        name, kind = type(self).__name__, library_class(self)
+        if is_dataclass(kind) and (replaced := own_methods(self)):
+            raise InputError(
+                f"{name} replaces {', '.join(replaced)} of {kind.__name__}, whose other methods "
+                f"would still state the old energy. {_USE_INSTEAD}"
+            )
+        if missing := [m for m in self.required if getattr(type(self), m) is _inherited(m)]:
+            raise InputError(f"The energy {name} lacks {', '.join(missing)}. {_USE_INSTEAD}")
+        return self
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The methods that a new term must have."""
+        return ("on_moving_mesh",)
+
+    def joined(self, other: "Term") -> "Term | None":
+        """Return one term that is cheaper than this and the other apart, if there is one."""
+        return None
+
+    def on_moving_mesh(self, assembler: Assembler, body: Body, *, diffusive: bool) -> Summand:
+        """Return the term as a function of the map. `diffusive` is true of the whole energy."""
+        raise NotImplementedError
+
+    def diffusivity(self, density: Floats) -> Floats:
+        """Return ρU″(ρ), the coefficient of the diffusion that the term gives."""
+        return np.zeros_like(density)
+
+    def convexity(self, positions: Floats) -> Floats | float:
+        """Return a lower bound of the term's curvature in a 1D map, at these positions."""
+        return -np.inf
+
+    @property
+    def has_pressure(self) -> bool:
+        """Whether the term resists compression."""
+        return False
+
+    @property
+    def smooth_powers(self) -> tuple[float, ...]:
+        """The powers of the density that the term keeps smoother than the density itself."""
+        return ()
+
+
+class LocalTerm(Term):
+    """An integral over the cells, written once as a UFL functional of the map.
+
+    In it q = ρ₀J₀ is the mass per volume of the straight reference cell, so the density is q/J.
+    """
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return ("functional", "material_data")
+
+    @property
+    def key(self) -> Hashable:
+        """What determines the form. Numbers do not."""
+        return (type(self),)
+
+    def functional(self, s: Symbols, det: Any) -> Any:
+        """Return the energy as a UFL form, with `det` for J."""
+        raise NotImplementedError
+
+    def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
+        """Return the form's data by name, given q at the quadrature points."""
+        raise NotImplementedError
+
+    def numbers(self) -> dict[str, Any]:
+        """Return those of the form's data that follow the user's Constants."""
+        return {}
+
+    def cancellation(self, mass: float) -> float:
+        """Return the size of the numbers that cancel in the term's value."""
+        return 0.0
+
+    def on_moving_mesh(self, assembler: Assembler, body: Body, *, diffusive: bool) -> Summand:
+        return _LocalEnergy(self, assembler, body)
+
+
+class _LocalEnergy(Integral):
+    """A local term on one body. Its pressure does not see the slivers of `body.slivers`."""
+
+    def __init__(self, term: LocalTerm, assembler: Assembler, body: Body) -> None:
+        forms = [Forms(assembler, term.key, lambda s: term.functional(s, s.det))]
+        if term.has_pressure and body.slivers:
+            cells, values = body.slivers
+            forms.append(Forms(assembler, term.key, partial(correction, term.functional), cells))
+            forms[-1].set(**values)
+        super().__init__(*forms)
+        self._term, self._mass = term, float(body.masses.sum())
+        self.set(**term.material_data(body.layout, body.weight))
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.set(**self._term.numbers())
+
+    def size(self, x: Floats) -> float:
+        return self._term.cancellation(self._mass)
+
+
+def _inherited(method: str) -> Any:
+    return getattr(Term, method, None) or getattr(LocalTerm, method)
