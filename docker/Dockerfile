@@ -1,4 +1,5 @@
-# From the top of the checkout: docker build -f docker/Dockerfile -t lagfem .
+# From the top of the checkout: docker build --platform linux/amd64 -f docker/Dockerfile -t lagfem .
+# The platform is named because Gmsh has no wheel for Linux on ARM.
 FROM dolfinx/dolfinx:v0.11.0
 
 # For Gmsh, and for drawing without a display.
@@ -10,7 +11,7 @@ RUN apt-get update \
 COPY pyproject.toml README.md /opt/lagfem/
 COPY lagfem /opt/lagfem/lagfem
 # Without the extra "wheels", so that the image's own DOLFINx, PETSc and MPI stay.
-RUN python3 -m pip install --no-cache-dir /opt/lagfem
+RUN python3 -m pip install --no-cache-dir "/opt/lagfem[multipole]"
 
 ENV OMP_NUM_THREADS=1
 WORKDIR /data

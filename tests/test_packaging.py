@@ -86,3 +86,18 @@ def test_requirements_are_pinned_and_leave_the_users_dolfinx_alone():
     for group in [project["dependencies"], *project["optional-dependencies"].values()]:
         assert names(group) <= pinned
     assert not re.search("dolfinx|fenics|petsc|mpi", " ".join(project["dependencies"]))
+
+
+def import_lagfem(folder, missing=()):
+    """Import lagfem in a new process that looks in `folder` first and lacks some modules."""
+    script = f"import sys; sys.modules.update(dict.fromkeys({missing!r})); import lagfem"
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=300)
+
+
+def test_pyfmmlib_is_optional(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert "pyfmmlib" not in " ".join(project["dependencies"])
+    result = import_lagfem(tmp_path, missing=["pyfmmlib"])
+    assert result.returncode == 0, result.stderr

@@ -260,6 +260,26 @@ def test_the_method_follows_the_total_number_of_points():
 
 
 @pytest.mark.parallel
+def test_without_pyfmmlib_the_direct_sum_gives_the_same_result(monkeypatch):
+    monkeypatch.setattr(pair_sum, "MULTIPOLE_FROM", 100)
+    masses, points, direction = cloud(300, 2, seed=WORLD.rank)
+
+    def results(method):
+        sums = PairSum(WORLD, KERNELS["log"], masses, 2)
+        assert sums.method == method
+        return *sums.evaluate(points), sums.hessian_product(points, direction)
+
+    with_it = results("multipole")
+    # One rank that lacks the library must turn all of them to the direct sum.
+    if WORLD.rank == 0:
+        monkeypatch.setitem(sys.modules, "pyfmmlib", None)
+    for result, expected in zip(results("direct"), with_it, strict=True):
+        assert_allclose(result, expected, rtol=0, atol=1e-11 * abs(expected).max())
+    with pytest.raises(InputError, match="needs pyfmmlib"):
+        PairSum(WORLD, KERNELS["log"], masses, 2, "multipole")
+
+
+@pytest.mark.parallel
 def test_bad_input_is_refused_on_all_ranks():
     with pytest.raises(InputError, match="method must be"):
         PairSum(WORLD, KERNELS["log"], np.ones(2), 2, "tree")

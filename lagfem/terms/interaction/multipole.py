@@ -7,6 +7,7 @@ them directly. That costs time but no accuracy.
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import LagfemError
 
 _PRECISION = 4  # The library's flag for a relative error of 5e-13.
+
+
+def is_installed(comm: parallel.Comm) -> bool:
+    """Return whether every rank has pyfmmlib, which is optional. Collective."""
+    # The two sums communicate differently, so all ranks must choose the same one.
+    return all(comm.allgather(find_spec("pyfmmlib") is not None))
 
 
 class MultipoleSum:

@@ -6,11 +6,11 @@ from lagfem.base import checks, parallel
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.terms.interaction.direct import DirectSum
-from lagfem.terms.interaction.multipole import MultipoleSum
+from lagfem.terms.interaction.multipole import MultipoleSum, is_installed
 from lagfem.terms.kernels import Kernel, Logarithmic
 
 MULTIPOLE_FROM = 40_000
-"""The number of points from which the multipole sum is chosen.
+"""The number of points from which the multipole sum is chosen, if pyfmmlib is installed.
 
 It overtakes the direct sum near 30,000 points for forces, and near 55,000 for Hessian products.
 """
@@ -31,6 +31,7 @@ class PairSum:
         masses: The masses of this rank's points. There may be none.
         dim: The dimension of the points.
         method: "direct", "multipole", or None to choose by the total number of points.
+            Without pyfmmlib, None always chooses the direct sum.
 
     Attributes:
         method: The method in use.
@@ -55,7 +56,7 @@ class PairSum:
         self._own = slice(start, start + self._counts[comm.rank])
 
         strength, self._quadratic, rest = kernel.split()
-        self.method = _choose(method, dim == 2 and rest is None, len(self._masses))
+        self.method = _choose(comm, method, dim == 2 and rest is None, len(self._masses))
         self._pairs: DirectSum | MultipoleSum | None = None
         if rest is not None:
             # A logarithm costs nothing extra in a table that is needed anyway.
@@ -103,15 +104,20 @@ class PairSum:
         return np.ascontiguousarray(np.concatenate(parts).T)
 
 
-def _choose(method: str | None, has_multipole: bool, count: int) -> str:
+def _choose(comm: parallel.Comm, method: str | None, has_multipole: bool, count: int) -> str:
     if method is None:
-        return "multipole" if has_multipole and count >= MULTIPOLE_FROM else "direct"
+        is_faster = has_multipole and count >= MULTIPOLE_FROM
+        return "multipole" if is_faster and is_installed(comm) else "direct"
     if method not in ("direct", "multipole"):
         raise InputError(f'method must be "direct", "multipole" or None, not {method!r}.')
     if method == "multipole" and not has_multipole:
         raise InputError(
             'The method "multipole" sums only Logarithmic and PowerLaw(2) kernels, and only in '
             '2D. Use "direct", or leave the method out.'
+        )
+    if method == "multipole" and not is_installed(comm):
+        raise InputError(
+            'The method "multipole" needs pyfmmlib on every rank. Install it, or use "direct".'
         )
     return method
 
