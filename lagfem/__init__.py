@@ -1,6 +1,10 @@
 """Gradient flows on a mesh that moves with the material."""
 
-from mpi4py import MPI as _MPI  # noqa: F401  (loaded before DOLFINx)
+# ruff: noqa: E402
+from lagfem.base.dependencies import require_dolfinx as _require_dolfinx
+
+# This comes first, because with another DOLFINx the imports below fail obscurely.
+_require_dolfinx()
 
 from lagfem import kernels, meshes
 from lagfem.base.errors import InputError, LagfemError, LagfemWarning, SolverError

@@ -101,3 +101,25 @@ def test_pyfmmlib_is_optional(tmp_path):
     assert "pyfmmlib" not in " ".join(project["dependencies"])
     result = import_lagfem(tmp_path, missing=["pyfmmlib"])
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("source", "finding"),
+    [
+        ("__version__ = '0.10.0.post2'", "found DOLFINx 0.10.0.post2 at"),
+        ("__version__ = '0.12.0.dev0'", "found DOLFINx 0.12.0.dev0 at"),
+        ("__version__ = '0.110.0'", "found DOLFINx 0.110.0 at"),
+        ("", "found DOLFINx of an unknown version"),
+        ("raise ImportError('no libpetsc.so')", "does not load (no libpetsc.so)"),
+    ],
+)
+def test_another_dolfinx_is_named(tmp_path, source, finding):
+    (tmp_path / "dolfinx.py").write_text(source)
+    message = import_lagfem(tmp_path).stderr.splitlines()[-1]
+    assert message.startswith("ImportError: lagfem needs DOLFINx 0.11, but")
+    assert finding in message
+
+
+def test_a_missing_dolfinx_is_named_before_its_own_dependencies(tmp_path):
+    result = import_lagfem(tmp_path, missing=["dolfinx", "mpi4py", "petsc4py", "basix", "ufl"])
+    assert "lagfem needs DOLFINx 0.11, but found no DOLFINx." in result.stderr.splitlines()[-1]
