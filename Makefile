@@ -17,7 +17,7 @@ help:
 	@echo "make setup       build .venv, with DOLFINx, PETSc and MPI"
 	@echo "make demo        compute a porous-medium flow and draw it"
 	@echo "make test        run all tests, then the parallel ones on 2 and 3 ranks"
-	@echo "make lint        run ruff and mypy"
+	@echo "make lint        run ruff, mypy and import-linter"
 	@echo "make benchmark   time lagfem and the solvers it is compared with"
 	@echo "make validation  measure errors against known answers"
 
@@ -43,6 +43,7 @@ lint: setup
 	$(PYTHON_IN_VENV) -m ruff check .
 	$(PYTHON_IN_VENV) -m ruff format --check .
 	$(PYTHON_IN_VENV) -m mypy
+	.venv/bin/lint-imports
 
 benchmark:
 	@bash .ci/setup peers
