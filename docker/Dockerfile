@@ -8,7 +8,7 @@ RUN apt-get update \
         libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri libglu1-mesa libxcursor1 libxft2 libxinerama1 \
     && rm -rf /var/lib/apt/lists/*
 
-COPY pyproject.toml README.md /opt/lagfem/
+COPY pyproject.toml README.md LICENSE /opt/lagfem/
 COPY lagfem /opt/lagfem/lagfem
 # Without the extra "wheels", so that the image's own DOLFINx, PETSc and MPI stay.
 RUN python3 -m pip install --no-cache-dir "/opt/lagfem[multipole]"

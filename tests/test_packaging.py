@@ -62,6 +62,7 @@ def test_the_installed_command_runs_an_example(tmp_path, source, package):
     expected = files_of(source / "lagfem")
     run(*PIP, "install", *OFFLINE, "--target", site, package(source))
     assert files_of(site / "lagfem") == expected
+    assert list(site.glob("lagfem-*.dist-info/licenses/LICENSE"))
 
     work.mkdir()
     path = os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))
