@@ -11,13 +11,14 @@ export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 50
 
 .NOTPARALLEL:
-.PHONY: help setup demo test test-serial test-parallel lint benchmark validation
+.PHONY: help setup demo test test-serial test-parallel lint docs benchmark validation
 
 help:
 	@echo "make setup       build .venv, with DOLFINx, PETSc and MPI"
 	@echo "make demo        compute a porous-medium flow and draw it"
 	@echo "make test        run all tests, then the parallel ones on 2 and 3 ranks"
 	@echo "make lint        run ruff, mypy and import-linter"
+	@echo "make docs        build the manual as a site, in build/site"
 	@echo "make benchmark   time lagfem and the solvers it is compared with"
 	@echo "make validation  measure errors against known answers"
 
@@ -44,6 +45,9 @@ lint: setup
 	$(PYTHON_IN_VENV) -m ruff format --check .
 	$(PYTHON_IN_VENV) -m mypy
 	.venv/bin/lint-imports
+
+docs: setup
+	$(PYTHON_IN_VENV) -m mkdocs build --strict
 
 benchmark:
 	@bash .ci/setup peers

@@ -1,4 +1,7 @@
-"""Convergence for the Allen–Cahn equation, ϵ = 0.01, with fixed and with random steps."""
+"""Convergence for the Allen–Cahn equation, ϵ = 0.01, with fixed and with random steps.
+
+The errors are measured against a run on a much finer mesh, and drawn against the number of cells.
+"""
 
 from pathlib import Path
 

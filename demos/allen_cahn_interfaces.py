@@ -1,4 +1,8 @@
-"""Allen–Cahn interfaces form from a parabola, under the mobilities 1 and 1 − ρ²."""
+"""Allen–Cahn interfaces form from a parabola, under the mobilities 1 and 1 − ρ².
+
+The nodes gather where the interfaces steepen. The demo draws the profiles and the paths of the
+nodes, and compares the last profile with the exact steady state.
+"""
 
 from pathlib import Path
 

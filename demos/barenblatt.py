@@ -1,4 +1,8 @@
-"""Barenblatt's solution for m = 2 and 5 by the linear scheme, on a grid that is partly empty."""
+"""Barenblatt's solution for m = 2 and 5 by the linear scheme, on a grid that is partly empty.
+
+This solution of the porous medium equation is known exactly, so the demo can compare the computed
+front with the true one.
+"""
 
 from pathlib import Path
 from typing import Any

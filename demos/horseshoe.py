@@ -1,4 +1,7 @@
-"""A porous medium, m = 3, spreads from three quarters of a ring, by the linear scheme."""
+"""A porous medium, m = 3, spreads from three quarters of a ring, by the linear scheme.
+
+The demo draws the density at several times, and the grid that the flow has deformed.
+"""
 
 from pathlib import Path
 

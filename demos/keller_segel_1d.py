@@ -1,4 +1,8 @@
-"""Keller–Segel in 1D with the mass 5π, above the critical 2π, blows up."""
+"""Keller–Segel in 1D with the mass 5π, above the critical 2π, blows up.
+
+Attraction overcomes diffusion, and the nodes follow the mass into the peak. The run ends when the
+density passes 10⁴.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,8 @@
-"""Keller–Segel in 2D by the linear scheme: a small and a large mass, with m = 1 and m = 2."""
+"""Keller–Segel in 2D by the linear scheme: a small and a large mass, with m = 1 and m = 2.
+
+Particles attract each other through a logarithmic kernel, while they diffuse linearly (m = 1) or
+as a porous medium (m = 2). The demo draws the density, the mesh and the history of each run.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,8 @@
-"""Five drops merge round a hole, which then closes. Remeshing carries the run through."""
+"""Five drops merge round a hole, which then closes. Remeshing carries the run through.
+
+Each drop spreads as a porous medium with m = 2. The mesh covers only the region that holds mass,
+so a new one is made when fronts meet.
+"""
 
 from pathlib import Path
 

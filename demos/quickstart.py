@@ -1,4 +1,8 @@
-"""A porous medium spreads along a curved valley, and the mesh moves with it."""
+"""A porous medium spreads along a curved valley, and the mesh moves with it.
+
+The valley is a potential that is lowest on the parabola y = x²/2. The boundary is free, so the
+edge of the mesh is the front of the density.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""The front of a porous medium waits before it moves, under fixed and controlled steps."""
+"""The front of a porous medium waits before it moves, under fixed and controlled steps.
+
+The demo draws the paths of the nodes, and the time steps that the paper's two controls choose.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -1,6 +1,9 @@
-"""The examples in the manual run, and its links lead somewhere."""
+"""The examples in the manual run, its links lead somewhere, and its site builds."""
 
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -67,3 +70,58 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+NEW_DEMO = """'A drop that nobody listed.'
+import pathlib, sys
+pathlib.Path(sys.argv[-1], "drop.png").write_text(sys.argv[1])
+"""
+
+
+def build_site(folder, page):
+    """Build a copy of the site, with one more page and one more demo."""
+    for name in ("demos", "docs", "lagfem", "website"):
+        shutil.copytree(ROOT / name, folder / name, ignore=lambda *_: ["__pycache__"])
+    # The pages may link to anything else in the repository.
+    for path in ROOT.iterdir():
+        if path.name not in ("build", "mkdocs.yml") and not (folder / path.name).exists():
+            (folder / path.name).symlink_to(path)
+    (folder / "demos" / "new_drop.py").write_text(NEW_DEMO)
+    (folder / "docs" / "new.md").write_text(page)
+    settings = (ROOT / "mkdocs.yml").read_text()
+    (folder / "mkdocs.yml").write_text(settings.replace("\nnav:\n", "\nnav:\n  - new.md\n"))
+    command = [sys.executable, "-m", "mkdocs", "build"]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+
+
+def test_the_site_has_formulas_a_reference_and_a_gallery_and_needs_no_network(tmp_path):
+    page = "# New\n\nLet $x_1$ be\n\n$$\n\\begin{aligned} a &< \\frac{b}{c} \\end{aligned}\n$$\n"
+    result = build_site(tmp_path, page)
+    assert result.returncode == 0, result.stderr
+    site = tmp_path / "build" / "site"
+    pages = {path.relative_to(site).as_posix(): path.read_text() for path in site.rglob("*.html")}
+
+    assert all(tag in pages["new.html"] for tag in ("<msub>", "<mtable", "<mfrac>"))
+    for module in (lf, lf.kernels, lf.meshes):
+        for name in set(module.__all__) - {"kernels", "meshes"}:
+            assert f'id="{module.__name__}.{name}"' in pages[f"reference/{module.__name__}.html"]
+    assert "A drop that nobody listed." in pages["gallery/index.html"]
+    assert 'src="new_drop/drop.png"' in pages["gallery/new_drop.html"]
+    assert (site / "gallery" / "new_drop" / "drop.png").read_text() == "--small"
+    assert not re.findall(r'(?:src|<link[^>]* href)="(?:https?:)?//[^"]*', "".join(pages.values()))
+
+
+def test_the_site_refuses_what_is_broken(tmp_path):
+    mistakes = {
+        "[a](absent.md)": "absent.md",
+        "[a](installation.md#no-anchor)": "#no-anchor",
+        "[a](../lagfem/absent.py)": "absent.py",
+        '<img src="images/absent.png">': "absent.png",
+        "[a][lagfem.Absent]": "lagfem.Absent",
+        "$\\absent x$": "\\absent",
+        "$unclosed": "$unclosed",
+    }
+    result = build_site(tmp_path, "\n\n".join(["# New", *mistakes]))
+    assert result.returncode != 0
+    warnings = "\n".join(line for line in result.stderr.splitlines() if "WARNING " in line)
+    assert [text for text in mistakes.values() if text not in warnings] == []
