@@ -62,6 +62,7 @@ def test_the_installed_command_runs_an_example(tmp_path, source, package):
     expected = files_of(source / "lagfem")
     run(*PIP, "install", *OFFLINE, "--target", site, package(source))
     assert files_of(site / "lagfem") == expected
+    assert list(site.glob("lagfem-*.dist-info/licenses/LICENSE"))
 
     work.mkdir()
     path = os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))
@@ -86,3 +87,40 @@ def test_requirements_are_pinned_and_leave_the_users_dolfinx_alone():
     for group in [project["dependencies"], *project["optional-dependencies"].values()]:
         assert names(group) <= pinned
     assert not re.search("dolfinx|fenics|petsc|mpi", " ".join(project["dependencies"]))
+
+
+def import_lagfem(folder, missing=()):
+    """Import lagfem in a new process that looks in `folder` first and lacks some modules."""
+    script = f"import sys; sys.modules.update(dict.fromkeys({missing!r})); import lagfem"
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=300)
+
+
+def test_pyfmmlib_is_optional(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert "pyfmmlib" not in " ".join(project["dependencies"])
+    result = import_lagfem(tmp_path, missing=["pyfmmlib"])
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("source", "finding"),
+    [
+        ("__version__ = '0.10.0.post2'", "found DOLFINx 0.10.0.post2 at"),
+        ("__version__ = '0.12.0.dev0'", "found DOLFINx 0.12.0.dev0 at"),
+        ("__version__ = '0.110.0'", "found DOLFINx 0.110.0 at"),
+        ("", "found DOLFINx of an unknown version"),
+        ("raise ImportError('no libpetsc.so')", "does not load (no libpetsc.so)"),
+    ],
+)
+def test_another_dolfinx_is_named(tmp_path, source, finding):
+    (tmp_path / "dolfinx.py").write_text(source)
+    message = import_lagfem(tmp_path).stderr.splitlines()[-1]
+    assert message.startswith("ImportError: lagfem needs DOLFINx 0.11, but")
+    assert finding in message
+
+
+def test_a_missing_dolfinx_is_named_before_its_own_dependencies(tmp_path):
+    result = import_lagfem(tmp_path, missing=["dolfinx", "mpi4py", "petsc4py", "basix", "ufl"])
+    assert "lagfem needs DOLFINx 0.11, but found no DOLFINx." in result.stderr.splitlines()[-1]
