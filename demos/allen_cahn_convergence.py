@@ -1,4 +1,4 @@
-"""Convergence for the Allen–Cahn equation, ϵ = 0.01, with fixed and with random steps.
+"""Convergence for the Allen–Cahn equation, ϵ = 0.01, in space and, with random steps, in time.
 
 The errors are measured against a run on a much finer mesh, and drawn against the number of cells.
 """
@@ -22,6 +22,7 @@ def errors(solution: lf.Solution, reference: lf.Solution) -> dict[str, float]:
     start, x = nodes(solution)
     return {
         "cells": len(x) - 1,
+        "steps": len(solution.history["t"]) - 1,
         "largest ratio": step_ratios(solution).max(),
         "L² of density": np.sqrt(2 * np.mean(gap**2)),
         "max of x": np.abs(x - np.interp(start, *nodes(reference))).max(),
@@ -32,9 +33,15 @@ def run(out: Path, small: bool = False) -> Figures:
     levels, finest, steps = ([1, 2], 16, 12) if small else ([1, 2, 4, 8], 64, 625)
     reference = solve(16 * finest, lf.FixedSteps(0.5 / (steps * finest)))
     fixed = [errors(solve(16 * k, lf.FixedSteps(0.5 / (steps * k))), reference) for k in levels]
-    random = [errors(solve(16 * k, random_steps(steps * k, 0.5)), reference) for k in levels]
+    # On one mesh the error in space cancels, and that of the steps is left.
+    converged = solve(64, lf.FixedSteps(0.5 / (64 * 20 * max(levels))))
+    pattern = np.array(random_steps(20, 0.5).dts)
+    repeated = (lf.PrescribedSteps(np.tile(pattern, 2 * k) / (2 * k)) for k in levels)
+    random = [errors(solve(64, each), converged) for each in repeated]
     figures = {"fixed steps": columns(fixed), "random steps": columns(random)}
-    chart_errors(out / "errors.png", figures, ["L² of density", "max of x"])
+    chart_errors(
+        out / "errors.png", {"fixed": figures["fixed steps"]}, ["L² of density", "max of x"]
+    )
     return figures | {"reference": {"ρ at 0.5, 0.8, 0.95": reference.density_at([0.5, 0.8, 0.95])}}
 
 

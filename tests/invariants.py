@@ -5,6 +5,7 @@ import numpy as np
 
 import lagfem as lf
 from lagfem.base.parallel import max_of, min_of, sum_of
+from lagfem.fem.reference import simplex
 
 
 def volume_and_mass(solution):
@@ -28,13 +29,22 @@ def volume_and_mass(solution):
     return sum_of(mesh.comm, det @ weights), sum_of(mesh.comm, (values * det) @ weights)
 
 
+def unclipped_range(solution):
+    """The range of what the mesh carries. The results clip it, and so could hide a fault."""
+    profile, layout = solution._body.profile, solution._body.layout
+    values = profile.coefficients @ simplex(layout.dim, profile.degree).values(layout.points).T
+    values = np.exp(values) if profile.power == 0 else values
+    return min_of(layout.comm, values), max_of(layout.comm, values)
+
+
 def checked_solve(flow, t_end, *, law=True, observers=(), **arguments):
     """Solve, and assert mass, positivity and the energy law."""
     masses = []
 
     def weigh(solution):
         masses.append(volume_and_mass(solution)[1])
-        assert min_of(solution.mesh.comm, solution.density.x.array) >= 0
+        least, greatest = unclipped_range(solution)
+        assert least >= -1e-12 * greatest
 
     def weigh_sometimes(solution):
         if len(solution.history.rows()) % 25 == 1:

@@ -57,12 +57,13 @@ def _probes(places: list[str], ours: list[float], wanted: list[float]) -> str:
 
 
 def _convergence(run: Figures, paper: Figures) -> str:
-    header, columns = ["Cells"], [run["cells"]]
+    refined = "cells" if run["cells"][0] < run["cells"][-1] else "steps"
+    header, columns = [refined.capitalize()], [run[refined]]
     if max(run["largest ratio"]) > 1.01:
         header.append("Largest ratio")
         columns.append([f"{ratio:.0f}" for ratio in run["largest ratio"]])
     for name in (name for name in run if " of " in name):
-        orders = -np.diff(np.log(run[name])) / np.diff(np.log(run["cells"]))
+        orders = -np.diff(np.log(run[name])) / np.diff(np.log(run[refined]))
         header += [name, "Order"]
         columns += [[f"{e:.2e}" for e in run[name]], ["", *(f"{p:.2f}" for p in orders)]]
         if name in paper:

@@ -10,6 +10,12 @@ from lagfem.body.boundaries import BoundaryFacets
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, simplex
 
+# Bending may leave a cell this share of its volume at its thinnest.
+_LEAST_VOLUME = 0.2
+# The bend at a cell that would fold is halved so often, and then given up. That may fold its
+# neighbours in turn, for up to so many rounds.
+_HALVINGS, _ROUNDS = 4, 30
+
 
 def curved(
     layout: Layout, x: Floats, boundary: BoundaryFacets, snap: Callable[[Floats], Floats]
@@ -27,12 +33,12 @@ def curved(
     if dim == 2 and layout.degree > 2:
         inner = layout.cell_nodes[:, 3 * layout.degree :]
         shift[inner] = _blending(layout.degree) @ shift[layout.cell_nodes[:, : 3 * layout.degree]]
-    for attempt in range(30):
-        folded = layout.least_det(x + shift) < 0.2
+    for attempt in range(_ROUNDS):
+        folded = layout.least_det(x + shift) < _LEAST_VOLUME
         if not max_of(layout.comm, folded) > 0:
             break
         marks = np.broadcast_to(folded[:, None], layout.cell_nodes.shape).astype(float)
-        shift[layout.to_nodes(marks) > 0] *= 0.5 if attempt < 4 else 0.0
+        shift[layout.to_nodes(marks) > 0] *= 0.5 if attempt < _HALVINGS else 0.0
     return x + shift
 
 

@@ -5,10 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.body.body import Body
 from lagfem.body.profile import flattened
 from lagfem.fem.reference import barycentric, quadrature, simplex
+
+# Each sweep of the recovery carries the slope one layer of cells further in from the boundary.
+_SWEEPS = 12
+# A node's share of a cell's mass stays between these multiples of the mean round the node, so
+# that an extrapolation at a front can make it neither negative nor huge.
+_LEAST_SHARE, _GREATEST_SHARE = 1e-9, 3
 
 
 class Density(ABC):
@@ -125,13 +131,13 @@ class RecoveredDensity(Density):
         means = average((masses / volumes)[:, None, None])[:, 0]
         inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         values = means
-        for _ in range(12):
+        for _ in range(_SWEEPS):
             slopes = np.einsum("cij,cj->ci", inverse, values[nodes[:, 1:]] - values[nodes[:, :1]])
             values = means + np.einsum("ni,ni->n", average(slopes[:, None]), offsets)
 
         # Each cell hands its mass to its nodes in proportion to these values. That changes
         # nothing for a linear density, and keeps the mass where it is.
-        shares = np.clip(values, 1e-9 * means + 1e-300, 3 * means + 1e-300)[nodes]
+        shares = np.clip(values, _LEAST_SHARE * means + TINY, _GREATEST_SHARE * means + TINY)[nodes]
         handed = layout.to_nodes(shares / shares.sum(axis=1, keepdims=True) * masses[:, None])
         return (nodes.shape[1] * handed / patch)[nodes] * (masses > 0)[:, None]
 

@@ -31,6 +31,9 @@ from lagfem.meshes.simplices import CELL_NAMES
 
 type Initial = Callable[[Floats], Any] | Any
 
+# A cell with less than this share of the volume that its edges allow is flat but for round-off.
+_FLAT = 1e-12
+
 
 class Domain:
     """A checked mesh with its boundary conditions, waiting for what it is to carry."""
@@ -128,7 +131,7 @@ class Domain:
         numbers = np.arange(corners.size // layout.dim, dtype=np.int32).reshape(-1, layout.dim + 1)
         sizes = squared_edges(corners.reshape(-1, layout.dim), numbers) ** (layout.dim / 2)
         with together(layout.comm):
-            if (flat := ~(layout.volumes > 1e-12 * sizes)).any():
+            if (flat := ~(layout.volumes > _FLAT * sizes)).any():
                 raise InputError(
                     f"The mesh has a degenerate cell, of no volume, at "
                     f"{format_point(corners[flat][0].mean(axis=0))}. Remove it or mesh again."

@@ -10,6 +10,11 @@ from lagfem.base.parallel import min_of, total
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import quadrature, simplex
 
+# Another power must fit better by this share of the mass, which is more than round-off.
+_ROUND_OFF = 1e-12
+# A polynomial that misses the data by this share of its range in the cell has met a jump or a kink.
+ROUGH = 0.02
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -61,7 +66,7 @@ def fit_density(layout: Layout, samples: Floats, powers: Sequence[float]) -> Pro
     if min_of(layout.comm, samples) > 0:
         powers = [*powers, 0.0]
     best, least = None, np.inf
-    slack = 1e-12 * total(layout.comm, samples @ weights @ layout.volumes)
+    slack = _ROUND_OFF * total(layout.comm, samples @ weights @ layout.volumes)
     for power in dict.fromkeys(powers):
         profile = _fit(layout, samples, power)
         misfit = np.abs(profile.at(sample_rule(layout)[0]) - samples) @ weights @ layout.volumes
@@ -83,7 +88,7 @@ def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
     # Across a jump or a kink the polynomial overshoots, so flatten it into the data's range.
     low, high = data.min(axis=1), data.max(axis=1)
     fitted = p @ table.T
-    rough = np.abs(fitted - data).max(axis=1) > 0.02 * (high - low) + 1e-12 * np.abs(high)
+    rough = np.abs(fitted - data).max(axis=1) > ROUGH * (high - low) + _ROUND_OFF * np.abs(high)
     if power != 0:
         rough |= (p @ basis.values(layout.points).T).min(axis=1) < 0
     p[rough] = flattened(p[rough], data[rough] @ weights, low[rough], high[rough], p[rough])

@@ -14,9 +14,9 @@ import ufl
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import sum_of
 from lagfem.body.boundaries import SLIDING, BoundaryFacets
+from lagfem.body.walls import CurvedWall, Walls
 from lagfem.fem.forms import Symbols
 from lagfem.fem.layout import Layout
-from lagfem.walls import CurvedWall, Walls
 
 # Taking off too much evens the nodes out, which is safe where they slide into a tighter bend.
 _MARGIN = 1.5

@@ -13,6 +13,12 @@ from lagfem.base.arrays import Floats, Ints, Mask
 CORNER_ANGLE = np.radians(35.0)
 # Wide enough for coordinates that were saved in single precision.
 _FLAT_ANGLE = 2e-5
+# A vertex's quadric counts up to this many of its longest edges away, so that neighbours overlap.
+_REACH = 1.3
+# By dimension: how many vertices lie within that reach at most, and how many each fit uses.
+_BLENDED, _FITTED = {2: 8, 3: 32}, {2: 5, 3: 16}
+# The weight with which the last quadric continues a patch beyond its end.
+_BEYOND_THE_END = 1e-12
 
 
 @dataclass(frozen=True)
@@ -102,10 +108,10 @@ class CurvedWall:
         normals, self._reach = np.zeros_like(points), np.zeros(len(points))
         np.add.at(normals, facets, facet_normals(points[facets])[:, None])
         edges = np.linalg.norm(points[facets] - points[np.roll(facets, 1, axis=1)], axis=2)
-        np.maximum.at(self._reach, facets, 1.3 * edges.max(axis=1, keepdims=True))
+        np.maximum.at(self._reach, facets, _REACH * edges.max(axis=1, keepdims=True))
         self._normals = _unit(normals)
-        self._near = min(len(points), 8 if dim == 2 else 32)
-        self._fit(min(len(points), 5 if dim == 2 else 16))
+        self._near = min(len(points), _BLENDED[dim])
+        self._fit(min(len(points), _FITTED[dim]))
 
     def level(self, x: Floats) -> tuple[Floats, Floats]:
         """Return about the distance outside the wall, and its exact gradient."""
@@ -117,8 +123,7 @@ class CurvedWall:
         gap = np.maximum(1 - distance / reach, 0) * self._same_side(near)
         weights = gap**4 * (5 - 4 * gap)
         slopes = (-20 * gap**3 / reach**2)[:, :, None] * offset
-        # Beyond the end of the patch, the last quadric continues it.
-        weights[:, 0] += 1e-12
+        weights[:, 0] += _BEYOND_THE_END
         total = weights.sum(axis=1)
         value = (weights * values).sum(axis=1) / total
         gradient = weights[:, :, None] * (self._normals[near] + bent)

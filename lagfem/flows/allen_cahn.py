@@ -13,13 +13,18 @@ from lagfem.base.parallel import max_of, min_of
 from lagfem.body.boundaries import Pinned
 from lagfem.body.density import CarriedValue, Density
 from lagfem.body.domain import Domain, Initial
-from lagfem.body.profile import Profile
+from lagfem.body.profile import ROUGH, Profile
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.flows.flow import Equation, Flow
 from lagfem.flows.phases import Phases
 from lagfem.time.state import State
 
+# An interface may be narrower than a cell, so its profile gets a high degree.
 _PROFILE_DEGREE = 4
+# Data that varies by less than this share of its size is constant but for round-off.
+_ROUND_OFF = 1e-12
+# M and G may vanish or be undefined at the bounds, so they are checked this far inside.
+_INSIDE = 1e-6
 
 
 class AllenCahnFlow(Flow):
@@ -83,9 +88,9 @@ class AllenCahn(Equation):
 
     def check_range(self, low: float, high: float) -> None:
         """Refuse a mobility or a well that is unfit for these values."""
-        if high - low <= 1e-12 * max(abs(low), abs(high)):
+        if high - low <= _ROUND_OFF * max(abs(low), abs(high)):
             raise InputError("The initial data is constant, so there is no interface to move.")
-        values = low + (high - low) * np.linspace(1e-6, 1 - 1e-6, 1001)
+        values = low + (high - low) * np.linspace(_INSIDE, 1 - _INSIDE, 1001)
         mobility = self.mobility(values)
         if (bad := ~(np.isfinite(mobility) & (mobility > 0))).any():
             raise InputError(
@@ -108,6 +113,6 @@ def _interpolate(domain: Domain, initial: Initial) -> Profile:
     # Where the polynomial swings out, at a jump or a kink, a straight line is the better fit.
     inside = values @ simplex(dim, _PROFILE_DEGREE).values(domain.layout.points).T
     overshoot = np.maximum(inside.max(axis=1) - high, low - inside.min(axis=1))
-    rough = overshoot > 0.02 * (high - low)
+    rough = overshoot > ROUGH * (high - low)
     values[rough] = values[rough, : dim + 1] @ barycentric(nodes).T
     return Profile(dim, _PROFILE_DEGREE, values, 1.0, (low, high))

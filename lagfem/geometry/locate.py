@@ -7,7 +7,11 @@ from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.geometry.boxes import meeting
 
+# A point this share of a cell outside it still counts as on its face.
 _TOLERANCE = 1e-9
+# Newton's method for a curved cell: its iterations, its longest move in the reference cell, and
+# the relative miss from which one more iteration leaves only round-off.
+_ITERATIONS, _LONGEST_MOVE, _CLOSE = 20, 0.2, 1e-8
 
 
 def locate(layout: Layout, x: Floats, points: Floats) -> tuple[Ints, Ints, Floats]:
@@ -54,14 +58,15 @@ def _invert(layout: Layout, nodes: Floats, local: Floats) -> tuple[Floats, Float
     """Find where in each cell the map with these nodes vanishes."""
     size = np.abs(nodes).max(axis=(1, 2))
     active = np.arange(len(local))
-    for _ in range(20):
+    for _ in range(_ITERATIONS):
         if not len(active):
             break
         miss = np.einsum("pn,pni->pi", layout.basis.values(local[active]), nodes[active])
         slope = nodes[active].transpose(0, 2, 1) @ layout.basis.gradients(local[active])
         slope[np.linalg.det(slope) == 0] = np.eye(layout.dim)
-        local[active] -= np.clip(np.linalg.solve(slope, miss[:, :, None])[:, :, 0], -0.2, 0.2)
-        active = active[np.abs(miss).max(axis=1) > 1e-8 * size[active]]
+        move = np.linalg.solve(slope, miss[:, :, None])[:, :, 0]
+        local[active] -= np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
+        active = active[np.abs(miss).max(axis=1) > _CLOSE * size[active]]
     found = barycentric(local).min(axis=1) >= -_TOLERANCE
     found[active] = False
     return local, found

@@ -7,6 +7,11 @@ from scipy.sparse.csgraph import connected_components
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.geometry.boxes import meeting
 
+# Winding numbers change by 1, or by ½ for a point on the surface, so more than this is a change.
+_ANOTHER_TURN = 0.75
+# Angles and barycentric coordinates below this are zero but for round-off.
+_ROUND_OFF = 1e-9
+
 
 class OverlapTest:
     """A test of one closed surface of straight facets, whose points move."""
@@ -26,7 +31,7 @@ class OverlapTest:
             crossings = self._crossings(points)
             if len(crossings):
                 return crossings
-        changed = (np.abs(self._windings(points) - self._nesting) > 0.75).any(axis=1)
+        changed = (np.abs(self._windings(points) - self._nesting) > _ANOTHER_TURN).any(axis=1)
         return points[self._facets[self._probes[changed]]].mean(axis=1)
 
     def _crossings(self, points: Floats) -> Floats:
@@ -61,11 +66,11 @@ def _piercings(start: Floats, end: Floats, facets: Floats) -> Floats:
     """Return the points at which segments meet their facets."""
     columns = np.concatenate([(start - end)[:, None], facets[:, 1:] - facets[:, :1]], axis=1)
     sizes = np.linalg.norm(columns, axis=2).prod(axis=1)
-    oblique = np.abs(np.linalg.det(columns)) > 1e-9 * sizes
+    oblique = np.abs(np.linalg.det(columns)) > _ROUND_OFF * sizes
     start, end, columns = start[oblique], end[oblique], columns[oblique].transpose(0, 2, 1)
     weights = np.linalg.solve(columns, (start - facets[oblique, 0])[:, :, None])[:, :, 0]
-    hit = (weights.min(axis=1) >= -1e-9) & (weights[:, 0] <= 1 + 1e-9)
-    hit &= weights[:, 1:].sum(axis=1) <= 1 + 1e-9
+    hit = (weights.min(axis=1) >= -_ROUND_OFF) & (weights[:, 0] <= 1 + _ROUND_OFF)
+    hit &= weights[:, 1:].sum(axis=1) <= 1 + _ROUND_OFF
     return (start + weights[:, :1] * (end - start))[hit]
 
 

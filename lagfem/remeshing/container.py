@@ -10,8 +10,13 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.body.walls import CurvedWall, Walls
 
 NO_WALL = -1
+# Each wall facet is cut into so many segments, which follow a curve better than any cell does.
 _PARTS = 4
+# The most that a new edge turns along a curved wall.
 _LARGEST_TURN = np.pi / 12
+# A wall goes on beyond its end for a quarter turn in so many segments, or if it is flat for so
+# many lengths of its last facet.
+_SEGMENTS_BEYOND, _FAR_BEYOND = 96, 1e4
 
 
 class Container:
@@ -84,13 +89,13 @@ class Container:
         if isinstance(self.walls.surfaces[self.walls.patch[facet]], CurvedWall):
             # Up to a quarter turn, beyond which nothing is known of the curve.
             step = min(self.longest_edges[facet] / 16, 10 * self._depth)
-            for _ in range(96):
+            for _ in range(_SEGMENTS_BEYOND):
                 ahead = path[-1] + step * (path[-1] - path[-2]) / np.linalg.norm(
                     path[-1] - path[-2]
                 )
                 path.append(self.project(ahead[None], np.array([facet]))[0])
         else:
-            path.append(path[1] + 1e4 * (path[1] - path[0]))
+            path.append(path[1] + _FAR_BEYOND * (path[1] - path[0]))
         return shapely.LineString(path[1:] if end else path[:0:-1])
 
     @cached_property

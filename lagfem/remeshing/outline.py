@@ -16,6 +16,13 @@ from lagfem.remeshing.source import Source
 
 # GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
 _BLUR = 0.03
+# The radius for closing gaps follows the small cells on the boundary: this quantile of them.
+_SMALL_CELLS = 0.2
+# A piece with less than this area, in squared cell sizes, gives its mass to its neighbours.
+_SPECK = 0.3
+# A stretch of wall or front shorter than this share of the closing radius would make a sliver
+# of a cell, so it joins its neighbour.
+_SCRAP = 0.6
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Support:
         self._sizes, self._tree = sizes, KDTree(source.points)
         edges = boundary_facets(source.pieces[source.occupied])
         self._covered = _covered(source.points[edges])
-        self._size = np.quantile(sizes[edges], 0.2)
+        self._size = np.quantile(sizes[edges], _SMALL_CELLS)
 
     def outline(self, scale: float, closing: float) -> NewBoundary:
         """Return the boundary, cut into edges.
@@ -76,10 +83,11 @@ class Support:
         joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
         parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))
         parts = parts[shapely.intersects(parts, covered) & (shapely.area(parts) > 0)]
-        # A speck below the size of a cell gives its mass to its neighbours.
         local = self._size_at(shapely.get_coordinates(shapely.point_on_surface(parts)))
         areas = shapely.area(parts)
-        return shapely.normalize(parts[(areas > 0.3 * local**2) | (areas == areas.max(initial=0))])
+        return shapely.normalize(
+            parts[(areas > _SPECK * local**2) | (areas == areas.max(initial=0))]
+        )
 
     def _without_slivers(self, region: Any) -> Any:
         width = _BLUR * self._radius
@@ -119,12 +127,11 @@ class Support:
         facet, distance = self._container.nearest(middles)
         walls = np.where(distance < _BLUR * self._radius, facet, NO_WALL)
 
-        # A scrap of wall or front would make a sliver of a cell, so it joins its neighbour.
         group = self._container.groups[walls]
         run = np.cumsum(group != np.roll(group, 1))
         run[run == run[-1]] = run[0] if group[0] == group[-1] else run[-1]
         length = np.bincount(run, lengths) / self._radius
-        for number in np.unique(run[length[run] < 0.6]) if length.max() >= 0.6 else []:
+        for number in np.unique(run[length[run] < _SCRAP]) if length.max() >= _SCRAP else []:
             inside = run == number
             before, after = (walls[np.roll(inside, side) & ~inside][0] for side in (-1, 1))
             if NO_WALL in (before, after, walls[inside][0]) or length[number] < _BLUR:

@@ -28,7 +28,18 @@ from lagfem.remeshing.transfer import transfer
 
 # A coarser mesh than this cannot follow a support that changes its shape.
 _FEWEST_CELLS = {1: 16, 2: 100}
+# A new mesh with a worse cell than this would soon be worn out, so another is tried.
 _LEAST_QUALITY = 0.15
+# A transfer that changes the mass by more than this has gone wrong; less is round-off.
+_MASS_ERROR = 1e-6
+# Gmsh makes a few more cells than the sizes promise, so it is asked for this share of them. After
+# an excess, the next attempt aims at the second share.
+_AIM, _SECOND_AIM = 0.9, 0.92
+# A drop in a container gets this many times its share of the container's cells, to grow into.
+_ROOM_TO_GROW = 1.5
+# The radii for closing gaps, in cells, in the order in which they are tried. A narrow neck or
+# gap may defeat one, and seldom the next.
+_CLOSINGS = (0.5, 0.55, 0.75, 0.35, 1.0, 0.25)
 
 
 class RemeshFailure(Exception):
@@ -74,9 +85,8 @@ def _remesh(equation: Wasserstein, old: Body, x: Floats) -> Body:
 
     profile = transfer(source, layout, origin, boundary)
     new = Body(layout, origin, profile, boundary, walls, old.cell_budget, old.generation + 1)
-    # What is left to correct is round-off, unless the intersections went wrong.
     factor = old.masses.sum() / new.masses.sum()
-    if not abs(factor - 1) < 1e-6:
+    if not abs(factor - 1) < _MASS_ERROR:
         raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
     return replace(new, profile=replace(profile, coefficients=factor * profile.coefficients))
 
@@ -89,13 +99,12 @@ def _cover_plane(
     if container.volume:
         share = source.volumes[source.occupied].sum() / container.volume
         now = source.occupied.sum() / len(old.layout.basis.pieces)
-        cells = min(cells, max(1.5 * share * budget, now, 4 * _FEWEST_CELLS[2]))
-    sizes = wanted_sizes(source, 0.9 * cells)
+        cells = min(cells, max(_ROOM_TO_GROW * share * budget, now, 4 * _FEWEST_CELLS[2]))
+    sizes = wanted_sizes(source, _AIM * cells)
 
     support = Support(source, sizes, container)
     scale, found, failure = 1.0, [], "no cells were left"
-    # A narrow neck or gap may defeat one way of closing, and seldom the next.
-    for closing in (0.5, 0.55, 0.75, 0.35, 1.0, 0.25):
+    for closing in _CLOSINGS:
         try:
             outline = support.outline(scale, closing)
             background = Background(source.corners, scale * sizes[source.pieces])
@@ -108,7 +117,7 @@ def _cover_plane(
         found.append((excess**2 * poorness, MeshData(points, triangles), outline))
         if excess == poorness == 1:
             break
-        scale *= np.sqrt(excess / 0.92) if excess > 1 else 1
+        scale *= np.sqrt(excess / _SECOND_AIM) if excess > 1 else 1
     if not found:
         raise RemeshFailure(failure)
     return min(found, key=lambda candidate: candidate[0])[1:]

@@ -12,6 +12,16 @@ from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 
+# Where fronts have just met, the slope will soon be gone. A constant J could not take it out of
+# ρ₀, and the cell would keep too high a pressure for ever. So at degree 1, ρ₀ may vary by only
+# this share in cells that are more than so many layers from the front.
+_INNER_VARIATION, _FRONT_LAYERS = 0.15, 5
+# A cell in a gap that has been closed gets this share of the density round it. Gaps are up to
+# so many cells deep.
+_FILLING, _GAP_LAYERS = 0.1, 3
+# An old piece of which less than this share is missing lies within the new mesh.
+_ROUND_OFF = 1e-10
+
 
 def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
     """Return the L² projection of the density, limited to be positive, with the same mass."""
@@ -36,9 +46,7 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     checked = np.hstack([nodal, nodal @ table.T])
     freedom = np.full(layout.cells, np.inf)
     if source.has_fronts and layout.degree == 1:
-        # Where fronts have just met, the slope will soon be gone. A constant J could not take
-        # it out of ρ₀, and the cell would keep too high a pressure for ever.
-        freedom[~_near_front(layout, boundary)] = 0.15
+        freedom[~_near_front(layout, boundary)] = _INNER_VARIATION
     low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
     return Profile(dim, layout.degree, nodal)
@@ -57,7 +65,7 @@ def _moments(source: Source, corners: Floats, volumes: Floats) -> Floats:
 
     # What lies outside the new mesh goes to the nearest piece.
     lost = source.masses - np.bincount(old, parts @ np.ones(dim + 1), len(source.masses))
-    outside = np.flatnonzero(lost > 1e-10 * source.masses)
+    outside = np.flatnonzero(lost > _ROUND_OFF * source.masses)
     nearest = KDTree(corners.mean(axis=1)).query(source.corners[outside].mean(axis=1))[1]
     return moments + np.bincount(nearest, lost[outside], len(corners))[:, None] / (dim + 1)
 
@@ -78,16 +86,16 @@ def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
     vertices = layout.cell_nodes[:, : layout.dim + 1]
     mass = means @ volumes
     patches = np.maximum(np.bincount(vertices.ravel(), volumes.repeat(layout.dim + 1)), 1e-300)
-    for _ in range(3):
+    for _ in range(_GAP_LAYERS):
         around = np.bincount(vertices.ravel(), (means * volumes).repeat(layout.dim + 1)) / patches
-        means = np.maximum(means, 0.1 * around[vertices].mean(axis=1))
+        means = np.maximum(means, _FILLING * around[vertices].mean(axis=1))
     return means * (mass / (means @ volumes))
 
 
 def _near_front(layout: Layout, boundary: BoundaryFacets) -> Mask:
-    """Mark the cells within five layers of a free boundary."""
+    """Mark the cells near a free boundary."""
     near = np.zeros(layout.cells, dtype=bool)
     near[boundary.cell[boundary.kind == FREE]] = True
-    for _ in range(5):
+    for _ in range(_FRONT_LAYERS):
         near = np.isin(layout.cell_nodes, layout.cell_nodes[near], kind="table").any(axis=1)
     return near

@@ -21,6 +21,18 @@ from lagfem.time.state import State
 _WORN = 0.12
 # or when it has become this many times larger than the others.
 _SWOLLEN = 12.0
+# The far tail of a diffusing density may suffer more before it is worth a transfer, and so may
+# curved cells, which lose more in one.
+_WORN_IN_A_TAIL, _WORN_IF_CURVED = _WORN / 6, _WORN / 4
+# A cell spans a gap if it has grown so much more than the others, is so many times their size,
+# and is well below the level at which a new mesh would leave it out.
+_STRETCHED, _LARGE, _DRAINED = _SWOLLEN / 3, 2, VACUUM / 3
+# An overlap deeper than this share of a cell cannot be repaired. A sliding node that far from
+# its wall has run off the wall's end.
+_REPAIRABLE = 0.5
+# A flow is coming to rest when, at its present rate, it would change by less than the first of
+# these in its whole time so far. It is far from its mesh after a change of the second.
+_AT_REST, _FAR = 0.06, 0.05
 
 
 class Triggers:
@@ -33,10 +45,8 @@ class Triggers:
         self._volume, self._cells = total(layout.comm, [self._volumes.sum(), layout.cells])
         self._has_fronts = equation.has_fronts(body.typical_density)
         self._empty = np.flatnonzero(body.empty)
-        # The far tail of a diffusing density may suffer more before it is worth a transfer.
-        limits = np.where(body.empty & (not self._has_fronts), _WORN / 6, _WORN)
-        # So may curved cells, which lose more in one.
-        shapes = limits if layout.degree == 1 else np.minimum(limits, _WORN / 4)
+        limits = np.where(body.empty & (not self._has_fronts), _WORN_IN_A_TAIL, _WORN)
+        shapes = limits if layout.degree == 1 else np.minimum(limits, _WORN_IF_CURVED)
         self._worn_quality = shapes * cell_quality(layout, body.origin)
         self._worn_growth = limits[self._empty]
         self._mass = sum_of(layout.comm, body.masses)
@@ -64,13 +74,11 @@ class Triggers:
         )
         if worn:
             return True
-        grown = np.flatnonzero(
-            growth > _SWOLLEN / 3 * min(usual / self._mass, volume / self._volume)
-        )
-        thin = means[grown] < VACUUM / 3 * typical / self._mass
+        grown = np.flatnonzero(growth > _STRETCHED * min(usual / self._mass, volume / self._volume))
+        thin = means[grown] < _DRAINED * typical / self._mass
         large = volumes[grown] / (volume / self._cells)
         swollen = ~thin & (large > _SWOLLEN) & (growth[grown] > _SWOLLEN * volume / self._volume)
-        drained = thin & (large > 2) & ~self._body.empty[grown] & self._has_fronts
+        drained = thin & (large > _LARGE) & ~self._body.empty[grown] & self._has_fronts
         return bool(largest(layout.comm, (swollen | drained).any()))
 
     def has_touched(self, before: Floats, points: Floats, contacts: Floats) -> bool:
@@ -92,7 +100,7 @@ class Triggers:
         moves = points - self._body.boundary_mesh.points(before)
         volume = sum_of(self._layout.comm, self._layout.deformed_volumes(before))
         size = self._size * (volume / self._volume) ** (1 / self._layout.dim)
-        if np.linalg.norm(moves[near], axis=-1).max() > 0.5 * size:
+        if np.linalg.norm(moves[near], axis=-1).max() > _REPAIRABLE * size:
             raise StepFailure("the free boundary overlapped too far")
         return True
 
@@ -106,7 +114,7 @@ class Triggers:
         else:
             astray[free] = shapely.contains_xy(self._container.solid, points[free])
             gaps = self._container.nearest(points[self._contacts])[1]
-            astray[self._contacts] = gaps > 0.5 * self._size
+            astray[self._contacts] = gaps > _REPAIRABLE * self._size
         return astray
 
 
@@ -115,6 +123,6 @@ def has_settled_far(state: State, system: System) -> bool:
 
     The cells still hold the slopes and the noise of that time, and nothing else would clear them.
     """
-    if not state.body.generation or state.past.change * state.t > 0.06:
+    if not state.body.generation or state.past.change * state.t > _AT_REST:
         return False
-    return system.distance(state.x, state.body.origin) > 0.05
+    return system.distance(state.x, state.body.origin) > _FAR

@@ -1,6 +1,5 @@
 """The deformed mesh at one time, as straight simplices for files and pictures."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,11 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import Comm, on_root
+from lagfem.meshes.simplices import signed_volumes
+
+# Two ranks' copies of a point differ by this share of the coordinates. At a blow-up so may
+# neighbours, so copies must also be closer than the second share of their shortest edge.
+_ROUND_OFF, _SAME_POINT = 1e-13, 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,7 @@ class Frame:
     @property
     def volumes(self) -> Floats:
         """The length, area or volume of each piece."""
-        corners = self.points[self.cells]
-        return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(self.dim)
+        return np.abs(signed_volumes(self.points[self.cells]))
 
 
 def gather(comm: Comm, frame: Frame) -> Frame | None:
@@ -90,11 +93,10 @@ def _first_copies(frame: Frame, used: Ints, owner: Ints) -> Ints:
     np.minimum.at(shortest, start, lengths)
     np.minimum.at(shortest, end, lengths)
 
-    # Copies may differ by rounding. At a blow-up so may neighbours, so the local size counts too.
     points, shortest, owner = frame.points[used], shortest[used], owner[used]
-    a, b = KDTree(points).query_pairs(1e-13 * np.abs(points).max(), output_type="ndarray").T
+    a, b = KDTree(points).query_pairs(_ROUND_OFF * np.abs(points).max(), output_type="ndarray").T
     gaps = np.linalg.norm(points[a] - points[b], axis=1)
-    same = (owner[a] != owner[b]) & (gaps < 1e-3 * np.minimum(shortest[a], shortest[b]))
+    same = (owner[a] != owner[b]) & (gaps < _SAME_POINT * np.minimum(shortest[a], shortest[b]))
     links = coo_array((np.ones(same.sum()), (a[same], b[same])), shape=(len(used), len(used)))
     groups = connected_components(links, directed=False)[1]
     return np.unique(groups, return_index=True)[1][groups]

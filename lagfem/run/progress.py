@@ -8,6 +8,8 @@ from contextlib import suppress
 from lagfem.time.history import Row
 
 _BAR = 20
+# The seconds between reports: a bar should look alive, and a log should stay short.
+_ON_A_TERMINAL, _IN_A_LOG = 0.1, 5.0
 
 
 class Progress:
@@ -22,7 +24,7 @@ class Progress:
     def update(self, row: Row, steps: int) -> None:
         """Show a step, unless the last report is fresh."""
         if self._shown and time.monotonic() >= self._due:
-            self._due = time.monotonic() + (0.1 if self._terminal else 5.0)
+            self._due = time.monotonic() + (_ON_A_TERMINAL if self._terminal else _IN_A_LOG)
             self._spoken = True
             self._write(row, steps, "" if self._terminal else "\n")
 

@@ -66,8 +66,10 @@ class Settings:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Settings":
         """Rebuild the settings."""
-        scheme, steps = Scheme.from_data(data["scheme"]), StepControl.from_data(data["steps"])
-        return cls(**dict(data, scheme=scheme, steps=steps))
+        arguments = dict(data)
+        arguments["scheme"] = Scheme.from_data(data["scheme"])
+        arguments["steps"] = StepControl.from_data(data["steps"])
+        return cls(**arguments)
 
 
 def checked_times(name: str, times: Any, t_end: float) -> list[float]:

@@ -1,6 +1,5 @@
 """The energy of a Wasserstein flow as a sum of terms, and what each term must say of itself."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, is_dataclass
 from functools import partial
 from typing import Any
@@ -108,9 +107,9 @@ class LocalTerm(Term):
         return ("functional", "material_data")
 
     @property
-    def key(self) -> Hashable:
-        """What determines the form. Numbers do not."""
-        return (type(self),)
+    def key(self) -> Any:
+        """A hashable value that determines the form. Numbers do not."""
+        return type(self)
 
     def functional(self, s: Symbols, det: Any) -> Any:
         """Return the energy as a UFL form, with `det` for J."""

@@ -1,8 +1,10 @@
 import json
+import math
 
 import numpy as np
 import pytest
 import ufl
+from scipy import interpolate, special
 
 import lagfem as lf
 from lagfem.base.expression import Expression
@@ -35,3 +37,33 @@ def test_whole_powers_differentiate_at_zero_and_below():
 def test_branching_in_python_is_refused():
     with pytest.raises(lf.InputError, match="symbolic argument"):
         Expression.record("U", lambda s: max(s, 1))
+
+
+GRID = np.linspace(0, 1, 11)
+
+
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda s: np.interp(s, GRID, GRID**2),
+        lambda s: math.exp(2 * s) + 1,
+        lambda s: float(ufl.sin(s) + s**2),
+        lambda s: interpolate.CubicSpline(GRID, GRID**2)(s),
+        lambda s: interpolate.make_interp_spline(GRID, GRID**2)(s),
+        lambda s: np.asarray(s, dtype=float) ** 2,
+        lambda s: GRID[int(10 * s)],
+        lambda s: special.gamma(s),
+        lambda s: np.vectorize(math.erf)(s),
+    ],
+)
+def test_a_function_that_needs_numbers_is_refused_at_once(function):
+    mesh = lf.meshes.interval(0, 1, 4)
+    for use in (
+        lambda: lf.WassersteinFlow(mesh, 1.0, lf.Potential(lambda x: function(x[0]))),
+        lambda: lf.InternalEnergy(function),
+        lambda: lf.Interaction(function),
+        lambda: lf.AllenCahnFlow(mesh, lambda x: x[0], 0.1, well=function),
+    ):
+        with pytest.raises(lf.InputError, match=r"Write it .*with arithmetic"):
+            use()

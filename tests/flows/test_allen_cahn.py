@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from invariants import assert_energy_law, random_steps, rates
+from invariants import assert_energy_law, random_steps, rates, unclipped_range
 
 import lagfem as lf
+from lagfem.base.parallel import all_rows
 
 POINTS = np.linspace(-1, 1, 2001)
 MOBILITIES = [None, lambda rho: 1 - rho**2]
@@ -56,9 +57,15 @@ def test_energy_falls_and_bounds_hold(mobility):
     seen = lf.Recorder(5)
     solution = lf.solve(parabola(100, mobility), 20, observers=[seen])
     assert_energy_law(solution)
-    for values in (s.density_at(POINTS) for s in seen.solutions):
-        assert values.min() >= 0
-        assert values.max() <= 1
+    for each in seen.solutions:
+        least, greatest = unclipped_range(each)
+        assert least >= 0
+        assert greatest <= 1
+        # Each node still has the value that it started with, and no node has passed another.
+        start = each.flow_map.function_space.tabulate_dof_coordinates()[:, 0]
+        start, now = all_rows(each.mesh.comm, np.column_stack([start, each.flow_map.x.array])).T
+        assert (np.diff(now[np.argsort(start)]) >= 0).all()
+        assert each.density_at(now) == pytest.approx(1 - start**2, abs=1e-7)
     if mobility is None:
         assert solution.history["energy"][-1] == pytest.approx(0.0094281, rel=1e-3)
     assert np.isnan(solution.density_at([1.5])).all()

@@ -4,6 +4,7 @@ import shapely
 from invariants import rates
 
 import lagfem as lf
+from lagfem.body.profile import flattened
 from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
@@ -62,3 +63,27 @@ def test_intersections_agree_with_the_general_algorithm():
     assert found.new_weights @ new[found.new] == pytest.approx(
         found.old_weights @ old[found.old], abs=1e-9
     )
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_transfer_is_second_order_where_its_limiter_acts(dim, monkeypatch):
+    # At a front the projection would be negative, and the density has a kink.
+    def drop(x):
+        return np.maximum(0.16 - (x[0] - 0.5) ** 2 - (x[1] - 0.5 * (dim - 1)) ** 2, 0)
+
+    limited, errors = [], []
+
+    def counted(nodal, *arguments):
+        result = flattened(nodal, *arguments)
+        limited.append(np.abs(result - nodal).max())
+        return result
+
+    monkeypatch.setattr("lagfem.remeshing.transfer.flattened", counted)
+    # Where the kink falls within a cell scatters the errors, most of all in 1D.
+    sizes = 0.08 / 2.0 ** np.arange(3 if dim == 2 else 8)
+    for h in sizes:
+        values, weights, points = transferred(dim, h, drop, 1)
+        exact = drop(np.pad(points, ((0, 0), (0, 0), (0, 1))).transpose(2, 0, 1))
+        errors.append((np.abs(values - exact) * weights).sum())
+    assert (np.array(limited) > 1e-3 * sizes).all()
+    assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] > 1.85

@@ -179,7 +179,7 @@ assert not pyvista.plotting.plotter._ALL_PLOTTERS
 
 def test_missing_opengl_names_the_packages(tmp_path):
     result = python(
-        "from lagfem import plots; from synthetic_frames import box; plots.draw(box(2))",
+        "from lagfem.results import plots; from synthetic_frames import box; plots.draw(box(2))",
         __EGL_VENDOR_LIBRARY_FILENAMES=str(tmp_path / "no-driver.json"),
     )
     if result.returncode == 0:

@@ -162,7 +162,7 @@ def observer(solution):
         raise KeyError("mine")
     COMM.barrier()
 
-lf.observers._PATIENCE = 0.2
+lf.run.observers._PATIENCE = 0.2
 lf.solve(line(), 0.1, observers=[observer])
 """
     with started([MPIRUN, "-n", "2", sys.executable, "-c", script], tmp_path) as process:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import lagfem as lf
+from lagfem.terms.stabiliser import Stabiliser
+from lagfem.time.state import MAP
 
 LINE = np.linspace(-0.99, 0.99, 397)
 
@@ -37,6 +39,19 @@ def test_second_order_in_time(pair):
     reference = linear(flow, 0.05, 512, viscosity=0.5)
     steps = (lf.PrescribedSteps(np.tile(pair, n // 2) * 0.05 / n) for n in (8, 16, 32, 64))
     errors = [gap(linear(flow, 0.05, each, viscosity=0.5), reference) for each in steps]
+    assert (-np.diff(np.log2(errors))).min() >= 1.9
+
+
+def test_second_order_in_time_with_the_stabiliser_at_work():
+    # With τ ∝ h², θ is the same in each run. Each is compared with short steps on its own mesh.
+    errors, stabilised = [], []
+    for cells, count in ((48, 16), (68, 32), (96, 64)):
+        flow = on_line(cells, lf.Entropy())
+        errors.append(gap(linear(flow, 0.05, count), linear(flow, 0.05, 16 * count)))
+        stabiliser = Stabiliser(flow.body, flow.equation.diffusivity, 0.0)
+        stabiliser.begin(flow.state.step(MAP, 0.05 / count, 0.05 / count))
+        stabilised.append(stabiliser._root.shape[0] / cells)
+    assert min(stabilised) == 1
     assert (-np.diff(np.log2(errors))).min() >= 1.9
 
 

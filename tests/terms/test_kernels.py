@@ -7,9 +7,9 @@ import pytest
 import ufl
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lagfem import kernels
 from lagfem.base.errors import InputError
 from lagfem.kernels import Gaussian, Logarithmic, Morse, PowerLaw, Radial
+from lagfem.terms.kernels import from_data
 
 R = np.geomspace(0.05, 4, 17)
 FORMULAS = [
@@ -40,7 +40,7 @@ def test_value_and_derivatives(kernel, formula):
 
 @pytest.mark.parametrize("kernel", [kernel for kernel, _ in FORMULAS])
 def test_survives_json(kernel):
-    copy = kernels.from_data(json.loads(json.dumps(kernel.to_data())))
+    copy = from_data(json.loads(json.dumps(kernel.to_data())))
     assert_array_equal(copy.derivatives(R), kernel.derivatives(R))
     assert copy.to_data() == kernel.to_data()
 
@@ -88,7 +88,7 @@ def test_tanh_has_derivatives_where_it_is_level():
         (lambda: Radial(3), "must be a function"),
         (lambda: np.nan * Logarithmic(1), "factor"),
         (lambda: Logarithmic(1) * Logarithmic(1), "factor"),
-        (lambda: kernels.from_data({"kind": "Yukawa"}), "does not describe"),
+        (lambda: from_data({"kind": "Yukawa"}), "does not describe"),
     ],
 )
 def test_bad_input_is_named(build, message):
