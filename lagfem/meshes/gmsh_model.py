@@ -6,19 +6,25 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError, LagfemError
+from lagfem.meshes.gmsh_process import ProcessLost, separate_gmsh
 from lagfem.meshes.sizing import rounded
 
 # Gmsh has one global state.
 _LOCK = threading.RLock()
 
-# All that shapes our meshes, since a user's open session may have changed any of it.
+# Gmsh's own value for a size without a bound.
+_ANY_SIZE = 1e22
+# More than any platform's struct sigaction takes.
+_SIGACTION_BYTES = 512
+
+# All that shapes our meshes, since the defaults differ between versions of Gmsh.
 _OPTIONS = {
     "General.Terminal": 0,
     "General.Verbosity": 1,
@@ -43,7 +49,7 @@ _OPTIONS = {
     "Mesh.MeshSizeFactor": 1,
     "Mesh.MeshSizeFromCurvature": 0,
     "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.MeshSizeMax": 1e22,
+    "Mesh.MeshSizeMax": _ANY_SIZE,
     "Mesh.MeshSizeMin": 0,
     "Mesh.MinimumCircleNodes": 7,
     "Mesh.MinimumCurveNodes": 3,
@@ -67,26 +73,20 @@ _OPTIONS = {
 def gmsh_model() -> Iterator[Any]:
     """Give the `gmsh` module with a new, empty model, silent and repeatable. Not collective.
 
-    A session that the user has open gets its model and options back afterwards.
+    If the user has Gmsh open, it is not touched: the model is made in a child process.
     """
-    gmsh = _import_gmsh()
-    with _LOCK, ExitStack() as undo:
-        if gmsh.isInitialized():
-            bounds = [
-                [gmsh.option.getNumber(f"General.{end}{axis}") for axis in "XYZ"]
-                for end in ("Min", "Max")
-            ]
-            undo.callback(_return_to, gmsh, gmsh.model.getCurrent(), bounds)
-        else:
-            with _process_kept():
-                gmsh.initialize(readConfigFiles=False, interruptible=False)
-            undo.callback(_finalize, gmsh)
-        for name, value in _OPTIONS.items():
-            undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
-            gmsh.option.setNumber(name, value)
-        gmsh.model.add(f"lagfem-{len(gmsh.model.list())}")
-        undo.callback(gmsh.model.remove)
-        yield gmsh
+    module = _import_gmsh()
+    try:
+        with _LOCK, separate_gmsh() if module.isInitialized() else _started(module) as gmsh:
+            for name, value in _OPTIONS.items():
+                gmsh.option.setNumber(name, value)
+            gmsh.model.add("lagfem")
+            yield gmsh
+    except ProcessLost as error:
+        raise LagfemError(
+            "The process in which Gmsh was making the mesh has ended unexpectedly. lagfem needs "
+            "that process only while you have Gmsh open, so try calling gmsh.finalize() first."
+        ) from error
 
 
 def generate(
@@ -112,7 +112,7 @@ def generate(
                 return float(rounded(size(np.array([x, y, z]))))
             except BaseException as error:
                 failures.append(error)
-        return 1e22
+        return _ANY_SIZE
 
     if callable(size):
         gmsh.model.mesh.setSizeCallback(callback)
@@ -152,20 +152,27 @@ def _import_gmsh() -> Any:
     return gmsh
 
 
-def _return_to(gmsh: Any, model: str, bounds: list[list[float]]) -> None:
-    # Default sizes come from the bounding box of whichever model was synchronised last.
-    gmsh.model.add("lagfem-bounds")
-    for corner in bounds:
-        gmsh.model.geo.addPoint(*corner)
-    gmsh.model.geo.synchronize()
-    gmsh.model.remove()
-    if model in gmsh.model.list():
-        gmsh.model.setCurrent(model)
+@contextmanager
+def _started(gmsh: Any) -> Iterator[Any]:
+    with _process_kept():
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        yield gmsh
+    finally:
+        if gmsh.logger.getLastError():
+            _forget_error(gmsh)
+        with _process_kept():
+            gmsh.finalize()
 
 
-def _finalize(gmsh: Any) -> None:
+def _forget_error(gmsh: Any) -> None:
+    """Keep an error from outliving `finalize`. Gmsh drops it only when it starts on a mesh."""
+    # The error has left Gmsh locked, and only a restart unlocks it.
     with _process_kept():
         gmsh.finalize()
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.mesh.generate(1)
 
 
 @contextmanager
@@ -177,8 +184,7 @@ def _process_kept() -> Iterator[None]:
     """
     libc = ctypes.CDLL(None)
     libc.getenv.restype = ctypes.c_char_p
-    # Each buffer is larger than any platform's struct sigaction.
-    actions = {int(number): ctypes.create_string_buffer(512) for number in signal.Signals}
+    actions = {int(n): ctypes.create_string_buffer(_SIGACTION_BYTES) for n in signal.Signals}
     actions = {n: action for n, action in actions.items() if libc.sigaction(n, None, action) == 0}
     paths = {name: libc.getenv(name) for name in (b"PATH", b"PYTHONPATH")}
     language = locale.setlocale(locale.LC_ALL)

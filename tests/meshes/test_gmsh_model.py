@@ -5,14 +5,17 @@ import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
+from mpi4py import MPI
+
 import gmsh
 import numpy as np
 import pytest
 import shapely
 
-from lagfem.base.errors import InputError
-from lagfem.meshes import simplices
-from lagfem.meshes.triangles import triangulate, without_spans
+from lagfem.base.errors import InputError, LagfemError
+from lagfem.meshes import ball, simplices
+from lagfem.meshes.gmsh_model import generate, gmsh_model
+from lagfem.meshes.triangles import Background, coarse_triangles, triangulate, without_spans
 
 RING = shapely.Point(0, 0).buffer(1, 8).difference(shapely.Point(0.2, 0).buffer(0.3, 4))
 
@@ -49,31 +52,90 @@ def test_signal_handlers_and_search_path_survive():
     assert subprocess.check_output(["printenv", "PATH"]) == path
 
 
-def test_a_users_session_is_undisturbed_and_has_no_effect():
-    def own_mesh():
-        gmsh.model.mesh.clear()
-        gmsh.model.mesh.generate(2)
-        return gmsh.model.mesh.getNodes()[1].copy()
-
-    alone, _ = triangulate(RING, 0.2)
+@pytest.fixture
+def users_gmsh():
+    """Gmsh as a user leaves it, with two models of one name, a view, a callback and a log."""
     gmsh.initialize(interruptible=False)
-    try:
-        gmsh.model.add("mine")
-        gmsh.model.occ.addDisk(0, 0, 0, 50, 50)
-        gmsh.model.occ.synchronize()
-        gmsh.model.add("other")
-        gmsh.model.setCurrent("mine")
-        options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.MeshSizeFactor": 2}
-        for name, value in options.items():
-            gmsh.option.setNumber(name, value)
-        models, nodes = gmsh.model.list(), own_mesh()
-        assert np.array_equal(triangulate(RING, 0.2)[0], alone)
-        assert (gmsh.model.list(), gmsh.model.getCurrent()) == (models, "mine")
-        assert {name: gmsh.option.getNumber(name) for name in options} == options
-        assert np.array_equal(gmsh.model.mesh.getNodes()[1], nodes)
-        assert np.array_equal(own_mesh(), nodes)
-    finally:
-        gmsh.finalize()
+    options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.MeshSizeFactor": 2}
+    for name, value in options.items():
+        gmsh.option.setNumber(name, value)
+    gmsh.model.add("mine")
+    gmsh.model.add("mine")
+    gmsh.model.occ.addDisk(0, 0, 0, 50, 50)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.setSizeCallback(lambda *_: 3.0)
+    gmsh.view.add("a view")
+    gmsh.logger.start()
+    yield
+    gmsh.logger.stop()
+    gmsh.finalize()
+
+
+def users_mesh():
+    gmsh.model.mesh.clear()
+    gmsh.model.mesh.generate(2)
+    return gmsh.model.mesh.getNodes()[1].tolist()
+
+
+def users_state():
+    options = ("Mesh.RecombineAll", "Mesh.MeshSizeMax", "Mesh.Smoothing", "General.BoundingBoxSize")
+    return (
+        [gmsh.option.getNumber(name) for name in options],
+        (gmsh.model.list(), gmsh.model.getEntities(), gmsh.model.mesh.getNodes()[1].tolist()),
+        (gmsh.view.getTags().tolist(), gmsh.logger.get(), gmsh.logger.getLastError()),
+    )
+
+
+def graded():
+    return triangulate(RING, lambda x: 0.2 + 0.1 * x[0])[0]
+
+
+def on_background():
+    corners = coarse_triangles(RING)
+    return triangulate(RING, Background(corners, 0.2 + 0.1 * corners[..., 0]))[0]
+
+
+def solid():
+    return ball(1.0, 0.5, comm=MPI.COMM_SELF).geometry.x
+
+
+def error_in_gmsh():
+    with pytest.raises(InputError, match="Wrong mesh element size"), gmsh_model() as own:
+        own.model.occ.addDisk(0, 0, 0, 1, 1)
+        own.model.occ.synchronize()
+        generate(own, 2, lambda _: 0.0)
+    return graded()
+
+
+@pytest.mark.parametrize("make", [graded, on_background, solid, error_in_gmsh])
+def test_a_users_gmsh_is_undisturbed_and_has_no_effect(make, request, capfd):
+    alone = make()
+    request.getfixturevalue("users_gmsh")
+    assert gmsh.logger.getLastError() == ""
+    nodes, state = users_mesh(), users_state()
+    assert np.array_equal(make(), alone)
+    assert users_state() == state
+    assert gmsh.view.add("the next") == state[2][0][-1] + 1
+    assert users_mesh() == nodes
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_users_error_is_kept_and_has_no_effect(request):
+    alone = graded()
+    request.getfixturevalue("users_gmsh")
+    gmsh.model.mesh.setSizeCallback(lambda *_: 0.0)
+    with pytest.raises(Exception, match="Wrong mesh element size"):
+        users_mesh()
+    assert np.array_equal(graded(), alone)
+    assert "Wrong mesh element size" in gmsh.logger.getLastError()
+
+
+def test_the_loss_of_gmshs_process_is_reported_and_overcome(users_gmsh):
+    before = graded()
+    with pytest.raises(LagfemError, match="ended unexpectedly"), gmsh_model() as own:
+        own._child.process.kill()
+        generate(own, 2, 0.1)
+    assert np.array_equal(graded(), before)
 
 
 def test_an_invalid_region_is_refused():
