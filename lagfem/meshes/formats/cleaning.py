@@ -7,7 +7,9 @@ import numpy as np
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError, format_point
 from lagfem.meshes import simplices
+from lagfem.meshes.formats.polygons import split
 from lagfem.meshes.formats.raw import Block, RawMesh, Shape
+from lagfem.meshes.formats.tags import facet_tags
 from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.sizing import MAX_CELLS
 from lagfem.meshes.snapping import QuadraticSnap
@@ -16,10 +18,21 @@ from lagfem.meshes.snapping import QuadraticSnap
 _SIDES = [(0, 1), (1, 2), (2, 3), (3, 0)]
 _EDGES = {
     (Shape.TRIANGLE, 6): [(0, 1), (1, 2), (2, 0)],
+    (Shape.TRIANGLE, 7): [(0, 1), (1, 2), (2, 0)],
     (Shape.QUADRILATERAL, 8): _SIDES,
     (Shape.QUADRILATERAL, 9): _SIDES,
     (Shape.TETRAHEDRON, 10): [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)],
 }
+_QUADRATIC_LINEAR = (Shape.QUADRILATERAL, 6)
+
+# A coordinate counts as constant if it varies by this fraction of the extent: single precision.
+_OUT_OF_PLANE = 1e-7
+# A cell is degenerate if its height is this fraction of its longest edge, near round-off.
+_FLATTEST = 1e-13
+# An edge is curved if its middle node is off by this fraction of its length, above printed digits.
+_LEAST_BULGE = 1e-9
+# Far from the origin each of those tests allows for this many units of round-off in a position.
+_PLANE_ULPS, _FLAT_ULPS, _BULGE_ULPS = 16, 4, 8
 
 
 @dataclass
@@ -51,9 +64,8 @@ def clean(raw: RawMesh) -> Cleaned:
     facets = simplices.facets_of(cells)
     outer = _check(points, cells, facets)
 
-    warnings: list[str] = []
-    names = {name: tag for group_dim, tag, name in raw.names if group_dim == dim - 1}
-    tagged, tags = _tags([b for b in blocks if b.shape.dim == dim - 1], facets, names, warnings)
+    warnings = list(raw.warnings)
+    tagged, tags, names = facet_tags(raw, facets, outer, warnings)
     snap = _snap(points, top, outer, warnings)
     rim = points[np.unique(outer)]
     distinct, copies = np.unique(rim, axis=0, return_counts=True)
@@ -83,7 +95,8 @@ def _flattened(points: Floats, blocks: list[Block], dim: int) -> Floats:
     if points.shape[1] < dim:
         raise InputError(f"its cells are {dim}D, but its points have {points.shape[1]} components.")
     spread = np.ptp(own, axis=0)
-    if (spread[dim:] > 1e-7 * spread.max() + 16 * np.spacing(np.abs(own).max(axis=0)[dim:])).any():
+    noise = _OUT_OF_PLANE * spread.max() + _PLANE_ULPS * np.spacing(np.abs(own).max(axis=0))
+    if (spread > noise)[dim:].any():
         fault, whole = (
             ("its cells are lines that do not lie along the x axis", "surface")
             if dim == 1
@@ -97,12 +110,12 @@ def _flattened(points: Floats, blocks: list[Block], dim: int) -> Floats:
 
 
 def _simplices(points: Floats, blocks: list[Block]) -> tuple[Ints, dict[str, Floats]]:
-    """Return the cells without repeats and with quadrilaterals split, and their fields."""
+    """Return the cells without repeats and with polygons split, and their fields."""
     names = list(dict.fromkeys(name for block in blocks for name in block.fields))
     cells, values = [], []
-    for shape in dict.fromkeys(block.shape for block in blocks):
-        alike = [block for block in blocks if block.shape is shape]
-        nodes = np.concatenate([block.nodes[:, : shape.corners] for block in alike])
+    for corners in dict.fromkeys(block.corners for block in blocks):
+        alike = [block for block in blocks if block.corners == corners]
+        nodes = np.concatenate([block.nodes[:, :corners] for block in alike])
         table = np.full((len(nodes), len(names)), np.nan)
         for k, name in enumerate(names):
             parts = [b.fields.get(name, np.full(len(b.nodes), np.nan)) for b in alike]
@@ -110,31 +123,18 @@ def _simplices(points: Floats, blocks: list[Block]) -> tuple[Ints, dict[str, Flo
         # Format 2.2 repeats a cell for each physical group that it is in.
         once = np.sort(np.unique(simplices.labels(nodes), return_index=True)[1])
         nodes, table = nodes[once], table[once]
-        if shape is Shape.QUADRILATERAL:
-            nodes, table = _split(points, nodes), np.repeat(table, 2, axis=0)
+        if corners > points.shape[1] + 1:
+            nodes, table = split(points, nodes), np.repeat(table, corners - 2, axis=0)
         cells.append(nodes)
         values.append(table)
     return np.concatenate(cells), dict(zip(names, np.concatenate(values).T, strict=True))
-
-
-def _split(points: Floats, quads: Ints) -> Ints:
-    """Cut each quadrilateral along the diagonal that lies inside it and gives better triangles."""
-    options = quads[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
-    corners = points[options.reshape(-1, 3)]
-    signs = np.sign(simplices.signed_volumes(corners)).reshape(-1, 2, 2).prod(axis=2)
-    scores = signs * simplices.quality(corners).reshape(-1, 2, 2).min(axis=2)
-    if (scores.max(axis=1) < 0).any():
-        at = points[quads[scores.max(axis=1).argmin()]].mean(axis=0)
-        raise InputError(f"the quadrilateral at {format_point(at)} crosses itself.")
-    second = scores[:, 1] > scores[:, 0] + 1e-6 * np.abs(scores[:, 0])
-    return options[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
 
 
 def _check(points: Floats, cells: Ints, facets: Ints) -> Ints:
     """Refuse flat cells, branches and folds, and return the boundary facets."""
     corners, dim = points[cells], points.shape[1]
     longest = simplices.edge_lengths(corners).max(axis=1)
-    noise = 1e-13 * longest + 4 * np.spacing(np.abs(corners).max(axis=(1, 2)))
+    noise = _FLATTEST * longest + _FLAT_ULPS * np.spacing(np.abs(corners).max(axis=(1, 2)))
     flat = simplices.signed_volumes(corners) <= noise * longest ** (dim - 1)
     if flat.any():
         at = corners[flat.argmax()].mean(axis=0)
@@ -157,42 +157,6 @@ def _check(points: Floats, cells: Ints, facets: Ints) -> Ints:
     return facets[sharing == 1]
 
 
-def _tags(
-    blocks: list[Block], facets: Ints, names: dict[str, int], warnings: list[str]
-) -> tuple[Ints, Ints]:
-    """Return the tagged facets, once each, and their tags."""
-    dim = facets.shape[1]
-    rows = [np.zeros((0, dim + 1), dtype=np.int64)]
-    for block in blocks:
-        if block.tags is not None and block.shape.corners == dim:
-            rows.append(np.column_stack([block.nodes[:, :dim], block.tags])[block.tags >= 0])
-    tagged, tags = np.concatenate(rows)[:, :dim], np.concatenate(rows)[:, dim]
-    if tags.max(initial=0) > np.iinfo(np.int32).max:
-        raise InputError(f"its facet tag {tags.max()} is too large for a 32-bit integer.")
-
-    def listed(some: Ints) -> str:
-        name = {tag: f" ({name!r})" for name, tag in names.items()}
-        return ", ".join(f"{tag}{name.get(tag, '')}" for tag in np.unique(some))
-
-    stray = simplices.find(tagged, facets[np.isin(facets, tagged).all(axis=1)]) < 0
-    if stray.any():
-        warnings.append(f"some facets with tag {listed(tags[stray])} belong to no cell.")
-    tagged, tags = tagged[~stray], tags[~stray]
-    # A facet has one tag. The smaller group is the more specific, as "inlet" is within "all".
-    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
-    order = np.lexsort([tags, sizes[group]])
-    tagged, tags = tagged[order], tags[order]
-    _, first, label = np.unique(simplices.labels(tagged), return_index=True, return_inverse=True)
-    kept = tags[first][label]
-    lost = tags != kept
-    if lost.any():
-        warnings.append(
-            "some facets are in several groups, and keep the tag of the smallest. So tag "
-            f"{listed(tags[lost])} does not select those that have {listed(kept[lost])}."
-        )
-    return tagged[first], tags[first]
-
-
 def _snap(
     points: Floats, blocks: list[Block], outer: Ints, warnings: list[str]
 ) -> QuadraticSnap | None:
@@ -205,7 +169,9 @@ def _snap(
         if pairs := _EDGES.get((block.shape, nodes.shape[1])):
             edges.append(nodes[:, pairs].reshape(-1, 2))
             middles.append(nodes[:, block.shape.corners :][:, : len(pairs)].ravel())
-        elif dim > 1 and nodes.shape[1] > block.shape.corners:
+        elif block.curves_lost or (block.shape, nodes.shape[1]) == _QUADRATIC_LINEAR:
+            warnings.append("only the corners of its curved cells are used.")
+        elif dim > 1 and nodes.shape[1] > block.corners:
             warnings.append("its cells are of order 3 or more, and only their corners are used.")
     if not edges:
         return None
@@ -214,7 +180,7 @@ def _snap(
     bulges = points[np.concatenate(middles)[rows]] - points[wanted].mean(axis=1)
     bulges[rows < 0] = 0
     lengths = simplices.edge_lengths(points[wanted])[:, 0]
-    noise = 1e-9 * lengths + 8 * np.spacing(np.abs(points[wanted]).max())
+    noise = _LEAST_BULGE * lengths + _BULGE_ULPS * np.spacing(np.abs(points[wanted]).max())
     curved = (np.linalg.norm(bulges, axis=1) > noise).reshape(len(outer), -1).any(axis=1)
     if not curved.any():
         return None

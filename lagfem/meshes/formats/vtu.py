@@ -18,19 +18,11 @@ import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
-from lagfem.meshes.formats.raw import Block, RawMesh, Shape, tags_among, unsupported
+from lagfem.meshes.formats.raw import Block, RawMesh, gmsh_names
+from lagfem.meshes.formats.vtk_cells import vtk_blocks
 
-# The linear, quadratic and Lagrange cell types.
-_TYPES = {
-    Shape.POINT: (1,),
-    Shape.LINE: (3, 21, 68),
-    Shape.TRIANGLE: (5, 22, 69),
-    Shape.QUADRILATERAL: (8, 9, 23, 28, 70),
-    Shape.TETRAHEDRON: (10, 24, 71),
-}
-_SHAPES = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds}
-_PIXEL = 8
-
+# The closing tag is looked for in this many bytes, which leaves room for blank lines after it.
+_TAIL = 4096
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     "vtkZLibDataCompressor": zlib.decompress,
     "vtkLZMADataCompressor": lzma.decompress,
@@ -61,11 +53,8 @@ def read_vtu(path: Path) -> RawMesh:
         _, first, copy = np.unique(raw.points, axis=0, return_index=True, return_inverse=True)
         for block in blocks:
             block.nodes = first[copy.ravel()[block.nodes]]
-    # Files converted from Gmsh may keep each group's tag and dimension under its name.
-    groups = file.root.findall("UnstructuredGrid/FieldData/DataArray[@NumberOfTuples='2']")
-    for name, pair in file.scalars(groups, 2).items():
-        if pair.dtype.kind in "iu":
-            raw.names.append((int(pair[1]), int(pair[0]), name))
+    pairs = file.root.findall("UnstructuredGrid/FieldData/DataArray[@NumberOfTuples='2']")
+    raw.names = gmsh_names(file.scalars(pairs, 2), blocks)
     return raw
 
 
@@ -74,21 +63,11 @@ def _blocks(file: "_File", piece: Element, points: int, start: int) -> Iterator[
     arrays = {array.get("Name"): array for array in piece.findall("Cells/DataArray")}
     kinds = file.array(arrays["types"], count)
     offsets = np.concatenate([[0], file.array(arrays["offsets"], count).astype(np.int64)])
-    nodes, sizes = file.array(arrays["connectivity"], offsets[-1]), np.diff(offsets)
-    if sizes.min() <= 0:
-        raise InputError("it is damaged: its cell offsets do not increase.")
+    nodes = file.array(arrays["connectivity"], offsets[-1]).astype(np.int64)
     if nodes.min() < 0 or nodes.max() >= points:
         raise InputError("a cell refers to a point that the file does not have.")
     cell_fields = file.scalars(piece.findall("CellData/DataArray"), count)
-    for kind in np.unique(kinds):
-        if kind not in _SHAPES:
-            raise unsupported(f"VTK's type {kind}")
-        for size in np.unique(sizes[kinds == kind]):
-            rows = np.flatnonzero((kinds == kind) & (sizes == size))
-            columns = np.array([0, 1, 3, 2]) if kind == _PIXEL else np.arange(size)
-            fields = {name: values[rows] for name, values in cell_fields.items()}
-            table = start + nodes[offsets[rows, None] + columns].astype(np.int64)
-            yield Block(_SHAPES[kind], table, tags_among(fields), fields)
+    return vtk_blocks(kinds, offsets, start + nodes, cell_fields)
 
 
 class _Bytes:
@@ -113,7 +92,7 @@ class _File:
     """The XML of a VTU file, and its arrays."""
 
     def __init__(self, content: bytes) -> None:
-        if b"</VTKFile>" not in content[-4096:]:
+        if b"</VTKFile>" not in content[-_TAIL:]:
             raise InputError("it does not end with </VTKFile>, so it is cut short or is not VTU.")
         # Raw appended data are not valid XML.
         self._appended, self._encoded = b"", False

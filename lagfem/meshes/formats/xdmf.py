@@ -1,5 +1,6 @@
 """XDMF files. DOLFINx puts tags and functions in grids of their own, which meshio refuses."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -10,23 +11,34 @@ import numpy as np
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError
 from lagfem.meshes import simplices
-from lagfem.meshes.formats.raw import Block, RawMesh, Shape, runs, tags_among, unsupported
+from lagfem.meshes.formats.raw import (
+    Block,
+    RawMesh,
+    Shape,
+    polygon_shape,
+    runs,
+    tags_among,
+    unsupported,
+)
 
-# Each type's code in a mixed topology, its shape, and its number of nodes.
-_TYPES = {
-    "polyvertex": (1, Shape.POINT, 1),
-    "polyline": (2, Shape.LINE, 2),
-    "edge_3": (34, Shape.LINE, 3),
-    "triangle": (4, Shape.TRIANGLE, 3),
-    "triangle_6": (36, Shape.TRIANGLE, 6),
-    "quadrilateral": (5, Shape.QUADRILATERAL, 4),
-    "quadrilateral_8": (37, Shape.QUADRILATERAL, 8),
-    "quadrilateral_9": (35, Shape.QUADRILATERAL, 9),
-    "tetrahedron": (6, Shape.TETRAHEDRON, 4),
-    "tetrahedron_10": (38, Shape.TETRAHEDRON, 10),
+# A type's name may end in its number of nodes, as in Tetrahedron_20.
+_SHAPES = {
+    Shape.POINT: ("polyvertex",),
+    Shape.LINE: ("edge", "polyline"),
+    Shape.TRIANGLE: ("triangle", "tri"),
+    Shape.QUADRILATERAL: ("quadrilateral", "quad"),
+    Shape.TETRAHEDRON: ("tetrahedron", "tet"),
 }
-_ALIASES = {"tri_6": "triangle_6", "quad_8": "quadrilateral_8", "tet_10": "tetrahedron_10"}
-_CODES = {code: (shape, nodes) for code, shape, nodes in _TYPES.values()}
+_SOLIDS = {"hex": "hexahedra", "wedge": "prisms", "pyramid": "pyramids", "polyhedron": "polyhedra"}
+# The types in a mixed topology. The first three are followed by their number of nodes.
+_CODES = {
+    **{1: "Polyvertex", 2: "Polyline", 3: "Polygon", 4: "Triangle", 5: "Quadrilateral"},
+    **{6: "Tetrahedron", 7: "Pyramid", 8: "Wedge", 9: "Hexahedron", 16: "Polyhedron"},
+    **{34: "Edge_3", 35: "Quadrilateral_9", 36: "Triangle_6", 37: "Quadrilateral_8"},
+    **{38: "Tetrahedron_10", 39: "Pyramid_13", 40: "Wedge_15", 41: "Wedge_18"},
+    **{48: "Hexahedron_20", 49: "Hexahedron_24", 50: "Hexahedron_27"},
+}
+_COUNTED = (1, 2, 3)
 
 
 def read_xdmf(path: Path) -> RawMesh:
@@ -114,21 +126,14 @@ class _File:
     def blocks(self, grid: Element) -> list[Block]:
         topology = grid.findall("Topology")[0]
         kind = topology.get("TopologyType", topology.get("Type", ""))
-        name = _ALIASES.get(kind.lower(), kind.lower())
-        if name != "mixed" and name not in _TYPES:
-            raise unsupported(f"type {kind}")
+        if kind.lower() != "mixed":
+            _, nodes = _type(kind, int(topology.get("NodesPerElement", 0)))
         stream = self._array(topology.find("DataItem")).astype(np.int64)
         base = int(topology.get("BaseOffset", 0))
-        if name == "mixed":
-            blocks = []
-            for run in runs(stream, slice(0, 1), _mixed_width):
-                shape, nodes = _CODES[run[0, 0]]
-                blocks.append(Block(shape, run[:, -nodes:] - base))
+        if kind.lower() == "mixed":
+            blocks = [_block(name, table - base) for name, table in _mixed(stream)]
         else:
-            _, shape, nodes = _TYPES[name]
-            if int(topology.get("NodesPerElement", nodes)) != nodes:
-                raise unsupported(f"type {kind} with {topology.get('NodesPerElement')} nodes")
-            blocks = [Block(shape, stream.reshape(-1, nodes) - base)]
+            blocks = [_block(kind, stream.reshape(-1, nodes) - base)]
         count = sum(len(block.nodes) for block in blocks)
         if int(topology.get("NumberOfElements", count)) != count:
             raise InputError("it does not have as many elements as it announces.")
@@ -176,8 +181,34 @@ class _File:
             raise InputError(f"its data file {name} is missing or damaged ({error}).") from error
 
 
-def _mixed_width(record: Ints) -> int:
-    if record[0] not in _CODES or (record[0] <= 2 and record[1] != record[0]):
-        raise unsupported(f"XDMF's type {record[0]}")
-    # Points and lines also state their number of nodes.
-    return 1 + int(record[0] <= 2) + _CODES[record[0]][1]
+def _type(name: str, stated: int) -> tuple[Shape, int]:
+    """Return a type's shape and its number of nodes. `stated` is 0 if the file gives none."""
+    family, digits = re.findall(r"^([a-z]*)_?(.*)", name.lower())[0]
+    if family == "polygon" and stated:
+        return polygon_shape(stated), stated
+    shape = next((shape for shape, names in _SHAPES.items() if family in names), None)
+    if shape is None:
+        solids = next((solids for key, solids in _SOLIDS.items() if family.startswith(key)), None)
+        raise unsupported(f"type {name}", solids)
+    return shape, stated or int(digits or shape.corners)
+
+
+def _block(name: str, nodes: Ints) -> Block:
+    if name.lower() == "polyline" and nodes.shape[1] > 2:
+        raise InputError("it has polylines of more than two points. Save each segment as a cell.")
+    return Block(_type(name, nodes.shape[1])[0], nodes)
+
+
+def _mixed(stream: Ints) -> Iterator[tuple[str, Ints]]:
+    """Yield the type and the nodes of each run of like elements."""
+
+    def width(record: Ints) -> int:
+        if record[0] not in _CODES:
+            raise unsupported(f"XDMF's type {record[0]}")
+        return 2 + record[1] if record[0] in _COUNTED else 1 + _type(_CODES[record[0]], 0)[1]
+
+    def key(record: Ints) -> slice:
+        return slice(0, 2 if record[0] in _COUNTED else 1)
+
+    for run in runs(stream, key, width):
+        yield _CODES[run[0, 0]], run[:, key(run[0]).stop :]
