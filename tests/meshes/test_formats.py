@@ -87,7 +87,7 @@ def test_med_groups(tmp_path, whole):
 def test_netgen_boundaries_that_share_a_name(tmp_path, whole):
     cells, path = [("line", EDGES), ("triangle", TRIANGLES)], tmp_path / "a.vol"
     meshio.Mesh(POINTS[:, :2], cells, cell_data={"index": [[1, 2], [1] * 4]}).write(path)
-    path.write_text(path.read_text().replace("bc_1", "ends").replace("bc_2", "ends"))
+    path.write_text(path.read_text().replace("cd1_1", "ends").replace("cd1_2", "ends"))
     with pytest.warns(LagfemWarning, match="several groups are called 'ends'"):
         mesh = read(path)
     assert x_of(whole(mesh), mesh.facet_names["ends"]) == {0, 2}
