@@ -34,6 +34,13 @@ POINTS = np.random.default_rng(0).uniform(-1.5, 1.5, (3, 12))
         ("10^30", 1e30),
         ("log(e) + ln(e) + log10(100)", 4),
         ("max(1, 3, 2) - min(4, 5)", -1),
+        ("−1 – 2 — 1e−1", -3.1),
+        ("2 × 3 · 4 ÷ 8", 3),
+        ("2·10^3 + 1.5·2 + 2⋅3", 2009),
+        ("−2² + 10⁻¹ + 2¹⁰", 1020.1),
+        ("1\u00a0+\u2009\u200b（２）", 3),
+        ("√(4)·cos(π)", -2),
+        ("COS(Pi) + Sqrt(9)", 2),
         ("\tcos(\n pi )\n", -1),
     ],
 )
@@ -122,6 +129,11 @@ def test_every_function_can_be_recorded(name):
     assert Expression.record("U", function)(rho) == pytest.approx(function(rho), rel=1e-14)
 
 
+def test_typographic_variables_and_comparisons():
+    function = formula.of_scalar("U", "ρ² × (1 ≤ Rho AND 𝜌 ⩽ 2)", "rho")
+    assert function(np.array([0.5, 1, 2, 3])).tolist() == [0, 1, 4, 0]
+
+
 def test_random_text_is_parsed_or_refused():
     rng = random.Random(2)
     words = [*"xr02.+-*/^(()),<é['_", "1e999", ">=", "and", "not", "where", "max", "sin"]
@@ -156,8 +168,12 @@ def test_even_powers_of_r_have_derivatives_at_the_origin(text, curvature):
         ("2x", r"Is a \* missing"),
         ("2 (x + 1)", r"Is a \* missing"),
         ("0,5*x", "decimals with a point"),
-        ("x²", "SUPERSCRIPT TWO"),
-        ("1 − x", "MINUS SIGN"),
+        ("1½", "VULGAR FRACTION ONE HALF"),
+        ("x₂", "SUBSCRIPT TWO"),
+        ("x²^3", r"found '\^'"),
+        ("1·5*x", "decimal point or a product"),
+        ("1\u202f000", "found '000'"),
+        ("1\u200b − R", "character 6: The name 'R' is unknown"),
         ("x == 0", "Compare with"),
         ("x if x > 0 else 0", "Write where"),
         ("(x", "missing at the end"),

@@ -42,6 +42,22 @@ def test_defaults_are_filled_in_and_the_result_is_plain_data():
 
 
 @pytest.mark.parametrize(
+    "kind", ["Porous Medium", "POROUS_MEDIUM", " porous–medium", "PorousMedium"]
+)
+def test_other_spellings_of_a_choice(kind):
+    plain = CASE.replace('"1"', '"1"\nboundary = { Wall = "pinned" }')
+    other = plain.replace("porous-medium", kind).replace("disk", "DISK").replace("pinned", "Pinned")
+    assert resolve(other) == resolve(plain)
+    assert resolve(other)["flow"]["boundary"] == {"Wall": "pinned"}
+
+
+def test_a_whole_number_in_quotes():
+    assert resolve(CASE.replace('"1"', '"1"\ndegree = "2"'))["flow"]["degree"] == 2
+    with pytest.raises(InputError, match="whole number"):
+        resolve(CASE.replace('"1"', '"1"\ndegree = "5/2"'))
+
+
+@pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("t_end", "tend", "'tend' at the top.*Did you mean 't_end'"),
@@ -51,7 +67,7 @@ def test_defaults_are_filled_in_and_the_result_is_plain_data():
         ('"disk"', '"disc"', "Did you mean 'disk'"),
         ('kind = "w', 'knd = "w', "Did you mean 'kind'"),
         ("flow.energy", "flow.energies", "Did you mean 'energy'"),
-        ("porous-medium", "porous_medium", r"energy\[1\].kind.*Did you mean 'porous-medium'"),
+        ("porous-medium", "porous_media", r"energy\[1\].kind.*Did you mean 'porous-medium'"),
         ("m = 2", "", r"must give flow.energy\[1\].m"),
         ("m = 2", "m = 2\nV = 1", "belongs to the kind 'potential'"),
         ("m = 2", 'm = 2\nboundary = "pinned"', r"belongs under \[flow\], above"),

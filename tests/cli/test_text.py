@@ -25,11 +25,20 @@ def test_encodings_and_line_ends(tmp_path, mark, encoding, newline):
     assert read_toml(path) == TABLES
 
 
+def test_typography_is_undone_outside_strings(tmp_path):
+    path = tmp_path / "case.toml"
+    text = 'a\u00a0=\u00a0[−1, 1e–3] # it’s "\nb = “it’s #1”\nc = ‘x’\nd = TRUE\n'
+    text += 'e = \'“−\u00a0= True”\'\nf = """\n\\"""–"""\n'
+    path.write_text(text, encoding="utf-8")
+    strings = {"b": "it’s #1", "c": "x", "e": "“−\u00a0= True”", "f": '"""–'}
+    assert read_toml(path) == {"a": [-1, 1e-3], "d": True, **strings}
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
         ('file = "tête.msh"'.encode("cp1252"), "Save the file as UTF-8"),
-        ("a = 1\nkind = “free”\n".encode(), "line 2.*straight quotes"),
+        ('a = 1\nkind = "free”\n'.encode(), "line 2.*straight quotes"),
         (b"a = 1\nh = 0,5\n", "line 2.*decimals with a point"),
         (b"kind = free", "need quotes"),
         (b'file = "C:\\meshes\\a.msh"\n', "paths with /"),

@@ -3,14 +3,14 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
 from scipy import special
 
 from lagfem.base.errors import InputError
-from lagfem.cli.cases.spelling import nearest, shown
+from lagfem.cli.cases.spelling import nearest, plain, shown
 from lagfem.cli.cases.terms import Call, Term, call, combined, power, product
 
 MAX_LENGTH = 10_000
@@ -44,9 +44,15 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 _ARGUMENTS = {"atan2": 2, "hypot": 2, "min": 2, "max": 2, "where": 3}
 _COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 _CONDITIONS = (*_COMPARISONS.values(), np.logical_and, np.logical_or, np.logical_not)
+_SUPERSCRIPTS = "⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
 _TOKEN = re.compile(
-    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[A-Za-z_]\w*|\*\*|[<>]=|\S", re.A
+    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[A-Za-z_]\w*|\*\*|[<>]=|"
+    rf"[{_SUPERSCRIPTS}]+|\S",
+    re.A,
 )
+_SYMBOLS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "π": "pi", "ρ": "rho", "√": "sqrt"}
+# 1·5 is 1.5 in older British print. A power of ten after the dot, as in 2·10^3, settles it.
+_DECIMAL_DOT = re.compile(rf"(?<![\w.])[0-9]+(·)(?!10(?:\^|\*\*|[{_SUPERSCRIPTS}]))[0-9]", re.A)
 _ADVICE = {
     "": "Something is missing at the end.",
     ",": "Write decimals with a point.",
@@ -54,6 +60,7 @@ _ADVICE = {
     "=": "Compare with <, <=, > or >=.",
     "&": "Write 'and'.",
     "|": "Write abs(...), or 'or'.",
+    "·": "Between digits this may be a decimal point or a product. Write . or *.",
     "if": "Write where(condition, a, b).",
 }
 
@@ -74,13 +81,25 @@ def parse(name: str, text: str, variables: Mapping[str, Term]) -> tuple[Term, se
     return term, parser.used
 
 
+def _tokens(text: str, variables: Collection[str]) -> Iterator[tuple[str, int]]:
+    """Yield each word or sign in its plain spelling, with its place in the text."""
+    unclear = {match.start(1) for match in _DECIMAL_DOT.finditer(text)}
+    characters = [c if place in unclear else plain(c) for place, c in enumerate(text)]
+    places = [place for place, replacement in enumerate(characters) for _ in replacement]
+    # Single letters keep their case: R and E are more likely a user's constants than r and e.
+    names = {n for n in (*FUNCTIONS, *CONSTANTS, *variables, "and", "or", "not") if len(n) > 1}
+    for match in _TOKEN.finditer("".join(characters)):
+        word = _SYMBOLS.get(match[0], match[0])
+        if not word.isspace():
+            yield word.lower() if word.lower() in names else word, places[match.start()]
+
+
 class _Parser:
     """Recursive descent, with a method for each level of precedence, the loosest first."""
 
     def __init__(self, name: str, text: str, variables: Mapping[str, Term]) -> None:
         self.name, self.text, self.variables = name, text, variables
-        self.tokens = [(m[0], m.start()) for m in _TOKEN.finditer(text) if not m[0].isspace()]
-        self.tokens.append(("", len(text)))
+        self.tokens = [*_tokens(text, variables), ("", len(text))]
         self.index = 0
         self.depth = 0
         self.used: set[str] = set()
@@ -134,6 +153,10 @@ class _Parser:
             term = self.number(self.nested(self.factor))
             return term if sign == "+" else self.checked(call(np.negative, term))
         base = self.atom()
+        if re.fullmatch("[⁺⁻]?[⁰¹²³⁴-⁹]+", raised := self.tokens[self.index][0]):
+            self.index += 1
+            exponent = "".join(map(plain, unicodedata.normalize("NFKC", raised)))
+            return self.checked(power(self.number(base), self.checked(float(exponent))))
         if self.take("^", "**"):
             return self.checked(power(self.number(base), self.number(self.nested(self.factor))))
         return base
@@ -228,7 +251,9 @@ class _Parser:
     def unexpected(self, wanted: str, advice: str = "") -> NoReturn:
         found = self.tokens[self.index][0]
         if not found.isascii():
-            advice = f"That is {unicodedata.name(found, 'no character')}; formulas are in ASCII."
+            advice = (
+                f"That is {unicodedata.name(found, 'no character')}, which has no meaning here."
+            )
         seen = shown(found) if found else "nothing"
         self.fail(f"Expected {wanted}, but found {seen}. {_ADVICE.get(found, advice)}")
 

@@ -7,7 +7,7 @@ from typing import Any
 from lagfem.base import checks
 from lagfem.base.errors import InputError
 from lagfem.cli.cases import formula
-from lagfem.cli.cases.spelling import shown, suggestion
+from lagfem.cli.cases.spelling import same_word, shown, suggestion
 
 type Reader = Callable[[str, Any], Any]
 """Takes the dotted name of a key, and its value."""
@@ -57,7 +57,9 @@ def non_negative(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any) -> int:
-    """Read a whole number, from 1 up."""
+    """Read a whole number, from 1 up. Like any number, it may be written as a formula."""
+    if isinstance(value, str) and (exact := formula.constant(name, value)).is_integer():
+        value = int(exact)
     return checks.whole(name, value, 1)
 
 
@@ -79,12 +81,13 @@ def expect[T](name: str, value: Any, kind: type[T], wanted: str) -> T:
 
 
 def one_of(*choices: str) -> Reader:
-    """Return a reader of one of several words."""
+    """Return a reader of one of several words, in any case and with any hyphens or spaces."""
 
     def read(name: str, value: Any) -> str:
-        if value not in choices:
+        word = same_word(value, choices) if isinstance(value, str) else None
+        if word is None:
             raise InputError(f"{name} cannot be {shown(value)}. {suggestion(str(value), choices)}")
-        return value
+        return word
 
     return read
 
@@ -150,7 +153,7 @@ def variants(kinds: Mapping[str, Keys], selector: str = "kind") -> Reader:
                     f"{name}.{key} belongs to the {selector} {' or '.join(owners)}, not to "
                     f"{kind!r}. {suggestion(key, [selector, *kinds[kind]])}"
                 )
-        return table({selector: text, **kinds[kind]})(name, given)
+        return table({selector: text, **kinds[kind]})(name, given | {selector: kind})
 
     return read
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lagfem.base.errors import InputError
-from lagfem.cli.cases.spelling import shown
+from lagfem.cli.cases.spelling import plain, shown
 
 MAX_BYTES = 2_000_000
 
@@ -20,6 +20,15 @@ _MARKS = {
 }
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
+# Strings and comments come first, so that nothing in them is taken for one of the other pieces.
+_PIECES = re.compile(
+    r'''(?P<kept>"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|#[^\n]*'''
+    r"""|'''.*?(?:'{3,5}|\Z)|'[^'\n]*+'?)"""
+    r"""|[“”„](?P<double>[^"“”„\n]*+)["“”]|[‘’‚](?P<single>[^'‘’‚\n]*+)['‘’]"""
+    r"|(?<==)(?P<flag>[^\S\n]*+(?i:true|false))\b|(?P<sign>[^\x00-\x7f])",
+    re.DOTALL,
+)
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Return the file's tables."""
@@ -30,7 +39,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"The case file cannot be read: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"A case file may hold at most {MAX_BYTES:,} bytes. Is this one?")
-    text = _decoded(data)
+    text = _PIECES.sub(_as_toml, _decoded(data))
     try:
         tables = tomllib.loads(text)
         _refuse_undecoded(tables)
@@ -50,6 +59,20 @@ def _decoded(data: bytes) -> str:
     # Accents in an old code page do no harm in comments, and are refused anywhere else.
     text = data.decode(encoding, errors="replace").lstrip("\ufeff")
     return re.sub(r"\r\n?", "\n", text)
+
+
+def _as_toml(piece: re.Match[str]) -> str:
+    """Respell typographic quotes, signs and spaces, and True. Valid TOML has none of them."""
+    match piece.lastgroup:
+        case "double":
+            return f'"{piece["double"]}"'
+        case "single":
+            return f"'{piece['single']}'"
+        case "flag":
+            return " " + piece[0].strip().lower()
+        case "sign" if plain(piece[0]) in ("-", " ", ""):
+            return plain(piece[0])
+    return piece[0]
 
 
 def _refuse_undecoded(value: Any) -> None:
