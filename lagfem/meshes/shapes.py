@@ -29,6 +29,18 @@ from lagfem.meshes.sizing import (
 from lagfem.meshes.triangles import coarse_triangles, triangulate
 
 _SEGMENTS = round(2 * np.pi / MAX_TURN)
+# A number of edges is not rounded up for this much over a whole number, which may be round-off.
+_COUNT_SLACK = 1e-3
+# A round shape must be resolved in floating point to one part in this many of its radius.
+_PARTS_OF_RADIUS = 100
+# h is sampled at this many points round a circle. Every fourth is enough to estimate the cells.
+_CIRCLE_SAMPLES, _COARSE_STRIDE = 256, 4
+# A ball's cells are estimated on a grid with this many boxes along a radius.
+_BOXES_PER_RADIUS = 3
+# OpenCASCADE merges points 1e-7 apart, so a box's limit on thinness is this much stricter.
+_SOLID_MARGIN = 100
+# Gmsh's points on a side of the unit box are off it by less than this.
+_ON_SIDE = 1e-10
 
 
 def interval(a: float, b: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Mesh:
@@ -69,7 +81,7 @@ def rectangle(
         if structured:
             if size.constant is None:
                 raise InputError("A structured mesh needs a number for h, not a function.")
-            counts = np.maximum(1, np.ceil((high - low) / size.constant - 1e-3))
+            counts = np.maximum(1, np.ceil((high - low) / size.constant - _COUNT_SLACK))
             limit_cells(np.prod(counts * np.arange(1, len(low) + 1)))
             return _grid(low, high, counts.astype(int))
         size.limit(box.coarse_cells(low, high))
@@ -98,12 +110,12 @@ def disk(
     def make() -> MeshData:
         import shapely
 
-        limit_resolution(radius / 100, 0.0, np.abs(middle).max())
-        outline = circle(np.linspace(0, 1, 257))
-        size.limit(coarse_triangles(shapely.Polygon(outline[:-1:4])))
-        turns = size.divide(outline, _SEGMENTS) / 256
+        limit_resolution(radius / _PARTS_OF_RADIUS, 0.0, np.abs(middle).max())
+        outline = circle(np.linspace(0, 1, _CIRCLE_SAMPLES + 1))
+        size.limit(coarse_triangles(shapely.Polygon(outline[:-1:_COARSE_STRIDE])))
+        turns = size.divide(outline, _SEGMENTS) / _CIRCLE_SAMPLES
         # Where h varies, the total may be enough and single edges still too long.
-        parts = np.ceil(np.diff(turns) * _SEGMENTS - 1e-3).clip(1)
+        parts = np.ceil(np.diff(turns) * _SEGMENTS - _COUNT_SLACK).clip(1)
         ends = np.concatenate([[0], np.cumsum(parts)])
         turns = np.interp(np.arange(ends[-1]), ends, turns)
         return _tag_all(*triangulate(shapely.Polygon(circle(turns)), size))
@@ -126,10 +138,10 @@ def ball(
     radius, middle, size = checks.positive("radius", radius), _center(center, 3), Size(h)
 
     def make() -> MeshData:
-        limit_resolution(radius / 100, 0.0, np.abs(middle).max())
-        lattice, cells = simplices.grid(np.full(3, 6))
-        cube = lattice / 3 - 1
-        shrink = np.abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1).clip(0.1)
+        limit_resolution(radius / _PARTS_OF_RADIUS, 0.0, np.abs(middle).max())
+        lattice, cells = simplices.grid(np.full(3, 2 * _BOXES_PER_RADIUS))
+        cube = lattice / _BOXES_PER_RADIUS - 1
+        shrink = np.abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1).clip(np.finfo(float).tiny)
         size.limit((middle + radius * cube * shrink[:, None])[cells])
         with gmsh_model() as gmsh:
             gmsh.model.occ.addSphere(0, 0, 0, 1)
@@ -218,13 +230,13 @@ def _fill_rectangle(lower: Floats, upper: Floats, size: Size) -> tuple[Floats, I
 
 def _fill_box(lower: Floats, upper: Floats, size: Size) -> tuple[Floats, Ints]:
     extent = (upper - lower).max()
-    limit_resolution((upper - lower).min(), 100 * extent, np.abs([lower, upper]).max())
+    limit_resolution((upper - lower).min(), _SOLID_MARGIN * extent, np.abs([lower, upper]).max())
     sides = rounded((upper - lower) / extent)
     with gmsh_model() as gmsh:
         gmsh.model.occ.addBox(0, 0, 0, *sides)
         unit, cells = _fill_solid(gmsh, size, lower, extent, 1.0)
     unit = unit / sides
-    unit = np.where(np.abs(unit - np.round(unit)) < 1e-10, np.round(unit), unit)
+    unit = np.where(np.abs(unit - np.round(unit)) < _ON_SIDE, np.round(unit), unit)
     return box.stretch(unit, lower, upper), cells
 
 

@@ -8,6 +8,11 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.meshes import simplices
 from lagfem.meshes.supports.region import Region
 
+# A barycentric coordinate below this is round-off, and the point is on an edge or a vertex.
+_ZERO_WEIGHT = 1e-6
+# A point is on a facet within this fraction of the facet's radius, plus these units of round-off.
+_ON_FACET, _ON_FACET_ULPS = 1e-8, 16
+
 
 @dataclass(frozen=True)
 class QuadraticSnap:
@@ -50,10 +55,10 @@ class ContourSnap:
         """Return the points on the contour. Vertices and points on the box's sides stay."""
         moved = np.array(points, dtype=float)
         rows, facets, weights = locate(self.facets, moved)
-        between = weights.max(axis=1) < 1 - 1e-6
+        between = weights.max(axis=1) < 1 - _ZERO_WEIGHT
         rows, facets, weights = rows[between], facets[between], weights[between]
         # A point on an edge in a side of the box must stay in that side exactly.
-        weights = np.where(weights < 1e-6, 0, weights)
+        weights = np.where(weights < _ZERO_WEIGHT, 0, weights)
         reach = np.einsum("pv,pvd->pd", weights, self.reach[facets])
         start = moved[rows].clip(self.region.lower, self.region.upper)
         moved[rows], _ = self.region.project(start, reach)
@@ -70,7 +75,7 @@ def locate(facets: Floats, points: Floats) -> tuple[Ints, Ints, Floats]:
 
     centres, dim = facets.mean(axis=1), facets.shape[2]
     radii = np.linalg.norm(facets - centres[:, None], axis=2).max(axis=1)
-    slack = 1e-8 * radii + 16 * np.spacing(np.abs(facets).max())
+    slack = _ON_FACET * radii + _ON_FACET_ULPS * np.spacing(np.abs(facets).max())
     nearby = KDTree(points.reshape(-1, dim)).query_ball_point(centres, radii + slack)
     facet = np.repeat(np.arange(len(facets)), [len(rows) for rows in nearby])
     row = np.concatenate(nearby).astype(int)

@@ -14,6 +14,18 @@ from lagfem.meshes.sizing import CellSize, Size, limit_resolution
 
 # How fast cells may grow with the distance from a short boundary edge.
 GRADING = 0.4
+# An edge is short below this fraction of h. It is not round, so that round inputs give no ties.
+_SHORT = 0.61
+# The size at a point is bounded by this many of the nearest short edges. Further ones seldom bind.
+_NEAREST_EDGES = 6
+# The lattice's spacing, over the narrowest gap in the region: too fine to change its shape.
+_LATTICE = 1e-4
+# Gmsh shakes points to break ties: by its default, but by much less than the lattice's spacing.
+_SHAKE, _SHAKE_PER_LATTICE = 1e-9, 1e-2
+# The cells' area may differ from the region's by this fraction, which allows only for round-off.
+_AREA_TOLERANCE = 1e-6
+# A background's positions and sizes are rounded, so that round-off does not change the mesh.
+_STEPS_PER_UNIT, _STEPS_PER_OCTAVE = 2**26, 64
 
 
 @dataclass(frozen=True)
@@ -55,12 +67,12 @@ def triangulate(region: Any, h: CellSize | Size | Background) -> tuple[Floats, I
     clearance = shapely.minimum_clearance(whole)
     limit_resolution(clearance, extent, np.abs(boundary).max())
     # Gmsh breaks ties by round-off. On a fine lattice, a rescaled region is the same region.
-    lattice = 2.0 ** np.floor(np.log2(1e-4 * clearance / extent))
+    lattice = 2.0 ** np.floor(np.log2(_LATTICE * clearance / extent))
     unit = np.round((boundary - origin) / extent / lattice) * lattice
 
     with gmsh_model() as gmsh:
         _add_polygons(gmsh, unit, loops, owners)
-        gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-2 * lattice))
+        gmsh.option.setNumber("Mesh.RandomFactor", min(_SHAKE, _SHAKE_PER_LATTICE * lattice))
         if isinstance(size, Size):
             generate(gmsh, 2, _graded_size(size, unit[edges], origin, extent))
         else:
@@ -80,7 +92,7 @@ def triangulate(region: Any, h: CellSize | Size | Background) -> tuple[Floats, I
         and len(outer) == len(edges)
         and (simplices.find(edges, outer) >= 0).all()
         and areas.min() > 0
-        and abs(areas.sum() - whole.area) < 1e-6 * whole.area
+        and abs(areas.sum() - whole.area) < _AREA_TOLERANCE * whole.area
     ):
         raise InputError("Gmsh could not fill the region. Its boundary may nearly touch itself.")
     return points, cells
@@ -119,8 +131,8 @@ def _add_polygons(gmsh: Any, points: Floats, loops: list[Ints], owners: Ints) ->
 
 
 def _generate_on_background(gmsh: Any, corners: Floats, sizes: Floats) -> None:
-    x, y = np.round(corners.transpose(2, 0, 1) * 2**26) / 2**26
-    sizes = np.exp2(np.round(np.log2(sizes) * 64) / 64)
+    x, y = np.round(corners.transpose(2, 0, 1) * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
+    sizes = np.exp2(np.round(np.log2(sizes) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
     view = gmsh.view.add("sizes")
     try:
         gmsh.view.addListData(view, "ST", len(x), np.hstack([x, y, 0 * x, sizes]).ravel())
@@ -140,11 +152,11 @@ def _graded_size(
     from scipy.spatial import KDTree
 
     middles, lengths = edges.mean(axis=1), simplices.edge_lengths(edges)[:, 0]
-    short = lengths < 0.61 * size(origin + extent * middles) / extent
+    short = lengths < _SHORT * size(origin + extent * middles) / extent
     if size.constant is not None and not short.any():
         return size.constant / extent
     tree, lengths = KDTree(middles[short]), lengths[short]
-    neighbours = list(range(1, min(len(lengths), 6) + 1))
+    neighbours = list(range(1, min(len(lengths), _NEAREST_EDGES) + 1))
 
     def graded(point: Floats) -> float:
         wanted = size(origin + extent * point[None, :2])[0] / extent

@@ -7,6 +7,19 @@ from lagfem.meshes.supports.region import Region
 
 # A contour that turns by less than this at a point counts as smooth there.
 _LEAST_TURN = np.radians(8.5)
+# A bend whose sides do not meet is a cusp if it turns by more than this. Less may be noise.
+_CUSP_TURN = np.radians(50)
+# In sample spacings: a turn is measured beyond the tip that sampling cuts off, and the secants
+# on its sides start there.
+_TURN_REACH, _SECANT_LENGTH = 3, 2
+# Turns are weighted by up to this fraction along the path: more than round-off, less than matters.
+_TIE_SLOPE = 1e-3
+# Corners closer than this, in sample spacings, are one corner found twice.
+_SAME_CORNER = 1e-4
+# A bend that lasts this many halvings is a corner. So is one resolved to these units of round-off.
+_HALVINGS, _RESOLVED_ULPS = 24, 1e3
+# The search for one side of a corner stops short of half-way to the other side.
+_SEARCH_FRACTION = 0.45
 
 
 def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, Mask]:
@@ -26,13 +39,14 @@ def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, 
     if closed:
         path = np.concatenate([path[:-1], path[:-1], path])
         s, own = arclength(path), np.arange(count, 2 * count)
-    before, after = _steps(s, own, -3 * spacing), _steps(s, own, 3 * spacing)
+    reach, secant = _TURN_REACH * spacing, _SECANT_LENGTH * spacing
+    before, after = _steps(s, own, -reach), _steps(s, own, reach)
     turns = np.zeros(len(path))
     turns[own] = turn(path[own] - path[before], path[after] - path[own])
     if closed:
         turns[:-1] = np.tile(turns[own], 3)
     # The slope settles ties, as on a circle, in a way that round-off cannot change.
-    score = turns * (1 + 1e-3 * (np.arange(len(path)) % max(count, 1)) / max(count, 1))
+    score = turns * (1 + _TIE_SLOPE * (np.arange(len(path)) % max(count, 1)) / max(count, 1))
     peaks = [
         k
         for k in np.flatnonzero(turns[own] > _LEAST_TURN)
@@ -40,7 +54,7 @@ def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, 
     ]
     at, before, after = own[peaks], before[peaks], after[peaks]
     near = path[np.stack([before, after])]
-    far = path[np.stack([_steps(s, before, -2 * spacing), _steps(s, after, 2 * spacing)])]
+    far = path[np.stack([_steps(s, before, -secant), _steps(s, after, secant)])]
     tips, sharp, smooth = _zoom_in(region, near, far)
 
     path, keep, corner = path.copy(), np.ones(len(path), bool), np.zeros(len(path), bool)
@@ -48,13 +62,14 @@ def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, 
         keep[start + 1 : stop] = False
     path[at[sharp]] = tips[sharp]
     # A cusp has no two lines to intersect, so the last sample on it stands in.
-    corner[at[sharp | (~smooth & (turns[at] > np.radians(50)))]] = True
+    corner[at[sharp | (~smooth & (turns[at] > _CUSP_TURN))]] = True
     if not closed:
         return path[keep | corner], corner[keep | corner]
     kept = own[keep[:-1].reshape(3, -1).all(axis=0) | corner[own]]
     kept = np.roll(kept, -corner[kept].argmax())
     # Both ends of a blunt tip may have led to the same corner.
-    kept = kept[np.linalg.norm(path[kept] - path[np.roll(kept, -1)], axis=1) > 1e-4 * spacing]
+    gaps = np.linalg.norm(path[kept] - path[np.roll(kept, -1)], axis=1)
+    kept = kept[gaps > _SAME_CORNER * spacing]
     kept = np.roll(kept, -corner[kept].argmax())
     kept = np.append(kept, kept[0])
     return path[kept], corner[kept]
@@ -100,7 +115,7 @@ def _zoom_in(region: Region, near: Floats, far: Floats) -> tuple[Floats, Mask, M
     tips = near.mean(axis=0)
     sharp, smooth = np.zeros(len(tips), bool), np.zeros(len(tips), bool)
     active = np.arange(len(tips))
-    for step in range(24):
+    for step in range(_HALVINGS):
         if len(active) == 0:
             break
         a, b = near - far
@@ -113,10 +128,11 @@ def _zoom_in(region: Region, near: Floats, far: Floats) -> tuple[Floats, Mask, M
         tips[active] = tip
         arms = (tip - near) / 2
         lengths, gap = np.linalg.norm(arms, axis=2), np.linalg.norm(arms[0] - arms[1], axis=1)
-        done = (lengths.min(axis=0) < 1e3 * np.spacing(np.abs(tip).max(axis=1))) | (step == 23)
+        resolved = lengths.min(axis=0) < _RESOLVED_ULPS * np.spacing(np.abs(tip).max(axis=1))
+        done = resolved | (step == _HALVINGS - 1)
         sharp[active[done]] = True
         tips[active[done]] = _just_inside(region, tip[done], near[:, done].mean(axis=0))
-        reach = across(arms) * (0.45 * np.minimum(gap / lengths, 1))[..., None]
+        reach = across(arms) * (_SEARCH_FRACTION * np.minimum(gap / lengths, 1))[..., None]
         closer, found = region.project((near + arms).reshape(-1, 2), reach.reshape(-1, 2))
         good = found.reshape(2, -1).all(axis=0) & ~done
         active, far, near = active[good], near[:, good], closer.reshape(2, -1, 2)[:, good]

@@ -23,6 +23,11 @@ from lagfem.meshes.triangles import triangulate
 
 FRONT = 7
 
+# A cell of lower quality than this, where 1 is regular, is flat enough to spoil the first steps.
+_POOR_QUALITY = 0.02
+# An interval shorter than this, in sample spacings, is a point that happened to be sampled.
+_SHORTEST_PIECE = 1e-3
+
 type Pieces = tuple[list[tuple[Floats, Ints]], list[Floats]]
 
 
@@ -85,7 +90,7 @@ def _warnings(corners: Floats, specks: list[Floats]) -> list[str]:
         for speck in specks[:1]
     ]
     quality = simplices.quality(corners)
-    if quality.min() < 0.02:
+    if quality.min() < _POOR_QUALITY:
         warnings.append(
             f"The support has a cusp or a thin part near "
             f"{format_point(corners[quality.argmin(), 0])}, "
@@ -98,7 +103,7 @@ def _fill_line(region: Region, samples: Samples, size: Size) -> Pieces:
     changes = np.flatnonzero(np.diff(samples.inside, prepend=False, append=False)) - 0.5
     ends = region.crossings(samples, changes.clip(0, len(samples.inside) - 1)[:, None])
     ends = ends.reshape(-1, 2, 1)
-    thin = ends[:, 1, 0] - ends[:, 0, 0] < 1e-3 * samples.spacing
+    thin = ends[:, 1, 0] - ends[:, 0, 0] < _SHORTEST_PIECE * samples.spacing
     if not thin.all():
         size.limit(ends[~thin])
     pieces = [along(pair, size.divide(pair, 2)) for pair in ends[~thin]]

@@ -12,6 +12,20 @@ from lagfem.meshes.sizing import MAX_TURN, Size, along
 from lagfem.meshes.supports.corners import across, arclength, turn, with_corners
 from lagfem.meshes.supports.region import Region, Samples
 
+# The polygons' boundary may be shorter than the curves by this fraction. More means a lost curve.
+_LENGTH_TOLERANCE = 1e-6
+# In sample spacings: a gap that counts as touching, the distance within which a contour ends in
+# the box's corner, and the shortest step whose direction can be trusted.
+_TOUCHING, _AT_BOX_CORNER, _SHORTEST_STEP = 1e-5, 1e-4, 1e-2
+# An angle added evenly along an arc, too small to matter, so that straight parts can be inverted.
+_EXTRA_TURN = 1e-4
+# How fast edges may grow with the distance from a sharp bend, so that neighbours stay alike.
+_EDGE_GRADING = 0.25
+# Edges that are still crowded after this many rounds of halving touch each other.
+_ROUNDS = 8
+# In the first rounds an edge keeps others this many bulges away, so that both can be curved.
+_CLEARANCE, _ROUNDS_WITH_CLEARANCE = 2.1, 3
+
 
 def outline(region: Region, samples: Samples, size: Size) -> tuple[Any, list[Floats]]:
     """Return the region as shapely polygons, and the places of specks too small to follow."""
@@ -45,8 +59,8 @@ def outline(region: Region, samples: Samples, size: Size) -> tuple[Any, list[Flo
     curves = _apart(region, arcs, [_cuts(region, arc, size, samples) for arc in arcs], walls)
     polygons = shapely.build_area(curves)
     narrowest = shapely.minimum_clearance_line(curves)
-    lost = abs(polygons.length - curves.length) > 1e-6 * curves.length
-    if lost or narrowest.length < 1e-5 * samples.spacing or not polygons.boundary.is_simple:
+    lost = abs(polygons.length - curves.length) > _LENGTH_TOLERANCE * curves.length
+    if lost or narrowest.length < _TOUCHING * samples.spacing or not polygons.boundary.is_simple:
         raise _touching(shapely.get_coordinates(narrowest)[0])
     # The tip of a sharp corner is sampled as specks, and has been put back.
     return polygons, [p for p in specks if curves.distance(shapely.Point(p)) > samples.spacing]
@@ -79,15 +93,15 @@ def _without_grazing(samples: Samples) -> Samples:
 
 def _onto_box_corners(region: Region, points: Floats, spacing: float) -> Floats:
     nearest = np.where(points - region.lower < region.upper - points, region.lower, region.upper)
-    close = np.linalg.norm(points - nearest, axis=1, keepdims=True) < 1e-4 * spacing
+    close = np.linalg.norm(points - nearest, axis=1, keepdims=True) < _AT_BOX_CORNER * spacing
     return np.where(close, nearest, points)
 
 
 def _distinct(path: Floats, spacing: float) -> Floats:
     """Drop points that nearly repeat their neighbour, keeping both ends."""
-    s = arclength(path)
-    keep = (np.diff(s, prepend=0) > 1e-2 * spacing) & (s[-1] - s > 1e-2 * spacing)
-    keep[0], keep[-1] = True, s[-1] > 1e-2 * spacing or (path[0] != path[-1]).any()
+    s, shortest = arclength(path), _SHORTEST_STEP * spacing
+    keep = (np.diff(s, prepend=0) > shortest) & (s[-1] - s > shortest)
+    keep[0], keep[-1] = True, s[-1] > shortest or (path[0] != path[-1]).any()
     return path[keep]
 
 
@@ -120,13 +134,15 @@ def _cuts(region: Region, arc: Floats, size: Size, samples: Samples) -> Floats:
     steps, s = np.diff(arc, axis=0), arclength(arc)
     bends = np.concatenate([[0], turn(steps[:-1], steps[1:]), [0]])
     # Each bend is spread over its two segments, and the slope keeps the sum increasing.
-    angle = np.cumsum(bends) - bends / 2 + 1e-4 * s / s[-1]
+    angle = np.cumsum(bends) - bends / 2 + _EXTRA_TURN * s / s[-1]
     ahead = np.interp(angle + MAX_TURN / 2, angle, s, right=np.inf)
     behind = np.interp(angle - MAX_TURN / 2, angle, s, left=-np.inf)
     cap = np.clip(ahead - behind, samples.spacing, 2 * s[-1])
+    growth = _EDGE_GRADING * s
+    # The second pass carries the bound past the ends of a closed arc.
     for _ in range(2):
-        cap = np.minimum.accumulate(cap - 0.25 * s) + 0.25 * s
-        cap = np.minimum.accumulate((cap + 0.25 * s)[::-1])[::-1] - 0.25 * s
+        cap = np.minimum.accumulate(cap - growth) + growth
+        cap = np.minimum.accumulate((cap + growth)[::-1])[::-1] - growth
         if closed:
             cap[[0, -1]] = cap[[0, -1]].min()
     along_wall = box.side_tags(arc[None, [0, -1]], region.lower, region.upper)[0] > 0
@@ -147,7 +163,7 @@ def _apart(region: Region, arcs: list[Floats], cuts: list[Floats], walls: list[F
     import shapely
 
     curves = [_vertices(region, arc, at) for arc, at in zip(arcs, cuts, strict=True)]
-    for attempt in range(8):
+    for attempt in range(_ROUNDS):
         edges = np.concatenate([np.stack([c[:-1], c[1:]], axis=1) for c in curves + walls])
         lines = shapely.linestrings(edges)
         middles = [(at[:-1] + at[1:]) / 2 for at in cuts]
@@ -155,14 +171,14 @@ def _apart(region: Region, arcs: list[Floats], cuts: list[Floats], walls: list[F
             break
         bulges = np.concatenate([along(arc, at) for arc, at in zip(arcs, middles, strict=True)])
         curved = lines[: len(bulges)]
-        # The margin leaves room for the cells to be curved later.
-        margin = 2.1 * shapely.distance(curved, shapely.points(bulges)) * (attempt < 3)
+        clearance = _CLEARANCE if attempt < _ROUNDS_WITH_CLEARANCE else 0.0
+        margin = clearance * shapely.distance(curved, shapely.points(bulges))
         i, j = shapely.STRtree(lines).query(curved, "dwithin", distance=margin)
         shared = (edges[i, :, None] == edges[j, None]).all(axis=3).sum(axis=(1, 2))
         crowded: Ints = i[(shared != 1) & (i != j)]
         if len(crowded) == 0:
             break
-        if attempt == 7:
+        if attempt == _ROUNDS - 1:
             raise _touching(bulges[crowded[0]])
         first = 0
         for k, middle in enumerate(middles):

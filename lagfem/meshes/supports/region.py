@@ -18,6 +18,32 @@ _FEWEST, _MOST = 2**18, 2**22
 
 # Samples avoid round numbers, where contours like to lie and round-off would decide the sign.
 _OFFSETS = (0.1372, -0.0913, 0.0571)
+# The fewest and the most intervals along one axis, which bound the samples of a long, thin box.
+_FEWEST_ALONG, _MOST_ALONG = 8, 2**16
+# Samples are this many units of round-off apart, so that there is room to bisect between them.
+_SPACING_ULPS = 256
+# The box's shortest side must be resolved in floating point to one part in this many.
+_PARTS_OF_SIDE = 64
+# A number of intervals is not rounded up for this much over a whole number.
+_COUNT_SLACK = 1e-3
+# Samples along an edge of length h, by dimension. In 3D they cost more.
+_SAMPLES_PER_EDGE = {1: 3, 2: 3, 3: 2}
+# The function is called on this many points at a time, which bounds the memory that it takes.
+_CHUNK = 2**16
+
+# The number of cells is estimated from h at this many samples, and may be off by this factor.
+_SIZE_SAMPLES, _ESTIMATE_SLACK = 4096, 8
+# The region's own box has a margin of some spacings and a fraction of its extent, for missed tips.
+_MARGIN_SPACINGS, _MARGIN_FRACTION = 3, 0.05
+# It is sampled anew only if it takes less of the volume than this, or little would be gained.
+_WORTH_ZOOMING = 0.43
+
+# Points are moved off the box's sides by this fraction of its extent, which is round-off.
+_NUDGE = 1e-15
+# Bisection to the last bit of a double.
+_ALL_BITS = 52
+# Fractions of the reach at which a boundary is looked for, so that the nearest is found first.
+_SEARCH_STEPS = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
 @dataclass(frozen=True)
@@ -50,13 +76,13 @@ class Region:
     def contains(self, points: Floats) -> Mask:
         """Say which points of shape (n, dim) are in the region."""
         # A function that vanishes just on a side of the box still reaches that side.
-        margin = 1e-15 * (self.upper - self.lower) + 2 * np.spacing(np.abs(points))
+        margin = _NUDGE * (self.upper - self.lower) + 2 * np.spacing(np.abs(points))
         inside = ((self.lower <= points) & (points <= self.upper)).all(axis=1)
         nudged = np.clip(points, self.lower + margin, self.upper - margin)
         inside[inside] = self.function(nudged[inside]) > 0
         return inside
 
-    def bisect(self, inner: Floats, outer: Floats, steps: int = 52) -> Floats:
+    def bisect(self, inner: Floats, outer: Floats, steps: int = _ALL_BITS) -> Floats:
         """Return the last point in the region on the way from each inner point to its outer."""
         for _ in range(steps):
             middle = inner + (outer - inner) / 2
@@ -64,7 +90,7 @@ class Region:
             inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
         return inner
 
-    def crossings(self, samples: Samples, halves: Floats, steps: int = 52) -> Floats:
+    def crossings(self, samples: Samples, halves: Floats, steps: int = _ALL_BITS) -> Floats:
         """Find the boundary on grid edges, which are given by the indices of their midpoints."""
         first, second = np.floor(halves).astype(int), np.ceil(halves).astype(int)
         inside = samples.inside[tuple(first.T)][:, None]
@@ -79,7 +105,7 @@ class Region:
         """
         inside = self.contains(points)
         across, found = points.copy(), np.zeros(len(points), dtype=bool)
-        for step in np.outer([1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1], [1, -1]).ravel():
+        for step in np.outer(_SEARCH_STEPS, [1, -1]).ravel():
             left = np.flatnonzero(~found)
             across[left] = points[left] + step * reach[left]
             # A step from outside must not jump over a thin layer along the box.
@@ -104,13 +130,13 @@ class Region:
                 "and is not much larger."
             )
         indices = np.argwhere(samples.inside)
-        some = indices[np.random.default_rng(0).permutation(len(indices))[:4096]]
+        some = indices[np.random.default_rng(0).permutation(len(indices))[:_SIZE_SAMPLES]]
         h = size(samples.at(some))
         with np.errstate(over="ignore"):
             density = np.mean((samples.spacing / h) ** dim) / simplices.regular_volume(dim)
         # This only stops what is far too large. The exact shape gives a better count later.
-        limit_cells(len(indices) * density, slack=8)
-        wanted = h.min() / (3 if dim < 3 else 2)
+        limit_cells(len(indices) * density, slack=_ESTIMATE_SLACK)
+        wanted = h.min() / _SAMPLES_PER_EDGE[dim]
         if wanted < samples.spacing:
             finer = self._sample(self.lower, self.upper, wanted)
             samples = finer if finer.inside.any() else samples
@@ -118,10 +144,10 @@ class Region:
 
     def _zoom(self, samples: Samples, wanted: float) -> Samples:
         ends = samples.at(np.argwhere(samples.inside))
-        margin = 3 * samples.spacing + 0.05 * np.ptp(ends, axis=0)
+        margin = _MARGIN_SPACINGS * samples.spacing + _MARGIN_FRACTION * np.ptp(ends, axis=0)
         lower = np.maximum(self.lower, ends.min(axis=0) - margin)
         upper = np.minimum(self.upper, ends.max(axis=0) + margin)
-        if np.prod((upper - lower) / (self.upper - self.lower)) > 0.43:
+        if np.prod((upper - lower) / (self.upper - self.lower)) > _WORTH_ZOOMING:
             return samples
         closer = self._sample(lower, upper, min(wanted, samples.spacing))
         found = closer.at(np.argwhere(closer.inside))
@@ -132,17 +158,18 @@ class Region:
         sides, dim = upper - lower, len(lower)
         mean = np.exp(np.mean(np.log(sides)))
         spacing = np.clip(wanted, mean / _MOST ** (1 / dim), mean / _FEWEST ** (1 / dim))
-        spacing = max(spacing, sides.max() / 2**16, 256 * np.spacing(np.abs([lower, upper]).max()))
-        limit_resolution(sides.min() / 64, sides.max(), np.abs([lower, upper]).max())
-        counts = np.ceil(rounded(sides / spacing) - 1e-3).clip(8).astype(int)
+        distance = np.abs([lower, upper]).max()
+        spacing = max(spacing, sides.max() / _MOST_ALONG, _SPACING_ULPS * np.spacing(distance))
+        limit_resolution(sides.min() / _PARTS_OF_SIDE, sides.max(), distance)
+        counts = np.ceil(rounded(sides / spacing) - _COUNT_SLACK).clip(_FEWEST_ALONG).astype(int)
         axes = []
         for count, offset, low, high in zip(counts, _OFFSETS, lower, upper, strict=False):
             unit = np.concatenate([[0], (np.arange(1, count) + offset) / count, [1]])
             axes.append(box.stretch(unit, low, high))
         samples = Samples(axes, np.zeros(counts + 1, dtype=bool), float((sides / counts).max()))
         flat = samples.inside.reshape(-1)
-        for start in range(0, len(flat), 2**16):
-            chunk = np.arange(start, min(start + 2**16, len(flat)))
+        for start in range(0, len(flat), _CHUNK):
+            chunk = np.arange(start, min(start + _CHUNK, len(flat)))
             indices = np.column_stack(np.unravel_index(chunk, samples.inside.shape))
             flat[chunk] = self.contains(samples.at(indices))
         return samples

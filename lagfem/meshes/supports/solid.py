@@ -11,7 +11,28 @@ from lagfem.meshes import box, simplices
 from lagfem.meshes.gmsh_model import extract, generate, gmsh_model
 from lagfem.meshes.sizing import MAX_TURN, Size
 from lagfem.meshes.supports.region import Region, Samples
+from lagfem.meshes.supports.surface import area_normals, contour, shells, without_short_edges
 from lagfem.meshes.triangles import GRADING
+
+# Positions are rounded to this lattice, which is much finer than the samples.
+_STEPS_PER_UNIT = 2**18
+# A point is on a side of the box within this distance, far below the lattice's spacing.
+_ON_SIDE = 1e-9
+# The cells are estimated from this many tetrahedra, small enough, in spacings, to stay inside.
+_PROBES, _PROBE_SIZE = 512, 1e-3
+_PROBES_PER_SAMPLE = 6 / _PROBE_SIZE**3
+# The size is multiplied by each of these in turn. Each gives about five times the cells.
+_SIZE_FACTORS = (1.0, 0.6, 0.36)
+# Flat facets lose a few percent of a round piece's volume. A larger loss means a missing part.
+_VOLUME_TOLERANCE = 0.1
+# A cell of lower quality than this, where 1 is regular, calls for another attempt.
+_FLAT_QUALITY = 1e-3
+# A vertex's normal is the mean over its four nearest fine triangles, since one alone is rough.
+_NEAREST_TRIANGLES = (1, 2, 3, 4)
+# The fine surface is within one of its edges of the contour, so twice that is searched.
+_REACH = 2
+# From the middle of a cube to its 26 neighbours, with one of each opposite pair.
+_DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1).T[:13] - 1
 
 
 @dataclass(frozen=True)
@@ -22,7 +43,7 @@ class _Units:
     scale: float
 
     def of(self, points: Floats) -> Floats:
-        return np.round((points - self.origin) / self.scale * 2**18) / 2**18
+        return np.round((points - self.origin) / self.scale * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
 
     def back(self, unit: Floats) -> Floats:
         return self.origin + self.scale * unit
@@ -35,10 +56,10 @@ def fill_solid(
     from scipy import ndimage
 
     indices = np.argwhere(samples.inside)
-    some = samples.at(indices[:: len(indices) // 512 + 1])
+    some = samples.at(indices[:: len(indices) // _PROBES + 1])
     # Small tetrahedra at the samples stand for the region, each weighted by its share.
-    probes = some[:, None] + 1e-3 * samples.spacing * np.eye(4, 3)
-    size.limit(probes, weight=6e9 * len(indices) / len(some))
+    probes = some[:, None] + _PROBE_SIZE * samples.spacing * np.eye(4, 3)
+    size.limit(probes, weight=_PROBES_PER_SAMPLE * len(indices) / len(some))
 
     inside, specks = samples.inside.copy(), []
     for side in (False, True):
@@ -53,14 +74,14 @@ def fill_solid(
 
 
 def _fill_piece(region: Region, samples: Samples, size: Size) -> tuple[Floats, Ints]:
-    fine, triangles = _contour(region, samples)
+    fine, triangles = contour(region, samples)
     units = _Units(fine.min(axis=0), np.ptp(fine, axis=0).max())
     sides = box.side_tags(fine[triangles], region.lower, region.upper)
     unit = units.of(fine)
     volume, local = _volume_and_size(unit, triangles, size, units)
     reason = ""
     # A surface that is too coarse for a thin part runs through itself.
-    for factor in (1.0, 0.6, 0.36):
+    for factor in _SIZE_FACTORS:
 
         def scaled(point: Floats, factor: float = factor) -> float:
             return factor * local(point)
@@ -68,15 +89,17 @@ def _fill_piece(region: Region, samples: Samples, size: Size) -> tuple[Floats, I
         try:
             points, faces = _remesh(unit, triangles, sides, scaled)
             walls = (
-                np.abs(points[:, None] - units.of(np.array([region.lower, region.upper]))) < 1e-9
+                np.abs(points[:, None] - units.of(np.array([region.lower, region.upper])))
+                < _ON_SIDE
             )
-            points, faces = _without_short_edges(points, faces, walls)
+            points, faces = without_short_edges(points, faces, walls)
             surface = _onto_boundary(region, units, points, faces, fine[triangles[sides == 0]])
             points, cells = _fill(surface, faces, units, scaled)
         except _Unfit as error:
             reason = str(error)
             continue
-        if abs(simplices.signed_volumes(points[cells]).sum() / units.scale**3 / volume - 1) < 0.1:
+        meshed = simplices.signed_volumes(points[cells]).sum() / units.scale**3
+        if abs(meshed / volume - 1) < _VOLUME_TOLERANCE:
             return points, cells
         reason = "the mesh misses part of its volume"
     raise InputError(
@@ -89,43 +112,13 @@ class _Unfit(Exception):
     """This attempt gave no valid mesh, and a finer one may."""
 
 
-def _contour(region: Region, samples: Samples) -> tuple[Floats, Ints]:
-    """Return a closed surface with the resolution of the samples, box sides included."""
-    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
-    from vtkmodules.vtkCommonDataModel import vtkImageData
-    from vtkmodules.vtkFiltersCore import vtkMarchingCubes
-
-    padded = np.pad(samples.inside, 1).astype(np.float32)
-    image, cubes = vtkImageData(), vtkMarchingCubes()
-    image.SetDimensions(*padded.shape)
-    image.GetPointData().SetScalars(numpy_to_vtk(padded.ravel(order="F"), deep=True))
-    cubes.SetInputData(image)
-    cubes.SetValue(0, 0.5)
-    cubes.ComputeNormalsOff()
-    cubes.Update()
-    # Clipping flattens the part in the padding onto the sides of the box.
-    halves = vtk_to_numpy(cubes.GetOutput().GetPoints().GetData()).astype(float) - 1
-    halves = halves.clip(0, np.array(samples.inside.shape) - 1)
-    halves, index = np.unique(halves, axis=0, return_inverse=True)
-    triangles = index.ravel()[vtk_to_numpy(cubes.GetOutput().GetPolys().GetConnectivityArray())]
-    triangles = triangles.reshape(-1, 3)
-    triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-    first, second = (
-        samples.at(np.floor(halves).astype(int)),
-        samples.at(np.ceil(halves).astype(int)),
-    )
-    # Keeping off the samples avoids tiny triangles. The new vertices are projected later.
-    margin = 0.05 * (second - first)
-    return region.crossings(samples, halves, 10).clip(first + margin, second - margin), triangles
-
-
 def _volume_and_size(
     unit: Floats, triangles: Ints, size: Size, units: _Units
 ) -> tuple[float, Callable[[Floats], float]]:
     """Return the volume in a surface, and h lowered so that the piece and its holes stay round."""
-    shell = _shells(triangles)
+    shell = shells(triangles)
     corners, owner = unit[triangles], shell[triangles[:, 0]]
-    areas = np.bincount(owner, np.linalg.norm(_normals(corners), axis=1) / 2)
+    areas = np.bincount(owner, np.linalg.norm(area_normals(corners), axis=1) / 2)
     volumes = np.bincount(owner, np.linalg.det(corners) / 6)
     volume = abs(volumes.sum())
     # 3 V / A is the radius of a ball, and about the thickness of anything thin.
@@ -171,35 +164,6 @@ def _remesh(
     return points, faces
 
 
-def _without_short_edges(points: Floats, faces: Ints, walls: Mask) -> tuple[Floats, Ints]:
-    """Collapse the short edges that Gmsh leaves where its patches of the surface meet.
-
-    Args:
-        points: The surface's points.
-        faces: Its triangles.
-        walls: For each point, the sides of the box that it must stay in.
-    """
-    # A vertex on the contour must stay on that too.
-    front = np.isin(np.arange(len(points)), faces[~walls[faces].all(axis=1).any(axis=(1, 2))])
-    walls = np.column_stack([walls.reshape(len(points), -1), front])
-    pairs, lengths = simplices.edge_pairs(3), simplices.edge_lengths(points[faces])
-    short = lengths < 0.37 * lengths.max(axis=1, keepdims=True)
-    edges = faces[:, pairs][short]
-    for keep, drop in np.unique(np.concatenate([edges, edges[:, ::-1]]), axis=0):
-        kept, moved = (faces == keep).any(axis=1), (faces == drop).any(axis=1)
-        # With more neighbours in common than the two beside the edge, the surface would pinch.
-        common = np.intersect1d(faces[kept], faces[moved])
-        if (kept & moved).sum() != 2 or len(common) != 4 or (walls[drop] & ~walls[keep]).any():
-            continue
-        merged = np.where(faces == drop, keep, faces)
-        old, new = (_normals(points[f[moved & ~kept]]) for f in (faces, merged))
-        sizes = np.linalg.norm(old, axis=1) * np.linalg.norm(new, axis=1)
-        if (np.sum(old * new, axis=1) > 0.7 * sizes).all():
-            faces = merged[~(kept & moved)]
-    used, faces = np.unique(faces, return_inverse=True)
-    return points[used], faces.reshape(-1, 3)
-
-
 def _onto_boundary(
     region: Region, units: _Units, unit: Floats, faces: Ints, front: Floats
 ) -> Floats:
@@ -216,18 +180,18 @@ def _onto_boundary(
 
     points = units.back(unit)
     for wall in (region.lower, region.upper):
-        points = np.where(np.abs(unit - units.of(wall)) < 1e-9, wall, points)
+        points = np.where(np.abs(unit - units.of(wall)) < _ON_SIDE, wall, points)
     free = np.unique(faces[box.side_tags(points[faces], region.lower, region.upper) == 0])
     if len(free) == 0 or len(front) == 0:
         return points
-    _, nearest = KDTree(front.mean(axis=1)).query(points[free], k=[1, 2, 3, 4])
-    normals = _normals(front)[nearest].sum(axis=1)
+    _, nearest = KDTree(front.mean(axis=1)).query(points[free], k=_NEAREST_TRIANGLES)
+    normals = area_normals(front)[nearest].sum(axis=1)
     normals[_on_box(region, points[free])] = 0
-    reach = 2 * simplices.edge_lengths(front).mean()
-    normals *= reach / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+    reach = _REACH * simplices.edge_lengths(front).mean()
+    normals *= reach / np.linalg.norm(normals, axis=1, keepdims=True).clip(np.finfo(float).tiny)
     points[free], found = region.project(points[free], normals)
     # On a crease the normal may pass the region by, and some other direction will not.
-    for direction in np.indices((3, 3, 3)).reshape(3, -1).T[:13] - 1:
+    for direction in _DIRECTIONS:
         lost = free[~found]
         steps = np.where(_on_box(region, points[lost]), 0, reach * direction / 2)
         points[lost], found[~found] = region.project(points[lost], steps)
@@ -246,7 +210,7 @@ def _fill(
 ) -> tuple[Floats, Ints]:
     if (np.bincount(simplices.labels(simplices.facets_of(faces))) != 2).any():
         raise _Unfit("its surface is not closed")
-    unit, shell = units.of(surface), _shells(faces)
+    unit, shell = units.of(surface), shells(faces)
     with gmsh_model() as gmsh:
         # Gmsh tells a cavity from the solid only if its surface is an entity of its own.
         tags = [gmsh.model.addDiscreteEntity(2) for _ in range(shell.max() + 1)]
@@ -268,19 +232,7 @@ def _fill(
         raise _Unfit("Gmsh changed its surface")
     if (
         simplices.signed_volumes(points[cells]).min() <= 0
-        or simplices.quality(points[cells]).min() < 1e-3
+        or simplices.quality(points[cells]).min() < _FLAT_QUALITY
     ):
         raise _Unfit("a cell is flat")
     return points, cells
-
-
-def _shells(triangles: Ints) -> Ints:
-    """Number the connected surfaces, and return each vertex's."""
-    from scipy.sparse import coo_array, csgraph
-
-    links = (np.ones(triangles.size), (triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()))
-    return csgraph.connected_components(coo_array(links, shape=(triangles.max() + 1,) * 2))[1]
-
-
-def _normals(corners: Floats) -> Floats:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
