@@ -51,7 +51,7 @@ def test_whatever_meshio_writes(suffix, tmp_path, whole, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("suffix", ["vtk", "xml", "mesh", "ply", "off", "node", "bdf", "msh"])
+@pytest.mark.parametrize("suffix", ["vtk", "xml", "mesh", "ply", "off", "node", "wkt", "msh"])
 def test_a_file_cut_in_half_does_not_hang_exit_or_print(suffix, tmp_path, capfd):
     path = tmp_path / f"a.{suffix}"
     meshio.Mesh(*(CORNER if suffix == "node" else (POINTS, [("triangle", TRIANGLES)]))).write(path)
@@ -109,6 +109,7 @@ def test_medit_keeps_its_digits_and_misses_its_end(tmp_path, whole):
         ("a.inp", "*Node\n1,0,0\n*NGEN\n1,5\n", "NGEN"),
         ("a.inp", "*Node\n1,0,0\n*Element, type=C3D8R\n", "hexahedra"),
         ("a.inp", "*INCLUDE, INPUT=a.inp\n", "includes itself"),
+        ("a.su2", "NDIME= 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNELEM= 2\n5 0 1 2\n", "2 elements"),
         ("a.xml", "<html></html>", "no <mesh>"),
     ],
 )

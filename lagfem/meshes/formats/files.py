@@ -18,6 +18,7 @@ from lagfem.meshes.formats.raw import RawMesh
 from lagfem.meshes.formats.through_meshio import meshio_formats, read_with_meshio
 from lagfem.meshes.formats.vtk_legacy import read_legacy_vtk
 from lagfem.meshes.formats.vtu import read_vtu
+from lagfem.meshes.formats.wkt import read_wkt
 from lagfem.meshes.formats.xdmf import read_xdmf
 from lagfem.meshes.mesh import Mesh, distribute
 
@@ -35,6 +36,7 @@ _READERS = {
     ".inp": read_abaqus,
     ".vtk": read_legacy_vtk,
     ".vtu": read_vtu,
+    ".wkt": read_wkt,
     ".xdmf": read_xdmf,
     ".xmf": read_xdmf,
     ".xml": read_dolfin_xml,
@@ -74,7 +76,7 @@ def _load(path: Path) -> Cleaned:
         return clean(_parse(path))
     except InputError as error:
         raise InputError(f"Cannot use the mesh file {path}: {error}") from error
-    except OSError as error:
+    except (OSError, EOFError) as error:
         raise InputError(f"Cannot read the mesh file {path}: {error}") from error
     except (ValueError, LookupError, TypeError, ArithmeticError, SyntaxError, zlib.error) as error:
         raise InputError(

@@ -34,7 +34,9 @@ _SOLIDS = {
     "polyhedron": "polyhedra",
 }
 # The last words of text files. meshio does not miss them, and reads as far as the file goes.
-_ENDINGS = {".mesh": "End", ".vol": "endmesh", ".post": "$FIN", ".dato": "$FIN"}
+_ENDINGS = {".mesh": "End", ".vol": "endmesh", ".post": "$FIN", ".dato": "$FIN", ".stl": "endsolid"}
+# Where a file announces numbers of elements that meshio does not check.
+_COUNTS = {"su2": rb"(?m)^\s*(?:NELEM|MARKER_ELEMS)=\s*(\d+)", "ply": rb"\nelement face (\d+)"}
 # Files of which meshio would give a wrong mesh without a word.
 _MISREAD = {
     "tecplot": (rb"(?ims)^\s*ZONE\b.*^\s*ZONE\b", "it has several zones. Save it with only one."),
@@ -83,10 +85,20 @@ def read_with_meshio(path: Path, format_name: str) -> RawMesh:
         raw.names = _su2_markers(path, points.shape[1] - 1)
     elif format_name == "netgen":
         raw.names = _netgen_names(path, points.shape[1] - 1)
-    ending = _ENDINGS.get(path.suffix.lower())
-    if ending and not re.search(rb"(?im)^\s*%b\b" % re.escape(ending.encode()), path.read_bytes()):
-        raw.warnings.append(f"it lacks the last line, {ending}, so it may be cut short.")
+    _check_complete(raw, path, format_name)
     return raw
+
+
+def _check_complete(raw: RawMesh, path: Path, format_name: str) -> None:
+    if format_name in _COUNTS:
+        announced = sum(map(int, re.findall(_COUNTS[format_name], path.read_bytes())))
+        if announced != sum(len(block.nodes) for block in raw.blocks):
+            raise InputError(f"it does not have the {announced} elements that it announces.")
+    if ending := _ENDINGS.get(path.suffix.lower()):
+        content = path.read_bytes()
+        is_text = b"\0" not in content
+        if is_text and not re.search(rb"(?im)^\s*%b\b" % re.escape(ending.encode()), content):
+            raw.warnings.append(f"it lacks the last line, {ending}, so it may be cut short.")
 
 
 def _refuse_misread(path: Path, format_name: str) -> None:
