@@ -1,0 +1,1 @@
+"""Seeded random problems, in variables of order one. Nothing here imports lagfem."""

@@ -1,0 +1,85 @@
+"""What is solved: the equations, and a problem made of one."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from benchmarks.gauntlet.problems.data import Data, Field
+from benchmarks.gauntlet.problems.domains import Array, Domain
+
+# An internal energy U, and its pressure ρU′ − U. Each pressure is convex.
+INTERNAL_ENERGIES: dict[str, tuple[Field, Field]] = {
+    "ρ²/2 + ρ⁴/6": (lambda u: u**2 / 2 + u**4 / 6, lambda u: (u * u + (u * u) ** 2) / 2),
+    "ρ ln(1+ρ)": (lambda u: u * np.log(1 + u), lambda u: u * u / (1 + u)),
+    "ρ³/2": (lambda u: u**3 / 2, lambda u: u * u * u),
+}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """An interaction kernel. With a positive strength it attracts from afar."""
+
+    name: Literal["Gaussian", "Morse", "quadratic", "log"]
+    strength: float
+    length: float = 1.0
+
+    def __call__(self, r: Array) -> Array:
+        s = r / self.length
+        match self.name:
+            case "Gaussian":
+                return -self.strength * np.exp(-(s**2) / 2)
+            case "Morse":
+                return self.strength * (np.exp(-2 * s) / 2 - np.exp(-s))
+            case "quadratic":
+                return self.strength * s**2 / 2
+            case "log":
+                return self.strength * np.log(s)
+
+
+@dataclass(frozen=True)
+class Wasserstein:
+    """ρ_t = Δ(entropy ρ + ρᵐ + the internal energy's pressure) + ∇·(ρ∇(V + W∗ρ))."""
+
+    entropy: float = 0.0
+    m: float | None = None
+    internal: str | None = None
+    potential: Field | None = None
+    kernel: Kernel | None = None
+
+    @property
+    def is_linear_diffusion(self) -> bool:
+        return self.m is None and self.internal is None
+
+    @property
+    def has_drift(self) -> bool:
+        return self.potential is not None or self.kernel is not None
+
+    def nonlinear_pressure(self, density: Any) -> Any:
+        if self.m is not None:
+            return density**self.m
+        return INTERNAL_ENERGIES[self.internal][1](density) if self.internal else 0 * density
+
+
+@dataclass(frozen=True)
+class AllenCahn:
+    """ρ_t = (1 − mobility_dip ρ²)(ϵ²Δρ + ρ − ρ³)."""
+
+    epsilon: float
+    mobility_dip: float = 0.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An initial value problem.
+
+    Pinned walls keep an Allen–Cahn field's values. All other walls let nothing through.
+    """
+
+    domain: Domain
+    data: Data
+    equation: Wasserstein | AllenCahn
+    t_end: float
+    boundary: Literal["Free", "Pinned", "Sliding"] = "Sliding"
+    is_smooth: bool = False
+    summary: str = ""

@@ -1,0 +1,94 @@
+"""The lines and tables that the gauntlet prints."""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+from benchmarks.gauntlet.case import Case
+from benchmarks.gauntlet.tasks import ReferenceCost
+from benchmarks.gauntlet.verdicts import ACCURACY_FACTOR, ESTIMATE_FACTOR, Outcome, Verdict
+
+_MESSAGE_WIDTH = 90
+_REFERENCE_ERRORS = (3e-5, 3e-4, 3e-3, 1e-2)
+
+
+def line(case: Case, outcome: Outcome) -> str:
+    facts = []
+    if outcome.error is not None:
+        facts.append(f"error {outcome.error:.1e} ± {outcome.reference_error:.0e}")
+    if outcome.error_estimate is not None:
+        facts.append(f"estimate {outcome.error_estimate:.1e}")
+    if outcome.seconds is not None:
+        facts.append(f"{outcome.seconds:.1f} s")
+    if outcome.cells is not None:
+        start, end = outcome.cells
+        facts.append(f"{outcome.steps} steps, {start}→{end} cells, {outcome.remeshings} remeshings")
+    if outcome.held_share is not None:
+        facts.append(f"{outcome.held_share:.0%} held")
+    message = " ".join(outcome.message.split())[:_MESSAGE_WIDTH]
+    columns = [f"{case.seed:4} {outcome.verdict:14} {case}", ", ".join(facts), message]
+    return " | ".join(filter(None, columns))
+
+
+def verdict_table(results: Sequence[tuple[Case, Outcome]]) -> str:
+    counts: dict[str, Counter[Verdict]] = defaultdict(Counter)
+    for case, outcome in results:
+        for row in (case.kind, "All"):
+            counts[row][outcome.verdict] += 1
+    rows = [[kind, n.total(), *(n[v] for v in Verdict)] for kind, n in sorted(counts.items())]
+    return _markdown(["Kind", "seeds", *Verdict], rows)
+
+
+def accuracy_summary(outcomes: Sequence[Outcome], accuracy: float) -> str:
+    """A run with no answer counts against both shares."""
+    met = _share([outcome.meets(accuracy) for outcome in outcomes])
+    known = _share([outcome.knows_its_error() for outcome in outcomes])
+    seconds = [outcome.seconds for outcome in outcomes if outcome.seconds is not None]
+    return (
+        f"Error within {ACCURACY_FACTOR:g} × {accuracy:g}: {met}\n"
+        f"Estimate within a factor of {ESTIMATE_FACTOR:g} of the error: {known}\n"
+        f"Seconds: {_spread(seconds)}"
+    )
+
+
+def reference_line(case: Case, cost: ReferenceCost) -> str:
+    facts = f"error {cost.error:.1e}, {cost.cells} cells, {cost.seconds:.1f} s"
+    return f"{case.seed:4} {case} | {facts}"
+
+
+def reference_table(results: Sequence[tuple[Case, ReferenceCost]]) -> str:
+    groups = defaultdict(list)
+    for case, cost in results:
+        for row in [case.kind, "All"] + ["Smooth"] * case.problem.is_smooth:
+            groups[row].append(cost)
+    rows = [
+        [
+            kind,
+            len(costs),
+            *(sum(cost.error <= bound for cost in costs) for bound in _REFERENCE_ERRORS),
+            f"{max(cost.error for cost in costs):.1e}",
+            _spread([cost.seconds for cost in costs]),
+        ]
+        for kind, costs in sorted(groups.items())
+    ]
+    bounds = [f"≤ {bound:.0e}" for bound in _REFERENCE_ERRORS]
+    return _markdown(["Kind", "seeds", *bounds, "worst", "seconds"], rows)
+
+
+def _share(answers: Sequence[bool | None]) -> str:
+    yes, undecided = answers.count(True), answers.count(None)
+    decided = len(answers) - undecided
+    share = f" ({yes / decided:.0%})" if decided else ""
+    return f"{yes} of {decided}{share}, and {undecided} undecided"
+
+
+def _spread(seconds: Sequence[float]) -> str:
+    if not seconds:
+        return "none measured"
+    median = statistics.median(seconds)
+    return f"median {median:.1f}, most {max(seconds):.1f}, total {sum(seconds):.0f}"
+
+
+def _markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in lines)
