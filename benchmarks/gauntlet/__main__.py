@@ -14,8 +14,8 @@ from benchmarks.gauntlet.workers import Death, run_all
 
 # The limit is on processor time, which a busy machine does not inflate. The clock only catches a
 # worker that waits for ever, and must allow for imports, compilation and the reference.
-_CLOCK_PER_PROCESSOR_SECOND = 20
-_CLOCK_ALLOWANCE = 1200
+_CLOCK_PER_PROCESSOR_SECOND = 3
+_CLOCK_ALLOWANCE = 240
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -24,7 +24,9 @@ def run_trial(case: Case, accuracy: float | None = None, time_limit: float = 0) 
         warnings.simplefilter("always")
         try:
             with _killed_after(time_limit):
-                solution = lf.solve(case.flow(), case.t_end, progress=False, **options)
+                # Named, because mpi4py can deadlock if a mesh is freed while an error is raised.
+                flow = case.flow()
+                solution = lf.solve(flow, case.t_end, progress=False, **options)
             seconds = time.process_time() - started
             error, estimate = case.error_of(solution), getattr(solution, "error_estimate", None)
         except lf.SolverError as failure:
