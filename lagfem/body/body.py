@@ -1,6 +1,6 @@
 """The body that moves: a mesh, what it carries and what confines it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +64,22 @@ class Body:
         differences = profile.coefficients - profile.coefficients[:, :1]
         inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         return np.einsum("cij,cn,qnj->cqi", inverse, differences, table, optimize=True)
+
+    @cached_property
+    def nodal_values(self) -> Floats:
+        """A continuous profile of the layout's degree, as one column. Collective."""
+        return self.layout.from_cells(self.profile.coefficients[:, :, None])
+
+    def carrying(self, values: Floats) -> "Body":
+        """Return the body with the profile that has these `nodal_values`."""
+        coefficients = values[self.layout.cell_nodes, 0]
+        return replace(self, profile=replace(self.profile, coefficients=coefficients))
+
+    def nodes_on(self, kind: int) -> Mask:
+        """Mark the nodes on the boundary facets of one kind. Collective."""
+        marks = np.zeros(self.layout.nodes)
+        marks[self.boundary.where(self.boundary.kind == kind).nodes(self.layout)] = 1
+        return self.layout.summed(marks) > 0
 
     @cached_property
     def masses(self) -> Floats:

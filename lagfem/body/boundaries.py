@@ -9,6 +9,7 @@ import numpy as np
 from lagfem.base.arrays import Ints, Mask
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import all_rows, sum_of, warn
+from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import exterior_facets
 
 FREE, PINNED, SLIDING = 0, 1, 2
@@ -64,6 +65,10 @@ class BoundaryFacets:
     def table(self) -> Ints:
         """Return a row for each facet. `Rim(*table.T)` is the inverse."""
         return np.stack([getattr(self, field.name) for field in fields(self)], axis=1).astype(int)
+
+    def nodes(self, layout: Layout) -> Ints:
+        """Return the nodes on each facet, its vertices first."""
+        return layout.cell_nodes[self.cell[:, None], layout.basis.facet_nodes[self.side]]
 
     def where(self, chosen: Mask) -> "BoundaryFacets":
         """Return the chosen facets."""

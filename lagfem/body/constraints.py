@@ -3,8 +3,7 @@
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
-from lagfem.base.errors import format_point
-from lagfem.base.parallel import all_rows, largest, min_of, warn
+from lagfem.base.parallel import all_rows, largest, min_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED
 from lagfem.body.walls import CurvedWall
@@ -137,7 +136,7 @@ def _memberships(body: Body) -> tuple[Ints, Ints]:
     """Return the pairs of a node and a patch that holds it, also through other ranks' facets."""
     layout, boundary = body.layout, body.boundary
     boundary = boundary.where((boundary.kind == PINNED) | (boundary.patch >= 0))
-    nodes = layout.cell_nodes[boundary.cell[:, None], layout.basis.facet_nodes[boundary.side]]
+    nodes = boundary.nodes(layout)
     patches = np.where(boundary.kind == PINNED, _PINNED_PATCH, boundary.patch).repeat(
         nodes.shape[1]
     )
@@ -145,26 +144,3 @@ def _memberships(body: Body) -> tuple[Ints, Ints]:
     pairs = np.unique(all_rows(layout.comm, pairs), axis=0)
     local = layout.index_map.global_to_local(np.ascontiguousarray(pairs[:, 0]))
     return local[local >= 0], pairs[local >= 0, 1]
-
-
-def warn_of_sealed_passages(body: Body) -> None:
-    """Warn of inner edges whose two ends cannot move, for at degree 1 no mass crosses them."""
-    layout, boundary = body.layout, body.boundary
-    if layout.dim != 2 or layout.degree > 1:
-        return
-    node, patch = _memberships(body)
-    blocked = np.bincount(node, np.where(patch == _PINNED_PATCH, 2, 1), layout.nodes) > 1
-    ends = layout.cell_nodes[:, layout.basis.facet_nodes]
-    sealed = blocked[ends].all(axis=2)
-    sealed[boundary.cell, boundary.side] = False
-    # A cell in a corner of the mesh seals off nothing but itself.
-    ear = np.bincount(boundary.cell, minlength=layout.cells) > 1
-    middles = body.origin[ends[sealed]].mean(axis=1)
-    rows = all_rows(layout.comm, np.column_stack([middles, ear[np.nonzero(sealed)[0]]]))
-    harmful = {tuple(row[:2]) for row in rows} - {tuple(row[:2]) for row in rows if row[2]}
-    if harmful:
-        warn(
-            layout.comm,
-            f"The mesh is one cell wide at {format_point(min(harmful))}, between two nodes that "
-            "cannot move. No mass can pass there. Refine the mesh, or raise the degree.",
-        )

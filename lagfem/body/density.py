@@ -68,6 +68,27 @@ class CarriedValue(Density):
         return means * self.layout.deformed_volumes(self.x)
 
 
+class HeldDensity(Density):
+    """The continuous P1 function of a held mesh."""
+
+    def __init__(self, body: Body, values: Floats, outside: float) -> None:
+        super().__init__(body, body.origin)
+        self._nodal, self.outside = values[body.layout.cell_nodes, 0], outside
+
+    def in_cells(self, cells: Ints, points: Floats) -> Floats:
+        # A point may lie outside its cell by round-off, where the weights would extrapolate.
+        weights = np.maximum(barycentric(points), 0)
+        return np.average(self._nodal[cells], axis=1, weights=weights)
+
+    @property
+    def nodal(self) -> Floats:
+        return self._nodal
+
+    @property
+    def masses(self) -> Floats:
+        return self._nodal.mean(axis=1) * self.layout.volumes
+
+
 class MovedDensity(Density):
     """ρ₀(X) J₀/J, exactly as the scheme has it."""
 
@@ -140,6 +161,14 @@ class RecoveredDensity(Density):
         shares = np.clip(values, _LEAST_SHARE * means + TINY, _GREATEST_SHARE * means + TINY)[nodes]
         handed = layout.to_nodes(shares / shares.sum(axis=1, keepdims=True) * masses[:, None])
         return (nodes.shape[1] * handed / patch)[nodes] * (masses > 0)[:, None]
+
+
+def at_nodes(density: Density) -> Floats:
+    """Return at each node the mean of the values that its cells have there. Collective."""
+    # The first nodes of a higher degree are the vertices too.
+    values = density.nodal[:, : len(density.layout.basis.nodes)]
+    sums = density.layout.to_nodes(np.stack([values, np.ones_like(values)], axis=2))
+    return sums[:, 0] / sums[:, 1]
 
 
 def nodal_at(density: Density, points: Floats) -> Floats:

@@ -22,13 +22,15 @@ class GatheredBody:
 
     Attributes:
         cell_nodes: The nodes of each cell. The vertices have the lowest numbers.
-        maps: The origin and then any other maps, of shape (nodes, maps, dim).
+        origin: The positions of the nodes at the start.
+        carried: Other arrays on the nodes, such as maps, each of shape (nodes, width).
     """
 
     degree: int
     quadrature_degree: int
     cell_nodes: Ints
-    maps: Floats
+    origin: Floats
+    carried: tuple[Floats, ...]
     profile: Profile
     boundary: BoundaryFacets
     walls: Walls
@@ -36,7 +38,7 @@ class GatheredBody:
     generation: int
 
     @classmethod
-    def of(cls, body: Body, maps: Sequence[Floats] = ()) -> "GatheredBody":
+    def of(cls, body: Body, carried: Sequence[Floats] = ()) -> "GatheredBody":
         """Gather a body, in the order in which its mesh was first given. Collective."""
         layout, boundary = body.layout, body.boundary
         comm, mesh, vertices = layout.comm, layout.mesh, layout.dim + 1
@@ -47,9 +49,8 @@ class GatheredBody:
         corners = mesh.geometry.dofmaps[0][: layout.cells, :vertices]
         inputs = root_rows(comm, np.asarray(mesh.geometry.input_global_indices)[corners])[order]
 
-        stacked = np.stack([body.origin, *maps], axis=1)
-        stacked = root_rows(comm, stacked[: layout.owned])
-        rank = np.full(len(stacked), np.iinfo(np.int64).max)
+        origin, *carried = (root_rows(comm, a[: layout.owned]) for a in (body.origin, *carried))
+        rank = np.full(len(origin), np.iinfo(np.int64).max)
         rank[cell_nodes[:, :vertices]] = inputs
         node_order = np.argsort(rank, kind="stable")
 
@@ -62,7 +63,8 @@ class GatheredBody:
             layout.degree,
             layout.quadrature_degree,
             np.argsort(node_order)[cell_nodes],
-            stacked[node_order],
+            origin[node_order],
+            tuple(array[node_order] for array in carried),
             replace(body.profile, coefficients=coefficients),
             replace(boundary, cell=np.argsort(order)[boundary.cell]),
             body.walls,
@@ -71,16 +73,14 @@ class GatheredBody:
         )
 
     def restore(self, comm: Comm) -> tuple[Body, list[Floats]]:
-        """Share out the material and the maps. Collective."""
-        dim = self.profile.dim
+        """Share out the material and the carried arrays. Collective."""
         data = on_root(comm, self._mesh_data, share=False)
         layout = Layout(distribute(comm, data), self.degree, self.quadrature_degree)
         cells = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
 
         nodes = np.zeros(layout.nodes, dtype=np.int64)
         nodes[layout.cell_nodes] = _take(comm, self.cell_nodes, cells)
-        stacked = _take(comm, self.maps, nodes).reshape(layout.nodes, self.maps.shape[1], dim)
-        origin, *maps = (np.ascontiguousarray(x) for x in stacked.transpose(1, 0, 2))
+        origin, *carried = (_take(comm, array, nodes) for array in (self.origin, *self.carried))
         profile = replace(self.profile, coefficients=_take(comm, self.profile.coefficients, cells))
 
         boundary = BoundaryFacets(*comm.bcast(self.boundary.table()).T)
@@ -90,7 +90,7 @@ class GatheredBody:
         )
         boundary = boundary.where(np.lexsort([boundary.side, boundary.cell]))
         budget, generation = self.cell_budget, self.generation
-        return Body(layout, origin, profile, boundary, self.walls, budget, generation), maps
+        return Body(layout, origin, profile, boundary, self.walls, budget, generation), carried
 
     @staticmethod
     def from_root(comm: Comm, make: Callable[[], "GatheredBody"]) -> "GatheredBody":
@@ -99,15 +99,24 @@ class GatheredBody:
 
         def without_rows() -> GatheredBody:
             profile = replace(whole.profile, coefficients=whole.profile.coefficients[:0])
-            nodes, maps = whole.cell_nodes[:0], whole.maps[:0]
-            return replace(whole, profile=profile, cell_nodes=nodes, maps=maps)
+            return replace(
+                whole,
+                profile=profile,
+                cell_nodes=whole.cell_nodes[:0],
+                origin=whole.origin[:0],
+                carried=tuple(array[:0] for array in whole.carried),
+            )
 
         outline = on_root(comm, without_rows)
         return whole or outline
 
+    def shared(self, comm: Comm) -> "GatheredBody":
+        """Return the body with its whole boundary on every rank. Collective."""
+        return GatheredBody.from_root(comm, lambda: self)
+
     def _mesh_data(self) -> MeshData:
         cells = self.cell_nodes[:, : self.profile.dim + 1]
-        return MeshData(np.ascontiguousarray(self.maps[: cells.max() + 1, 0]), np.array(cells))
+        return MeshData(np.ascontiguousarray(self.origin[: cells.max() + 1]), np.array(cells))
 
 
 def _take(comm: Comm, rows: Any, wanted: Ints) -> Any:

@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from lagfem.base.arrays import Floats, Ints, Mask
 
 CORNER_ANGLE = np.radians(35.0)
+# A corner that turns by less than this hardly obstructs a flow.
+_GENTLE_ANGLE = np.radians(10.0)
 # Wide enough for coordinates that were saved in single precision.
 _FLAT_ANGLE = 2e-5
 # A vertex's quadric counts up to this many of its longest edges away, so that neighbours overlap.
@@ -46,6 +48,20 @@ class Walls:
             _surface(self.points, self.facets[self.patch == patch])
             for patch in range(self.patch.max(initial=-1) + 1)
         ]
+
+    @cached_property
+    def reentrant_corners(self) -> Floats:
+        """The vertices at which two patches meet and jut into the domain. No node can pass them."""
+        if self.points.shape[1] == 1 or not len(self.facets):
+            return self.points[:0]
+        first, second = _neighbours(self.facets)
+        corners = self.points[self.facets]
+        normals, centres = facet_normals(corners), corners.mean(axis=1)
+        juts = ((centres[second] - centres[first]) * normals[first]).sum(axis=1) > 0
+        juts &= (normals[first] * normals[second]).sum(axis=1) < np.cos(_GENTLE_ANGLE)
+        juts &= self.patch[first] != self.patch[second]
+        first, second = self.facets[first[juts]], self.facets[second[juts]]
+        return self.points[np.unique(first[(first[:, :, None] == second[:, None]).any(axis=2)])]
 
 
 def facet_normals(corners: Floats) -> Floats:

@@ -81,10 +81,12 @@ class Layout:
         return per_corner
 
     def from_cells(self, values: Floats) -> Floats:
-        """Return the map that has `values`, of shape (cells, nodes of a cell, dim)."""
-        x = np.zeros((self.nodes, self.dim))
-        x[self.cell_nodes] = values
-        return self.with_ghosts(x[: self.owned])
+        """Return the nodal array that has `values`, of shape (cells, nodes of a cell, width)."""
+        # With ghost cells, a rank may own a node that none of its own cells has.
+        x, known = np.zeros((self.nodes, values.shape[2])), np.zeros((self.nodes, 1))
+        x[self.cell_nodes], known[self.cell_nodes] = values, 1
+        means = self.summed(x) / self.summed(known)
+        return self.with_ghosts(np.where(known, x, means)[: self.owned], values.shape[2])
 
     def with_ghosts(self, own: Floats, width: int | None = None) -> Floats:
         """Extend values at this rank's own nodes to the copies. Collective.

@@ -1,43 +1,45 @@
-"""Allen–Cahn flows, ρ_t = −M(ρ)(−ϵ²Δρ + G′(ρ)), where the map carries the value ρ₀."""
+"""Allen–Cahn flows, ρ_t = −M(ρ)(−ϵ²Δρ + G′(ρ))."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lagfem.base import checks
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
 from lagfem.base.parallel import max_of, min_of
-from lagfem.body.boundaries import Pinned
-from lagfem.body.density import CarriedValue, Density
+from lagfem.body.boundaries import FREE, Boundaries, Pinned
+from lagfem.body.density import CarriedValue, Density, HeldDensity
 from lagfem.body.domain import Domain, Initial
 from lagfem.body.profile import ROUGH, Profile
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.flows.flow import Equation, Flow
-from lagfem.flows.phases import Phases
 from lagfem.time.state import State
 
 # An interface may be narrower than a cell, so its profile gets a high degree.
 _PROFILE_DEGREE = 4
-# Data that varies by less than this share of its size is constant but for round-off.
-_ROUND_OFF = 1e-12
 # M and G may vanish or be undefined at the bounds, so they are checked this far inside.
 _INSIDE = 1e-6
+# A well is looked for at these distances beyond the data, and then by so many halvings.
+_DISTANCES, _BISECTIONS = np.append(0, np.logspace(-30, 30, 12_001)), 60
 
 
 class AllenCahnFlow(Flow):
-    """A phase field whose values move with the mesh, so that they never leave their range.
-
-    The boundary is pinned, which keeps the initial values there.
+    """A phase field, which never leaves the range of its initial data and its wells.
 
     Args:
-        mesh: A DOLFINx mesh of intervals or triangles.
+        mesh: A DOLFINx mesh of simplices.
         initial: The field at t = 0, given as for `WassersteinFlow`.
         epsilon: The interface width ϵ.
         mobility: M, a positive number or a function of ρ. It may vanish at the wells.
         well: G, a function of ρ. The default is (ρ² − 1)²/4.
+        boundary: `Pinned()` keeps the initial values on the boundary, and `Sliding()` allows no
+            flux through it. A dict of them goes by tag or name.
+        facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
     """
 
     def __init__(
@@ -48,6 +50,8 @@ class AllenCahnFlow(Flow):
         mobility: float | Callable[[Any], Any] | None = None,
         *,
         well: Callable[[Any], Any] | None = None,
+        boundary: Boundaries = Pinned(),  # noqa: B008
+        facet_tags: Any = None,
     ) -> None:
         if not callable(mobility):
             constant = 1.0 if mobility is None else checks.positive("mobility", mobility)
@@ -57,12 +61,13 @@ class AllenCahnFlow(Flow):
             Expression.record("mobility", mobility),
             Expression.record("well", _quartic if well is None else well),
         )
-        domain = Domain(mesh, Pinned(), None, 1, 8)
-        if domain.layout.dim > 2:
-            raise InputError("AllenCahnFlow needs a mesh of intervals or triangles.")
+        if isinstance(boundary, Mapping):
+            boundary = {"default": Pinned(), **boundary}
+        domain = Domain(mesh, boundary, facet_tags, 1, 2 * _PROFILE_DEGREE)
+        if max_of(domain.layout.comm, domain.boundary.kind == FREE) > 0:
+            raise InputError("An Allen–Cahn flow has no free boundary. Use Pinned() or Sliding().")
         body = domain.carrying(_interpolate(domain, initial))
         equation.check_range(*body.profile.bounds)
-        Phases(body, equation.epsilon, equation.mobility, equation.well).warn_of_initial_data()
         super().__init__(equation, State.at_origin(body))
 
 
@@ -79,26 +84,77 @@ class AllenCahn(Equation):
         """Rebuild the equation from its `to_data`."""
         return cls(data["epsilon"], Expression(**data["mobility"]), Expression(**data["well"]))
 
-    def density(self, state: State, recovered: bool) -> Density:
-        return CarriedValue(state.body, state.x)
-
     def to_data(self) -> dict[str, Any]:
         functions = {"mobility": self.mobility.to_data(), "well": self.well.to_data()}
         return {"kind": "allen-cahn", "epsilon": self.epsilon, **functions}
 
+    def density(self, state: State, recovered: bool) -> Density:
+        if state.is_held:
+            return HeldDensity(state.body, state.values, CarriedValue.outside)
+        return CarriedValue(state.body, state.x)
+
+    @cached_property
+    def well_slope(self) -> Expression:
+        """G′."""
+        return self.well.derivative()
+
+    @cached_property
+    def well_bend(self) -> Expression:
+        """G″."""
+        return self.well_slope.derivative()
+
     def check_range(self, low: float, high: float) -> None:
         """Refuse a mobility or a well that is unfit for these values."""
-        if high - low <= _ROUND_OFF * max(abs(low), abs(high)):
-            raise InputError("The initial data is constant, so there is no interface to move.")
-        values = low + (high - low) * np.linspace(_INSIDE, 1 - _INSIDE, 1001)
+        values = _inside(low, high)
         mobility = self.mobility(values)
-        if (bad := ~(np.isfinite(mobility) & (mobility > 0))).any():
+        allowed = mobility > 0 if high > low else mobility >= 0
+        if (bad := ~(np.isfinite(mobility) & allowed)).any():
             raise InputError(
                 f"The mobility is {mobility[bad][0]:.3g} at ρ = {values[bad][0]:.6g}. It must be "
                 f"positive between the initial data's bounds, {low:.6g} and {high:.6g}."
             )
         if (bad := ~np.isfinite(self.well(values))).any():
             raise InputError(f"The well is not finite at ρ = {values[bad][0]:.6g}.")
+
+    def invariant_range(self, low: float, high: float) -> tuple[float, float]:
+        """Return the narrowest range round the given one that the flow cannot leave."""
+        return self._stop(low, -1), self._stop(high, 1)
+
+    def stiffness(self, low: float, high: float) -> float:
+        """Return G″ at the stiffest well that data in this range can reach."""
+        low, high = self.invariant_range(low, high)
+        values = _inside(low, high)
+        bends, turns = self.well_bend(values), np.diff(np.sign(self.well_slope(values))) != 0
+        # Data far beyond the wells is stiffer still, but only for a moment.
+        at_rest = np.append(turns, False)
+        at_rest[[0, -1]] |= np.abs(self.well_slope(values) / bends)[[0, -1]] < ROUGH * (high - low)
+        return float(np.abs(bends[at_rest] if at_rest.any() else bends).max()) + TINY
+
+    def decay_length(self, low: float, high: float) -> float:
+        """Return ϵ/√G″, over which an interface's tail falls e-fold."""
+        return self.epsilon / float(np.sqrt(self.stiffness(low, high)))
+
+    def _stop(self, start: float, direction: int) -> float:
+        """Return the first value from `start` on that the reaction does not push further."""
+
+        def is_pushed(values: Floats) -> Floats:
+            return (direction * self.well_slope(values) < 0) & (self.mobility(values) > 0)
+
+        values = start + direction * _DISTANCES
+        stops = np.flatnonzero(~is_pushed(values))
+        if not len(stops):
+            raise InputError(
+                f"The well falls without bound beyond ρ = {start:.6g}, and so would the field."
+            )
+        before, stop = values[max(stops[0] - 1, 0)], values[stops[0]]
+        for _ in range(_BISECTIONS if stops[0] else 0):
+            middle = (before + stop) / 2
+            before, stop = (middle, stop) if is_pushed(np.array([middle]))[0] else (before, middle)
+        return float(stop)
+
+
+def _inside(low: float, high: float) -> Floats:
+    return low + (high - low) * np.linspace(_INSIDE, 1 - _INSIDE, 1001)
 
 
 def _quartic(value: Any) -> Any:

@@ -11,14 +11,16 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import max_of
 from lagfem.body.boundaries import Boundaries, Free
-from lagfem.body.constraints import warn_of_sealed_passages
-from lagfem.body.density import Density, MovedDensity, RecoveredDensity
+from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.domain import Domain, Initial
 from lagfem.body.profile import fit_density, sample_rule
 from lagfem.body.vacuum import averaged_near_walls
 from lagfem.flows.flow import Equation, Flow
 from lagfem.terms.energy import Energy, Term
 from lagfem.time.state import State
+
+VACUUM = 1e-3
+"""Behind a sharp front, a density below this share of its drop's peak counts as vacuum."""
 
 # Initial data may be negative by this share of its peak, which is round-off.
 _ROUND_OFF = 1e-12
@@ -55,7 +57,7 @@ class WassersteinFlow(Flow):
         degree = checks.whole("degree", degree, 1, 4)
         if not isinstance(energy, Energy):
             raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
-        domain = Domain(mesh, boundary, facet_tags, degree, 2 * degree + 2)
+        domain = Domain(mesh, boundary, facet_tags, degree, quadrature_degree(degree))
         layout = domain.layout
         equation = Wasserstein(tuple(term.checked(layout.dim) for term in energy.terms))
 
@@ -70,8 +72,12 @@ class WassersteinFlow(Flow):
         body = domain.carrying(fit_density(layout, np.maximum(samples, 0), equation.powers))
         if layout.dim == degree == 1 and equation.has_fronts(peak):
             body = averaged_near_walls(body)
-        warn_of_sealed_passages(body)
         super().__init__(equation, State.at_origin(body))
+
+
+def quadrature_degree(degree: int) -> int:
+    """Return the degree of the rule for a map of some degree. It integrates the inertia well."""
+    return 2 * degree + 2
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,8 @@ class Wasserstein(Equation):
             term.check_storable()
 
     def density(self, state: State, recovered: bool) -> Density:
+        if state.is_held:
+            return HeldDensity(state.body, state.values, outside=0.0)
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.body, state.x)
 
@@ -122,6 +130,21 @@ class Wasserstein(Equation):
     def diffusive(self) -> bool:
         """Whether there is a pressure."""
         return any(term.has_pressure for term in self.terms)
+
+    @property
+    def can_be_held(self) -> bool:
+        """Whether every term has a form for a held mesh."""
+        return all(term.can_be_held for term in self.terms)
+
+    @property
+    def acts_on_itself(self) -> bool:
+        """Whether a peak can feed on itself."""
+        return any(term.acts_on_itself for term in self.terms)
+
+    @property
+    def collapses(self) -> bool:
+        """Whether mass may gather in a point."""
+        return any(term.collapses for term in self.terms)
 
     def diffusivity(self, density: Floats) -> Floats:
         """Return ρU″(ρ), the coefficient of diffusion."""

@@ -1,4 +1,4 @@
-"""A new body for the present density, made on rank 0 and shared out."""
+"""A new moving mesh for the present density in 1D and 2D, on one rank."""
 
 from dataclasses import replace
 
@@ -10,12 +10,11 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE, SLIDING, BoundaryFacets, Free, find_boundary
+from lagfem.body.boundaries import FREE, SLIDING, Free, find_boundary
 from lagfem.body.curving import curved
-from lagfem.body.gathered import GatheredBody
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.meshes.triangles import Background, triangulate, without_spans
@@ -46,22 +45,9 @@ class RemeshFailure(Exception):
     """No valid mesh could be made."""
 
 
-def remesh(equation: Wasserstein, body: Body, x: Floats) -> Body:
-    """Return a body whose origin is the density under the map `x`. Collective."""
-    comm = body.layout.comm
-    if comm.size == 1:
-        return _remesh(equation, body, x)
-    whole = GatheredBody.of(body, [x])
-
-    def remesh_on_root() -> GatheredBody:
-        serial, (serial_x,) = whole.restore(MPI.COMM_SELF)
-        return GatheredBody.of(_remesh(equation, serial, serial_x))
-
-    return GatheredBody.from_root(comm, remesh_on_root).restore(comm)[0]
-
-
-def _remesh(equation: Wasserstein, old: Body, x: Floats) -> Body:
-    source, walls, dim = Source.of(equation, old, x), old.walls, old.layout.dim
+def remeshed(source: Source, old: Body, degree: int) -> Body:
+    """Return a body of some degree on a new mesh, which follows the density and carries it."""
+    walls, dim = old.walls, old.layout.dim
     budget = max(old.cell_budget, _FEWEST_CELLS[dim])
     if dim == 1:
         data, middles, on_wall = cover_line(source, walls, budget)
@@ -70,12 +56,10 @@ def _remesh(equation: Wasserstein, old: Body, x: Floats) -> Body:
         data, outline = _cover_plane(source, old, container, budget)
         middles, on_wall = outline.middles, outline.walls
 
-    layout = Layout(
-        distribute(MPI.COMM_SELF, data), old.layout.degree, old.layout.quadrature_degree
-    )
+    layout = Layout(distribute(MPI.COMM_SELF, data), degree, quadrature_degree(degree))
     origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
     boundary = find_boundary(layout.mesh, Free())
-    wall = on_wall[KDTree(middles).query(_facet_points(layout, origin, boundary).mean(axis=1))[1]]
+    wall = on_wall[KDTree(middles).query(origin[boundary.nodes(layout)[:, :dim]].mean(axis=1))[1]]
     kind, patch = np.append(walls.kind, FREE)[wall], np.append(walls.patch, -1)[wall]
     tag = np.append(walls.tag, _front_tag(old))[wall]
     boundary = replace(boundary, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
@@ -83,12 +67,16 @@ def _remesh(equation: Wasserstein, old: Body, x: Floats) -> Body:
         facets = wall.repeat(layout.degree - 1)
         origin = curved(layout, origin, boundary, lambda p: _snap(p, facets, container, outline))
 
-    profile = transfer(source, layout, origin, boundary)
-    new = Body(layout, origin, profile, boundary, walls, old.cell_budget, old.generation + 1)
-    factor = old.masses.sum() / new.masses.sum()
+    return carrying(source, replace(old, layout=layout, origin=origin, boundary=boundary))
+
+
+def carrying(source: Source, body: Body) -> Body:
+    """Return a body with the density as its profile, and with exactly its mass."""
+    profile = transfer(source, body.layout, body.origin, body.boundary)
+    factor = source.masses.sum() / replace(body, profile=profile).masses.sum()
     if not abs(factor - 1) < _MASS_ERROR:
         raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
-    return replace(new, profile=replace(profile, coefficients=factor * profile.coefficients))
+    return replace(body, profile=replace(profile, coefficients=factor * profile.coefficients))
 
 
 def _cover_plane(
@@ -121,11 +109,6 @@ def _cover_plane(
     if not found:
         raise RemeshFailure(failure)
     return min(found, key=lambda candidate: candidate[0])[1:]
-
-
-def _facet_points(layout: Layout, x: Floats, boundary: BoundaryFacets) -> Floats:
-    vertices = layout.basis.facet_nodes[boundary.side, : layout.dim]
-    return x[layout.cell_nodes[boundary.cell[:, None], vertices]]
 
 
 def _front_tag(old: Body) -> int:

@@ -6,18 +6,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
-from lagfem.body.body import Body
 from lagfem.fem.reference import Simplex, barycentric, quadrature
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import signed_volumes
-from lagfem.time.state import MAP, State
+from lagfem.time.state import State
 
-# Behind a sharp front, a density below this share of its drop's peak counts as vacuum.
-VACUUM = 1e-3
-# The share of the mass that may be swept up from it.
+# The share of the mass that may be swept up from the vacuum.
 _SPARE = 3e-4
+# An old piece of which less than this share is missing lies within the new mesh.
+_ROUND_OFF = 1e-10
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,12 @@ class Source:
     has_fronts: bool
 
     @classmethod
-    def of(cls, equation: Wasserstein, body: Body, x: Floats) -> "Source":
-        """Cut up a body that lives on one rank."""
-        layout = body.layout
+    def of(cls, equation: Wasserstein, state: State) -> "Source":
+        """Cut up a state that lives on one rank."""
+        body, layout, x = state.body, state.body.layout, state.x
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
-        nodal = equation.density(State(body, 0.0, {MAP: (x,)}), recovered=True).nodal
+        # Until the mesh has moved, there is no noise to recover from.
+        nodal = equation.density(state, recovered=not np.array_equal(x, body.origin)).nodal
         values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
         values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
         volumes = np.abs(signed_volumes(x[pieces]))
@@ -80,6 +82,15 @@ class Source:
     def masses(self) -> Floats:
         """The mass of each piece."""
         return self.values.mean(axis=1) * self.volumes
+
+    def overlaps(self, corners: Floats) -> Overlaps:
+        """Integrate over other simplices. What lies outside them all goes to the nearest."""
+        moments, ranges, covered = overlaps(self.corners, self.values, corners)
+        lost = self.masses - covered
+        outside = np.flatnonzero(lost > _ROUND_OFF * self.masses)
+        nearest = KDTree(corners.mean(axis=1)).query(self.corners[outside].mean(axis=1))[1]
+        moments += np.bincount(nearest, lost[outside], len(corners))[:, None] / corners.shape[1]
+        return Overlaps(np.maximum(moments, 0), ranges, self.masses)
 
 
 def _drops(cell_nodes: Ints, filled: Mask) -> Ints:

@@ -1,7 +1,6 @@
 """Moving the density to a new mesh through the intersections of old and new pieces."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.body.boundaries import FREE, BoundaryFacets
@@ -9,7 +8,6 @@ from lagfem.body.profile import Profile, flattened
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
 from lagfem.meshes.simplices import signed_volumes
-from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 
 # Where fronts have just met, the slope will soon be gone. A constant J could not take it out of
@@ -19,8 +17,6 @@ _INNER_VARIATION, _FRONT_LAYERS = 0.15, 5
 # A cell in a gap that has been closed gets this share of the density round it. Gaps are up to
 # so many cells deep.
 _FILLING, _GAP_LAYERS = 0.1, 3
-# An old piece of which less than this share is missing lies within the new mesh.
-_ROUND_OFF = 1e-10
 
 
 def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
@@ -28,7 +24,7 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     basis, dim = layout.basis, layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
     volumes = np.abs(signed_volumes(corners))
-    moments = _moments(source, corners, volumes)
+    moments = source.overlaps(corners).moments
     # The inverse of a simplex's mass matrix.
     linear = (
         (dim + 1) * ((dim + 2) * moments - moments.sum(axis=1, keepdims=True)) / volumes[:, None]
@@ -50,24 +46,6 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
     return Profile(dim, layout.degree, nodal)
-
-
-def _moments(source: Source, corners: Floats, volumes: Floats) -> Floats:
-    """Return ∫ρλ over each target piece, for each of its barycentric coordinates λ."""
-    dim = corners.shape[2]
-    heavy = np.flatnonzero(source.masses > 0)
-    old, new, shares, weights, old_weights = intersections(source.corners[heavy], corners)
-    old = heavy[old]
-    values = np.einsum("pvb,pb->pv", old_weights, source.values[old])
-    parts = np.einsum("pv,pva->pa", values + values @ np.ones((dim + 1, 1)), weights)
-    parts *= (shares * volumes[new] / ((dim + 1) * (dim + 2)))[:, None]
-    moments = np.stack([np.bincount(new, part, len(corners)) for part in parts.T], axis=1)
-
-    # What lies outside the new mesh goes to the nearest piece.
-    lost = source.masses - np.bincount(old, parts @ np.ones(dim + 1), len(source.masses))
-    outside = np.flatnonzero(lost > _ROUND_OFF * source.masses)
-    nearest = KDTree(corners.mean(axis=1)).query(source.corners[outside].mean(axis=1))[1]
-    return moments + np.bincount(nearest, lost[outside], len(corners))[:, None] / (dim + 1)
 
 
 def _projection(layout: Layout) -> Floats:

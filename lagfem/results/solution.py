@@ -16,7 +16,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.atomic import PathLike
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import on_root, together, total
-from lagfem.body.density import Density, nodal_at
+from lagfem.body.density import Density, at_nodes, nodal_at
 from lagfem.fem.reference import VARIANT
 from lagfem.flows.flow import Flow
 from lagfem.geometry.locate import locate
@@ -137,8 +137,6 @@ class Solution:
             values = np.maximum(centres, 1e-9 * field.nodal.max(axis=1, keepdims=True) + 1e-200)
         values *= (field.masses / (values * volumes).sum(axis=1))[:, None]
 
-        at_nodes = field.nodal[:, : len(basis.nodes)]
-        sums = layout.to_nodes(np.stack([at_nodes, np.ones_like(at_nodes)], axis=2))
         used, cells = np.unique(pieces, return_inverse=True)
         parent = np.arange(layout.cells) + (layout.comm.exscan(layout.cells) or 0)
         return Frame(
@@ -146,7 +144,7 @@ class Solution:
             x[used],
             cells.reshape(-1, layout.dim + 1),
             values.ravel(),
-            sums[used, 0] / sums[used, 1],
+            at_nodes(field)[used],
             cell_quality(layout, x).repeat(len(basis.pieces)),
             parent.repeat(len(basis.pieces)),
         )

@@ -23,12 +23,14 @@ from lagfem.flows.wasserstein import Wasserstein
 from lagfem.run.settings import Settings
 from lagfem.time.control import Past
 from lagfem.time.history import Row
-from lagfem.time.state import MAP, Linearisation, State
+from lagfem.time.state import MAP, VALUES, Linearisation, State
 from lagfem.time.step import Step
 
 FORMAT = "lagfem checkpoint"
-VERSION = 1
+VERSION = 2
 _SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
+_HOME = "home_"
+_BODY_NUMBERS = ("degree", "quadrature_degree", "cell_budget", "generation")
 _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
 
 
@@ -46,23 +48,19 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file in one step. Collective."""
     run = checkpoint.run
     state, reused = run.state, run.state.linearisation
+    levels = state.unknowns[VALUES if state.is_held else MAP]
     extra = [reused.x, reused.step.last, reused.step.before] if reused else []
-    gathered = GatheredBody.of(state.body, [*state.unknowns[MAP], *extra])
+    gathered = GatheredBody.of(state.body, [*levels, *extra])
 
     def store() -> None:
-        profile = gathered.profile
+        described, arrays = _stored_body(gathered, state.is_held)
         header = {
             "format": FORMAT,
             "version": VERSION,
             "physics": run.equation.to_data(),
             "settings": checkpoint.settings.to_data(),
-            "material": {
-                "degree": gathered.degree,
-                "quadrature_degree": gathered.quadrature_degree,
-                "cell_budget": gathered.cell_budget,
-                "generation": gathered.generation,
-            },
-            "profile": {"degree": profile.degree, "power": profile.power, "bounds": profile.bounds},
+            **described,
+            "home": None,
             "t": state.t,
             "steps": state.steps,
             "past": asdict(state.past),
@@ -71,12 +69,11 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "frames": checkpoint.frames,
             "seconds": checkpoint.seconds,
         }
-        arrays: dict[str, Any] = {
+        if state.home:
+            header["home"], of_home = _stored_body(state.home, False)
+            arrays |= {_HOME + name: array for name, array in of_home.items()}
+        arrays |= {
             "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-            "cell_nodes": gathered.cell_nodes,
-            "maps": gathered.maps,
-            "profile": profile.coefficients,
-            "rim": gathered.boundary.table(),
             "history": np.array(run.rows, dtype=float).reshape(-1, len(Row._fields)),
             **{f"wall_{name}": getattr(gathered.walls, name) for name in _WALL_ARRAYS},
         }
@@ -88,15 +85,22 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
 
 def read(path: Path, comm: Comm) -> Checkpoint:
     """Load a checkpoint on any number of ranks. Collective."""
-    header, rows, whole = on_root(comm, lambda: _parse(path), share=False) or (None, None, None)
+    header, rows, whole, home = on_root(comm, lambda: _parse(path), share=False) or (None,) * 4
     header, rows = comm.bcast((header, rows))
-    body, maps = GatheredBody.from_root(comm, lambda: whole).restore(comm)
+    body, levels = GatheredBody.from_root(comm, lambda: whole).restore(comm)
     count, reused = len(header["steps"]) + 1, None
     if header["jacobian"]:
-        x, last, before = maps[count:]
+        x, last, before = levels[count:]
         reused = Linearisation(Step(header["t"], last=last, before=before, **header["jacobian"]), x)
-    steps, past = tuple(header["steps"]), Past(**header["past"])
-    state = State(body, header["t"], {MAP: tuple(maps[:count])}, steps, past, reused)
+    state = State(
+        body,
+        header["t"],
+        {VALUES if rows[-1].held else MAP: tuple(levels[:count])},
+        tuple(header["steps"]),
+        Past(**header["past"]),
+        reused,
+        GatheredBody.from_root(comm, lambda: home) if header.get("home") else None,
+    )
     run = Flow(_equation(header["physics"]), state, rows)
     settings = Settings.from_data(header["settings"])
     return Checkpoint(run, settings, tuple(header["frames"]), header["seconds"])
@@ -117,7 +121,7 @@ def _checksum(data: memoryview) -> bytes:
     return hashlib.sha256(data[:-_SEAL]).hexdigest().encode()
 
 
-def _parse(path: Path) -> tuple[dict[str, Any], list[Row], GatheredBody]:
+def _parse(path: Path) -> tuple[Any, ...]:
     try:
         data = path.read_bytes()
         # Not np.load, which takes any other file for a pickle and advises loading it as one.
@@ -128,11 +132,7 @@ def _parse(path: Path) -> tuple[dict[str, Any], list[Row], GatheredBody]:
             if header["version"] <= VERSION:
                 if data[-_SEAL:] != _checksum(memoryview(data)):
                     raise ValueError("it fails its checksum")
-                return (
-                    header,
-                    _rows(header["columns"], file["history"]),
-                    _gathered_body(header, file),
-                )
+                return header, *_contents(header, file)
     except Exception as error:
         raise InputError(
             f"The checkpoint {path} is damaged or unreadable ({type(error).__name__}: {error})."
@@ -143,22 +143,49 @@ def _parse(path: Path) -> tuple[dict[str, Any], list[Row], GatheredBody]:
     )
 
 
-def _gathered_body(header: dict[str, Any], file: Any) -> GatheredBody:
-    maps, cell_nodes, coefficients = file["maps"], file["cell_nodes"], file["profile"]
-    count = 2 + len(header["steps"]) + 3 * bool(header["jacobian"])
-    if maps.shape[:2] != (cell_nodes.max() + 1, count) or len(coefficients) != len(cell_nodes):
-        raise ValueError("its arrays do not fit together")
-    if not (np.isfinite(maps).all() and np.isfinite(coefficients).all()):
-        raise ValueError("it holds numbers that are not finite")
+def _stored_body(body: GatheredBody, held: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a body's part of the header, and its arrays."""
+    profile = body.profile
+    described = {
+        "material": {name: getattr(body, name) for name in _BODY_NUMBERS},
+        "profile": {"degree": profile.degree, "power": profile.power, "bounds": profile.bounds},
+    }
+    arrays = {
+        "cell_nodes": body.cell_nodes,
+        "maps": np.stack([body.origin, *([] if held else body.carried)], axis=1),
+        "profile": profile.coefficients,
+        "rim": body.boundary.table(),
+    }
+    return described, arrays | ({"values": np.hstack(body.carried)} if held else {})
+
+
+def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
+    """Return the history, the body and the user's own body, if that is stored."""
     # Built here only so that a fault in them is reported with the file's name.
     _equation(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
+    count = 1 + len(header["steps"]) + 3 * bool(header["jacobian"])
+    home = _loaded_body(header["home"], file, _HOME, 0) if header.get("home") else None
+    return _rows(header["columns"], file["history"]), _loaded_body(header, file, "", count), home
+
+
+def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) -> GatheredBody:
+    maps, cell_nodes, coefficients = (file[prefix + n] for n in ("maps", "cell_nodes", "profile"))
+    origin, *carried = maps.transpose(1, 0, 2)
+    if prefix + "values" in file:
+        carried = list(file[prefix + "values"].T[:, :, None])
+    sizes = {len(array) for array in (origin, *carried)}
+    if (sizes, len(carried), len(coefficients)) != ({cell_nodes.max() + 1}, count, len(cell_nodes)):
+        raise ValueError("its arrays do not fit together")
+    if not all(np.isfinite(array).all() for array in (origin, coefficients, *carried)):
+        raise ValueError("it holds numbers that are not finite")
     return GatheredBody(
         cell_nodes=cell_nodes,
-        maps=maps,
-        profile=Profile(maps.shape[2], coefficients=coefficients, **header["profile"]),
-        boundary=BoundaryFacets(*file["rim"].T),
+        origin=origin,
+        carried=tuple(carried),
+        profile=Profile(maps.shape[2], coefficients=coefficients, **described["profile"]),
+        boundary=BoundaryFacets(*file[prefix + "rim"].T),
         walls=Walls(*(file[f"wall_{name}"] for name in _WALL_ARRAYS)),
-        **header["material"],
+        **described["material"],
     )
 
 

@@ -64,6 +64,7 @@ class Run(ExitStack):
                 scheme=self._settings.scheme,
                 steps=self._settings.steps,
                 remesh=self._settings.remesh,
+                motion=self._settings.motion,
                 petsc_options=self._settings.petsc_options,
                 jit_options=self._jit_options,
             )
@@ -81,7 +82,7 @@ class Run(ExitStack):
             if is_new:
                 self._observe(stepper, schedule.observers_at(stepper.t), solution)
             self._progress.update(now.rows[-1], len(now.rows) - 1)
-            if status := self._ending(now):
+            if status := self._ending(stepper):
                 return status
             overdue = time.monotonic() - saved >= self._settings.checkpoint_seconds
             stop, save = largest(self.comm, [self._interrupts.requested, overdue])
@@ -129,19 +130,17 @@ class Run(ExitStack):
         except LagfemError as second:
             error.add_note(str(second))
 
-    def _ending(self, now: Flow) -> Status | None:
-        settings, state = self._settings, now.state
+    def _ending(self, stepper: Stepper) -> Status | None:
+        settings, now = self._settings, stepper.flow
         if settings.max_density is None:
             if is_blowing_up(now.rows):
                 return Status.BLOW_UP
         elif now.rows[-1].max_density > settings.max_density:
             return Status.BLOW_UP
-        if state.t >= settings.t_end:
+        if stepper.t >= settings.t_end:
             return Status.FINISHED
-        at_rest = settings.steady_tol and state.past.change < settings.steady_tol
-        return (
-            Status.STEADY if at_rest and len(state.steps) == 2 and state.past.growth <= 0 else None
-        )
+        is_steady = settings.steady_tol and stepper.is_steady(settings.steady_tol)
+        return Status.STEADY if is_steady else None
 
     def _finish(self, stepper: Stepper, status: Status, message: str | None = None) -> Solution:
         solution, now = Solution(stepper.flow, status), stepper.flow

@@ -36,7 +36,8 @@ class Progress:
     def _write(self, row: Row, steps: int, end: str) -> None:
         share = row.t / self._t_end
         line = (
-            f"{share:4.0%}  t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  E = {row.energy:.6g}"
+            f"{share:4.0%}  t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  "
+            f"{'held' if row.held else 'moving'}  E = {row.energy:.6g}"
         )
         if self._terminal:
             bar = ("#" * round(_BAR * share)).ljust(_BAR, ".")

@@ -10,6 +10,7 @@ from typing import Any
 from lagfem.base import checks
 from lagfem.base.errors import InputError
 from lagfem.schemes.choices import Scheme
+from lagfem.stepping.motion import Motion, checked_motion
 from lagfem.time.control import SAME_TIME, StepControl
 
 MAX_OUTPUT_TIMES = 1_000_000
@@ -31,6 +32,7 @@ class Settings:
     recovered: bool | None
     case: Mapping[str, Any] | None
     petsc_options: Mapping[str, Any]
+    motion: Motion = "auto"
 
     def __post_init__(self) -> None:
         self.steps.check(checks.positive("t_end", self.t_end))
@@ -38,6 +40,7 @@ class Settings:
         for name in ("max_density", "steady_tol"):
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
+        checked_motion(self.motion)
         checks.switch("remesh", self.remesh)
         checks.switch("recovered", self.recovered, optional=True)
         try:

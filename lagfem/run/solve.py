@@ -20,6 +20,7 @@ from lagfem.run.observers import Observer
 from lagfem.run.schedule import Schedule
 from lagfem.run.settings import Settings, checked_times
 from lagfem.schemes.choices import Scheme
+from lagfem.stepping.motion import Motion
 from lagfem.stepping.stepper import checked_method
 from lagfem.time.control import SAME_TIME, StepControl
 
@@ -35,6 +36,7 @@ def solve(
     max_density: float | None = None,
     steady_tol: float | None = None,
     remesh: bool = True,
+    motion: Motion = "auto",
     out: PathLike | None = None,
     overwrite: bool = False,
     checkpoint_seconds: float = 60.0,
@@ -55,8 +57,11 @@ def solve(
         output_times: Times to hit exactly, or a number of equal intervals. With `out`, the
             mesh is written at each.
         max_density: End with "blow-up" once the density passes this.
-        steady_tol: End with "steady" once the relative change per time falls below this.
-        remesh: Whether a 1D or 2D Wasserstein flow may get a new mesh when it needs one.
+        steady_tol: End with "steady" once the relative change per time falls below this, and the
+            density is in balance.
+        remesh: Whether the flow may get another mesh when it needs one.
+        motion: "moving" for the paper's moving mesh, "held" for one that stands still, or "auto"
+            to move wherever that is right and hold elsewhere.
         out: A folder for the history, the time series and the checkpoint.
         overwrite: Whether to replace an earlier run in that folder.
         checkpoint_seconds: The wall-clock time between checkpoints.
@@ -84,6 +89,7 @@ def solve(
         max_density=max_density,
         steady_tol=steady_tol,
         remesh=remesh,
+        motion=motion,
         checkpoint_seconds=checkpoint_seconds,
         recovered=recovered,
         case=case,

@@ -11,10 +11,13 @@ from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.flow import Equation
 from lagfem.flows.wasserstein import Wasserstein
+from lagfem.schemes.held.allen_cahn import HeldAllenCahn
+from lagfem.schemes.held.wasserstein import HeldWasserstein
 from lagfem.schemes.moving.allen_cahn import ModifiedSystem, StandardSystem
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.schemes.moving.linear import LinearSystem
 from lagfem.schemes.system import System
+from lagfem.time.state import State
 
 type JitOptions = Mapping[str, Any] | None
 
@@ -96,6 +99,16 @@ class ModifiedBDF2(Scheme):
         return ModifiedSystem(
             equation, body, jit_options, viscosity=self.viscosity, log_det=self.log_det
         )
+
+
+def system_for(scheme: Scheme, equation: Equation, state: State, jit_options: JitOptions) -> System:
+    """Return the equations of a step from a state. A held mesh has one scheme for each flow."""
+    if not state.is_held:
+        return scheme.system(equation, state.body, jit_options)
+    if isinstance(equation, AllenCahn):
+        return HeldAllenCahn(equation, state.body)
+    assert isinstance(equation, Wasserstein)
+    return HeldWasserstein(equation, state.body)
 
 
 def default_scheme(equation: Equation, body: Body) -> Scheme:

@@ -70,6 +70,8 @@ class System(ABC):
         symmetric: Whether the Jacobian is. The residual is then the gradient of `objective`.
         local: Whether all of the Jacobian is assembled. If not, `far_product` has the rest.
         keeps_jacobian: Whether the last step's Jacobian is still right for the slow modes.
+        euler_descends: For a held mesh, whether a short backward Euler step surely lowers the
+            energy. None on a moving mesh, where `law` rules instead.
         advice: What to tell a user whose fixed steps fail, if they are the likely cause.
     """
 
@@ -82,6 +84,7 @@ class System(ABC):
     symmetric = True
     local = True
     keeps_jacobian = True
+    euler_descends: bool | None = None
     advice: str | None = None
 
     def __init__(self, body: Body) -> None:

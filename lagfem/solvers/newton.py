@@ -129,7 +129,8 @@ class Newton:
             raise StepFailure(now.failure or "Newton's method did not converge")
         if now.x is start and not self._constraints.admits(start):
             raise StepFailure("a cell inverted")
-        linearisation = self._in_matrix if now.reusable else None
+        is_kept = now.reusable and (system.keeps_jacobian or system.linear)
+        linearisation = self._in_matrix if is_kept else None
         return Candidate(now.x, self.snes.getIterationNumber(), linearisation)
 
     def close(self) -> None:

@@ -23,7 +23,11 @@ _NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
 _BREAK_EVEN = 150.0
 # Beyond these counts, a shorter step is cheaper than going on.
 _NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
-_ITERATIVE = {"ksp_type": "cg", "pc_type": "pbjacobi"}
+# By whether the matrix is symmetric.
+_ITERATIVE = {
+    True: {"ksp_type": "cg", "pc_type": "pbjacobi"},
+    False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
+}
 
 
 class PetscSolver:
@@ -71,7 +75,7 @@ class PetscSolver:
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
             defaults |= {"ksp_type": "gmres", "ksp_max_it": _NONLOCAL_ITERATIONS}
-        self._chooses = self.operator is self.matrix and self._symmetric
+        self._chooses = self.operator is self.matrix
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._direct = True
         self._chosen = defaults | self._options
@@ -115,9 +119,10 @@ class PetscSolver:
             warn(self._entries.layout.comm, f"PETSc's solver did not use the options {unread}.")
 
     def fall_back_to_factorisation(self) -> bool:
-        """Replace CG if it has run out of iterations, and tell whether that was done."""
-        slow = self.snes.getKSP().getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        return slow and self._switch(direct=True)
+        """Replace an iterative solver that has given up, and tell whether that was done."""
+        reason = self.snes.getKSP().getConvergedReason()
+        is_slow = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return (is_slow or not self._symmetric) and self._switch(direct=True)
 
     def destroy(self) -> None:
         """Release the objects, and with them their communicators. Collective."""
@@ -128,7 +133,7 @@ class PetscSolver:
         if not self._chooses or direct == self._direct:
             return False
         self._direct = direct
-        solver = self._factorisation() if direct else _ITERATIVE
+        solver = self._factorisation() if direct else _ITERATIVE[self._symmetric]
         self._chosen |= solver
         ksp = self.snes.getKSP()
         # Reading all the options again would add the user's monitors twice.

@@ -8,11 +8,11 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, total
 from lagfem.schemes.system import System
-from lagfem.solvers.newton import Newton
+from lagfem.solvers.newton import Candidate, Newton
 from lagfem.solvers.options import Options
 from lagfem.time.control import Past, StepControl
 from lagfem.time.history import Row
-from lagfem.time.state import State
+from lagfem.time.state import VALUES, Linearisation, State
 from lagfem.time.step import Step
 
 # The energy is known to this share of its `energy_scale`, about a hundred roundings.
@@ -29,6 +29,8 @@ _LIKE_STEPS, _AFTER_LIKE_STEPS = 4.5, 0.05
 _AFTER_UNLIKE_STEPS, _WITHOUT_ERROR_CONTROL = 1e-3, 1e-5
 # A half step only has to give the leading digit of an error.
 _FOR_AN_ESTIMATE = 1e-2
+# A rough forecast ends after so many attempts, wherever it has got to.
+_MOST_ROUGH_STEPS = 20
 
 
 class TooInaccurate(StepFailure):
@@ -45,8 +47,31 @@ class Attempts:
     def __init__(self, system: System, options: Options) -> None:
         self.system, self.newton = system, Newton(system, options)
 
-    def measure(self, t: float, x: Floats, dt: float = 0.0) -> Row:
-        """Return the row for a solution. `dt` is the step that has just led to it, if any."""
+    def close(self) -> None:
+        """Release PETSc's objects."""
+        self.newton.close()
+
+    def measure(self, state: State) -> Row:
+        """Return the row for a state, as if no step had led to it."""
+        return self._row(state.t, state.unknowns[self.system.unknown][0], 0.0)
+
+    def change_within(self, state: State, duration: float) -> float:
+        """Return roughly how far a state would change in some time, by backward Euler steps."""
+        start = x = state.unknowns[self.system.unknown][0]
+        dt, remaining = duration, duration
+        for _ in range(_MOST_ROUGH_STEPS):
+            try:
+                step = Step(state.t + duration - remaining + dt, dt, 0.0, x, x)
+                x = self.newton.solve(step, x, _FOR_AN_ESTIMATE, None).x
+                remaining -= dt
+                dt = min(4 * dt, remaining)
+            except StepFailure:
+                dt /= 4
+            if remaining <= 0:
+                break
+        return self.system.distance(x, start)
+
+    def _row(self, t: float, x: Floats, dt: float) -> Row:
         system, layout = self.system, self.system.layout
         dissipation = system.dissipation(x) if dt else 0.0
         sums = total(layout.comm, [system.energy(x), dissipation, *system.moments(x), layout.cells])
@@ -66,6 +91,7 @@ class Attempts:
             cells=int(cells),
             remeshings=system.body.generation,
             remesh_energy_change=0.0,
+            held=int(system.unknown == VALUES),
         )
 
     def attempt(
@@ -80,10 +106,19 @@ class Attempts:
         step = state.step(name, dt, t)
         predictor = state.predict(name, step)
         tolerance = _newton_tolerance(control, (dt, *state.steps))
-        result = self.newton.solve(step, predictor, tolerance, state.linearisation)
+        result, row = self._solved(step, predictor, tolerance, state.linearisation)
+        if (
+            self.system.euler_descends is not None
+            and step.ratio
+            and self._has_risen(result.x, last, row)
+        ):
+            # BDF2 overshoots where a long step reaches a steady state, and backward Euler does not.
+            step = replace(step, ratio=0.0)
+            result, row = self._solved(step, predictor, tolerance, None)
         x = result.x
-        row = self.measure(t, x, dt)._replace(newton_iterations=result.iterations)
-        self._check_energy(step, x, last, row)
+        is_bound = self.system.euler_descends or self.system.law.covers(step.ratio)
+        if is_bound and self._has_risen(x, last, row):
+            raise StepFailure("the energy law failed")
 
         error = 0.0
         if control.tolerance is not None:
@@ -100,20 +135,26 @@ class Attempts:
         state = state.advanced(step, {name: x})
         return replace(state, past=past, linearisation=result.linearisation), row
 
-    def _check_energy(self, step: Step, x: Floats, last: Row, row: Row) -> None:
+    def _solved(
+        self, step: Step, predictor: Floats, tolerance: float, reusable: Linearisation | None
+    ) -> tuple[Candidate, Row]:
+        result = self.newton.solve(step, predictor, tolerance, reusable)
+        row = self._row(step.t, result.x, step.dt)._replace(newton_iterations=result.iterations)
         if not np.isfinite(row.modified_energy):
             raise StepFailure("the energy is not finite")
+        return result, row
+
+    def _has_risen(self, x: Floats, last: Row, row: Row) -> bool:
         rise = row.modified_energy - last.modified_energy
-        is_doubtful = rise > 0 and self.system.law.covers(step.ratio)
-        if is_doubtful and rise > _ENERGY_ROUND_OFF * self.system.energy_scale(x):
-            raise StepFailure("the energy law failed")
+        return rise > 0 and rise > _ENERGY_ROUND_OFF * self.system.energy_scale(x)
 
     def _local_error(
         self, state: State, step: Step, predictor: Floats, x: Floats, tolerance: float
     ) -> float:
         distance = self.system.distance
         if state.steps:
-            return distance(x, predictor) / (step.rate * (step.dt + sum(state.steps)))
+            share = 1 / (step.rate * (step.dt + sum(state.steps))) if step.ratio else 1.0
+            return share * distance(x, predictor)
         # Without a history, compare with a step of half the size.
         half_step = replace(step, t=step.t - step.dt / 2, dt=step.dt / 2)
         half = self.newton.solve(half_step, (step.last + x) / 2, _FOR_AN_ESTIMATE, None).x

@@ -1,26 +1,23 @@
-"""The loop that accepts and rejects steps."""
+"""The loop that accepts a step, rejects it, or changes the mesh."""
 
 import math
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, Self
 
 from lagfem.base import checks
-from lagfem.base.errors import InputError, SolverError, StepFailure, format_point
+from lagfem.base.errors import InputError, SolverError, StepFailure
 from lagfem.base.parallel import warn
-from lagfem.body.boundaries import FREE
 from lagfem.fem import jit
-from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.flow import Flow
-from lagfem.flows.phases import Phases
-from lagfem.flows.wasserstein import Wasserstein
-from lagfem.geometry.overlap import OverlapTest
-from lagfem.remeshing.remesh import RemeshFailure, remesh
-from lagfem.remeshing.triggers import Triggers, has_settled_far
+from lagfem.remeshing.remesh import RemeshFailure
+from lagfem.remeshing.watch import Finding
 from lagfem.results.solution import Solution, Status
-from lagfem.schemes.choices import Scheme, default_scheme
+from lagfem.schemes.choices import Scheme, default_scheme, system_for
 from lagfem.solvers import options
 from lagfem.stepping.attempt import Attempts, TooInaccurate
+from lagfem.stepping.motion import CannotGoOn, Motion, checked_motion, policy_for
 from lagfem.time.control import SAME_STEP, ErrorControl, Rejection, StepControl
 from lagfem.time.endings import is_stuck
 from lagfem.time.history import Row
@@ -28,8 +25,6 @@ from lagfem.time.state import State
 
 # Steps have collapsed when they are lost in the round-off of the time, or after so many cuts.
 _LOST_IN_ROUND_OFF, _MOST_REJECTIONS = 1e-14, 60
-# Cells wear slowly, so they are looked at every few steps, and after one that changes this much.
-_WEAR_INTERVAL, _LARGE_CHANGE = 3, 0.05
 
 
 class StepsCollapsed(SolverError):
@@ -42,6 +37,11 @@ class Stepper:
     The arguments are those of `solve`. Use it in a `with` block, or call `close`.
     """
 
+    _state: State
+    _attempts: Attempts
+    _baseline: Row
+    """What the next step's energy is compared with."""
+
     def __init__(
         self,
         flow: Flow,
@@ -49,29 +49,23 @@ class Stepper:
         scheme: Scheme | None = None,
         steps: StepControl | None = None,
         remesh: bool = True,
+        motion: Motion = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._scheme, self._control = checked_method(flow, scheme, steps)
-        self._equation: Any = flow.equation
-        self._comm = flow.body.layout.comm
+        self._equation, comm = flow.equation, flow.body.layout.comm
         self._jit_options = checks.options("jit_options", jit_options)
         jit.check_options(self._jit_options)
-        self._options = options.in_force(self._comm, checks.options("petsc_options", petsc_options))
-        supported = isinstance(flow.equation, Wasserstein) and flow.body.layout.dim < 3
-        self._remeshes = remesh and supported
-        self._warned: set[str] = set()
-        self._state, self._rows = flow.state, list(flow.rows)
-        self._numbers = self._equation.to_data()
-        self._baseline: Row
-        self._adopt(self._state)
-        if not self._rows:
-            self._rows.append(self._baseline)
-        elif self._state.steps:
-            self._baseline = self._rows[-1]
-        if not math.isfinite(self._baseline.energy):
-            self.close()
-            raise InputError("The energy of the initial data is not finite. Check its functions.")
+        self._options = options.in_force(comm, checks.options("petsc_options", petsc_options))
+        self._warn_once = _OnceEach(comm)
+        self._policy = policy_for(flow.equation, checked_motion(motion), remesh, self._warn_once)
+        self._numbers, self._rows = self._equation.to_data(), list(flow.rows)
+        if self._rows:
+            self._adopt(flow.state)
+            self._baseline = self._rows[-1] if flow.state.steps else self._baseline
+        else:
+            self._begin(self._policy.first(flow.state))
 
     @property
     def t(self) -> float:
@@ -80,7 +74,7 @@ class Stepper:
 
     @property
     def snes(self) -> Any:
-        """The PETSc solver. Remeshing replaces it."""
+        """The PETSc solver. Each change of the mesh replaces it."""
         return self._attempts.newton.snes
 
     @property
@@ -95,6 +89,12 @@ class Stepper:
         is_same = self._equation.to_data() == self._numbers
         return Flow(self._equation, self._state if is_same else self._state.restarted(), self._rows)
 
+    def is_steady(self, tolerance: float) -> bool:
+        """Tell whether the relative change per time is below `tolerance`, and will stay so."""
+        state = self._state
+        is_slow = len(state.steps) == 2 and state.past.change < tolerance and state.past.growth <= 0
+        return is_slow and self._watch.is_in_balance(state)
+
     def step(self, until: float = math.inf) -> Solution:
         """Take one step, which ends at `until` or leaves room for a decent one.
 
@@ -106,30 +106,32 @@ class Stepper:
         if (numbers := self._equation.to_data()) != self._numbers:
             self._state, self._numbers = self._state.restarted(), numbers
             self._attempts.system.refresh()
-            self._baseline = self._attempts.measure(self.t, self._state.x)
+            self._baseline = self._attempts.measure(self._state)
         if is_stuck(self._rows, until):
-            raise self._error(
-                f"The run is stuck at steps of about {self._state.past.dt:.2g}", StepsCollapsed
-            )
-        state, row, needs_new_mesh = self._find_step(until)
+            message = f"The run is stuck at steps of about {self._state.past.dt:.2g}"
+            raise self._error(message, StepsCollapsed)
+        state, row, finding = self._find_step(until)
 
-        law = self._attempts.system.law
-        if law.proven and self._state.steps and not law.covers(row.dt / self._state.steps[0]):
+        law, steps = self._attempts.system.law, self._state.steps
+        if law.proven and steps and not law.covers(row.dt / steps[0]):
             self._warn_once(
+                "ratio",
                 f"A step ratio exceeds {law.ratio_bound:.4g}, up to which the energy law is "
-                "proven. The guarantee does not apply to such steps."
+                "proven. The guarantee does not apply to such steps.",
             )
-        self._baseline = row
-        if needs_new_mesh:
-            state = self._remeshed(state)
-            row = self._after_remeshing(row)
-        self._state = state
+        answer = self._answer(finding, state, [*self._rows[:1], self._rows[-1], row])
+        if answer is state:
+            self._state, self._baseline = state, row
+        else:
+            self.close()
+            self._adopt(answer)
+            row = _after_a_change(row, self._baseline)
         self._rows.append(row)
         return self.solution
 
     def close(self) -> None:
         """Release PETSc's objects. Solutions stay usable."""
-        self._attempts.newton.close()
+        self._attempts.close()
 
     def __enter__(self) -> Self:
         return self
@@ -137,101 +139,109 @@ class Stepper:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _find_step(self, until: float) -> tuple[State, Row, bool]:
-        start, remaining = self._state, until - self.t
-        bound = self._attempts.system.law.ratio_bound
-        dt = self._control.propose(start.t, start.past, remaining, bound)
-        rejections = 0
+    def _begin(self, state: State) -> None:
+        """Adopt the initial state, on another kind of mesh if its own is wrong from the start."""
+        self._adopt(state)
+        try:
+            if not math.isfinite(self._baseline.energy):
+                raise InputError(
+                    "The energy of the initial data is not finite. Check its functions."
+                )
+            if finding := self._watch.at_start(state):
+                state = self._policy.answer(finding, state, [], self._change_if_held)
+        except Exception as error:
+            self.close()
+            if isinstance(error, CannotGoOn):
+                raise InputError(f"{error}.") from None
+            raise
+        if state is not self._state:
+            self.close()
+            self._adopt(state)
+        self._rows.append(self._baseline)
+
+    def _adopt(self, state: State) -> None:
+        """Build everything that depends on the mesh."""
+        self._state, self._attempts = state, self._attempts_from(state)
+        self._baseline = self._attempts.measure(state)
+        self._watch = self._policy.watch(self._attempts.system, state)
+
+    def _attempts_from(self, state: State) -> Attempts:
+        system = system_for(self._scheme, self._equation, state, self._jit_options)
+        return Attempts(system, self._options)
+
+    def _find_step(self, until: float) -> tuple[State, Row, Finding | None]:
+        start, remaining, system = self._state, until - self.t, self._attempts.system
+        dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
+        rejections = failures = 0
         while True:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
             try:
                 state, row = self._attempts.attempt(start, self._baseline, self._control, dt, t)
-                return (
-                    state,
-                    row._replace(rejections=rejections),
-                    self._inspect(start, state, rejections > 0),
-                )
+                if self._control.tolerance is None and (
+                    fault := system.instability(start, state.x)
+                ):
+                    raise self._error(fault.rstrip("."))
+                finding = self._watch.after_step(start, state, self._rows, failures)
+                return state, row._replace(rejections=rejections), finding
             except StepFailure as failure:
-                rejection = Rejection(start.t, dt, rejections, len(start.steps))
-                cause, advice = str(failure), self._attempts.system.advice
+                rejection, cause = (
+                    Rejection(start.t, dt, rejections, len(start.steps)),
+                    str(failure),
+                )
                 if isinstance(failure, TooInaccurate):
                     rejection = replace(rejection, excess=failure.excess, unstable=failure.unstable)
-                elif advice and self._control.tolerance is None:
-                    self._warn_once(advice.format(cause))
+                else:
+                    failures += 1
+                    if system.advice and self._control.tolerance is None:
+                        self._warn_once(cause, system.advice.format(cause))
             dt = self._control.retry(rejection)
             start, rejections = replace(start, linearisation=None), rejections + 1
             if dt < _LOST_IN_ROUND_OFF * start.t or rejections > _MOST_REJECTIONS:
                 raise self._error(f"The step size collapsed to {dt:.2g}: {cause}", StepsCollapsed)
 
-    def _inspect(self, start: State, state: State, struggled: bool) -> bool:
-        """Check what J > 0 does not, and tell whether the step calls for a new mesh."""
-        system = self._attempts.system
-        if self._control.tolerance is None and (message := system.instability(start, state.x)):
-            raise self._error(message.rstrip("."))
-        if self._phases and (message := self._phases.vanishing(state.x, state.t)):
-            raise self._error(message)
-        if self._overlap is not None:
-            points = state.body.boundary_mesh.points(state.x)
-            contacts = self._overlap.contacts(points)
-            if self._watch is None and len(contacts):
-                raise self._error(
-                    f"The free boundary runs into itself near {format_point(contacts[0])} by "
-                    f"t = {state.t:.6g}. Remeshing, for 1D and 2D Wasserstein flows, gets past this"
-                )
-            if self._watch is not None and self._watch.has_touched(start.x, points, contacts):
-                return True
-        due = struggled or len(self._rows) % _WEAR_INTERVAL == 0
-        due |= state.past.change * state.past.dt > _LARGE_CHANGE
-        if self._watch is None or not due:
-            return False
-        return self._watch.is_worn(state.x) or has_settled_far(state, system)
-
-    def _remeshed(self, state: State) -> State:
+    def _answer(self, finding: Finding | None, state: State, rows: list[Row]) -> State:
         try:
-            body = remesh(self._equation, state.body, state.x)
-        except RemeshFailure as failure:
-            self._baseline = self._rows[-1]
-            raise self._error(f"Remeshing failed at t = {state.t:.6g}: {failure}") from failure
-        self.close()
-        past = replace(state.past, error=0.0, growth=0.0)
-        state = replace(State.at_origin(body, state.t), past=past)
-        self._adopt(state)
-        return state
-
-    def _after_remeshing(self, row: Row) -> Row:
-        """Describe the new mesh, but keep the energies that the law speaks of."""
-        new = self._baseline
-        return row._replace(
-            mass=new.mass,
-            cells=new.cells,
-            remeshings=new.remeshings,
-            remesh_energy_change=new.energy - row.energy,
-        )
-
-    def _adopt(self, state: State) -> None:
-        """Build everything that depends on the mesh."""
-        body, boundary_mesh = state.body, state.body.boundary_mesh
-        system = self._scheme.system(self._equation, body, self._jit_options)
-        self._attempts = Attempts(system, self._options)
-        self._baseline = self._attempts.measure(state.t, state.x)
-        self._watch = Triggers(self._equation, body) if self._remeshes else None
-        self._overlap = self._phases = None
-        if isinstance(equation := self._equation, AllenCahn):
-            self._phases = Phases(body, equation.epsilon, equation.mobility, equation.well)
-        if boundary_mesh.has_free:
-            free = boundary_mesh.labels.kind == FREE
-            self._overlap = OverlapTest(
-                boundary_mesh.points(body.origin), boundary_mesh.facets, free
+            return (
+                self._policy.answer(finding, state, rows, self._change_if_held)
+                if finding
+                else state
             )
+        except CannotGoOn as reason:
+            raise self._error(str(reason)) from None
+        except RemeshFailure as failure:
+            raise self._error(f"Remeshing failed at t = {state.t:.6g}: {failure}") from failure
+
+    def _change_if_held(self, state: State) -> float:
+        with closing(self._attempts_from(state)) as attempts:
+            return attempts.change_within(state, state.t)
 
     def _error(self, message: str, kind: type[SolverError] = SolverError) -> SolverError:
         message = f"{message}. The last good solution is at t = {self.t:.9g}."
         return kind(message, Solution(self.flow, Status.FAILED))
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
+
+class _OnceEach:
+    """Warns of each topic once."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self._topics: set[str] = set()
+
+    def __call__(self, topic: str, message: str) -> None:
+        if topic not in self._topics:
+            self._topics.add(topic)
             warn(self._comm, message)
+
+
+def _after_a_change(row: Row, new: Row) -> Row:
+    """Describe the new mesh, but keep the energies that the law speaks of."""
+    return row._replace(
+        mass=new.mass,
+        cells=new.cells,
+        remeshings=new.remeshings,
+        held=new.held,
+        remesh_energy_change=new.energy - row.energy,
+    )
 
 
 def checked_method(

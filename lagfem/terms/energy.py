@@ -12,7 +12,9 @@ from lagfem.base.storable import Storable, library_class, own_methods
 from lagfem.body.body import Body
 from lagfem.body.slivers import correction
 from lagfem.fem.forms import Assembler, Forms, Symbols
+from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
+from lagfem.terms.nodal import NodalEnergy
 from lagfem.terms.summand import Integral, Summand
 
 _USE_INSTEAD = "State it with InternalEnergy(U), Potential(V) or Interaction(kernel)."
@@ -77,6 +79,15 @@ class Term(Energy, Storable):
         """Return the term as a function of the map. `diffusive` is true of the whole energy."""
         raise NotImplementedError
 
+    def on_held_mesh(self, graph: Graph) -> NodalEnergy:
+        """Return the term as a function of the nodal density. Without this, no mesh is held."""
+        raise InputError(f"The energy {type(self).__name__} has no form for a held mesh.")
+
+    @property
+    def can_be_held(self) -> bool:
+        """Whether the term has a form for a held mesh."""
+        return type(self).on_held_mesh is not Term.on_held_mesh
+
     def diffusivity(self, density: Floats) -> Floats:
         """Return ρU″(ρ), the coefficient of the diffusion that the term gives."""
         return np.zeros_like(density)
@@ -88,6 +99,16 @@ class Term(Energy, Storable):
     @property
     def has_pressure(self) -> bool:
         """Whether the term resists compression."""
+        return False
+
+    @property
+    def acts_on_itself(self) -> bool:
+        """Whether the density makes its own potential, so that a peak can feed on itself."""
+        return False
+
+    @property
+    def collapses(self) -> bool:
+        """Whether the term has no lower bound as mass gathers in a point."""
         return False
 
     @property

@@ -13,8 +13,10 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
 from lagfem.fem.forms import Symbols, named_numbers
+from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.terms.energy import LocalTerm
+from lagfem.terms.nodal import Compression
 
 # Above this exponent, ρ^(m−1) is lost in round-off where ρ is still far from zero.
 _STEEPEST_FITTED = 12
@@ -43,6 +45,10 @@ class PorousMedium(LocalTerm):
     def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
         return {"m": self.m, "q_to_m": layout.det_weight(q**self.m)}
 
+    def on_held_mesh(self, graph: Graph) -> Compression:
+        m = self.m
+        return Compression(lambda rho: rho**m / (m - 1), lambda rho: m / (m - 1) * rho ** (m - 1))
+
     def diffusivity(self, density: Floats) -> Floats:
         return self.m * density ** (self.m - 1)
 
@@ -70,6 +76,10 @@ class Entropy(LocalTerm):
     def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
         data = {"q": q, "q_ln_q": q * np.log(np.where(q > 0, q, 1))}
         return {name: self.strength * layout.det_weight(value) for name, value in data.items()}
+
+    def on_held_mesh(self, graph: Graph) -> Compression:
+        d = self.strength
+        return Compression(lambda rho: d * rho * np.log(rho), lambda rho: d * (np.log(rho) + 1))
 
     def cancellation(self, mass: float) -> float:
         return self.strength * mass
@@ -112,6 +122,10 @@ class InternalEnergy(LocalTerm):
 
     def numbers(self) -> dict[str, Any]:
         return {**named_numbers(self._function), "at_zero": self._at_zero()}
+
+    def on_held_mesh(self, graph: Graph) -> Compression:
+        at_zero = self._at_zero()
+        return Compression(lambda rho: self._function(rho) - at_zero, self._slope)
 
     def diffusivity(self, density: Floats) -> Floats:
         return density * self._bend(density)

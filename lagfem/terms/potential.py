@@ -7,8 +7,10 @@ from typing import Any, Self
 from lagfem.base.arrays import Floats
 from lagfem.base.expression import Expression
 from lagfem.fem.forms import Symbols, named_numbers
+from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.terms.energy import LocalTerm
+from lagfem.terms.nodal import Landscape
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Potential(LocalTerm):
 
     def numbers(self) -> dict[str, Any]:
         return named_numbers(self._function)
+
+    def on_held_mesh(self, graph: Graph) -> Landscape:
+        return Landscape(self._function(*graph.x.T))
 
     def convexity(self, positions: Floats) -> Floats:
         return self._function.derivative().derivative()(positions)

@@ -24,6 +24,7 @@ class Row(NamedTuple):
     cells: int
     remeshings: int
     remesh_energy_change: float
+    held: int = 0
 
 
 class History(Mapping[str, Floats]):

@@ -6,11 +6,14 @@ from types import MappingProxyType
 
 from lagfem.base.arrays import Floats, read_only
 from lagfem.body.body import Body
+from lagfem.body.gathered import GatheredBody
 from lagfem.time.control import Past
 from lagfem.time.step import Step
 
 MAP = "map"
 """The name of the flow map among the unknowns."""
+VALUES = "values"
+"""The name of the unknown on a held mesh: the density at each node, as one column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class State:
         steps: The step sizes between those times.
         past: What the step control knows.
         linearisation: The Jacobian that the next step may reuse.
+        home: The user's own mesh, once another has taken its place.
     """
 
     body: Body
@@ -40,20 +44,31 @@ class State:
     steps: tuple[float, ...] = ()
     past: Past = field(default_factory=Past)
     linearisation: Linearisation | None = None
+    home: GatheredBody | None = None
 
     def __post_init__(self) -> None:
         locked = {name: tuple(map(read_only, levels)) for name, levels in self.unknowns.items()}
         object.__setattr__(self, "unknowns", MappingProxyType(locked))
 
     @classmethod
-    def at_origin(cls, body: Body, t: float = 0.0) -> "State":
-        """Return the state of a body that has not moved yet."""
-        return cls(body, t, {MAP: (body.origin,)})
+    def at_origin(cls, body: Body, t: float = 0.0, *, held: bool = False) -> "State":
+        """Return the state of a body that is as it was made. Collective."""
+        return cls(body, t, {VALUES: (body.nodal_values,)} if held else {MAP: (body.origin,)})
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the mesh stands still."""
+        return VALUES in self.unknowns
 
     @property
     def x(self) -> Floats:
-        """The present map."""
-        return self.unknowns[MAP][0]
+        """The present positions of the nodes."""
+        return self.body.origin if self.is_held else self.unknowns[MAP][0]
+
+    @property
+    def values(self) -> Floats:
+        """The present values at the nodes of a held mesh."""
+        return self.unknowns[VALUES][0]
 
     def step(self, name: str, dt: float, t: float) -> Step:
         """Return the step of an unknown by `dt`, which ends at `t`."""

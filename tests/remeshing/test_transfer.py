@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import shapely
 from invariants import rates
+from lagfem.remeshing.intersections import intersections
 
 import lagfem as lf
 from lagfem.body.profile import flattened
 from lagfem.meshes.simplices import signed_volumes
-from lagfem.remeshing.intersections import intersections
 from lagfem.remeshing.source import Source
 from lagfem.remeshing.transfer import transfer
 

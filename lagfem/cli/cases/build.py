@@ -56,6 +56,7 @@ def settings(case: Table) -> dict[str, Any]:
         "max_density": case["max_density"],
         "steady_tol": case["steady_tol"],
         "remesh": case["remesh"],
+        "motion": case["motion"],
         "output_times": case["output"]["times"],
         "recovered": case["output"]["recovered"],
         "checkpoint_seconds": case["output"]["checkpoint_seconds"],
@@ -72,9 +73,8 @@ def flow(case: Table, comm: Comm) -> Any:
     arguments = _physics(table, mesh.geometry.dim)
     if isinstance(table["initial"], dict):
         arguments["initial"] = _field(mesh, table["initial"]["field"])
-    if table["kind"] == "allen-cahn":
-        return lf.AllenCahnFlow(mesh, **arguments)
-    return lf.WassersteinFlow(mesh, boundary=_boundary(table["boundary"], mesh), **arguments)
+    kind = lf.AllenCahnFlow if table["kind"] == "allen-cahn" else lf.WassersteinFlow
+    return kind(mesh, boundary=_boundary(table["boundary"], mesh), **arguments)
 
 
 def _make(name: str, makers: Makers, table: Table, selector: str = "kind") -> Any:

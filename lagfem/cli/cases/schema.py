@@ -24,6 +24,7 @@ from lagfem.cli.cases.readers import (
     variants,
 )
 from lagfem.run.settings import MAX_OUTPUT_TIMES
+from lagfem.stepping.motion import MOTIONS
 
 
 def _position_formula(name: str, value: Any) -> str:
@@ -145,6 +146,7 @@ FLOWS: dict[str, Keys] = {
         "epsilon": positive,
         "mobility": Default(_mobility),
         "well": Default(_formula_in("rho")),
+        "boundary": Default(_boundary, "pinned"),
     },
 }
 SCHEMES: dict[str, Keys] = {
@@ -173,6 +175,7 @@ RUN: Keys = {
     "max_density": Default(positive),
     "steady_tol": Default(positive),
     "remesh": Default(flag, True),
+    "motion": Default(one_of(*MOTIONS), "auto"),
 }
 TABLES: Keys = {
     "mesh": _mesh,

@@ -67,6 +67,11 @@ class PairSum:
         elif strength:
             self._pairs = DirectSum(comm, Logarithmic(strength), self._masses)
 
+    def reweigh(self, masses: Floats) -> None:
+        """Give this rank's points other masses."""
+        # In place, because the sums hold this array.
+        self._masses[:] = parallel.all_rows(self._comm, masses)
+
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the potential (n,) and its gradient (n, dim) at this rank's points (n, dim)."""
         y = self._gather("points", points)

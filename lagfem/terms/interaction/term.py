@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from lagfem.base.expression import Expression
 from lagfem.body.body import Body
 from lagfem.fem.forms import Assembler
+from lagfem.fem.graph import Graph
 from lagfem.terms import kernels
 from lagfem.terms.energy import Term
+from lagfem.terms.interaction.nodal import NodalInteraction
 from lagfem.terms.interaction.point_masses import PointMasses
 
 
@@ -16,6 +20,7 @@ class Interaction(Term):
     """½ ∬ W(|x − y|) ρ(x) ρ(y), for a kernel from `lagfem.kernels` or a function of r."""
 
     kernel: kernels.Kernel
+    acts_on_itself = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, kernels.Kernel):
@@ -34,6 +39,13 @@ class Interaction(Term):
 
     def joined(self, other: Term) -> Term | None:
         return Interaction(self.kernel + other.kernel) if isinstance(other, Interaction) else None
+
+    @property
+    def collapses(self) -> bool:
+        return bool(self.kernel.derivatives(0.0)[0] == -np.inf)
+
+    def on_held_mesh(self, graph: Graph) -> NodalInteraction:
+        return NodalInteraction(graph, self.kernel)
 
     def on_moving_mesh(self, assembler: Assembler, body: Body, *, diffusive: bool) -> PointMasses:
         return PointMasses(body, self.kernel, diffusive=diffusive)

@@ -1,4 +1,4 @@
-"""Telling when a mesh must be replaced."""
+"""Telling when the cells of a moving mesh have worn out, or its boundary has hit something."""
 
 import numpy as np
 import shapely
@@ -9,13 +9,10 @@ from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, SLIDING
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.wasserstein import VACUUM, Wasserstein
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.container import Container
-from lagfem.remeshing.source import VACUUM
-from lagfem.schemes.system import System
-from lagfem.time.state import State
 
 # A cell is worn out when it has kept this share of its quality, or an empty one of its volume,
 _WORN = 0.12
@@ -30,12 +27,9 @@ _STRETCHED, _LARGE, _DRAINED = _SWOLLEN / 3, 2, VACUUM / 3
 # An overlap deeper than this share of a cell cannot be repaired. A sliding node that far from
 # its wall has run off the wall's end.
 _REPAIRABLE = 0.5
-# A flow is coming to rest when, at its present rate, it would change by less than the first of
-# these in its whole time so far. It is far from its mesh after a change of the second.
-_AT_REST, _FAR = 0.06, 0.05
 
 
-class Triggers:
+class Wear:
     """The tests for one body. All are collective, and give the same answer on all ranks."""
 
     def __init__(self, equation: Wasserstein, body: Body) -> None:
@@ -68,7 +62,7 @@ class Triggers:
         volumes = layout.deformed_volumes(x)
         growth, means = volumes / self._volumes, masses / volumes
         worn = (growth[self._empty] < self._worn_growth).any()
-        worn |= layout.dim == 2 and (cell_quality(layout, x) < self._worn_quality).any()
+        worn |= (cell_quality(layout, x) < self._worn_quality).any()
         volume, typical, usual, worn = total(
             layout.comm, [volumes.sum(), means @ masses, growth @ masses, worn]
         )
@@ -116,13 +110,3 @@ class Triggers:
             gaps = self._container.nearest(points[self._contacts])[1]
             astray[self._contacts] = gaps > _REPAIRABLE * self._size
         return astray
-
-
-def has_settled_far(state: State, system: System) -> bool:
-    """Tell whether a remeshed run has come to rest far from where its mesh was made.
-
-    The cells still hold the slopes and the noise of that time, and nothing else would clear them.
-    """
-    if not state.body.generation or state.past.change * state.t > _AT_REST:
-        return False
-    return system.distance(state.x, state.body.origin) > _FAR

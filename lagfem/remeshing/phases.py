@@ -1,4 +1,4 @@
-"""What carried values cannot follow: extremes that change and phases that vanish."""
+"""The phases of a carried field, and when one is about to vanish or two to merge."""
 
 import numpy as np
 from scipy import sparse
@@ -7,44 +7,48 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.errors import format_point
-from lagfem.base.expression import Expression
-from lagfem.base.parallel import all_rows, total, warn
+from lagfem.base.parallel import all_rows, total
 from lagfem.body.body import Body
+from lagfem.flows.allen_cahn import AllenCahn
 
 # A phase this many decay lengths thin no longer reaches its well. That is 3ϵ for the quartic.
 _THINNEST = 4.2
+# A value is near a well if a Newton step to it is below this share of the range.
+_NEAR_A_WELL = 0.04
+# Interfaces face each other if their normals, and the line between them, agree to this cosine.
+_FACING = 0.9
+# Interfaces at the distance d, in decay lengths, attract through their tails, and meet after
+# e^d / (24 M G″). Carrying does not resolve tails, so it ends after a tenth of that.
+_MEETING_RATE, _CAUTION = 24, 10
 
 
 class Phases:
     """The connected regions above and below the middle of the range. Collective."""
 
-    def __init__(self, body: Body, epsilon: float, mobility: Expression, well: Expression) -> None:
+    def __init__(self, equation: AllenCahn, body: Body) -> None:
         self._layout = layout = body.layout
-        self._slope, self._bend = well.derivative(), well.derivative().derivative()
+        self._slope, self._bend = equation.well_slope, equation.well_bend
+        epsilon, mobility = equation.epsilon, equation.mobility
         self._range = np.array(body.profile.bounds)
         coefficients, middle = body.profile.coefficients, self._range.mean()
         heights = coefficients[:, : layout.dim + 1] - middle
 
         # The values never change, so the regions are found once, on the whole mesh.
-        self._cells = cells = all_rows(layout.comm, layout.global_nodes[layout.cell_nodes])
-        ends = np.stack([coefficients.min(axis=1), coefficients.max(axis=1)], axis=1)
-        self._ends = all_rows(layout.comm, ends)
-        boundary = body.boundary
-        on_rim = layout.cell_nodes[boundary.cell[:, None], layout.basis.facet_nodes[boundary.side]]
-        self._outer = np.zeros(layout.index_map.size_global, dtype=bool)
-        self._outer[all_rows(layout.comm, layout.global_nodes[on_rim])] = True
-        values = np.zeros(len(self._outer))
+        cells = all_rows(layout.comm, layout.global_nodes[layout.cell_nodes])
+        on_rim = body.boundary.nodes(layout)
+        outer = np.zeros(layout.index_map.size_global, dtype=bool)
+        outer[all_rows(layout.comm, layout.global_nodes[on_rim])] = True
+        values = np.zeros(len(outer))
         values[cells] = all_rows(layout.comm, heights) + middle
         a, b = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
         same = (values[a] > middle) == (values[b] > middle)
         graph = sparse.coo_array((np.ones(same.sum()), (a[same], b[same])), (len(values),) * 2)
         self._count, region = connected_components(graph, directed=False)
 
-        self._values = values
         order = np.argsort(np.abs(values - middle))
         extreme = np.zeros(self._count)
         extreme[region[order]] = values[order]
-        self._watched = (np.bincount(region, self._outer) == 0) & self._near_well(extreme)
+        self._watched = (np.bincount(region, outer) == 0) & self.near_well(extreme)
         stiffness = np.where(self._watched, self._bend(extreme), 1)
         self._decay_length = epsilon / np.sqrt(stiffness)
         self._epsilon, self._mobility = epsilon, mobility(np.array([middle]))[0]
@@ -61,37 +65,9 @@ class Phases:
         self._heights = heights[self._cut]
         self._initial_widths = self._measure(body.origin)[0]
 
-    def warn_of_initial_data(self) -> None:
-        """Warn if the true flow would change the value at a point without slope."""
-        cells, doubtful = self._cells, []
-        inner = ~self._outer[cells].any(axis=1)
-        for sign, ends, bound in zip((-1, 1), self._ends.T, self._range[:, None], strict=True):
-            around = np.full(len(self._outer), -np.inf)
-            np.maximum.at(around, cells, sign * ends[:, None])
-            extremes = ends[inner & (sign * ends >= around[cells].max(axis=1))]
-            doubtful += [*extremes[~self._near_well(extremes)]]
-            force = np.abs(
-                self._slope(self._range[0] + np.ptp(self._range) * np.arange(1, 100) / 100)
-            ).max()
-            if -sign * self._slope(bound)[0] > 0.02 * force and not self._near_well(bound)[0]:
-                doubtful += [*bound]
-        if self._layout.dim == 2:
-            # Going round a saddle, the value passes the saddle's own four times.
-            own = self._values[cells]
-            passes = (np.roll(own, 1, axis=1) > own) != (np.roll(own, 2, axis=1) > own)
-            saddles = self._values[(np.bincount(cells.ravel(), passes.ravel()) >= 4) & ~self._outer]
-            doubtful += [*saddles[~self._near_well(saddles)]]
-        if doubtful:
-            warn(
-                self._layout.comm,
-                f"The initial data has an extreme or a saddle, of {doubtful[0]:.3g}, that is not "
-                "near a well. The true flow would change it, but this method carries values "
-                "unchanged, so the result will be wrong. Start from data whose phases have formed.",
-            )
-
     def vanishing(self, x: Floats, t: float) -> str | None:
         """Return a message if a phase is about to vanish, or to be pinched off."""
-        between_wells = self._near_well(self._range).all()
+        between_wells = self.near_well(self._range).all()
         widths, places = self._measure(x)
         depth = widths / self._decay_length
         doomed = (depth < _THINNEST) & (widths <= self._initial_widths + self._decay_length)
@@ -104,27 +80,31 @@ class Phases:
             return None
         return (
             f"An interface is about to vanish: the phase round {format_point(places[0])} has a "
-            f"width of only {widths[0]:.3g}. Carried values cannot vanish or merge, so this "
-            "method ends here"
+            f"width of only {widths[0]:.3g}. Carried values cannot vanish or merge"
         )
+
+    def interface_points(self, x: Floats) -> Floats:
+        """Return a point of the middle value's contour in each cell that it cuts."""
+        return self._interfaces(x).mean(axis=1)
 
     def _necks(self, x: Floats, t: float) -> tuple[Floats, Floats]:
         """Return the widths and places at which two interfaces face each other too closely."""
         corners = x[self._layout.cell_nodes[self._cut]]
         rises = self._heights[:, 1:] - self._heights[:, :1]
         slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], rises[:, :, None])[:, :, 0]
-        rows = np.hstack([self._interfaces(x).mean(axis=1), slopes])
+        rows = np.hstack([self.interface_points(x), slopes])
         middles, slopes = np.hsplit(all_rows(self._layout.comm, rows), 2)
         normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
-        a, b = KDTree(middles).query_pairs(self._range_reach(t), output_type="ndarray").T
+        a, b = KDTree(middles).query_pairs(self.reach(t), output_type="ndarray").T
         across = middles[b] - middles[a]
         widths = np.linalg.norm(across, axis=1)
-        facing = (normals[a] * normals[b]).sum(axis=1) < -0.9
-        facing &= np.abs((across * normals[a]).sum(axis=1)) > 0.9 * widths
+        facing = (normals[a] * normals[b]).sum(axis=1) < -_FACING
+        facing &= np.abs((across * normals[a]).sum(axis=1)) > _FACING * widths
         order = np.flatnonzero(facing)[np.argsort(widths[facing])]
         return widths[order], (middles[a] + across / 2)[order]
 
-    def _range_reach(self, t: float) -> float:
+    def reach(self, t: float) -> float:
+        """Return the distance within which two interfaces feel each other by the time `t`."""
         stiffness = self._bend(self._range).min()
         depth = max(_THINNEST, float(_reach(stiffness * self._mobility, t)))
         return depth * self._epsilon / np.sqrt(stiffness)
@@ -136,11 +116,11 @@ class Phases:
         crossed = (here > 0) != (there > 0)
         start, end = corners[crossed], np.roll(corners, 1, axis=1)[crossed]
         share = here[crossed] / (here - there)[crossed]
-        return (start + share[:, None] * (end - start)).reshape(-1, 2, 2)
+        return (start + share[:, None] * (end - start)).reshape(-1, 2, self._layout.dim)
 
-    def _near_well(self, values: Floats) -> Mask:
+    def near_well(self, values: Floats) -> Mask:
         """Tell whether a Newton step to the well is short."""
-        return np.abs(self._slope(values)) < 0.04 * np.ptp(self._range) * self._bend(values)
+        return np.abs(self._slope(values)) < _NEAR_A_WELL * np.ptp(self._range) * self._bend(values)
 
     def _measure(self, x: Floats) -> tuple[Floats, Floats]:
         """Return each region's centre and width, 2 · volume / surface."""
@@ -157,14 +137,11 @@ class Phases:
             *(volumes * c for c in corners.mean(axis=1).T),
         ]
         sums = [np.bincount(self._regions.ravel(), c.ravel(), self._count) for c in columns]
-        volume, boundary_mesh, *moments = total(layout.comm, sums)
+        volume, surface, *moments = total(layout.comm, sums)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * volume / boundary_mesh, np.transpose(moments / volume)
+            return 2 * volume / surface, np.transpose(moments / volume)
 
 
 def _reach(rate: Floats, t: float) -> Floats:
-    """Return the distance, in decay lengths, from which interfaces meet in ten times `t`.
-
-    They attract through their tails, and take e^distance / (24 M G″) for that.
-    """
-    return np.log(240 * rate * t)
+    """Return the distance, in decay lengths, from which interfaces soon meet, given M G″."""
+    return np.log(np.maximum(_CAUTION * _MEETING_RATE * rate * t, 1))

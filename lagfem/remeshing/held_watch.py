@@ -1,0 +1,82 @@
+"""The watch on a held mesh that holds a density."""
+
+import numpy as np
+
+from lagfem.base.arrays import TINY, Floats
+from lagfem.base.errors import format_point
+from lagfem.base.parallel import all_rows, max_of
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
+from lagfem.fem.graph import Graph
+from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.remeshing.watch import Finding, Trouble, Watch
+from lagfem.schemes.held.energy import GraphEnergy
+from lagfem.time.history import Row
+from lagfem.time.state import State
+
+# A peak has outgrown its mesh when the density falls by this share from its node to the next
+# ones. For a Gaussian, that is at edges of 1.2 standard deviations. A peak that feeds on itself
+# amplifies the error, and needs edges of 0.45.
+_TOO_SHARP, _TOO_SHARP_TO_FEED = 0.5, 0.1
+# A peak that was as sharp when the mesh was made must first grow by this factor.
+_GROWTH = 1.3
+# Steady states are exact on a held mesh, so it may be held to this distance from balance.
+_IMBALANCE = 1e-3
+
+
+class HeldWatch(Watch):
+    """Looks for a peak that outgrows the mesh, and for material at a boundary that is no wall."""
+
+    def __init__(self, equation: Wasserstein, body: Body, graph: Graph) -> None:
+        self._equation, self._body, self._graph = equation, body, graph
+        self._free = body.nodes_on(FREE)
+        initial = body.nodal_values[:, 0]
+        self._initial_peak = max_of(body.layout.comm, initial)
+
+    def at_start(self, state: State) -> Finding | None:
+        return self._spill(state.values[:, 0], self._initial_peak)
+
+    def after_step(
+        self, before: State, after: State, rows: list[Row], failures: int
+    ) -> Finding | None:
+        density = after.values[:, 0]
+        peak = max_of(self._body.layout.comm, density)
+        if peak > _GROWTH * self._initial_peak and is_too_sharp(
+            self._equation, self._graph, density
+        ):
+            place = self._place(density == peak)
+            message = (
+                f"The peak at {place} has become too sharp for the held mesh by t = {after.t:.6g}"
+            )
+            return Finding(Trouble.PEAK, message)
+        return self._spill(density, peak)
+
+    def is_in_balance(self, state: State) -> bool:
+        energy = GraphEnergy(self._equation, self._graph, self._body.typical_density)
+        return not self._equation.diffusive or energy.imbalance(state.values[:, 0]) < _IMBALANCE
+
+    def _spill(self, density: Floats, peak: float) -> Finding | None:
+        if not self._body.boundary_mesh.has_free:
+            return None
+        wet = self._free & (density > VACUUM * peak)
+        if not max_of(self._body.layout.comm, wet) > 0:
+            return None
+        message = (
+            f"There is material on the free boundary at {self._place(wet)}, which a held mesh "
+            'cannot follow. Mesh a larger region, make the boundary Sliding(), or use motion="auto"'
+        )
+        return Finding(Trouble.SPILL, message)
+
+    def _place(self, chosen: Floats) -> str:
+        points = all_rows(self._body.layout.comm, self._body.origin[chosen])
+        return format_point(points[np.lexsort(points.T)[0]])
+
+
+def is_too_sharp(equation: Wasserstein, graph: Graph, density: Floats) -> bool:
+    """Tell whether a mesh fails to resolve the highest peak of a density. Collective."""
+    layout, peak = graph.layout, max_of(graph.layout.comm, density)
+    drops = layout.summed(-graph.gain(graph.overlaps * graph.rise(density)))
+    # The overlaps of a node's edges add up to this share of its volume.
+    drops /= graph.volumes * layout.dim / (layout.dim + 2) * peak + TINY
+    limit = _TOO_SHARP_TO_FEED if equation.acts_on_itself else _TOO_SHARP
+    return max_of(layout.comm, drops[density == peak]) > limit

@@ -1,0 +1,188 @@
+"""The watch on a moving mesh that carries a density."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import format_point
+from lagfem.base.parallel import all_rows, max_of, sum_of
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
+from lagfem.body.density import at_nodes
+from lagfem.fem.graph import Graph
+from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.geometry.overlap import OverlapTest
+from lagfem.remeshing.watch import Finding, Trouble, Watch
+from lagfem.remeshing.wear import Wear
+from lagfem.schemes.held.energy import GraphEnergy
+from lagfem.schemes.system import System
+from lagfem.time.history import Row
+from lagfem.time.state import State
+
+# Cells wear slowly, so they are looked at every few steps, and after one that changes this much.
+_INTERVAL, _LARGE_CHANGE = 3, 0.05
+# After so many failed attempts at one step, it is the mesh that is at fault and not the step.
+_MANY_FAILURES = 3
+# A flow is coming to rest when, at its present rate, it would change by less than the first of
+# these in its whole time so far. It is far from its mesh after a change of the second.
+_AT_REST, _FAR = 0.06, 0.05
+# Jumps between cells are an error of the first order. By this share of the mass they have grown
+# beyond the error of a held mesh.
+_JUMPS = 0.02
+# Where the diffusivity has fallen to this share as the density rose, a cell no longer resists
+# being squeezed, and its neighbours' errors make false peaks in it.
+_SLACK = 0.01
+# A lock is looked for only while the rate of change falls faster than t to this power, and once
+# diffusion has had this share of the time that it needs to cross the mesh.
+_SLOWING, _DIFFUSION_TIME = -0.3, 3e-3
+# The distance from balance that the error of a moving mesh can explain. Where holding is free
+# of risk, the second and smaller one is reason enough.
+IMBALANCE, _SLIGHT_IMBALANCE = 0.03, 5e-3
+
+
+class MovingWatch(Watch):
+    """Looks for contact and a lock on any mesh, and for the rest only where it can be mended."""
+
+    def __init__(
+        self, equation: Wasserstein, system: System, *, may_remesh: bool, may_hold: bool
+    ) -> None:
+        self._equation, self._system, self._body = equation, system, system.body
+        body, boundary = self._body, self._body.boundary_mesh
+        self._may_remesh, self._may_hold = may_remesh, may_hold
+        self._wear = Wear(equation, body) if may_remesh or may_hold else None
+        self._overlap = None
+        if boundary.has_free:
+            free = boundary.labels.kind == FREE
+            self._overlap = OverlapTest(boundary.points(body.origin), boundary.facets, free)
+        self._prefers_holding = may_hold and equation.diffusive and fills_container(equation, body)
+
+    def at_start(self, state: State) -> Finding | None:
+        return self._corner(state) or self._slack(state)
+
+    def after_step(
+        self, before: State, after: State, rows: list[Row], failures: int
+    ) -> Finding | None:
+        if finding := self._contact(before, after) or self._lock(before, after):
+            return finding
+        past = after.past
+        if not (failures or len(rows) % _INTERVAL == 0 or past.change * past.dt > _LARGE_CHANGE):
+            return None
+        if finding := self._corner(after) or self._slack(after):
+            return finding
+        is_worn = self._wear and (
+            self._wear.is_worn(after.x)
+            or (failures >= _MANY_FAILURES and len(before.steps) == 2)
+            or self._has_settled_far(after)
+        )
+        if is_worn:
+            return Finding(Trouble.WEAR, "The cells have worn out")
+        if self._prefers_holding and self._jumps(after.x) > self._initial_jumps + _JUMPS:
+            return Finding(Trouble.JUMPS, "The density jumps between cells")
+        return None
+
+    def is_in_balance(self, state: State) -> bool:
+        tolerance = _SLIGHT_IMBALANCE if self._prefers_holding else IMBALANCE
+        return not self._equation.diffusive or self._imbalance(state) < tolerance
+
+    def _contact(self, before: State, after: State) -> Finding | None:
+        if self._overlap is None:
+            return None
+        points = self._body.boundary_mesh.points(after.x)
+        contacts = self._overlap.contacts(points)
+        if self._wear and self._may_remesh:
+            if self._wear.has_touched(before.x, points, contacts):
+                return Finding(Trouble.CONTACT, "The free boundary has hit something")
+        elif len(contacts):
+            message = (
+                f"The free boundary runs into itself near {format_point(contacts[0])} by "
+                f"t = {after.t:.6g}. Remeshing, for 1D and 2D Wasserstein flows, gets past this. "
+                "So does a mesh of a container round the material, with Sliding() walls"
+            )
+            return Finding(Trouble.CONTACT, message)
+        return None
+
+    def _corner(self, state: State) -> Finding | None:
+        """Look for material on a wall, less than one facet from a re-entrant corner."""
+        body, layout = self._body, self._body.layout
+        corners = body.walls.reentrant_corners
+        if not len(corners) or not self._equation.diffusive:
+            return None
+        on_wall = body.boundary.where(body.boundary.kind != FREE)
+        density = body.masses / layout.deformed_volumes(state.x)
+        filled = on_wall.where(density[on_wall.cell] > VACUUM * body.typical_density)
+        ends = state.x[filled.nodes(layout)[:, : layout.dim]]
+        distances, nearest = KDTree(corners).query(ends.mean(axis=1))
+        reached = nearest[distances < np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)]
+        if not len(reached := all_rows(layout.comm, reached)):
+            return None
+        place = format_point(corners[reached.min()])
+        return Finding(Trouble.CORNER, f"Material has reached the re-entrant corner at {place}")
+
+    def _slack(self, state: State) -> Finding | None:
+        if not self._may_hold:
+            return None
+        peak = max_of(self._body.layout.comm, self._system.peak(state.x))
+        diffusivity = self._equation.diffusivity(peak * np.linspace(0, 1, 21)[1:])
+        if diffusivity[-1] < _SLACK * diffusivity.max():
+            return Finding(Trouble.JUMPS, "The pressure has stopped rising with the density")
+        return None
+
+    def _lock(self, before: State, after: State) -> Finding | None:
+        """Look, each time that t doubles, for a mesh that slows down far from balance."""
+        equation, body, past, t = self._equation, self._body, after.past, after.t
+        is_due = equation.can_be_held and math.frexp(t)[1] > math.frexp(before.t)[1]
+        is_slow = past.change * t < _AT_REST and (past.growth * t < _SLOWING or not past.change)
+        if not (is_due and is_slow):
+            return None
+        diffusivity = equation.diffusivity(np.array([body.typical_density]))[0]
+        if diffusivity * t < _DIFFUSION_TIME * body.extent**2 or self.is_in_balance(after):
+            return None
+        message = (
+            f"The mesh has locked by t = {t:.6g}: it has almost stopped, but mass still has to "
+            "pass a barrier, a corner or a narrow place, and none can cross a moving face"
+        )
+        return Finding(Trouble.LOCK, message)
+
+    def _imbalance(self, state: State) -> float:
+        if not self._equation.can_be_held:
+            return 0.0
+        graph = Graph(self._body.layout, state.x)
+        density = np.maximum(at_nodes(self._equation.density(state, recovered=True)), 0)
+        return GraphEnergy(self._equation, graph, self._body.typical_density).imbalance(density)
+
+    def _has_settled_far(self, state: State) -> bool:
+        """Tell whether a remeshed run has come to rest far from where its mesh was made.
+
+        The cells still hold the slopes and the noise of that time, and only a new mesh clears them.
+        """
+        if not self._body.generation or state.past.change * state.t > _AT_REST:
+            return False
+        return self._system.distance(state.x, self._body.origin) > _FAR
+
+    @cached_property
+    def _initial_jumps(self) -> float:
+        return self._jumps(self._body.origin)
+
+    @cached_property
+    def _weights_at_nodes(self) -> Floats:
+        body, nodes = self._body, self._body.layout.basis.nodes
+        return body.profile.at(nodes) * body.layout.det_at(body.origin, nodes)
+
+    def _jumps(self, x: Floats) -> float:
+        """Return the relative L¹ distance of the raw density from a continuous one."""
+        layout = self._body.layout
+        values = self._weights_at_nodes / layout.det_at(x, layout.basis.nodes)
+        volumes = np.broadcast_to(layout.deformed_volumes(x)[:, None], values.shape)
+        means = layout.to_nodes(values * volumes) / layout.to_nodes(volumes)
+        gaps = np.abs(values - means[layout.cell_nodes]) * volumes
+        return sum_of(layout.comm, gaps.mean(axis=1)) / sum_of(layout.comm, self._body.masses)
+
+
+def fills_container(equation: Wasserstein, body: Body) -> bool:
+    """Tell whether a body has no front, neither as its boundary nor within it. Collective."""
+    has_vacuum = sum_of(body.layout.comm, body.empty) > 0
+    has_inner_front = has_vacuum and equation.has_fronts(body.typical_density)
+    return not (body.boundary_mesh.has_free or has_inner_front)

@@ -1,0 +1,1 @@
+"""The schemes whose mesh stands still, and whose unknown is the value at each node."""

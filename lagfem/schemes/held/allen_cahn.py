@@ -1,0 +1,97 @@
+"""Allen–Cahn flows on a held mesh: linear elements with lumped masses."""
+
+import numpy as np
+
+from lagfem.base.arrays import TINY, Floats
+from lagfem.base.parallel import total
+from lagfem.body.body import Body
+from lagfem.body.boundaries import PINNED
+from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.schemes.held.system import HeldSystem, Range
+from lagfem.time.step import Step
+
+# An edge of negative weight pushes its two values apart, by at most this many times the room
+# that they have to the bounds. In a resolved tail, neighbours differ by less than that.
+_ROOM_FACTOR = 4.0
+# Errors count against how far the field is from a constant equilibrium, but at least against
+# this share of its range.
+_LEAST_AMPLITUDE = 1e-4
+
+
+class HeldAllenCahn(HeldSystem):
+    """Mᵢ c (ρᵢ − ρ̂ᵢ) = M(ρᵢ) (ϵ² Σⱼ wᵢⱼ (ρⱼ − ρᵢ) − Mᵢ G′(ρᵢ))."""
+
+    constraints: Range
+
+    def __init__(self, equation: AllenCahn, body: Body) -> None:
+        super().__init__(body)
+        self._equation, self._volume = equation, self.graph.integral(np.ones(body.layout.nodes))
+        self._mobility_slope = equation.mobility.derivative()
+        self._weights = equation.epsilon**2 * self.graph.weights
+        low, high = body.profile.bounds
+        self.constraints = Range(self.matrix, low, high, body.nodes_on(PINNED))
+        self.refresh()
+
+    def refresh(self) -> None:
+        bounds = self.constraints
+        bounds.low, bounds.high = self._equation.invariant_range(bounds.low, bounds.high)
+        self._stiffness = self._equation.stiffness(bounds.low, bounds.high)
+
+    def begin(self, step: Step) -> None:
+        super().begin(step)
+        # The result stays within the bounds if this extrapolation does.
+        self._target = self.constraints.retract(step.target)[:, 0]
+
+    def residual(self, x: Floats) -> Floats:
+        values = x[:, 0]
+        change = self.step.rate * self.graph.shares * (values - self._target)
+        return (change + self._equation.mobility(values) * self._force(values))[:, None]
+
+    def add_jacobian(self, x: Floats) -> None:
+        equation, matrix, shares, values = self._equation, self.matrix, self.graph.shares, x[:, 0]
+        _, by_first, by_second = self._differences(values)
+        matrix.subtract_gain(self._weights * by_first, self._weights * by_second)
+        matrix.diagonal[:] += shares * equation.well_bend(values)
+        matrix.entries[:] *= equation.mobility(values)[matrix.rows]
+        # A mobility such as √(1 − ρ²) has no slope at a well, where the force vanishes too.
+        turning = np.nan_to_num(self._mobility_slope(values), posinf=0, neginf=0)
+        matrix.diagonal[:] += self.step.rate * shares + turning * self._force(values)
+
+    def energy(self, x: Floats) -> float:
+        gradients = self._weights @ self.graph.rise(x[:, 0]) ** 2 / 2
+        return float(gradients + self.graph.shares @ self._equation.well(x[:, 0]))
+
+    def energy_scale(self, x: Floats) -> float:
+        # Near a well, G is a small difference of terms of the size G″ρ².
+        return self.graph.integral(
+            np.abs(self._equation.well(x[:, 0])) + self._stiffness * x[:, 0] ** 2
+        )
+
+    def distance(self, x: Floats, other: Floats) -> float:
+        """Return the L¹ distance over the amplitude, so that faint noise is followed too."""
+        graph, values, bounds = self.graph, x[:, 0], self.constraints
+        amplitude = np.abs(values - graph.integral(values) / self._volume)
+        amplitude += np.abs(self._equation.well_slope(values)) / self._stiffness
+        amplitude += _LEAST_AMPLITUDE * (bounds.high - bounds.low)
+        gap, size = total(self.layout.comm, [np.abs(x - other)[:, 0], amplitude] @ graph.shares)
+        return float(gap / (size + TINY))
+
+    def _force(self, values: Floats) -> Floats:
+        """Return this rank's share of Mᵢ δE/δρ."""
+        pull = self.graph.gain(self._weights * self._differences(values)[0])
+        return self.graph.shares * self._equation.well_slope(values) - pull
+
+    def _differences(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the rise along each edge, limited on backward ones, and its two derivatives."""
+        graph, edges, bounds = self.graph, self.graph.backward, self.constraints
+        rise = graph.rise(values)
+        by_first, by_second = -np.ones(len(rise)), np.ones(len(rise))
+        sign = np.where(rise[edges] < 0, -1.0, 1.0)
+        a, b = values[graph.first[edges]], values[graph.second[edges]]
+        room_a = np.where(sign > 0, a - bounds.low, bounds.high - a)
+        room_b = np.where(sign > 0, bounds.high - b, b - bounds.low)
+        limits = np.stack([np.abs(rise[edges]), _ROOM_FACTOR * room_a, _ROOM_FACTOR * room_b])
+        rise[edges], least = sign * limits.min(axis=0), limits.argmin(axis=0)
+        by_first[edges] = np.array([-1, _ROOM_FACTOR, 0])[least]
+        by_second[edges] = np.array([1, 0, -_ROOM_FACTOR])[least]
+        return rise, by_first, by_second

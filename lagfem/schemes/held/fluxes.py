@@ -1,0 +1,163 @@
+"""The flux along an edge: it is second order, goes down δE/δρ, and leaves no empty node."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import exprel
+
+from lagfem.base.arrays import TINY, Floats
+from lagfem.fem.graph import Graph
+from lagfem.schemes.held.energy import GraphEnergy
+
+# Differences below these shares of the densities, or of the enthalpies, are too noisy to divide.
+_DISTINCT_DENSITIES, _DISTINCT_ENTHALPIES = 1e-4, 1e-9
+# Derivatives are differences over the first share of a node's density, plus the second share of
+# its shortfall from its neighbour. Near vacuum the true slope is steep and misleads Newton.
+_NUDGE, _NUDGE_TO_NEIGHBOUR = 1e-6, 0.02
+# A backward edge is damped by (1 − least/greatest density) to this power. That is an error of
+# the fourth order, and bounds its flux by a multiple of the lesser density.
+_DAMPING_POWER = 4
+
+
+class Slopes(NamedTuple):
+    """The derivatives of a flux by the two densities, and by the rise of the potential."""
+
+    by_first: Floats
+    by_second: Floats
+    by_rise: Floats
+
+
+class Flux(Protocol):
+    """The flux from the second node to the first, for a unit weight."""
+
+    def __call__(self, density: Floats, rise: Floats) -> Floats: ...
+    def slopes(self, density: Floats, rise: Floats) -> Slopes: ...
+
+
+class ScharfetterGummel:
+    """For linear diffusion: the exact flux of a steady density in a linear potential."""
+
+    def __init__(self, graph: Graph, diffusivity: float) -> None:
+        self._graph, self._diffusivity = graph, diffusivity
+
+    def __call__(self, density: Floats, rise: Floats) -> Floats:
+        up, down = self._rates(rise)
+        return down * density[self._graph.second] - up * density[self._graph.first]
+
+    def slopes(self, density: Floats, rise: Floats) -> Slopes:
+        up, down = self._rates(rise)
+        nudge = _NUDGE * (self._diffusivity + np.abs(rise))
+        by_rise = (self(density, rise + nudge) - self(density, rise - nudge)) / (2 * nudge)
+        return Slopes(-up, down, by_rise)
+
+    def _rates(self, rise: Floats) -> tuple[Floats, Floats]:
+        peclet = rise / self._diffusivity
+        return self._diffusivity / exprel(peclet), self._diffusivity / exprel(-peclet)
+
+
+class _End(NamedTuple):
+    density: Floats
+    pressure: Floats
+    enthalpy: Floats
+    diffusivity: Floats
+
+
+class Upwinded:
+    """For any pressure: η Δμ, where μ = U′ + V and the mean η = ΔP/ΔU′ leans upwind.
+
+    Without a potential this is ΔP. It vanishes with Δμ, so steady states are exact.
+    """
+
+    def __init__(self, graph: Graph, energy: GraphEnergy) -> None:
+        self._graph, self._energy = graph, energy
+
+    def __call__(self, density: Floats, rise: Floats) -> Floats:
+        first, second = self._ends(density)
+        return self._flux(first, second, rise)[0] if rise.any() else _diffusive(first, second)
+
+    def slopes(self, density: Floats, rise: Floats) -> Slopes:
+        a, b = self._ends(density)
+        flux, carried = self._flux(a, b, rise)
+        if not rise.any():
+            return Slopes(-a.diffusivity, b.diffusivity, carried)
+        drift = flux - _diffusive(a, b)
+        (a_nudged, by_a), (b_nudged, by_b) = self._nudged(a, b), self._nudged(b, a)
+        with_a = self._flux(a_nudged, b, rise)[0] - _diffusive(a_nudged, b)
+        with_b = self._flux(a, b_nudged, rise)[0] - _diffusive(a, b_nudged)
+        return Slopes(
+            (with_a - drift) / by_a - a.diffusivity,
+            (with_b - drift) / by_b + b.diffusivity,
+            carried,
+        )
+
+    def _flux(self, a: _End, b: _End, rise: Floats) -> tuple[Floats, Floats]:
+        """Return the flux, and the density that the drift carries."""
+        gap, pressure, enthalpy = b.density - a.density, _diffusive(a, b), b.enthalpy - a.enthalpy
+        distinct = np.abs(gap) > _DISTINCT_DENSITIES * (a.density + b.density)
+        sloped = np.abs(enthalpy) > _DISTINCT_ENTHALPIES * (np.abs(a.enthalpy) + np.abs(b.enthalpy))
+        mean = np.divide(pressure, enthalpy, (a.density + b.density) / 2, where=distinct & sloped)
+        mean = np.clip(mean, np.minimum(a.density, b.density), np.maximum(a.density, b.density))
+        diffusivity = np.divide(pressure, gap, (a.diffusivity + b.diffusivity) / 2, where=distinct)
+
+        force = enthalpy + rise
+        upwind = np.where(force > 0, b.density, a.density)
+        # A sixth of the Péclet number is what Scharfetter and Gummel's flux leans by. It must
+        # lean all the way as the upwind node runs empty.
+        lean = np.abs(rise) / (np.hypot(rise, 6 * diffusivity) + TINY)
+        lean = np.maximum(lean, 1 - 2 * upwind / (mean + TINY))
+        # Only the part of the force that the drift drives needs that.
+        driven = np.clip(force, np.minimum(rise, 0), np.maximum(rise, 0))
+        shift = lean * (upwind - mean)
+        return mean * force + shift * driven, mean + shift * (driven != 0)
+
+    def _ends(self, density: Floats) -> tuple[_End, _End]:
+        nodes, graph = self._end(density), self._graph
+        first, second = (_End(*(v[end] for v in nodes)) for end in (graph.first, graph.second))
+        return first, second
+
+    def _end(self, density: Floats) -> _End:
+        energy = self._energy
+        return _End(
+            density, energy.pressure(density), energy.enthalpy(density), energy.diffusivity(density)
+        )
+
+    def _nudged(self, end: _End, other: _End) -> tuple[_End, Floats]:
+        shortfall = np.maximum(other.density - end.density, 0)
+        nudge = _NUDGE * end.density + _NUDGE_TO_NEIGHBOUR * shortfall + self._energy.least_density
+        return self._end(end.density + nudge), nudge
+
+
+class Damped:
+    """A flux that is safe on edges of negative weight, where it runs against its own direction.
+
+    There it could drain an empty node, so it fades as one density falls far below the other.
+    """
+
+    def __init__(self, graph: Graph, flux: Flux) -> None:
+        self._graph, self._flux = graph, flux
+
+    def __call__(self, density: Floats, rise: Floats) -> Floats:
+        flux = self._flux(density, rise)
+        flux[self._graph.backward] *= self._damping(density)[0]
+        return flux
+
+    def slopes(self, density: Floats, rise: Floats) -> Slopes:
+        slopes, edges = self._flux.slopes(density, rise), self._graph.backward
+        flux, (factor, *changes) = self._flux(density, rise)[edges], self._damping(density)
+        for slope, change in zip(slopes, [*changes, 0.0], strict=True):
+            slope[edges] = factor * slope[edges] + change * flux
+        return slopes
+
+    def _damping(self, density: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the factor, and its derivatives by the two densities."""
+        graph = self._graph
+        a, b = (density[end[graph.backward]] + TINY for end in (graph.first, graph.second))
+        greater = np.maximum(a, b)
+        ratio = np.minimum(a, b) / greater
+        slope = _DAMPING_POWER * (1 - ratio) ** (_DAMPING_POWER - 1) / greater
+        factor = 1 - (1 - ratio) ** _DAMPING_POWER
+        return factor, slope * np.where(a < b, 1, -ratio), slope * np.where(a < b, -ratio, 1)
+
+
+def _diffusive(first: _End, second: _End) -> Floats:
+    return second.pressure - first.pressure
