@@ -39,8 +39,15 @@ _SLACK = 0.01
 # diffusion has had this share of the time that it needs to cross the mesh.
 _SLOWING, _DIFFUSION_TIME = -0.3, 3e-3
 # The distance from balance that the error of a moving mesh can explain. Where holding is free
-# of risk, the second and smaller one is reason enough.
-IMBALANCE, _SLIGHT_IMBALANCE = 0.03, 5e-3
+# of risk, or a corner is known to be in the way, the second is reason enough.
+_IMBALANCE, _SLIGHT_IMBALANCE = 0.03, 5e-3
+# So many meshes in a row are idle if the energy falls by less than this share of the pressure's.
+_MESHES, _LITTLE_ENERGY = 3, 0.05
+
+_LOCKED = (
+    "The mesh has locked by t = {:.6g}: mass still has to pass a barrier, a corner or a narrow "
+    "place, and none can cross the face of a moving cell"
+)
 
 
 class MovingWatch(Watch):
@@ -77,6 +84,8 @@ class MovingWatch(Watch):
             or (failures >= _MANY_FAILURES and len(before.steps) == 2)
             or self._has_settled_far(after)
         )
+        if is_worn and self._treads(after, rows):
+            return Finding(Trouble.TREADMILL, _LOCKED.format(after.t), self._allowance(after))
         if is_worn:
             return Finding(Trouble.WEAR, "The cells have worn out")
         if self._prefers_holding and self._jumps(after.x) > self._initial_jumps + _JUMPS:
@@ -84,8 +93,11 @@ class MovingWatch(Watch):
         return None
 
     def is_in_balance(self, state: State) -> bool:
-        tolerance = _SLIGHT_IMBALANCE if self._prefers_holding else IMBALANCE
-        return not self._equation.diffusive or self._imbalance(state) < tolerance
+        return not self._equation.diffusive or self._imbalance(state) < self._allowance(state)
+
+    def _allowance(self, state: State) -> float:
+        is_suspect = self._prefers_holding or self._corner(state)
+        return _SLIGHT_IMBALANCE if is_suspect else _IMBALANCE
 
     def _contact(self, before: State, after: State) -> Finding | None:
         if self._overlap is None:
@@ -140,11 +152,17 @@ class MovingWatch(Watch):
         diffusivity = equation.diffusivity(np.array([body.typical_density]))[0]
         if diffusivity * t < _DIFFUSION_TIME * body.extent**2 or self.is_in_balance(after):
             return None
-        message = (
-            f"The mesh has locked by t = {t:.6g}: it has almost stopped, but mass still has to "
-            "pass a barrier, a corner or a narrow place, and none can cross a moving face"
-        )
-        return Finding(Trouble.LOCK, message)
+        return Finding(Trouble.LOCK, _LOCKED.format(t), self._allowance(after))
+
+    def _treads(self, state: State, rows: list[Row]) -> bool:
+        """Tell whether the last few meshes have hardly lowered the energy, far from balance."""
+        equation, body = self._equation, self._body
+        if body.generation < _MESHES or equation.has_fronts(body.typical_density):
+            return False
+        first = next(row for row in reversed(rows) if row.remeshings <= body.generation - _MESHES)
+        diffusivity = equation.diffusivity(np.array([body.typical_density]))[0]
+        is_idle = first.energy - rows[-1].energy < _LITTLE_ENERGY * diffusivity * first.mass
+        return is_idle and not self.is_in_balance(state)
 
     def _imbalance(self, state: State) -> float:
         if not self._equation.can_be_held:

@@ -31,6 +31,7 @@ class Source:
         values: The density at their corners.
         occupied: The pieces that the new mesh must cover.
         has_fronts: Whether the support has an edge, rather than a tail.
+        peak: The greatest density. The linear pieces overshoot it a little.
     """
 
     points: Floats
@@ -38,6 +39,7 @@ class Source:
     values: Floats
     occupied: Mask
     has_fronts: bool
+    peak: float
 
     @classmethod
     def of(cls, equation: Wasserstein, state: State) -> "Source":
@@ -66,7 +68,11 @@ class Source:
             while body.masses[(levels > 0) & (levels <= cut)].sum() > _SPARE * body.masses.sum():
                 cut /= 10
             occupied = levels > cut
-        return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts)
+        raw = body.profile.at(layout.basis.nodes) * layout.det_at(body.origin, layout.basis.nodes)
+        peak = max(
+            (raw / layout.det_at(x, layout.basis.nodes)).max(), (body.weight / layout.det(x)).max()
+        )
+        return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts, peak)
 
     @cached_property
     def corners(self) -> Floats:
@@ -90,7 +96,7 @@ class Source:
         outside = np.flatnonzero(lost > _ROUND_OFF * self.masses)
         nearest = KDTree(corners.mean(axis=1)).query(self.corners[outside].mean(axis=1))[1]
         moments += np.bincount(nearest, lost[outside], len(corners))[:, None] / corners.shape[1]
-        return Overlaps(np.maximum(moments, 0), ranges, self.masses)
+        return Overlaps(np.maximum(moments, 0), np.minimum(ranges, self.peak), self.masses)
 
 
 def _drops(cell_nodes: Ints, filled: Mask) -> Ints:

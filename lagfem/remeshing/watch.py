@@ -20,6 +20,8 @@ class Trouble(enum.Enum):
     """The density should be smooth, but jumps between cells that cannot change their profiles."""
     LOCK = enum.auto()
     """The mesh is coming to rest, though the density is not in balance."""
+    TREADMILL = enum.auto()
+    """One mesh after another wears out while the density hardly changes: a lock in disguise."""
     PHASES = enum.auto()
     """A phase field must change values that the mesh can only carry."""
     PEAK = enum.auto()
@@ -30,10 +32,15 @@ class Trouble(enum.Enum):
 
 @dataclass(frozen=True)
 class Finding:
-    """A trouble, with a sentence for the user that has no full stop."""
+    """A trouble, with a sentence for the user that has no full stop.
+
+    Attributes:
+        allowance: For a lock, the relative change that the mesh's own error could explain.
+    """
 
     trouble: Trouble
     message: str
+    allowance: float = 0.0
 
 
 class Watch:

@@ -10,7 +10,7 @@ from lagfem.flows.flow import Equation
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.remeshing import changes
 from lagfem.remeshing.held_watch import HeldWatch
-from lagfem.remeshing.moving_watch import IMBALANCE, MovingWatch, fills_container
+from lagfem.remeshing.moving_watch import MovingWatch, fills_container
 from lagfem.remeshing.phase_watch import PhaseWatch
 from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.schemes.held.system import HeldSystem
@@ -109,7 +109,10 @@ class DensityPolicy(Policy):
             case Trouble.CORNER if not self._may_hold(state):
                 advice = "No node can pass it, so the flow round it may be far too slow"
                 self._warn("corner", f"{finding.message}. {advice}. {_LET_IT_HOLD}.")
-            case Trouble.WEAR | Trouble.CONTACT:
+            case Trouble.TREADMILL if not self._concentrates(rows):
+                answer = self._unlocked(finding, state, change_if_held)
+                return changes.move(equation, state) if answer is state else answer
+            case Trouble.WEAR | Trouble.CONTACT | Trouble.TREADMILL:
                 is_smooth = equation.diffusive and fills_container(equation, state.body)
                 if holds and (is_smooth or not self._may_remesh(state)):
                     return self._held(state)
@@ -127,14 +130,15 @@ class DensityPolicy(Policy):
         self, finding: Finding, state: State, change_if_held: Callable[[State], float]
     ) -> State:
         equation, held = self._equation, self._held(state)
-        if self._may_hold(state) and fills_container(equation, state.body):
-            return held
-        # A flow may be slow in truth, so ask the held mesh how far it would go.
-        if change_if_held(held) < max(IMBALANCE, _FAR_FASTER * state.past.change * state.t):
-            return state
         # Without a container, a tail that has come to rest can stand in for the walls.
         has_tail = not equation.has_fronts(state.body.typical_density)
-        if self._may_hold(state) or (self._switches and has_tail):
+        if self._switches and (has_tail or fills_container(equation, state.body)):
+            return held
+        # A flow may be slow in truth, so ask the held mesh how far it would go.
+        own_change = state.past.change * state.t if finding.trouble is Trouble.LOCK else 0.0
+        if change_if_held(held) < max(finding.allowance, _FAR_FASTER * own_change):
+            return state
+        if self._may_hold(state):
             return held
         raise CannotGoOn(f"{finding.message}. {_LET_IT_HOLD}")
 
@@ -195,13 +199,11 @@ class PhasePolicy(Policy):
     ) -> State:
         if self._switches:
             return self._held(state)
-        message = (
-            f'{finding.message}. A held mesh can follow that: use motion="auto" with remesh=True'
+        if state.t == 0:
+            return state  # The first step raises the error, with a solution to go with it.
+        raise CannotGoOn(
+            f'{finding.message}. A held mesh can go on: use motion="auto" with remesh=True'
         )
-        if state.t > 0:
-            raise CannotGoOn(message)
-        self._warn("phases", f"{message}.")
-        return state
 
     def _held(self, state: State) -> State:
         equation = self._equation
