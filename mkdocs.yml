@@ -20,6 +20,7 @@ nav:
       - failures.md
   - Numerics:
       - method.md
+      - held-mesh.md
       - remeshing.md
       - validation.md
       - performance.md
@@ -29,6 +30,7 @@ nav:
       - reference/lagfem.md
       - reference/lagfem.kernels.md
       - reference/lagfem.meshes.md
+  - contributing.md
 not_in_nav: /source/
 
 # Any warning fails the build.
