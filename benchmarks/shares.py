@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import lagfem as lf
 from benchmarks import cases, radial
 from lagfem.base import parallel
-from lagfem.body import domain as body
+from lagfem.body import body
 from lagfem.fem.layout import Layout
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.solvers.petsc import PetscSolver
@@ -67,7 +67,8 @@ def remeshing(h: float) -> dict[str, float]:
     mesh = lf.meshes.support(cases.horseshoe, (-1.5, -1.5), (1.5, 1.5), h)
     flow, clock = lf.WassersteinFlow(mesh, cases.horseshoe, lf.PorousMedium(3)), Clock()
     lf.solve(flow, 2, progress=False)
-    clock.watch(lf.Stepper, "_remeshed")
+    clock.watch(lf.Stepper, "_answer")
+    clock.watch(lf.Stepper, "_adopt")
     start = time.perf_counter()
     solution = lf.solve(flow, 10, progress=False)
     whole, history = time.perf_counter() - start, solution.history

@@ -25,7 +25,9 @@ def run(out: Path, small: bool = False) -> Figures:
     flow = lf.WassersteinFlow(mesh, initial, lf.PorousMedium(m=2), lf.Sliding())
     frames = lf.Recorder([0.005, 4])
     solution = lf.solve(flow, t_end=4, observers=[frames])
-    pictures = [Image.open(BytesIO(frame.plot(edges=True).png)) for frame in frames.solutions]
+    pictures = [
+        np.asarray(Image.open(BytesIO(frame.plot(edges=True).png))) for frame in frames.solutions
+    ]
     if IS_ROOT:
         out.mkdir(parents=True, exist_ok=True)
         Image.fromarray(np.vstack(pictures)).save(out / "corridor.png")

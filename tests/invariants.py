@@ -32,6 +32,9 @@ def volume_and_mass(solution):
 def unclipped_range(solution):
     """The range of what the mesh carries. The results clip it, and so could hide a fault."""
     profile, layout = solution._body.profile, solution._body.layout
+    if solution._state.is_held:
+        values = solution._state.values
+        return min_of(layout.comm, values), max_of(layout.comm, values)
     values = profile.coefficients @ simplex(layout.dim, profile.degree).values(layout.points).T
     values = np.exp(values) if profile.power == 0 else values
     return min_of(layout.comm, values), max_of(layout.comm, values)

@@ -56,6 +56,17 @@ class Body:
         return self.profile.at(self.layout.points) * self.origin_det
 
     @cached_property
+    def weight_at_nodes(self) -> Floats:
+        """The same at the nodes of each cell."""
+        nodes = self.layout.basis.nodes
+        return self.profile.at(nodes) * self.layout.det_at(self.origin, nodes)
+
+    @cached_property
+    def steepness(self) -> Floats:
+        """The mean length of `slopes` in each cell."""
+        return np.linalg.norm(self.slopes, axis=2) @ self.layout.weights
+
+    @cached_property
     def slopes(self) -> Floats:
         """The gradient of the profile's polynomial in the straight cells, at those points."""
         layout, profile = self.layout, self.profile

@@ -63,7 +63,7 @@ class BoundaryFacets:
     patch: Ints
 
     def table(self) -> Ints:
-        """Return a row for each facet. `Rim(*table.T)` is the inverse."""
+        """Return a row for each facet. `BoundaryFacets(*table.T)` is the inverse."""
         return np.stack([getattr(self, field.name) for field in fields(self)], axis=1).astype(int)
 
     def nodes(self, layout: Layout) -> Ints:

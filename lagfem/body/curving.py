@@ -33,8 +33,14 @@ def curved(
     if dim == 2 and layout.degree > 2:
         inner = layout.cell_nodes[:, 3 * layout.degree :]
         shift[inner] = _blending(layout.degree) @ shift[layout.cell_nodes[:, : 3 * layout.degree]]
+    return shifted(layout, x, shift)
+
+
+def shifted(layout: Layout, x: Floats, shift: Floats) -> Floats:
+    """Move the nodes, but less far or not at all where a cell would fold. Collective."""
+    least, shift = _LEAST_VOLUME * layout.least_det(x), shift.copy()
     for attempt in range(_ROUNDS):
-        folded = layout.least_det(x + shift) < _LEAST_VOLUME
+        folded = layout.least_det(x + shift) < least
         if not max_of(layout.comm, folded) > 0:
             break
         marks = np.broadcast_to(folded[:, None], layout.cell_nodes.shape).astype(float)

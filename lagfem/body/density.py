@@ -6,8 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from lagfem.base.arrays import TINY, Floats, Ints
+from lagfem.base.parallel import sum_of
 from lagfem.body.body import Body
 from lagfem.body.profile import flattened
+from lagfem.fem.layout import Layout
+from lagfem.fem.patches import Patches
 from lagfem.fem.reference import barycentric, quadrature, simplex
 
 # Each sweep of the recovery carries the slope one layer of cells further in from the boundary.
@@ -15,6 +18,9 @@ _SWEEPS = 12
 # A node's share of a cell's mass stays between these multiples of the mean round the node, so
 # that an extrapolation at a front can make it neither negative nor huge.
 _LEAST_SHARE, _GREATEST_SHARE = 1e-9, 3
+# The error of a recovered density is about these multiples of that of a linear interpolant, and
+# of the mass that the recovery moves between cells. Both are fitted to the gauntlet's results.
+_BEND_ERROR, _NOISE_ERROR = 0.4, 1.2
 
 
 class Density(ABC):
@@ -45,6 +51,38 @@ class Density(ABC):
     def masses(self) -> Floats:
         """The integral over each cell. Collective."""
 
+    @abstractmethod
+    def errors(self) -> Floats:
+        """Return about the L¹ error that each cell has for being too large. Collective."""
+
+    def rate_errors(self, change: Floats) -> Floats:
+        """Return each cell's share of the relative error of a step's change. Collective.
+
+        It is how far linear elements miss the change of the unknown, where that matters.
+        """
+        layout, weights = self.layout, self._importance * self._volumes
+        bends = np.sqrt(sum(self._patches.bends(column) ** 2 for column in change.T))
+        sizes = _cell_means(layout, np.linalg.norm(change, axis=1))
+        return bends * weights / (sum_of(layout.comm, sizes @ weights) + TINY)
+
+    @property
+    def size(self) -> float:
+        """About the integral of its absolute value. Collective."""
+        return sum_of(self.layout.comm, np.abs(self.masses)) + TINY
+
+    @property
+    def _importance(self) -> Floats | float:
+        """How much the unknown matters in each cell."""
+        return 1.0
+
+    @cached_property
+    def _volumes(self) -> Floats:
+        return self.layout.deformed_volumes(self.x)
+
+    @cached_property
+    def _patches(self) -> Patches:
+        return Patches(self.layout, self.x, self._volumes)
+
 
 class CarriedValue(Density):
     """ρ₀(X), for Allen–Cahn."""
@@ -65,7 +103,16 @@ class CarriedValue(Density):
     @property
     def masses(self) -> Floats:
         means = self.layout.cell_means(self.body.profile.at(self.layout.points))
-        return means * self.layout.deformed_volumes(self.x)
+        return means * self._volumes
+
+    def errors(self) -> Floats:
+        """The inverse map is linear in each cell, and ρ₀ turns that error into one of the value."""
+        squares = sum(self._patches.bends(column) ** 2 for column in self.body.origin.T)
+        return np.sqrt(squares) * self._importance * self._volumes
+
+    @cached_property
+    def _importance(self) -> Floats:
+        return self.body.steepness
 
 
 class HeldDensity(Density):
@@ -74,6 +121,7 @@ class HeldDensity(Density):
     def __init__(self, body: Body, values: Floats, outside: float) -> None:
         super().__init__(body, body.origin)
         self._nodal, self.outside = values[body.layout.cell_nodes, 0], outside
+        self._values = values[:, 0]
 
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
         # A point may lie outside its cell by round-off, where the weights would extrapolate.
@@ -86,7 +134,10 @@ class HeldDensity(Density):
 
     @property
     def masses(self) -> Floats:
-        return self._nodal.mean(axis=1) * self.layout.volumes
+        return _cell_means(self.layout, self._values) * self.layout.volumes
+
+    def errors(self) -> Floats:
+        return self._patches.bends(self._values) * self.layout.volumes
 
 
 class MovedDensity(Density):
@@ -118,49 +169,65 @@ class MovedDensity(Density):
     def masses(self) -> Floats:
         return self.body.masses
 
+    def errors(self) -> Floats:
+        """The true density is continuous, so the jumps between cells are an error."""
+        layout = self.layout
+        values = self.body.weight_at_nodes / layout.det_at(self.x, layout.basis.nodes)
+        volumes = np.broadcast_to(self._volumes[:, None], values.shape)
+        means = layout.to_nodes(values * volumes) / layout.to_nodes(volumes)
+        return np.abs(values - means[layout.cell_nodes]).mean(axis=1) * self._volumes
+
+    def rate_errors(self, change: Floats) -> Floats:
+        return self.errors() / self.size
+
 
 class RecoveredDensity(Density):
     """A continuous P1 density that averages the O(h) noise of 1/J out, and keeps the mass."""
 
     def __init__(self, body: Body, x: Floats) -> None:
         super().__init__(body, x)
-        self._nodal = self._recover()
+        self._values = self._recover()
 
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
-        return np.maximum((self._nodal[cells] * barycentric(points)).sum(axis=1), 0)
+        return np.maximum((self.nodal[cells] * barycentric(points)).sum(axis=1), 0)
 
-    @property
+    @cached_property
     def nodal(self) -> Floats:
-        return self._nodal
+        return self._values[self.layout.cell_nodes] * (self.body.masses > 0)[:, None]
+
+    @cached_property
+    def masses(self) -> Floats:
+        return _cell_means(self.layout, self._values) * self._volumes * (self.body.masses > 0)
+
+    def errors(self) -> Floats:
+        bends = self._patches.bends(self._values) * self._volumes * (self.body.masses > 0)
+        return _BEND_ERROR * bends + _NOISE_ERROR * np.abs(self.masses - self.body.masses)
 
     @property
-    def masses(self) -> Floats:
-        return self._nodal.mean(axis=1) * self.layout.deformed_volumes(self.x)
+    def _importance(self) -> Floats:
+        return self.body.masses / self._volumes
+
+    @cached_property
+    def _patches(self) -> Patches:
+        return Patches(self.layout, self.x, self._volumes * (self.body.masses > 0))
 
     def _recover(self) -> Floats:
-        layout, nodes, masses = self.layout, self.layout.cell_nodes, self.body.masses
-        volumes = layout.deformed_volumes(self.x)
-        weights = np.broadcast_to((volumes * (masses > 0))[:, None], nodes.shape)
-        patch = np.maximum(layout.to_nodes(weights), np.finfo(float).tiny)
-
-        def average(values: Floats) -> Floats:
-            return layout.to_nodes(weights[:, :, None] * values) / patch[:, None]
-
+        layout, masses, patches = self.layout, self.body.masses, self._patches
         # A patch's mean is the value at its centroid. The gradient carries it to the node.
-        corners = self.x[nodes]
-        offsets = average(corners - corners.mean(axis=1, keepdims=True))
-        means = average((masses / volumes)[:, None, None])[:, 0]
-        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        values = means
+        centroids = [patches.means(_cell_means(layout, column)) for column in self.x.T]
+        offsets = (self.x - np.stack(centroids, axis=1)) * (patches.totals > TINY)[:, None]
+        values = means = patches.sums(masses) / patches.totals
         for _ in range(_SWEEPS):
-            slopes = np.einsum("cij,cj->ci", inverse, values[nodes[:, 1:]] - values[nodes[:, :1]])
-            values = means + np.einsum("ni,ni->n", average(slopes[:, None]), offsets)
+            values = means + np.einsum("ni,ni->n", patches.slopes(values), offsets)
 
         # Each cell hands its mass to its nodes in proportion to these values. That changes
         # nothing for a linear density, and keeps the mass where it is.
-        shares = np.clip(values, _LEAST_SHARE * means + TINY, _GREATEST_SHARE * means + TINY)[nodes]
-        handed = layout.to_nodes(shares / shares.sum(axis=1, keepdims=True) * masses[:, None])
-        return (nodes.shape[1] * handed / patch)[nodes] * (masses > 0)[:, None]
+        shares = np.clip(values, _LEAST_SHARE * means + TINY, _GREATEST_SHARE * means + TINY)
+        return shares * patches.sums(masses / _cell_means(layout, shares)) / patches.totals
+
+
+def _cell_means(layout: Layout, nodal: Floats) -> Floats:
+    return sum(nodal[column] for column in layout.cell_nodes.T) / layout.cell_nodes.shape[1]
 
 
 def at_nodes(density: Density) -> Floats:

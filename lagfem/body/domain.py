@@ -1,6 +1,5 @@
 """From the user's mesh, boundary and initial data to the parts of a `Body`."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +17,10 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, format_point
 from lagfem.base.parallel import all_rows, sum_of, together
 from lagfem.body.body import Body, BoundaryMesh
-from lagfem.body.boundaries import FREE, SLIDING, Boundaries, find_boundary
+from lagfem.body.boundaries import FREE, SLIDING, Boundaries, BoundaryFacets, find_boundary
 from lagfem.body.curving import curved
 from lagfem.body.gathered import GatheredBody
+from lagfem.body.initial import Formula, Initial, Start, evaluate
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls, find_patches
 from lagfem.fem.jit import compile_expression
@@ -28,8 +28,6 @@ from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
 from lagfem.geometry.quality import squared_edges
 from lagfem.meshes.simplices import CELL_NAMES
-
-type Initial = Callable[[Floats], Any] | Any
 
 # A cell with less than this share of the volume that its edges allow is flat but for round-off.
 _FLAT = 1e-12
@@ -55,12 +53,11 @@ class Domain:
     def sample(self, initial: Initial, points: Floats) -> Floats:
         """Return the initial data at the same reference points in every cell."""
         layout = self.layout
-        positions = layout.positions(self.origin, points)
         if isinstance(initial, ufl.core.expr.Expr):
             values = self._evaluate(initial, points)
         else:
             with together(layout.comm):
-                values = _call(initial, positions)
+                values = evaluate(initial, layout.positions(self.origin, points))
         self.refuse(~np.isfinite(values), points, "is not finite", "Give a number everywhere.")
         return values
 
@@ -73,25 +70,26 @@ class Domain:
 
     def carrying(self, profile: Profile) -> Body:
         """Return the finished body."""
-        layout, boundary = self.layout, self.boundary
-        fixed = boundary.kind != FREE
-        boundary_mesh = BoundaryMesh(layout, boundary.where(fixed), subdivided=self._curved)
-        points, labels = boundary_mesh.points(self.origin), boundary_mesh.labels
-        patches = find_patches(points, boundary_mesh.facets, labels.kind)
-        walls = Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
-
-        owner = all_rows(layout.comm, np.full(fixed.sum(), layout.comm.rank))
-        patch = boundary.patch.copy()
-        patch[fixed] = patches[:: max(len(patches) // max(len(owner), 1), 1)][
-            owner == layout.comm.rank
-        ]
-        boundary = replace(boundary, patch=np.where(boundary.kind == SLIDING, patch, -1))
+        layout = self.layout
+        boundary, walls = find_walls(layout, self.origin, self.boundary, is_curved=self._curved)
         cells = int(sum_of(layout.comm, layout.cells))
         body = Body(layout, self.origin, profile, boundary, walls, cells)
         if self._own_geometry:
             # The forms take the mesh's cells to be straight, and the map to hold the curves.
             return GatheredBody.of(body).restore(layout.comm)[0]
         return body
+
+    def formula(self, initial: Initial, points: Floats, samples: Floats) -> Formula | None:
+        """Return the formula of data that `sample` was given, if it has one."""
+        return Formula.of(initial, self.layout, self.layout.positions(self.origin, points), samples)
+
+    def start(self, body: Body, formula: Formula | None, misfits: Floats) -> Start:
+        """Return what is needed to make the finished body again on a finer mesh."""
+        layout = body.layout
+        unsnapped = body.origin
+        if layout.degree > 1:
+            unsnapped = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
+        return Start(formula, misfits, getattr(self.layout.mesh, "snap", None), unsnapped)
 
     def _geometry(self, points: Floats) -> Floats:
         """Return the images of reference points under the mesh's own geometry."""
@@ -138,21 +136,20 @@ class Domain:
                 )
 
 
-def _call(initial: Any, positions: Floats) -> Floats:
-    x = np.zeros((3, positions.shape[0] * positions.shape[1]))
-    x[: positions.shape[2]] = positions.reshape(-1, positions.shape[2]).T
-    if not x.size:
-        return np.zeros(positions.shape[:2])
-    try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(initial(x) if callable(initial) else initial)
-        values = np.broadcast_to(values, (1, x.shape[1])).astype(float, casting="same_kind")
-    except Exception as error:
-        raise InputError(
-            f"The initial data failed ({type(error).__name__}: {error}). It must take x of shape "
-            "(3, n) and return n real values, or be a UFL expression or a fem.Function."
-        ) from error
-    return values.reshape(positions.shape[:2])
+def find_walls(
+    layout: Layout, origin: Floats, boundary: BoundaryFacets, *, is_curved: bool
+) -> tuple[BoundaryFacets, Walls]:
+    """Return the boundary with its patches, and the walls that it makes. Collective."""
+    fixed = boundary.kind != FREE
+    boundary_mesh = BoundaryMesh(layout, boundary.where(fixed), subdivided=is_curved)
+    points, labels = boundary_mesh.points(origin), boundary_mesh.labels
+    patches = find_patches(points, boundary_mesh.facets, labels.kind)
+    owner = all_rows(layout.comm, np.full(fixed.sum(), layout.comm.rank))
+    pieces = max(len(patches) // max(len(owner), 1), 1)
+    patch = boundary.patch.copy()
+    patch[fixed] = patches[::pieces][owner == layout.comm.rank]
+    boundary = replace(boundary, patch=np.where(boundary.kind == SLIDING, patch, -1))
+    return boundary, Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
 
 
 def _check_mesh(mesh: Any) -> None:

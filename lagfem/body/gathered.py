@@ -4,16 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
-from lagfem.base.parallel import Comm, on_root, root_rows
+from lagfem.base.parallel import Comm, largest, on_root, root_rows
 from lagfem.body.body import Body
 from lagfem.body.boundaries import BoundaryFacets
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import MeshData, distribute
+
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,22 @@ class GatheredBody:
         return Body(layout, origin, profile, boundary, self.walls, budget, generation), carried
 
     @staticmethod
+    def remade(
+        body: Body,
+        carried: Sequence[Floats],
+        make: Callable[[Body, list[Floats]], tuple[Body, list[Floats]]],
+    ) -> tuple[Body, list[Floats]]:
+        """Let rank 0 make a new body and its nodal arrays from the whole of an old one."""
+        comm = body.layout.comm
+        if comm.size == 1:
+            return make(body, list(carried))
+        whole = GatheredBody.of(body, carried)
+        new = GatheredBody.from_root(
+            comm, lambda: GatheredBody.of(*make(*whole.restore(MPI.COMM_SELF)))
+        )
+        return new.restore(comm)
+
+    @staticmethod
     def from_root(comm: Comm, make: Callable[[], "GatheredBody"]) -> "GatheredBody":
         """Make a snapshot on rank 0, and give the other ranks all of it but the rows."""
         whole = on_root(comm, make, share=False)
@@ -117,6 +137,24 @@ class GatheredBody:
     def _mesh_data(self) -> MeshData:
         cells = self.cell_nodes[:, : self.profile.dim + 1]
         return MeshData(np.ascontiguousarray(self.origin[: cells.max() + 1]), np.array(cells))
+
+
+def straightened(body: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
+    """Return the body with the vertices of its straight cells where its origin has them."""
+    layout = body.layout
+    corners = body.origin[layout.cell_nodes[:, : layout.dim + 1]]
+    if largest(
+        layout.comm, not np.allclose(corners, layout.corners(), 0, _ROUND_OFF * body.extent)
+    ):
+        return GatheredBody.of(body, carried).restore(layout.comm)
+    return body, carried
+
+
+def cell_values(body: Body, values: Floats) -> Floats:
+    """Gather a value for each cell on rank 0, in the order of the mesh's original cells."""
+    layout = body.layout
+    originals = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
+    return root_rows(layout.comm, values)[np.argsort(root_rows(layout.comm, originals))]
 
 
 def _take(comm: Comm, rows: Any, wanted: Ints) -> Any:

@@ -1,11 +1,11 @@
 """The initial value ρ₀, stored cell by cell so that it outlives the user's function."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import TINY, Floats, Ints, Mask
 from lagfem.base.parallel import min_of, total
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import quadrature, simplex
@@ -14,6 +14,9 @@ from lagfem.fem.reference import quadrature, simplex
 _ROUND_OFF = 1e-12
 # A polynomial that misses the data by this share of its range in the cell has met a jump or a kink.
 ROUGH = 0.02
+# A cell's mass is corrected if it is off by the first share of its own plus a mean cell's. If it
+# is off by the factor, the fit's shape means nothing either.
+_MASS_ERROR, _FAR_OFF = 2e-5, 2.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,19 @@ class Profile:
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
         """Return ρ₀ at one reference point in each of `cells`."""
         return self._from_polynomial((self.coefficients[cells] * self._table(points)).sum(axis=1))
+
+    def scaled(self, factors: Floats) -> "Profile":
+        """Return the profile with ρ₀ multiplied by a factor in each cell."""
+        p, factors = self.coefficients, factors[:, None]
+        return replace(
+            self, coefficients=p * factors**self.power if self.power else p + np.log(factors)
+        )
+
+    def with_constants(self, cells: Mask, values: Floats) -> "Profile":
+        """Return the profile with ρ₀ constant in some cells. There is a value for every cell."""
+        coefficients, values = self.coefficients.copy(), values[cells, None]
+        coefficients[cells] = values**self.power if self.power else np.log(values + TINY)
+        return replace(self, coefficients=coefficients)
 
     def _table(self, points: Floats) -> Floats:
         return simplex(self.dim, self.degree).values(points)
@@ -77,6 +93,16 @@ def fit_density(layout: Layout, samples: Floats, powers: Sequence[float]) -> Pro
     return best
 
 
+def with_means(layout: Layout, profile: Profile, means: Floats) -> Profile:
+    """Give each cell its true mean, where the fit or the layout's rule misses that. Collective."""
+    found = profile.at(layout.points) @ layout.weights
+    share = total(layout.comm, means @ layout.volumes) / total(layout.comm, layout.cells)
+    is_off = np.abs(found - means) > _MASS_ERROR * (means + share / layout.volumes)
+    is_lost = is_off & ((found < means / _FAR_OFF) | (found > means * _FAR_OFF))
+    factors = np.divide(means, found, out=np.ones(len(means)), where=is_off & ~is_lost)
+    return profile.scaled(factors).with_constants(is_lost, means)
+
+
 def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
     points, weights = sample_rule(layout)
     degree = layout.degree + 1
@@ -89,14 +115,15 @@ def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
     low, high = data.min(axis=1), data.max(axis=1)
     fitted = p @ table.T
     rough = np.abs(fitted - data).max(axis=1) > ROUGH * (high - low) + _ROUND_OFF * np.abs(high)
+    checked = np.hstack([p, p @ basis.values(layout.points).T])
     if power != 0:
-        rough |= (p @ basis.values(layout.points).T).min(axis=1) < 0
-    p[rough] = flattened(p[rough], data[rough] @ weights, low[rough], high[rough], p[rough])
+        rough |= checked[:, p.shape[1] :].min(axis=1) < 0
+    p[rough] = flattened(p[rough], data[rough] @ weights, low[rough], high[rough], checked[rough])
 
     # Flattening keeps the mean of p, which is the mean of ρ₀ only for the power 1.
     flat = Profile(layout.dim, degree, p[rough], power).at(layout.points) @ layout.weights
     lost = np.divide(samples[rough] @ weights, flat, out=np.ones(len(flat)), where=flat > 0)
-    p[rough] = p[rough] + np.log(lost)[:, None] if power == 0 else p[rough] * lost[:, None] ** power
+    p[rough] = Profile(layout.dim, degree, p[rough], power).scaled(lost).coefficients
     return Profile(layout.dim, degree, p, power)
 
 

@@ -54,7 +54,4 @@ def averaged_near_walls(body: Body) -> Body:
         return body
     ends = all_rows(layout.comm, body.origin[layout.cell_nodes[boundary.cell, boundary.side], 0])
     chosen = piling[np.abs(layout.corners().mean(axis=1) - ends).argmin(axis=1)]
-    coefficients = profile.coefficients.copy()
-    means = body.initial_means[chosen, None]
-    coefficients[chosen] = means**profile.power if profile.power else np.log(means)
-    return replace(body, profile=replace(profile, coefficients=coefficients))
+    return replace(body, profile=profile.with_constants(chosen, body.initial_means))

@@ -21,6 +21,8 @@ _REACH = 1.3
 _BLENDED, _FITTED = {2: 8, 3: 32}, {2: 5, 3: 16}
 # The weight with which the last quadric continues a patch beyond its end.
 _BEYOND_THE_END = 1e-12
+# Newton's method brings a point from a chord to its wall in so many steps.
+_PROJECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,16 @@ class Walls:
         juts &= self.patch[first] != self.patch[second]
         first, second = self.facets[first[juts]], self.facets[second[juts]]
         return self.points[np.unique(first[(first[:, :, None] == second[:, None]).any(axis=2)])]
+
+    def project(self, points: Floats, rows: Ints, patches: Ints) -> Floats:
+        """Return the points with each of `rows` moved onto its patch, or onto all of several."""
+        points = points.copy()
+        for _ in range(_PROJECTIONS):
+            for patch in np.unique(patches):
+                chosen = np.unique(rows[patches == patch])
+                level, slope = self.surfaces[patch].level(points[chosen])
+                points[chosen] -= (level / (slope**2).sum(axis=1))[:, None] * slope
+        return points
 
 
 def facet_normals(corners: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Allen–Cahn flows, ρ_t = −M(ρ)(−ϵ²Δρ + G′(ρ))."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,14 @@ from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
 from lagfem.base.parallel import max_of, min_of
+from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, Boundaries, Pinned
 from lagfem.body.density import CarriedValue, Density, HeldDensity
-from lagfem.body.domain import Domain, Initial
+from lagfem.body.domain import Domain
+from lagfem.body.initial import Formula, Initial
 from lagfem.body.profile import ROUGH, Profile
-from lagfem.fem.reference import barycentric, simplex
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric, quadrature, simplex
 from lagfem.flows.flow import Equation, Flow
 from lagfem.time.state import State
 
@@ -66,9 +69,13 @@ class AllenCahnFlow(Flow):
         domain = Domain(mesh, boundary, facet_tags, 1, 2 * _PROFILE_DEGREE)
         if max_of(domain.layout.comm, domain.boundary.kind == FREE) > 0:
             raise InputError("An Allen–Cahn flow has no free boundary. Use Pinned() or Sliding().")
-        body = domain.carrying(_interpolate(domain, initial))
+        nodes = simplex(domain.layout.dim, _PROFILE_DEGREE).nodes
+        samples = domain.sample(initial, nodes)
+        body = domain.carrying(_interpolate(domain.layout, samples))
         equation.check_range(*body.profile.bounds)
-        super().__init__(equation, State.at_origin(body))
+        formula = domain.formula(initial, nodes, samples)
+        start = domain.start(body, formula, _misfits(body, formula))
+        super().__init__(equation, State.at_origin(body), start=start)
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class AllenCahn(Equation):
     epsilon: float
     mobility: Expression
     well: Expression
+    has_mass = False
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "AllenCahn":
@@ -92,6 +100,12 @@ class AllenCahn(Equation):
         if state.is_held:
             return HeldDensity(state.body, state.values, CarriedValue.outside)
         return CarriedValue(state.body, state.x)
+
+    def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
+        layout = body.layout
+        samples = formula(layout.positions(body.origin, simplex(layout.dim, _PROFILE_DEGREE).nodes))
+        body = replace(body, profile=_interpolate(layout, samples))
+        return body, _misfits(body, formula)
 
     @cached_property
     def well_slope(self) -> Expression:
@@ -161,13 +175,21 @@ def _quartic(value: Any) -> Any:
     return (value**2 - 1) ** 2 / 4
 
 
-def _interpolate(domain: Domain, initial: Initial) -> Profile:
-    dim, comm = domain.layout.dim, domain.layout.comm
+def _misfits(body: Body, formula: Formula | None) -> Floats:
+    layout = body.layout
+    if not formula:
+        return np.zeros(layout.cells)
+    points, weights = quadrature(layout.dim, _PROFILE_DEGREE + 1)
+    gaps = formula(layout.positions(body.origin, points)) - body.profile.at(points)
+    return np.abs(gaps) @ weights * layout.volumes
+
+
+def _interpolate(layout: Layout, values: Floats) -> Profile:
+    dim, comm = layout.dim, layout.comm
     nodes = simplex(dim, _PROFILE_DEGREE).nodes
-    values = domain.sample(initial, nodes)
     low, high = min_of(comm, values), max_of(comm, values)
     # Where the polynomial swings out, at a jump or a kink, a straight line is the better fit.
-    inside = values @ simplex(dim, _PROFILE_DEGREE).values(domain.layout.points).T
+    inside = values @ simplex(dim, _PROFILE_DEGREE).values(layout.points).T
     overshoot = np.maximum(inside.max(axis=1) - high, low - inside.min(axis=1))
     rough = overshoot > ROUGH * (high - low)
     values[rough] = values[rough, : dim + 1] @ barycentric(nodes).T

@@ -1,6 +1,6 @@
 """Wasserstein gradient flows, ρ_t = ∇·(ρ ∇ δE/δρ)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,13 @@ from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import max_of
+from lagfem.body.body import Body
 from lagfem.body.boundaries import Boundaries, Free
+from lagfem.body.cubature import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
-from lagfem.body.domain import Domain, Initial
-from lagfem.body.profile import fit_density, sample_rule
+from lagfem.body.domain import Domain
+from lagfem.body.initial import Formula, Initial
+from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.body.vacuum import averaged_near_walls
 from lagfem.flows.flow import Equation, Flow
 from lagfem.terms.energy import Energy, Term
@@ -66,13 +69,14 @@ class WassersteinFlow(Flow):
         peak = max_of(layout.comm, samples)
         remedy = "A density cannot be; clip it, as with np.maximum(value, 0)."
         domain.refuse(samples < -_ROUND_OFF * max(peak, 0), points, "is negative", remedy)
-        if peak <= 0:
+        formula = domain.formula(initial, points, samples)
+        body = domain.carrying(fit_density(layout, np.maximum(samples, 0), equation.powers))
+        body, misfits = equation.completed(body, formula)
+        if (peak := max(peak, max_of(layout.comm, body.initial_means))) <= 0:
             raise InputError("The initial density has zero mass. Make it positive on the mesh.")
         equation.check_range(peak)
-        body = domain.carrying(fit_density(layout, np.maximum(samples, 0), equation.powers))
-        if layout.dim == degree == 1 and equation.has_fronts(peak):
-            body = averaged_near_walls(body)
-        super().__init__(equation, State.at_origin(body))
+        start = domain.start(body, formula, misfits)
+        super().__init__(equation, State.at_origin(body), start=start)
 
 
 def quadrature_degree(degree: int) -> int:
@@ -107,6 +111,21 @@ class Wasserstein(Equation):
             return HeldDensity(state.body, state.values, outside=0.0)
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.body, state.x)
+
+    def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
+        samples = formula(body.layout.positions(body.origin, sample_rule(body.layout)[0]))
+        profile = fit_density(body.layout, np.maximum(samples, 0), self.powers)
+        return self.completed(replace(body, profile=profile), formula)
+
+    def completed(self, body: Body, formula: Formula | None) -> tuple[Body, Floats]:
+        """Give a body that was fitted to samples the mass between them, and return its misfits."""
+        layout, misfits = body.layout, np.zeros(body.layout.cells)
+        if formula:
+            means, misfits = scan(layout, body.origin, formula, body.profile)
+            body = replace(body, profile=with_means(layout, body.profile, means))
+        if layout.dim == layout.degree == 1 and self.has_fronts(max_of(layout.comm, body.weight)):
+            body = averaged_near_walls(body)
+        return body, misfits * layout.volumes
 
     @cached_property
     def terms(self) -> list[Term]:

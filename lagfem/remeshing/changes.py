@@ -6,14 +6,18 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+from scipy.spatial import KDTree
+
 from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
+from lagfem.body.cutting import cut_body, local_cut
 from lagfem.body.gathered import GatheredBody
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.meshes.simplices import edge_lengths
+from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.held_watch import is_too_sharp
 from lagfem.remeshing.holding import interpolated, projected, subdivided
 from lagfem.remeshing.remesh import carrying, remeshed
@@ -22,8 +26,8 @@ from lagfem.time.state import MAP, State
 
 # A held interface moves within about 1 % of its speed on edges of this many decay lengths.
 _INTERFACE_EDGE = 1.0
-# The user's mesh is not cut into more cells than this for that.
-_MOST_CELLS = 400_000
+# The flux round a re-entrant corner is singular, so the cells there are halved so many times.
+_CORNER_LEVELS = {1: 0, 2: 2, 3: 1}
 
 
 def move(equation: Wasserstein, state: State) -> State:
@@ -38,7 +42,7 @@ def move(equation: Wasserstein, state: State) -> State:
     return _changed(state, make, held=False)
 
 
-def hold_density(equation: Wasserstein, state: State, *, may_adapt: bool) -> State:
+def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_adapt: bool) -> State:
     """Return the state on a held mesh.
 
     That is the user's mesh, unless it is no container or cannot resolve the density. Then it is
@@ -48,28 +52,24 @@ def hold_density(equation: Wasserstein, state: State, *, may_adapt: bool) -> Sta
     def make(old: State, home: GatheredBody) -> Body:
         source, adapts = Source.of(equation, old), may_adapt and old.body.layout.dim < 3
         if old.t == 0 or is_container(home):
-            body = projected(source, subdivided(_restored(home), home.degree))
+            body = projected(source, _finer(_restored(home), budget))
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
         mesh = (
             remeshed(source, old.body, home.degree) if adapts else replace(old.body, origin=old.x)
         )
-        return projected(source, subdivided(mesh, home.degree))
+        return projected(source, _finer(mesh, budget))
 
     return _changed(state, make, held=True)
 
 
-def hold_phases(equation: AllenCahn, state: State, *, may_refine: bool) -> State:
+def hold_phases(equation: AllenCahn, state: State, budget: Budget) -> State:
     """Return the state on the user's mesh, cut as finely as the interfaces need if it may be."""
 
     def make(old: State, home: GatheredBody) -> Body:
-        body, parts = _restored(home), 1
-        if may_refine:
-            wanted = math.ceil(coarseness(equation, body) / _INTERFACE_EDGE)
-            parts = max(
-                min(wanted, int((_MOST_CELLS / body.layout.cells) ** (1 / body.layout.dim))), 1
-            )
+        body = _restored(home)
+        parts = budget.parts(body, math.ceil(coarseness(equation, body) / _INTERFACE_EDGE))
         return interpolated(equation.density(old, recovered=False), subdivided(body, parts))
 
     return _changed(state, make, held=True)
@@ -89,27 +89,32 @@ def is_container(body: Body | GatheredBody) -> bool:
     return not (body.boundary.kind == FREE).any()
 
 
+def _finer(body: Body, budget: Budget) -> Body:
+    """Return an empty held body that is as fine as a moving one of its degree, and at corners."""
+    body = subdivided(body, budget.parts(body, body.layout.degree, is_owed=True))
+    corners = body.walls.reentrant_corners
+    for _ in range(_CORNER_LEVELS[body.layout.dim] if len(corners) and budget.may_refine else 0):
+        vertices = body.origin[body.layout.cell_nodes]
+        is_near = (
+            KDTree(corners).query(vertices)[0].min(axis=1) < edge_lengths(vertices).min(axis=1) / 2
+        )
+        cut = local_cut(body.layout, body.origin, is_near) if is_near.any() else None
+        if cut and len(cut.cells) <= budget.cells(held=True):
+            body = cut_body(body, cut)[0]
+    return body
+
+
 def _changed(state: State, make: Callable[[State, GatheredBody], Body], *, held: bool) -> State:
     comm = state.body.layout.comm
     body = state.body.carrying(state.values) if state.is_held else state.body
     home = state.home or GatheredBody.of(state.body).shared(comm)
 
-    def made(serial: Body, x: Floats) -> Body:
-        old = State(serial, state.t, {MAP: (x,)})
-        return replace(make(old, home), generation=body.generation + (state.t > 0))
+    def made(serial: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
+        old = State(serial, state.t, {MAP: (carried[0],)})
+        return replace(make(old, home), generation=body.generation + (state.t > 0)), []
 
-    if comm.size == 1:
-        new = made(body, state.x)
-    else:
-        whole = GatheredBody.of(body, [state.x])
-
-        def made_on_root() -> GatheredBody:
-            serial, (x,) = whole.restore(MPI.COMM_SELF)
-            return GatheredBody.of(made(serial, x))
-
-        new = GatheredBody.from_root(comm, made_on_root).restore(comm)[0]
-    past = replace(state.past, error=0.0, growth=0.0)
-    return replace(State.at_origin(new, state.t, held=held), past=past, home=home)
+    new = GatheredBody.remade(body, [state.x], made)[0]
+    return replace(state.on(new, held=held), home=home)
 
 
 def _restored(home: GatheredBody) -> Body:

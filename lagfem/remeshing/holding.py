@@ -2,19 +2,15 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.body.body import Body
-from lagfem.body.boundaries import BoundaryFacets
+from lagfem.body.cutting import cut_body, uniform_cut
 from lagfem.body.density import Density, at_nodes
-from lagfem.body.gathered import GatheredBody
 from lagfem.body.profile import Profile
 from lagfem.fem.graph import Graph
-from lagfem.fem.reference import barycentric, simplex, subdivision
 from lagfem.geometry.locate import locate
 from lagfem.remeshing.source import Source
 
@@ -28,39 +24,8 @@ _QUADRATURE_DEGREE = 4
 
 def subdivided(body: Body, parts: int) -> Body:
     """Return an empty body of degree 1, with each edge of the given one cut into `parts`."""
-    layout, dim = body.layout, body.layout.dim
-    lattice, pieces = np.unique(
-        np.rint(barycentric(subdivision(dim, parts)) * parts).astype(int).reshape(-1, dim + 1),
-        axis=0,
-        return_inverse=True,
-    )
-    pieces = pieces.reshape(-1, dim + 1)
-    # Cells agree on a point if it has the same weights on the same vertices.
-    vertices = layout.cell_nodes[:, None, : dim + 1].astype(np.int64)
-    keys = np.sort(np.where(lattice > 0, vertices * (parts + 1) + lattice, -1), axis=2)
-    _, first, nodes = np.unique(keys.reshape(-1, dim + 1), True, True, axis=0)
-    points = layout.positions(body.origin, lattice[:, 1:] / parts).reshape(-1, dim)[first]
-    cells = nodes.reshape(layout.cells, -1)[:, pieces].reshape(-1, dim + 1)
-
-    # A piece's facet lies on a cell's if it has no weight on the vertex opposite that.
-    facets = simplex(dim, 1).facet_nodes
-    opposite = dim * (dim + 1) // 2 - facets.sum(axis=1)
-    lies_on = (lattice[pieces[:, facets]] == 0).all(axis=2)[:, :, opposite]
-    row, piece, side = np.nonzero(lies_on.transpose(2, 0, 1)[body.boundary.side])
-    boundary = BoundaryFacets(*body.boundary.table()[row].T)
-    boundary = replace(boundary, cell=boundary.cell * len(pieces) + piece, side=side)
-    return GatheredBody(
-        degree=1,
-        quadrature_degree=_QUADRATURE_DEGREE,
-        cell_nodes=cells,
-        origin=points,
-        carried=(),
-        profile=Profile(dim, 1, np.zeros(cells.shape)),
-        boundary=boundary,
-        walls=body.walls,
-        cell_budget=body.cell_budget,
-        generation=body.generation,
-    ).restore(MPI.COMM_SELF)[0]
+    new = cut_body(body, uniform_cut(body.layout, parts), like=(1, _QUADRATURE_DEGREE))[0]
+    return replace(new, profile=Profile(new.layout.dim, 1, np.zeros(new.layout.cell_nodes.shape)))
 
 
 def projected(source: Source, body: Body) -> Body:

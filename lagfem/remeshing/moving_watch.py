@@ -11,7 +11,7 @@ from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, max_of, sum_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
-from lagfem.body.density import at_nodes
+from lagfem.body.density import MovedDensity, at_nodes
 from lagfem.fem.graph import Graph
 from lagfem.flows.wasserstein import VACUUM, Wasserstein
 from lagfem.geometry.overlap import OverlapTest
@@ -184,19 +184,10 @@ class MovingWatch(Watch):
     def _initial_jumps(self) -> float:
         return self._jumps(self._body.origin)
 
-    @cached_property
-    def _weights_at_nodes(self) -> Floats:
-        body, nodes = self._body, self._body.layout.basis.nodes
-        return body.profile.at(nodes) * body.layout.det_at(body.origin, nodes)
-
     def _jumps(self, x: Floats) -> float:
         """Return the relative L¹ distance of the raw density from a continuous one."""
-        layout = self._body.layout
-        values = self._weights_at_nodes / layout.det_at(x, layout.basis.nodes)
-        volumes = np.broadcast_to(layout.deformed_volumes(x)[:, None], values.shape)
-        means = layout.to_nodes(values * volumes) / layout.to_nodes(volumes)
-        gaps = np.abs(values - means[layout.cell_nodes]) * volumes
-        return sum_of(layout.comm, gaps.mean(axis=1)) / sum_of(layout.comm, self._body.masses)
+        raw = MovedDensity(self._body, x)
+        return sum_of(raw.layout.comm, raw.errors()) / raw.size
 
 
 def fills_container(equation: Wasserstein, body: Body) -> bool:

@@ -68,10 +68,8 @@ class Source:
             while body.masses[(levels > 0) & (levels <= cut)].sum() > _SPARE * body.masses.sum():
                 cut /= 10
             occupied = levels > cut
-        raw = body.profile.at(layout.basis.nodes) * layout.det_at(body.origin, layout.basis.nodes)
-        peak = max(
-            (raw / layout.det_at(x, layout.basis.nodes)).max(), (body.weight / layout.det(x)).max()
-        )
+        raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
+        peak = max(raw.max(), (body.weight / layout.det(x)).max())
         return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts, peak)
 
     @cached_property

@@ -44,8 +44,8 @@ class Status(enum.StrEnum):
 class Solution:
     """A result that later steps do not change. All is collective, and equal on all ranks.
 
-    Where a method takes `recovered`, True chooses the recovered density of a degree 1
-    Wasserstein flow and False the raw ρ₀/J. The default is raw until the first remeshing.
+    Where a method takes `recovered`, False chooses the raw ρ₀/J of a moving mesh of degree 1.
+    The default is the recovered density, which is continuous and more accurate.
 
     Attributes:
         t: The time.
@@ -122,9 +122,7 @@ class Solution:
         write_frame(self._layout.comm, self.frame(recovered), path)
 
     def _field(self, recovered: bool | None) -> Density:
-        if recovered is None:
-            recovered = self._body.generation > 0
-        return self._equation.density(self._state, recovered)
+        return self._equation.density(self._state, recovered is None or bool(recovered))
 
     def frame(self, recovered: bool | None = None) -> Frame:
         """Return this rank's share of the deformed mesh, as files and pictures hold it."""

@@ -23,7 +23,7 @@ from lagfem.flows.wasserstein import Wasserstein
 from lagfem.run.settings import Settings
 from lagfem.time.control import Past
 from lagfem.time.history import Row
-from lagfem.time.state import MAP, VALUES, Linearisation, State
+from lagfem.time.state import MAP, VALUES, Linearisation, Resolution, State
 from lagfem.time.step import Step
 
 FORMAT = "lagfem checkpoint"
@@ -48,7 +48,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file in one step. Collective."""
     run = checkpoint.run
     state, reused = run.state, run.state.linearisation
-    levels = state.unknowns[VALUES if state.is_held else MAP]
+    levels = state.levels
     extra = [reused.x, reused.step.last, reused.step.before] if reused else []
     gathered = GatheredBody.of(state.body, [*levels, *extra])
 
@@ -60,10 +60,13 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "physics": run.equation.to_data(),
             "settings": checkpoint.settings.to_data(),
             **described,
+            "held": state.is_held,
             "home": None,
             "t": state.t,
             "steps": state.steps,
             "past": asdict(state.past),
+            "resolution": asdict(state.resolution),
+            "warnings": run.warnings,
             "jacobian": reused and {"dt": reused.step.dt, "ratio": reused.step.ratio},
             "columns": Row._fields,
             "frames": checkpoint.frames,
@@ -74,7 +77,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             arrays |= {_HOME + name: array for name, array in of_home.items()}
         arrays |= {
             "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-            "history": np.array(run.rows, dtype=float).reshape(-1, len(Row._fields)),
+            "history": np.array(run.rows[:], dtype=float).reshape(-1, len(Row._fields)),
             **{f"wall_{name}": getattr(gathered.walls, name) for name in _WALL_ARRAYS},
         }
         with replacing(path) as temporary:
@@ -95,13 +98,14 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     state = State(
         body,
         header["t"],
-        {VALUES if rows[-1].held else MAP: tuple(levels[:count])},
+        {VALUES if header.get("held") else MAP: tuple(levels[:count])},
         tuple(header["steps"]),
         Past(**header["past"]),
         reused,
         GatheredBody.from_root(comm, lambda: home) if header.get("home") else None,
+        Resolution(**header.get("resolution", {"t": header["t"]})),
     )
-    run = Flow(_equation(header["physics"]), state, rows)
+    run = Flow(_equation(header["physics"]), state, rows, warnings=header.get("warnings", {}))
     settings = Settings.from_data(header["settings"])
     return Checkpoint(run, settings, tuple(header["frames"]), header["seconds"])
 

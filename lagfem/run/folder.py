@@ -148,6 +148,7 @@ class RunFolder:
             "status": status,
             "t": run.state.t,
             "message": message,
+            "warnings": list(run.warnings.values()),
             "steps": len(run.rows) - 1,
             "last": run.rows[-1]._asdict(),
             "case": (settings := self._settings.to_data()).pop("case"),

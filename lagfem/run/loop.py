@@ -52,6 +52,8 @@ class Run(ExitStack):
         if self.folder:
             self.folder.begin(stepper.flow, self._settings)
         status = self._loop(stepper, schedule)
+        if status is Status.BLOW_UP:
+            stepper.check_blow_up()
         solution = self._finish(stepper, status)
         if status is Status.INTERRUPTED:
             warn(self.comm, f"The run was interrupted at t = {stepper.t:.6g}.")
@@ -65,6 +67,7 @@ class Run(ExitStack):
                 steps=self._settings.steps,
                 remesh=self._settings.remesh,
                 motion=self._settings.motion,
+                max_cells=self._settings.max_cells,
                 petsc_options=self._settings.petsc_options,
                 jit_options=self._jit_options,
             )

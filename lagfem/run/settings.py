@@ -33,6 +33,7 @@ class Settings:
     case: Mapping[str, Any] | None
     petsc_options: Mapping[str, Any]
     motion: Motion = "auto"
+    max_cells: int | None = None
 
     def __post_init__(self) -> None:
         self.steps.check(checks.positive("t_end", self.t_end))

@@ -9,6 +9,7 @@ from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.flow import Equation
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.remeshing import changes
+from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.held_watch import HeldWatch
 from lagfem.remeshing.moving_watch import MovingWatch, fills_container
 from lagfem.remeshing.phase_watch import PhaseWatch
@@ -48,16 +49,16 @@ def checked_motion(motion: Any) -> Motion:
 class Policy:
     """The answers to what a watch finds, within what the user allows. All is collective."""
 
-    def __init__(self, equation: Any, motion: Motion, remesh: bool, warn: Warn) -> None:
-        self._equation, self._motion, self._remesh, self._warn = equation, motion, remesh, warn
-        self._switches = motion == "auto" and remesh
+    def __init__(self, equation: Any, motion: Motion, budget: Budget, warn: Warn) -> None:
+        self._equation, self._motion, self._budget, self._warn = equation, motion, budget, warn
+        self._switches = motion == "auto" and budget.may_refine
 
     def watch(self, system: System, state: State) -> Watch:
         """Return the watch for a system's mesh."""
         raise NotImplementedError
 
     def first(self, state: State) -> State:
-        """Return the initial state on the kind of mesh that the user's options ask for."""
+        """Return a state on the kind of mesh that the user's options ask for."""
         raise NotImplementedError
 
     def answer(
@@ -93,7 +94,9 @@ class DensityPolicy(Policy):
         return MovingWatch(self._equation, system, may_remesh=may_remesh, may_hold=may_hold)
 
     def first(self, state: State) -> State:
-        return self._held(state) if self._motion == "held" else state
+        if self._motion == "moving" and state.is_held:
+            return changes.move(self._equation, state)
+        return self._held(state) if self._motion == "held" and not state.is_held else state
 
     def answer(
         self,
@@ -154,7 +157,9 @@ class DensityPolicy(Policy):
         return state
 
     def _held(self, state: State) -> State:
-        return changes.hold_density(self._equation, state, may_adapt=self._switches and state.t > 0)
+        return changes.hold_density(
+            self._equation, state, self._budget, may_adapt=self._switches and state.t > 0
+        )
 
     def _concentrates(self, rows: list[Row]) -> bool:
         equation = self._equation
@@ -164,7 +169,7 @@ class DensityPolicy(Policy):
         return peak > before and (equation.collapses or peak > _CONCENTRATED * first)
 
     def _may_remesh(self, state: State) -> bool:
-        return self._remesh and state.body.layout.dim < 3
+        return self._budget.may_refine and state.body.layout.dim < 3
 
     def _may_hold(self, state: State) -> bool:
         has_container = changes.is_container(state.home or state.body)
@@ -183,12 +188,16 @@ class PhasePolicy(Policy):
 
     def first(self, state: State) -> State:
         low, high = state.body.profile.bounds
-        obstacle = (
-            "in 3D" if state.body.layout.dim == 3 else "of constant data" if low == high else ""
-        )
+        obstacles = {
+            "in 3D": state.body.layout.dim == 3,
+            "of constant data": low == high,
+            "that has been held": state.is_held,
+        }
+        obstacle = next((name for name, holds in obstacles.items() if holds), None)
         if obstacle and self._motion == "moving":
             raise InputError(f"A moving mesh cannot carry an Allen–Cahn flow {obstacle}.")
-        return self._held(state) if obstacle or self._motion == "held" else state
+        must_hold = obstacle or self._motion == "held"
+        return self._held(state) if must_hold and not state.is_held else state
 
     def answer(
         self,
@@ -207,18 +216,18 @@ class PhasePolicy(Policy):
 
     def _held(self, state: State) -> State:
         equation = self._equation
-        state = changes.hold_phases(equation, state, may_refine=self._switches)
+        state = changes.hold_phases(equation, state, self._budget)
         coarseness = max_of(state.body.layout.comm, changes.coarseness(equation, state.body))
         if coarseness > _TOO_COARSE:
             self._warn(
-                "coarse",
+                "error",
                 f"The held mesh is too coarse for epsilon = {equation.epsilon:g}: interfaces will "
                 f"be slow, or stick. Make the cells there {coarseness:.2g} times smaller.",
             )
         return state
 
 
-def policy_for(equation: Equation, motion: Motion, remesh: bool, warn: Warn) -> Policy:
+def policy_for(equation: Equation, motion: Motion, budget: Budget, warn: Warn) -> Policy:
     """Return the policy for an equation."""
     kind = PhasePolicy if isinstance(equation, AllenCahn) else DensityPolicy
-    return kind(equation, motion, remesh, warn)
+    return kind(equation, motion, budget, warn)

@@ -1,6 +1,7 @@
 """The loop that accepts a step, rejects it, or changes the mesh."""
 
 import math
+import sys
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
@@ -11,6 +12,7 @@ from lagfem.base.errors import InputError, SolverError, StepFailure
 from lagfem.base.parallel import warn
 from lagfem.fem import jit
 from lagfem.flows.flow import Flow
+from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.remesh import RemeshFailure
 from lagfem.remeshing.watch import Finding
 from lagfem.results.solution import Solution, Status
@@ -18,9 +20,10 @@ from lagfem.schemes.choices import Scheme, default_scheme, system_for
 from lagfem.solvers import options
 from lagfem.stepping.attempt import Attempts, TooInaccurate
 from lagfem.stepping.motion import CannotGoOn, Motion, checked_motion, policy_for
+from lagfem.stepping.resolver import Resolver
 from lagfem.time.control import SAME_STEP, ErrorControl, Rejection, StepControl
 from lagfem.time.endings import is_stuck
-from lagfem.time.history import Row
+from lagfem.time.history import Prefix, Row
 from lagfem.time.state import State
 
 # Steps have collapsed when they are lost in the round-off of the time, or after so many cuts.
@@ -50,6 +53,7 @@ class Stepper:
         steps: StepControl | None = None,
         remesh: bool = True,
         motion: Motion = "auto",
+        max_cells: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -58,14 +62,16 @@ class Stepper:
         self._jit_options = checks.options("jit_options", jit_options)
         jit.check_options(self._jit_options)
         self._options = options.in_force(comm, checks.options("petsc_options", petsc_options))
-        self._warn_once = _OnceEach(comm)
-        self._policy = policy_for(flow.equation, checked_motion(motion), remesh, self._warn_once)
+        self._warn_once = _OnceEach(comm, flow.warnings)
+        flow, budget = _with_budget(flow, remesh, max_cells)
+        self._policy = policy_for(flow.equation, checked_motion(motion), budget, self._warn_once)
+        self._resolver = Resolver(flow, budget, self._warn_once)
         self._numbers, self._rows = self._equation.to_data(), list(flow.rows)
         if self._rows:
-            self._adopt(flow.state)
-            self._baseline = self._rows[-1] if flow.state.steps else self._baseline
+            self._adopt(self._policy.first(flow.state))
+            self._baseline = self._rows[-1] if self._state.steps else self._baseline
         else:
-            self._begin(self._policy.first(flow.state))
+            self._begin(self._policy.first(self._resolver.at_start(flow).state))
 
     @property
     def t(self) -> float:
@@ -87,7 +93,8 @@ class Stepper:
         """The flow at the present time, from which a checkpoint or another stepper can go on."""
         # A changed Constant makes another flow, whose BDF2 history starts here.
         is_same = self._equation.to_data() == self._numbers
-        return Flow(self._equation, self._state if is_same else self._state.restarted(), self._rows)
+        state = self._state if is_same else self._state.restarted()
+        return Flow(self._equation, state, Prefix(self._rows), warnings=dict(self._warn_once.given))
 
     def is_steady(self, tolerance: float) -> bool:
         """Tell whether the relative change per time is below `tolerance`, and will stay so."""
@@ -121,13 +128,19 @@ class Stepper:
             )
         answer = self._answer(finding, state, [*self._rows[:1], self._rows[-1], row])
         if answer is state:
-            self._state, self._baseline = state, row
+            answer = self._resolver.after_step(state, is_shown=state.t == until)
+        if answer.body is state.body:
+            self._state, self._baseline = answer, row
         else:
             self.close()
             self._adopt(answer)
             row = _after_a_change(row, self._baseline)
         self._rows.append(row)
         return self.solution
+
+    def check_blow_up(self) -> None:
+        """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
+        self._resolver.at_blow_up(self._state)
 
     def close(self) -> None:
         """Release PETSc's objects. Solutions stay usable."""
@@ -223,14 +236,25 @@ class Stepper:
 class _OnceEach:
     """Warns of each topic once."""
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
-        self._topics: set[str] = set()
+    def __init__(self, comm: Any, given: Mapping[str, str]) -> None:
+        self._comm, self.given = comm, dict(given)
 
     def __call__(self, topic: str, message: str) -> None:
-        if topic not in self._topics:
-            self._topics.add(topic)
+        if topic not in self.given:
+            self.given[topic] = message
             warn(self._comm, message)
+
+
+def _with_budget(flow: Flow, remesh: bool, max_cells: int | None) -> tuple[Flow, Budget]:
+    """Return a flow that remembers the size of the user's mesh, and what that allows."""
+    state, body = flow.state, flow.body
+    own_cells = state.resolution.own_cells or body.cell_budget
+    if max_cells is not None:
+        max_cells = checks.whole("max_cells", max_cells, 1, sys.maxsize)
+    pieces = (state.home.degree if state.home else body.layout.degree) ** body.layout.dim
+    state = replace(state, resolution=replace(state.resolution, own_cells=own_cells))
+    budget = Budget(bool(remesh), max_cells, own_cells, pieces)
+    return Flow(flow.equation, state, flow.rows, flow.start, flow.warnings), budget
 
 
 def _after_a_change(row: Row, new: Row) -> Row:

@@ -1,7 +1,7 @@
 """The numbers recorded at each step."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,21 +27,34 @@ class Row(NamedTuple):
     held: int = 0
 
 
+class Prefix(Sequence[Row]):
+    """The rows that a growing list has now, without a copy."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self._rows, self._count = rows, len(rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self._count)[index]
+        return self._rows[chosen] if isinstance(chosen, int) else [self._rows[i] for i in chosen]
+
+    def __len__(self) -> int:
+        return self._count
+
+
 class History(Mapping[str, Floats]):
     """Columns by name, with a row for t = 0 and one for each accepted step."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        # The list only ever grows, so its length fixes this history without a copy.
-        self._rows, self._count = rows, len(rows)
+        self._rows = rows
 
     @property
     def last(self) -> Row:
         """The newest row."""
-        return self._rows[self._count - 1]
+        return self._rows[-1]
 
     def rows(self, start: int = 0) -> Sequence[Row]:
         """Return the rows from `start` on."""
-        return self._rows[start : self._count]
+        return self._rows[start:]
 
     def __getitem__(self, name: str) -> Floats:
         if name not in Row._fields:

@@ -24,6 +24,31 @@ class Linearisation:
     x: Floats
 
 
+@dataclass(frozen=True)
+class Resolution:
+    """What is asked of the mesh, and what is known of the error that it has caused.
+
+    Attributes:
+        tolerance: The relative L¹ error from which the mesh is refined.
+        own_cells: The cells of the user's mesh, or 0 if the body's `cell_budget` is still that.
+        t: When the error was last estimated.
+        steps: The steps since then.
+        change: The relative change of the solution since then.
+        rate_error: The relative error of the rate of change at that time.
+        lag: How far the solution is ahead or behind in time, for such errors.
+        has_gross_error: Whether the estimate was one to warn of.
+    """
+
+    tolerance: float = 0.012
+    own_cells: int = 0
+    t: float = 0.0
+    steps: int = 0
+    change: float = 0.0
+    rate_error: float = 0.0
+    lag: float = 0.0
+    has_gross_error: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """All that the next step depends on. Its arrays are read-only.
@@ -36,6 +61,7 @@ class State:
         past: What the step control knows.
         linearisation: The Jacobian that the next step may reuse.
         home: The user's own mesh, once another has taken its place.
+        resolution: How fine the mesh must be.
     """
 
     body: Body
@@ -45,6 +71,7 @@ class State:
     past: Past = field(default_factory=Past)
     linearisation: Linearisation | None = None
     home: GatheredBody | None = None
+    resolution: Resolution = field(default_factory=Resolution)
 
     def __post_init__(self) -> None:
         locked = {name: tuple(map(read_only, levels)) for name, levels in self.unknowns.items()}
@@ -55,6 +82,12 @@ class State:
         """Return the state of a body that is as it was made. Collective."""
         return cls(body, t, {VALUES: (body.nodal_values,)} if held else {MAP: (body.origin,)})
 
+    def on(self, body: Body, *, held: bool, x: Floats | None = None) -> "State":
+        """Return the state on another body, whose map is `x` or its origin. Collective."""
+        unknowns = State.at_origin(body, held=held).unknowns if held or x is None else {MAP: (x,)}
+        past = replace(self.past, error=0.0, growth=0.0)
+        return replace(self.restarted(), body=body, unknowns=unknowns, past=past)
+
     @property
     def is_held(self) -> bool:
         """Whether the mesh stands still."""
@@ -64,6 +97,11 @@ class State:
     def x(self) -> Floats:
         """The present positions of the nodes."""
         return self.body.origin if self.is_held else self.unknowns[MAP][0]
+
+    @property
+    def levels(self) -> tuple[Floats, ...]:
+        """The map, or the values on a held mesh, at up to three times."""
+        return self.unknowns[VALUES if self.is_held else MAP]
 
     @property
     def values(self) -> Floats:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from hard_cases import grid
 from invariants import assert_energy_law, random_steps, rates, unclipped_range
 
 import lagfem as lf
@@ -7,7 +8,6 @@ from lagfem.base.parallel import all_rows
 
 POINTS = np.linspace(-1, 1, 2001)
 MOBILITIES = [None, lambda rho: 1 - rho**2]
-pytestmark = pytest.mark.filterwarnings("error:The initial data")
 
 
 def parabola(cells, mobility=None):
@@ -115,52 +115,134 @@ def test_circle_shrinks_at_the_exact_rate(h):
 
 
 @pytest.mark.parallel
-def test_a_vanishing_circle_stops_the_run():
-    with pytest.raises(lf.SolverError, match="about to vanish") as caught:
-        lf.solve(circle(0.1, radius=0.3), 30)
-    assert 10 < caught.value.solution.t < 0.3**2 / (2 * 0.05**2)
+def test_a_circle_vanishes_on_time():
+    history = lf.solve(circle(0.1, radius=0.3), 30).history
+    assert list(history["held"][[0, -1]]) == [0, 1]
+    gone = history["t"][(history["max_density"] < 0).argmax()]
+    assert gone == pytest.approx(0.3**2 / (2 * 0.05**2), rel=0.05)
 
 
-def test_two_close_interfaces_stop_the_run():
+def close_interfaces():
     mesh = lf.meshes.interval(-1, 1, 200)
-    flow = lf.AllenCahnFlow(mesh, lambda x: np.tanh((0.15 - abs(x[0])) / (np.sqrt(2) * 0.05)), 0.05)
-    with pytest.raises(lf.SolverError, match="about to vanish"):
-        lf.solve(flow, 1000)
+    return lf.AllenCahnFlow(mesh, lambda x: np.tanh((0.2 - abs(x[0])) / (np.sqrt(2) * 0.05)), 0.05)
+
+
+def test_two_close_interfaces_annihilate():
+    assert lf.solve(close_interfaces(), 1000).density_at(POINTS) == pytest.approx(-1, abs=1e-6)
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("options", [{"motion": "moving"}, {"remesh": False}])
 @pytest.mark.parametrize(
-    "initial",
-    [
-        lambda x: 0.5 * np.cos(np.pi * x[0]),
-        lambda x: 0.5 * x[0],
-        lambda x: x[0] + 0.3 * np.sin(4 * np.pi * x[0]),
-    ],
+    ("make", "reason"),
+    [(close_interfaces, "about to vanish"), (lambda: fading(0.15), "has to change")],
 )
-def test_warns_of_data_that_it_cannot_follow(initial):
-    with pytest.raises(lf.LagfemWarning, match="not near a well"):
-        lf.AllenCahnFlow(lf.meshes.interval(-1, 1, 100), initial, 0.02)
+def test_a_mesh_that_must_move_stops_where_it_cannot_follow(make, reason, options):
+    flow = make()
+    with pytest.raises(lf.SolverError, match=reason):
+        lf.solve(flow, 1000, **options)
 
 
-def two_circles(gap):
-    return lambda x: np.tanh(
-        (0.3 - np.hypot(abs(x[0]) - 0.3 - gap / 2, x[1])) / (np.sqrt(2) * 0.05)
+def fading(epsilon):
+    mesh = lf.meshes.interval(0, 1, 400)
+    return lf.AllenCahnFlow(mesh, lambda x: np.sin(2 * np.pi * x[0]) + 0.001, epsilon)
+
+
+@pytest.mark.parametrize(("epsilon", "peak"), [(0.1, 0.873), (0.15, 0.477)])
+def test_an_extreme_fades(epsilon, peak):
+    solution = lf.solve(fading(epsilon), 10)
+    assert_energy_law(solution)
+    assert solution.density_at((POINTS + 1) / 2).max() == pytest.approx(peak, rel=0.01)
+
+
+def in_a_square(distance, epsilon, h):
+    mesh = lf.meshes.rectangle([-1, -1], [1, 1], h)
+    return lf.AllenCahnFlow(mesh, lambda x: np.tanh(distance(x) / (np.sqrt(2) * epsilon)), epsilon)
+
+
+def test_two_bubbles_merge():
+    solution = lf.solve(
+        in_a_square(lambda x: 0.3 - np.hypot(abs(x[0]) - 0.33, x[1]), 0.04, 0.04), 20
     )
+    assert (4 + solution.history["mass"][-1]) / 2 == pytest.approx(0.3749, rel=0.02)
+    assert solution.density_at([[0, 0]]) == pytest.approx(0.998, abs=2e-3)
 
 
-def test_warns_of_a_saddle_between_two_circles():
-    with pytest.raises(lf.LagfemWarning, match="saddle"):
-        lf.AllenCahnFlow(lf.meshes.disk(1.2, 0.06), two_circles(0.12), 0.05)
+def test_a_steep_circle_lives_its_whole_life_and_is_saved_as_it_is():
+    seen = lf.Recorder([24.08, 66, 76])
+    lf.solve(
+        in_a_square(lambda x: 4 * (0.6 - np.hypot(x[0], x[1])), 0.05, 0.05), 76, observers=[seen]
+    )
+    third, late, gone = seen.solutions
+    assert (third.density_at(grid([-1, -1], [1, 1], 300)) > 0).mean() * 4 == pytest.approx(
+        0.759, rel=0.02
+    )
+    assert late.density_at([[0, 0]]) > 0 > gone.density_at([[0, 0]])
+    frame = third.frame()
+    centres = frame.points[frame.cells].mean(axis=1)
+    assert frame.nodal_density == pytest.approx(third.density_at(frame.points), abs=0.02)
+    assert frame.density == pytest.approx(third.density_at(centres), abs=0.05)
 
 
-@pytest.mark.parallel
-def test_growing_circles_stop_before_they_merge_and_shrinking_ones_go_on():
-    mesh = lf.meshes.disk(1.3, 0.08)
-    assert lf.solve(lf.AllenCahnFlow(mesh, two_circles(0.4), 0.05), 5).status == "finished"
+def test_a_ball_shrinks_at_the_exact_rate():
+    def initial(x):
+        return np.tanh((0.6 - np.linalg.norm(x, axis=0)) / (np.sqrt(2) * 0.08))
+
+    octant = lf.meshes.rectangle([0, 0, 0], [1, 1, 1], 0.06)
+    solution = lf.solve(lf.AllenCahnFlow(octant, initial, 0.08, boundary=lf.Sliding()), 4)
+    radii = np.linspace(0, 0.9, 901)
+    radius = radii[(solution.density_at(np.outer(radii, [1, 1, 1]) / np.sqrt(3)) < 0).argmax()]
+    assert 0.6**2 - radius**2 == pytest.approx(4 * 0.08**2 * 4, rel=0.1)
+
+
+@pytest.mark.parametrize("boundary", [lf.Pinned(), lf.Sliding()])
+def test_noise_separates_as_on_a_fixed_grid(boundary):
+    from scipy.integrate import solve_ivp
+
+    is_pinned, waves = isinstance(boundary, lf.Pinned), np.pi * np.arange(1, 30)
+    sizes = np.random.default_rng(3).normal(0, 1e-3, len(waves))
+
+    def noise(x):
+        return sizes @ (np.sin if is_pinned else np.cos)(np.outer(waves, x[0]))
+
+    def rate(_, u):
+        padded = np.concatenate([[u[0]], u, [u[-1]]])
+        padded[[0, -1]] *= -1 if is_pinned else 1
+        return (0.02 * 500) ** 2 * np.diff(padded, 2) + u - u**3
+
+    points = grid([0], [1], 500)
+    wanted = solve_ivp(rate, (0, 12), noise(points.T), t_eval=[12], rtol=1e-6, atol=1e-9).y[:, 0]
+    solution = lf.solve(
+        lf.AllenCahnFlow(lf.meshes.interval(0, 1, 200), noise, 0.02, boundary=boundary), 12
+    )
+    assert_energy_law(solution)
+    assert np.abs(solution.density_at(points) - wanted).mean() < 0.01 * np.abs(wanted).mean()
+
+
+@pytest.mark.filterwarnings("ignore::lagfem.LagfemWarning")
+def test_a_jump_on_tetrahedra_keeps_its_bounds_unaided():
+    mesh = lf.meshes.rectangle([0, 0, 0], [1, 1, 1], 0.2)
+    flow = lf.AllenCahnFlow(mesh, lambda x: np.sign(0.47 - x[0]), 0.2, boundary=lf.Sliding())
+    with lf.Stepper(flow, steps=lf.FixedSteps(0.002), remesh=False) as stepper:
+        for _ in range(3):
+            stepper.step()
+        system, found = stepper._attempts.system, stepper.flow.state.values
+        # A value that only a bound held back would leave a residual there.
+        drift = system.residual(found) / (system.step.rate * system.graph.volumes[:, None])
+    assert system.graph.has_backward_edges
+    assert np.abs(found).max() <= 1
+    assert np.abs(drift[np.abs(found) == 1]).max(initial=0) < 1e-9
+
+
+def test_growing_circles_merge_and_shrinking_ones_keep_their_moving_mesh():
+    def circles(x):
+        return np.tanh((0.3 - np.hypot(abs(x[0]) - 0.5, x[1])) / (np.sqrt(2) * 0.05))
 
     def tilted(rho):
         return (rho**2 - 1) ** 2 / 4 + 0.3 * (rho**3 / 3 - rho)
 
-    with pytest.raises(lf.SolverError, match="merge") as caught:
-        lf.solve(lf.AllenCahnFlow(mesh, two_circles(0.4), 0.05, well=tilted), 30)
-    assert caught.value.solution.density_at([[0, 0]]) < -0.9
+    mesh = lf.meshes.disk(1.3, 0.08)
+    assert not lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05), 3).history["held"].any()
+    assert (
+        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 20).density_at([[0, 0]]) > 0.9
+    )

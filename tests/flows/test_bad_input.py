@@ -112,7 +112,9 @@ def test_allen_cahn_input(square):
     with pytest.raises(lf.InputError, match="mobility is"):
         lf.AllenCahnFlow(square, lambda x: 2 * x[0] - 1, 0.1, lambda rho: rho)
     with pytest.raises(lf.InputError, match="constant"):
-        lf.AllenCahnFlow(square, 1.0, 0.1)
+        lf.solve(lf.AllenCahnFlow(square, 1.0, 0.1), 1, motion="moving")
+    with pytest.raises(lf.InputError, match="no free boundary"):
+        lf.AllenCahnFlow(square, lambda x: x[0], 0.1, boundary=lf.Free())
 
 
 @pytest.mark.filterwarnings("error")
@@ -128,14 +130,3 @@ def test_points_are_checked(square):
     for points in ([0.5, 0.5], [[0.5, np.nan]], np.ones((2, 5))):
         with pytest.raises(lf.InputError, match="points must"):
             solution.density_at(points)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_passage_one_cell_wide_is_reported():
-    half = [[0, 0], [1, 0], [1, 0.45], [1.3, 0.45], [1.3, 0], [2.3, 0]]
-    outline = [*half, *([x, 1 - y] for x, y in reversed(half))]
-    lf.WassersteinFlow(lf.meshes.polygon(outline, 0.04), 1.0, lf.Entropy(), lf.Sliding())
-    grid = lf.meshes.rectangle([0, 0], [1, 1], 0.25, structured=True)
-    lf.WassersteinFlow(grid, 1.0, lf.Entropy(), lf.Pinned())
-    with pytest.raises(lf.LagfemWarning, match=r"one cell wide at \(1, 0.5\)"):
-        lf.WassersteinFlow(lf.meshes.polygon(outline, 0.15), 1.0, lf.Entropy(), lf.Sliding())

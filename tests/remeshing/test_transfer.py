@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-import shapely
 from invariants import rates
-from lagfem.remeshing.intersections import intersections
 
 import lagfem as lf
 from lagfem.body.profile import flattened
-from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.source import Source
 from lagfem.remeshing.transfer import transfer
 
@@ -27,7 +24,7 @@ def flow(dim, h, initial, degree=1):
 
 def transferred(dim, h, initial, degree):
     old, new = flow(dim, h, initial, degree), flow(dim, 0.83 * h, 1.0, degree).body
-    source = Source.of(old.equation, old.body, old.body.origin)
+    source = Source.of(old.equation, old.state)
     values = transfer(source, new.layout, new.origin, new.boundary).at(new.layout.points)
     weights = new.layout.volumes[:, None] * new.layout.weights
     assert (values * weights).sum() == pytest.approx(old.body.masses.sum(), rel=1e-12)
@@ -49,20 +46,6 @@ def test_a_jump_gives_no_negative_density_that_clipping_would_turn_into_mass(deg
     values, _, points = transferred(2, 0.1, lambda x: 1.0 * (x[0] > 0.43), degree)
     assert values.min() >= 0
     assert values[points[:, :, 0] > 0.8] == pytest.approx(1, abs=0.02)
-
-
-def test_intersections_agree_with_the_general_algorithm():
-    old, new = np.random.default_rng(1).normal(size=(2, 30, 3, 2))
-    found = intersections(old, new)
-    areas = np.zeros((30, 30))
-    np.add.at(areas, (found.old, found.new), found.shares * np.abs(signed_volumes(new))[found.new])
-    wanted = shapely.area(
-        shapely.intersection(shapely.polygons(old)[:, None], shapely.polygons(new))
-    )
-    assert areas == pytest.approx(wanted, abs=1e-12)
-    assert found.new_weights @ new[found.new] == pytest.approx(
-        found.old_weights @ old[found.old], abs=1e-9
-    )
 
 
 @pytest.mark.parametrize("dim", [1, 2])

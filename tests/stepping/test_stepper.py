@@ -94,13 +94,13 @@ def test_a_failed_step_is_halved():
 
 
 def test_a_step_that_breaks_the_energy_law_is_halved(monkeypatch):
-    measure = Attempts.measure
+    measure = Attempts._row
 
-    def spoiled(self, t, x, dt=0.0):
+    def spoiled(self, t, x, dt):
         row = measure(self, t, x, dt)
         return row._replace(modified_energy=10.0) if dt > 0.006 else row
 
-    monkeypatch.setattr(Attempts, "measure", spoiled)
+    monkeypatch.setattr(Attempts, "_row", spoiled)
     history = lf.solve(bump(), 0.02, steps=lf.FixedSteps(0.01)).history
     assert history["dt"].max() <= 0.006
     assert history["rejections"][1] == 1

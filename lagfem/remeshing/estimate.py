@@ -1,0 +1,104 @@
+"""An estimate of the error that the mesh causes, from the solution alone.
+
+It has two parts. The cells cannot show the present density exactly. And they have got each
+step's change a little wrong, which puts the solution ahead or behind in time. That lag matters
+as much as the solution is changing: it is forgotten near a steady state, and magnified by an
+instability or a blow-up.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import format_point
+from lagfem.base.parallel import all_rows, sum_of
+from lagfem.body.body import Body
+from lagfem.body.density import at_nodes
+from lagfem.body.initial import Start
+from lagfem.flows.flow import Equation
+from lagfem.meshes.simplices import edge_pairs
+from lagfem.time.state import Resolution, State
+
+# A step's change is rougher than the error that it leaves, by this factor where the flow damps it.
+_DAMPED = 0.4
+# An estimate costs less than a step. It is made after at least so many, once the solution has
+# changed by the share, the time has grown by the factor, or an instability by the exponent.
+_STEPS, _CHANGE, _LATER, _GROWTH = 6, 0.1, 4.0, 0.5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Relative L¹ errors.
+
+    Attributes:
+        error: The error of the present solution.
+        cells: For each cell, what smaller cells would save of it, or of errors to come.
+        avoidable: The sum of those over all ranks.
+    """
+
+    error: float
+    cells: Floats
+    avoidable: float
+
+    def place(self, state: State) -> str:
+        """Return the centre of the worst cell. Collective."""
+        layout = state.body.layout
+        worst = np.argsort(self.cells)[-1:]
+        centres = state.x[layout.cell_nodes[worst]].mean(axis=1)
+        rows = all_rows(layout.comm, np.column_stack([self.cells[worst], centres]))
+        return format_point(rows[rows[:, 0].argmax(), 1:])
+
+
+def is_due(state: State) -> bool:
+    """Tell whether enough has happened since the last estimate."""
+    known = state.resolution
+    has_grown = state.past.growth * (state.t - known.t) > _GROWTH
+    return known.steps >= _STEPS and (
+        known.change > _CHANGE or state.t > _LATER * known.t or has_grown
+    )
+
+
+def at_start(equation: Equation, state: State, start: Start) -> Estimate:
+    """Estimate the error of the initial data as a mesh carries it. Collective."""
+    body, density = state.body, equation.density(state, recovered=True)
+    errors = np.maximum(density.errors(), start.misfits)
+    if start.snap and body.layout.degree == 1 and body.layout.dim > 1:
+        errors += _beyond_the_chords(body, start, np.abs(at_nodes(density)))
+    errors /= density.size
+    error = sum_of(body.layout.comm, errors)
+    return Estimate(error, errors, error)
+
+
+def estimate(equation: Equation, state: State) -> tuple[Estimate, Resolution]:
+    """Estimate the error after a step, and bring the state's record up to date. Collective."""
+    comm, known, past = state.body.layout.comm, state.resolution, state.past
+    density, (now, before, *_) = equation.density(state, recovered=True), state.levels
+    errors = density.errors() / density.size
+    is_unstable = equation.acts_on_itself and past.growth > 0
+    rates = (
+        density.rate_errors(now - before) * (past.change > 0) * (1.0 if is_unstable else _DAMPED)
+    )
+    rate_error = sum_of(comm, rates)
+    lag = known.lag + (state.t - known.t) * (rate_error + (known.rate_error or rate_error)) / 2
+    # An instability will turn a wrong rate into an error of that size, however faint it still is.
+    cells = errors + rates * (1.0 if is_unstable else min(past.change * state.t, 1.0))
+    found = Estimate(sum_of(comm, errors) + lag * past.change, cells, sum_of(comm, cells))
+    return found, replace(known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag)
+
+
+def _beyond_the_chords(body: Body, start: Start, density: Floats) -> Floats:
+    """Return for each cell the mass between its flat facets and the true boundary."""
+    layout, dim = body.layout, body.layout.dim
+    assert start.snap is not None
+    nodes = body.boundary.nodes(layout)
+    if not len(nodes):
+        return np.zeros(layout.cells)
+    middles, flat = (
+        x[nodes[:, edge_pairs(dim)]].mean(axis=2) for x in (start.unsnapped, body.origin)
+    )
+    gaps = np.linalg.norm(start.snap(middles.reshape(-1, dim)).reshape(flat.shape) - flat, axis=2)
+    sides = body.origin[nodes[:, 1:]] - body.origin[nodes[:, :1]]
+    areas = np.sqrt(np.linalg.det(sides @ sides.mT)) / (dim - 1)
+    masses = gaps.sum(axis=1) * 4 / (dim * (dim + 1)) * areas * density[nodes].mean(axis=1)
+    return np.bincount(body.boundary.cell, masses, layout.cells)
