@@ -1,6 +1,7 @@
 # All paths are relative, so that the checkout's own may hold spaces.
 PYTHON_IN_VENV := .venv/bin/python
 MPI_SECONDS ?= 1200
+SEEDS ?= 0:100
 
 # One thread for each process, and MPI in shared memory.
 export OMP_NUM_THREADS := 1
@@ -11,7 +12,7 @@ export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 50
 
 .NOTPARALLEL:
-.PHONY: help setup demo test test-serial test-parallel lint docs benchmark validation
+.PHONY: help setup demo test test-serial test-parallel lint docs benchmark validation gauntlet
 
 help:
 	@echo "make setup       build .venv, with DOLFINx, PETSc and MPI"
@@ -21,6 +22,7 @@ help:
 	@echo "make docs        build the manual as a site, in build/site"
 	@echo "make benchmark   time lagfem and the solvers it is compared with"
 	@echo "make validation  measure errors against known answers"
+	@echo "make gauntlet    check random problems against a fixed grid; set SEEDS to choose"
 
 setup:
 	@bash .ci/setup
@@ -55,3 +57,6 @@ benchmark:
 
 validation: setup
 	$(PYTHON_IN_VENV) -m benchmarks.validation
+
+gauntlet: setup
+	$(PYTHON_IN_VENV) -m benchmarks.gauntlet --seeds $(SEEDS) --workers 2

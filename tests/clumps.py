@@ -24,7 +24,10 @@ def on_a_grid(count, t_end):
     def rate(u):
         chemical, change = 0.15 * u**2 - 2 * blur @ u @ blur, np.zeros_like(u)
         for v, mu, gain in ((u, chemical, change), (u.T, chemical.T, change.T)):
-            speed, rises = -np.diff(mu, axis=0) / h, np.diff(v, axis=0, prepend=v[:1], append=v[-1:])
+            speed, rises = (
+                -np.diff(mu, axis=0) / h,
+                np.diff(v, axis=0, prepend=v[:1], append=v[-1:]),
+            )
             half = np.clip((rises[1:] + rises[:-1]) / 4, -v, v)
             flux = speed * np.where(speed > 0, (v + half)[:-1], (v - half)[1:]) / h
             gain[:-1] -= flux

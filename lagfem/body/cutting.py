@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints, Mask
@@ -14,6 +13,11 @@ from lagfem.body.boundaries import BoundaryFacets
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import Simplex, barycentric, simplex, subdivision
 from lagfem.meshes.mesh import MeshData, distribute
+from lagfem.meshes.simplices import edge_pairs
+
+# An edge this many times as long as a halved one of its cell is halved too, or cells would grow
+# thinner with each cut. Lengths within the second factor count as equal.
+_MUCH_LONGER, _ALIKE = 1.45, 1.001
 
 
 @dataclass(frozen=True)
@@ -45,24 +49,73 @@ def uniform_cut(layout: Layout, parts: int) -> Cut:
     return Cut(cells, parent, np.tile(counts / parts, (layout.cells, 1, 1)))
 
 
-def local_cut(layout: Layout, x: Floats, marked: Mask) -> Cut:
-    """Halve the edges of the marked cells, and as many others as keep the cells at `x` shapely."""
-    dim = layout.dim
-    used, cells = np.unique(layout.cell_nodes[:, : dim + 1], return_inverse=True)
-    cells = cells.reshape(-1, dim + 1)
-    old = distribute(MPI.COMM_SELF, MeshData(x[used], cells))
-    old.topology.create_entities(1)
-    old.topology.create_connectivity(dim, 1)
-    rows = np.asarray(old.topology.original_cell_index)
-    edges = np.unique(old.topology.connectivity(dim, 1).array.reshape(len(rows), -1)[marked[rows]])
-    new, parent, _ = dolfinx.mesh.refine(
-        old, edges, option=dolfinx.mesh.RefinementOption.parent_cell
-    )
-    parent, vertices = rows[parent[new.topology.original_cell_index]], new.geometry.dofmaps[0]
-    corners = x[used][cells[parent]]
-    offsets = new.geometry.x[vertices, :dim] - corners[:, :1]
-    local = offsets @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    return Cut(vertices.astype(np.int64), parent, barycentric(np.rint(2 * local) / 2))
+class Edges:
+    """The edges of a layout's cells at given positions, some of which are to be halved.
+
+    Attributes:
+        of_cells: The edges of each cell.
+        lengths: The length of each edge.
+    """
+
+    def __init__(self, layout: Layout, x: Floats) -> None:
+        self._pairs = edge_pairs(layout.dim + 1)
+        used, cells = np.unique(layout.cell_nodes[:, : layout.dim + 1], return_inverse=True)
+        self._cells, self._count = cells.reshape(layout.cells, -1).astype(np.int64), len(used)
+        self._keys, edges = np.unique(self._keys_of(self._cells), return_inverse=True)
+        self.of_cells: Ints = edges.reshape(layout.cells, -1)
+        first, second = (x[used[end]] for end in np.divmod(self._keys, self._count))
+        self.lengths: Floats = np.linalg.norm(second - first, axis=1)
+        # Ties must be broken alike in neighbouring cells, and not by round-off or the numbering.
+        places = (first + second) @ np.sqrt([2, 3, 5][: layout.dim])
+        grades = np.floor(np.log(self.lengths / self.lengths.sum()) / np.log(_ALIKE))
+        self._ranks = np.argsort(np.lexsort([places, grades]))
+
+    def closed(self, marked: Mask) -> Mask:
+        """Also mark the edges that are much longer than a marked one of the same cell."""
+        marked, lengths = marked.copy(), self.lengths[self.of_cells]
+        while True:
+            shortest = np.where(marked[self.of_cells], lengths, np.inf).min(axis=1, keepdims=True)
+            more = self.of_cells[lengths > _MUCH_LONGER * shortest]
+            if marked[more].all():
+                return marked
+            marked[more] = True
+
+    def cut(self, marked: Mask) -> Cut:
+        """Halve the marked edges, the longest first."""
+        count, corners = self._count, self._cells.shape[1]
+        middles = count + np.cumsum(marked) - 1
+        cells, parent = self._cells, np.arange(len(self._cells))
+        weights, done = np.tile(np.eye(corners), (len(cells), 1, 1)), []
+        if corners == 3:
+            # Three bisections would make obtuse triangles of an acute one.
+            whole = marked[self.of_cells].all(axis=1)
+            done.append(self._quartered(np.flatnonzero(whole), middles))
+            cells, parent, weights = cells[~whole], parent[~whole], weights[~whole]
+        while len(cells):
+            is_old = (cells[:, self._pairs] < count).all(axis=2)
+            edges = np.searchsorted(self._keys, self._keys_of(cells)) * is_old
+            ranks = np.where(is_old & marked[edges], self._ranks[edges], -1)
+            splits = ranks.max(axis=1) >= 0
+            done.append((cells[~splits], parent[~splits], weights[~splits]))
+            rows, chosen = np.flatnonzero(splits), ranks[splits].argmax(axis=1)
+            ends, middle = self._pairs[chosen], middles[edges[rows, chosen]].repeat(2)
+            mean = weights[rows[:, None], ends].mean(axis=1).repeat(2, axis=0)
+            rows = rows.repeat(2)
+            cells, parent, weights = cells[rows], parent[rows], weights[rows]
+            halves = np.arange(len(cells))
+            cells[halves, ends.ravel()], weights[halves, ends.ravel()] = middle, mean
+        return Cut(*map(np.concatenate, zip(*done, strict=True)))
+
+    def _quartered(self, rows: Ints, middles: Ints) -> tuple[Ints, Ints, Floats]:
+        weights = barycentric(subdivision(2, 2))
+        lattice = np.vstack([np.eye(3), np.eye(3)[self._pairs].mean(axis=1)])
+        pieces = np.abs(weights[:, :, None] - lattice).sum(axis=3).argmin(axis=2)
+        nodes = np.hstack([self._cells[rows], middles[self.of_cells[rows]]])
+        return nodes[:, pieces].reshape(-1, 3), rows.repeat(4), np.tile(weights, (len(rows), 1, 1))
+
+    def _keys_of(self, cells: Ints) -> Ints:
+        ends = cells[:, self._pairs]
+        return ends.min(axis=2) * self._count + ends.max(axis=2)
 
 
 def cut_body(

@@ -27,6 +27,11 @@ class Equation(ABC):
         """Whether a small disturbance can feed on itself."""
         return True
 
+    @property
+    def collapses(self) -> bool:
+        """Whether mass may gather in a point."""
+        return False
+
     @abstractmethod
     def density(self, state: State, recovered: bool) -> Density:
         """Return the density in a state. Collective."""

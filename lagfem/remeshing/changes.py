@@ -6,12 +6,13 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+import numpy as np
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
-from lagfem.body.cutting import cut_body, local_cut
+from lagfem.body.cutting import Edges, cut_body
 from lagfem.body.gathered import GatheredBody
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
@@ -27,7 +28,7 @@ from lagfem.time.state import MAP, State
 # A held interface moves within about 1 % of its speed on edges of this many decay lengths.
 _INTERFACE_EDGE = 1.0
 # The flux round a re-entrant corner is singular, so the cells there are halved so many times.
-_CORNER_LEVELS = {1: 0, 2: 2, 3: 1}
+_CORNER_LEVELS = {1: 0, 2: 2, 3: 0}
 
 
 def move(equation: Wasserstein, state: State) -> State:
@@ -94,12 +95,11 @@ def _finer(body: Body, budget: Budget) -> Body:
     body = subdivided(body, budget.parts(body, body.layout.degree, is_owed=True))
     corners = body.walls.reentrant_corners
     for _ in range(_CORNER_LEVELS[body.layout.dim] if len(corners) and budget.may_refine else 0):
-        vertices = body.origin[body.layout.cell_nodes]
-        is_near = (
-            KDTree(corners).query(vertices)[0].min(axis=1) < edge_lengths(vertices).min(axis=1) / 2
-        )
-        cut = local_cut(body.layout, body.origin, is_near) if is_near.any() else None
-        if cut and len(cut.cells) <= budget.cells(held=True):
+        edges, vertices = Edges(body.layout, body.origin), body.origin[body.layout.cell_nodes]
+        gaps = KDTree(corners).query(vertices)[0].min(axis=1)
+        marked = np.zeros(len(edges.lengths), dtype=bool)
+        marked[edges.of_cells[gaps < edges.lengths[edges.of_cells].min(axis=1) / 2]] = True
+        if len((cut := edges.cut(edges.closed(marked))).cells) <= budget.cells(held=True):
             body = cut_body(body, cut)[0]
     return body
 

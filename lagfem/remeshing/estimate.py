@@ -22,6 +22,8 @@ from lagfem.time.state import Resolution, State
 
 # A step's change is rougher than the error that it leaves, by this factor where the flow damps it.
 _DAMPED = 0.4
+# An error that is made before this share of the time fades with the root of that share.
+_LASTING = 0.3
 # An estimate costs less than a step. It is made after at least so many, once the solution has
 # changed by the share, the time has grown by the factor, or an instability by the exponent.
 _STEPS, _CHANGE, _LATER, _GROWTH = 6, 0.1, 4.0, 0.5
@@ -54,8 +56,10 @@ def is_due(state: State) -> bool:
     """Tell whether enough has happened since the last estimate."""
     known = state.resolution
     has_grown = state.past.growth * (state.t - known.t) > _GROWTH
-    return known.steps >= _STEPS and (
-        known.change > _CHANGE or state.t > _LATER * known.t or has_grown
+    return (
+        known.steps >= _STEPS
+        and not state.past.settled_dt
+        and (known.change > _CHANGE or state.t > _LATER * known.t or has_grown)
     )
 
 
@@ -70,8 +74,11 @@ def at_start(equation: Equation, state: State, start: Start) -> Estimate:
     return Estimate(error, errors, error)
 
 
-def estimate(equation: Equation, state: State) -> tuple[Estimate, Resolution]:
-    """Estimate the error after a step, and bring the state's record up to date. Collective."""
+def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, Resolution]:
+    """Estimate the error after a step, and bring the state's record up to date. Collective.
+
+    What is avoidable counts as far as it will last `until` the user next looks.
+    """
     comm, known, past = state.body.layout.comm, state.resolution, state.past
     density, (now, before, *_) = equation.density(state, recovered=True), state.levels
     errors = density.errors() / density.size
@@ -83,8 +90,12 @@ def estimate(equation: Equation, state: State) -> tuple[Estimate, Resolution]:
     lag = known.lag + (state.t - known.t) * (rate_error + (known.rate_error or rate_error)) / 2
     # An instability will turn a wrong rate into an error of that size, however faint it still is.
     cells = errors + rates * (1.0 if is_unstable else min(past.change * state.t, 1.0))
+    if not (is_unstable or equation.collapses or until == np.inf):
+        cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
     found = Estimate(sum_of(comm, errors) + lag * past.change, cells, sum_of(comm, cells))
-    return found, replace(known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag)
+    return found, replace(
+        known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag, error=found.error
+    )
 
 
 def _beyond_the_chords(body: Body, start: Start, density: Floats) -> Floats:

@@ -1,7 +1,9 @@
 """Cutting the cells of a flow where it needs smaller ones. Rank 0 does the work for all."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.body.body import Body
 from lagfem.body.boundaries import SLIDING
 from lagfem.body.curving import shifted
-from lagfem.body.cutting import Cut, cut_body, local_cut, uniform_cut
+from lagfem.body.cutting import Cut, Edges, cut_body, uniform_cut
 from lagfem.body.domain import find_walls
 from lagfem.body.gathered import GatheredBody, cell_values, straightened
 from lagfem.fem.graph import Graph
@@ -23,8 +25,8 @@ type Cutter = Callable[[Body, Floats], Cut | None]
 _GAIN = 0.65
 # Errors within this factor count as equal, so that round-off does not choose between cells.
 _ALIKE = 1.1
-# If the new mesh has too many cells, this share of the marks is tried, up to so many times.
-_FEWER_MARKS, _TRIES = 0.7, 6
+# One cut takes on at most this share of the error. The rest is spread thinly over many cells.
+_MOST_AT_ONCE = 0.9
 
 
 def worst_cells(body: Body, errors: Floats, excess: float, most_cells: int) -> Cutter:
@@ -34,19 +36,30 @@ def worst_cells(body: Body, errors: Floats, excess: float, most_cells: int) -> C
     def cutter(whole: Body, x: Floats) -> Cut | None:
         layout = whole.layout
         own = gathered[np.argsort(np.argsort(layout.mesh.topology.original_cell_index))]
-        grades = np.floor(np.log(own / own.sum() + TINY) / np.log(_ALIKE))
-        order = np.argsort(-own)
-        count = int(np.searchsorted(_GAIN * np.cumsum(own[order]), excess)) + 1
-        count = min(count, (own > 0).sum(), (most_cells - layout.cells) // (2**layout.dim - 1))
-        for _ in range(_TRIES):
-            if count < 1:
-                break
-            marked = grades >= grades[order[count - 1]]
-            cut = local_cut(layout, x, marked)
-            if len(cut.cells) <= most_cells:
-                return cut
-            count = min(int(_FEWER_MARKS * count), (grades > grades[order[count - 1]]).sum())
-        return None
+        edges = Edges(layout, x)
+        squares = edges.lengths[edges.of_cells] ** 2
+        shares = squares / squares.sum(axis=1, keepdims=True)
+        # Halving all edges of a tetrahedron is too large a step, so the long ones go first.
+        urges = (own / own.sum())[:, None] * (shares if layout.dim == 3 else 1.0)
+        scores = np.zeros(len(edges.lengths))
+        np.maximum.at(scores, edges.of_cells, urges)
+        grades = np.floor(np.log(scores + TINY) / np.log(_ALIKE))
+        levels = np.unique(grades[scores > 0])[::-1]
+
+        def is_enough(level: float) -> bool:
+            saved = own @ (shares * (grades >= level)[edges.of_cells]).sum(axis=1)
+            return saved >= min(excess / _GAIN, _MOST_AT_ONCE * own.sum())
+
+        @cache
+        def cut_at(level: float) -> Cut:
+            return edges.cut(edges.closed(grades >= level))
+
+        count = min(bisect_left(levels, True, key=is_enough) + 1, len(levels))
+        if count and len(cut_at(levels[count - 1]).cells) > most_cells:
+            count = bisect_left(
+                levels[:count], True, key=lambda level: len(cut_at(level).cells) > most_cells
+            )
+        return cut_at(levels[count - 1]) if count else None
 
     return cutter
 
@@ -109,7 +122,10 @@ def refined(equation: Equation, state: State, cutter: Cutter) -> State:
     body, (x,) = GatheredBody.remade(old, [state.x], make)
     if body.generation == old.generation:
         return state
-    return state.on(body, held=state.is_held, x=x)
+    # In 3D no mesh is made anew, so this one can stand in for the user's from now on.
+    is_home = body.layout.dim == 3 and state.home and state.home.degree == body.layout.degree
+    new = replace(state.on(body, held=state.is_held, x=x), past=state.past.before_settling())
+    return replace(new, home=None) if is_home else new
 
 
 def _on_walls(body: Body, x: Floats) -> Floats:

@@ -41,6 +41,10 @@ class Status(enum.StrEnum):
     """The last good solution, in a `SolverError`."""
 
 
+RESULTS = (Status.FINISHED, Status.STEADY, Status.BLOW_UP)
+"""The ways to end at which a run has done what was asked."""
+
+
 class Solution:
     """A result that later steps do not change. All is collective, and equal on all ranks.
 
@@ -52,14 +56,17 @@ class Solution:
         status: Why the run ended.
         history: Arrays by name, with a row for t = 0 and one for each accepted step.
         mesh: The reference mesh, which remeshing replaces.
+        error_estimate: The relative L¹ error that a run with `accuracy` reached, or None.
+        flow: The flow at this time, from which a `Stepper` can go on.
     """
 
-    def __init__(self, flow: Flow, status: Status) -> None:
+    def __init__(self, flow: Flow, status: Status, error_estimate: float | None = None) -> None:
         # Earlier levels of the unknowns would only take up memory in a Recorder.
         self._equation, self._state = flow.equation, flow.state.restarted()
         self._body, self._x, self._layout = flow.body, flow.state.x, flow.body.layout
         self.t, self.status, self.history = flow.state.t, status, History(flow.rows)
-        self.mesh = self._layout.mesh
+        self.mesh, self.error_estimate = self._layout.mesh, error_estimate
+        self.flow = Flow(flow.equation, self._state, flow.rows, warnings=flow.warnings)
 
     def __repr__(self) -> str:
         steps = len(self.history.rows()) - 1

@@ -22,14 +22,13 @@ from lagfem.base.errors import InputError, LagfemError
 from lagfem.base.parallel import Comm, on_root
 from lagfem.flows.flow import Flow
 from lagfem.results.series import INDEX, TimeSeries
-from lagfem.results.solution import Solution, Status
+from lagfem.results.solution import RESULTS, Solution, Status
 from lagfem.run import checkpoint
 from lagfem.run.settings import Settings
 from lagfem.time.history import Row
 
 CHECKPOINT, HISTORY, SUMMARY, FINAL = "checkpoint.npz", "history.csv", "summary.json", "final.vtu"
 _PICTURES = ("density", "mesh", "quality", "history", "profiles", "trajectories")
-_RESULTS = (Status.FINISHED, Status.STEADY, Status.BLOW_UP)
 
 
 def check_unused(path: PathLike, overwrite: bool, comm: Comm) -> None:
@@ -138,7 +137,7 @@ class RunFolder:
     def finish(self, run: Flow, solution: Solution, message: str | None) -> None:
         """Write the last files."""
         # A frame at a chance moment would make a resumed series differ from an unbroken one.
-        self.record(solution, with_frame=solution.status in _RESULTS)
+        self.record(solution, with_frame=solution.status in RESULTS)
         self.save(run)
         self._writing(lambda: solution.save(self._path / FINAL, recovered=self._settings.recovered))
         self._on_root(lambda: self._summarise(run, solution.status, message))
@@ -148,7 +147,8 @@ class RunFolder:
             "status": status,
             "t": run.state.t,
             "message": message,
-            "warnings": list(run.warnings.values()),
+            "warnings": [text for text in run.warnings.values() if text],
+            "error_estimate": self._settings.error_estimate if status in RESULTS else None,
             "steps": len(run.rows) - 1,
             "last": run.rows[-1]._asdict(),
             "case": (settings := self._settings.to_data()).pop("case"),

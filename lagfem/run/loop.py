@@ -10,7 +10,7 @@ from lagfem.base.errors import InputError, LagfemError
 from lagfem.base.parallel import largest, warn
 from lagfem.fem import jit
 from lagfem.flows.flow import Flow
-from lagfem.results.solution import Solution, Status
+from lagfem.results.solution import RESULTS, Solution, Status
 from lagfem.run.folder import RunFolder
 from lagfem.run.interrupts import Interrupts
 from lagfem.run.observers import Audience, Observer
@@ -30,6 +30,7 @@ class Run(ExitStack):
         settings: Settings,
         jit_options: Mapping[str, Any] | None,
         progress: bool | None,
+        stage: str = "",
     ) -> None:
         super().__init__()
         checks.switch("progress", progress, optional=True)
@@ -39,7 +40,9 @@ class Run(ExitStack):
         self.comm = start.body.layout.comm
         self.folder: RunFolder | None = None
         shown = progress is not False and self.comm.rank == 0
-        self._progress = Progress(settings.t_end, shown=shown, patience=0.0 if progress else 1.0)
+        self._progress = Progress(
+            settings.t_end, shown=shown, patience=0.0 if progress else 1.0, stage=stage
+        )
 
     def to_end(self, schedule: Schedule) -> Solution:
         self._interrupts = self.enter_context(Interrupts())
@@ -146,7 +149,8 @@ class Run(ExitStack):
         return Status.STEADY if is_steady else None
 
     def _finish(self, stepper: Stepper, status: Status, message: str | None = None) -> Solution:
-        solution, now = Solution(stepper.flow, status), stepper.flow
+        estimate = self._settings.error_estimate if status in RESULTS else None
+        solution, now = Solution(stepper.flow, status, estimate), stepper.flow
         self._progress.finish(now.rows[-1], len(now.rows) - 1, status)
         if self.folder:
             self.folder.finish(stepper.flow, solution, message)

@@ -15,11 +15,11 @@ _ON_A_TERMINAL, _IN_A_LOG = 0.1, 5.0
 class Progress:
     """Reports on stderr. By default it stays silent about runs that end at once."""
 
-    def __init__(self, t_end: float, *, shown: bool, patience: float) -> None:
+    def __init__(self, t_end: float, *, shown: bool, patience: float, stage: str = "") -> None:
         self._t_end, self._shown = t_end, shown and sys.stderr is not None
         self._terminal = self._shown and sys.stderr.isatty()
         self._due = time.monotonic() + patience
-        self._spoken = False
+        self._spoken, self._stage = False, stage
 
     def update(self, row: Row, steps: int) -> None:
         """Show a step, unless the last report is fresh."""
@@ -36,8 +36,8 @@ class Progress:
     def _write(self, row: Row, steps: int, end: str) -> None:
         share = row.t / self._t_end
         line = (
-            f"{share:4.0%}  t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  "
-            f"{'held' if row.held else 'moving'}  E = {row.energy:.6g}"
+            f"{self._stage}{share:4.0%}  t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  "
+            f"{'held' if row.held else 'moving'}  {row.cells} cells  E = {row.energy:.6g}"
         )
         if self._terminal:
             bar = ("#" * round(_BAR * share)).ljust(_BAR, ".")

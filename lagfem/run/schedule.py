@@ -31,6 +31,16 @@ class Schedule:
         index = bisect.bisect_right(self._stops, t * (1 + SAME_TIME))
         return self._stops[min(index, len(self._stops) - 1)]
 
+    @property
+    def stops(self) -> list[float]:
+        """All times after 0 that must be hit."""
+        return self._stops[1:]
+
+    @property
+    def has_observers(self) -> bool:
+        """Whether anyone watches."""
+        return bool(self._observers)
+
     def has_frame(self, t: float) -> bool:
         """Tell whether the mesh is written at `t`."""
         return _holds(self._frames, t)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral
@@ -14,6 +15,7 @@ from lagfem.stepping.motion import Motion, checked_motion
 from lagfem.time.control import SAME_TIME, StepControl
 
 MAX_OUTPUT_TIMES = 1_000_000
+_FINEST = 1e-8
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Settings:
     petsc_options: Mapping[str, Any]
     motion: Motion = "auto"
     max_cells: int | None = None
+    accuracy: float | None = None
+    error_estimate: float | None = None
 
     def __post_init__(self) -> None:
         self.steps.check(checks.positive("t_end", self.t_end))
@@ -42,6 +46,15 @@ class Settings:
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
         checked_motion(self.motion)
+        if self.max_cells is not None:
+            checks.whole("max_cells", self.max_cells, 1, sys.maxsize)
+        if (
+            self.accuracy is not None
+            and not _FINEST <= checks.positive("accuracy", self.accuracy) < 1
+        ):
+            raise InputError(
+                f"accuracy is a relative error, from 1e-8 to below 1, not {self.accuracy!r}."
+            )
         checks.switch("remesh", self.remesh)
         checks.switch("recovered", self.recovered, optional=True)
         try:

@@ -19,8 +19,9 @@ from lagfem.run.loop import Run
 from lagfem.run.observers import Observer
 from lagfem.run.schedule import Schedule
 from lagfem.run.settings import Settings, checked_times
+from lagfem.run.trials import check_request, solve_accurately
 from lagfem.schemes.choices import Scheme
-from lagfem.stepping.motion import Motion
+from lagfem.stepping.motion import COARSE, Motion
 from lagfem.stepping.stepper import checked_method
 from lagfem.time.control import SAME_TIME, StepControl
 
@@ -37,6 +38,7 @@ def solve(
     steady_tol: float | None = None,
     remesh: bool = True,
     motion: Motion = "auto",
+    accuracy: float | None = None,
     max_cells: int | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -63,6 +65,10 @@ def solve(
         remesh: Whether the flow may get another mesh when it needs one.
         motion: "moving" for the paper's moving mesh, "held" for one that stands still, or "auto"
             to move wherever that is right and hold elsewhere.
+        accuracy: The relative L¹ error wanted at the output times and at the end. Trial runs then
+            find the cells and the steps, and `error_estimate` says what was reached.
+        max_cells: The most cells to refine to. Without `accuracy`, the default is four times
+            those of the flow's mesh.
         out: A folder for the history, the time series and the checkpoint.
         overwrite: Whether to replace an earlier run in that folder.
         checkpoint_seconds: The wall-clock time between checkpoints.
@@ -92,18 +98,23 @@ def solve(
         remesh=remesh,
         motion=motion,
         max_cells=max_cells,
+        accuracy=accuracy,
         checkpoint_seconds=checkpoint_seconds,
         recovered=recovered,
         case=case,
         petsc_options=checks.options("petsc_options", petsc_options),
     )
     schedule = Schedule(settings, observers)
+    if accuracy is not None:
+        check_request(flow, settings)
     with Run(flow, settings, jit_options, progress) as run:
         if out is not None:
             for stored in (flow.equation, scheme, steps):
                 stored.check_storable()
             run.folder = run.enter_context(RunFolder(out, run.comm))
             run.folder.claim(overwrite)
+        if accuracy is not None:
+            return solve_accurately(flow, settings, schedule, run.folder, jit_options, progress)
         return run.to_end(schedule)
 
 
@@ -134,7 +145,11 @@ def resume(
         changes = {name: value for name, value in changes.items() if value is not None}
         checked_method(start, settings.scheme, steps)[1].check_storable()
         options = {**settings.petsc_options, **checks.options("petsc_options", petsc_options)}
+        if replace(settings, **changes) != settings:
+            changes["error_estimate"] = None
         settings = replace(settings, petsc_options=options, **changes)
+        if settings.error_estimate is None and start.warnings.get(COARSE) == "":
+            del start.warnings[COARSE]
         if settings.t_end < start.state.t:
             raise InputError(f"The run is already at t = {start.state.t:g}, after t_end = {t_end}.")
         schedule = Schedule(settings, observers)

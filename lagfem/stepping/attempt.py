@@ -120,6 +120,10 @@ class Attempts:
         if is_bound and self._has_risen(x, last, row):
             raise StepFailure("the energy law failed")
 
+        if state.past.settling:
+            past = replace(state.past, dt=dt, settling=state.past.settling - 1)
+            return replace(state.advanced(step, {name: x}), past=past), row
+
         error = 0.0
         if control.tolerance is not None:
             error = self._local_error(state, step, predictor, x, control.tolerance)

@@ -24,6 +24,8 @@ type Warn = Callable[[str, str], None]
 """Takes a topic and a message, and warns unless it has warned of that topic before."""
 
 MOTIONS = ("auto", "moving", "held")
+COARSE = "coarse"
+"""The topic of all warnings that the mesh is too coarse, of which a run gives only one."""
 
 _LET_IT_HOLD = 'A held mesh can go on: use motion="auto" with remesh=True, in a container'
 # A peak that has grown by this factor, and feeds on itself, is concentrating.
@@ -220,7 +222,7 @@ class PhasePolicy(Policy):
         coarseness = max_of(state.body.layout.comm, changes.coarseness(equation, state.body))
         if coarseness > _TOO_COARSE:
             self._warn(
-                "error",
+                COARSE,
                 f"The held mesh is too coarse for epsilon = {equation.epsilon:g}: interfaces will "
                 f"be slow, or stick. Make the cells there {coarseness:.2g} times smaller.",
             )

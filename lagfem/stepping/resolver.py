@@ -1,5 +1,6 @@
 """Keeping the mesh fine enough for the flow, or saying that it is not."""
 
+import math
 from dataclasses import replace
 
 from lagfem.base.arrays import Floats
@@ -9,7 +10,7 @@ from lagfem.remeshing import estimate
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.estimate import Estimate
 from lagfem.remeshing.refining import Cutter, refined, refined_start, worst_cells
-from lagfem.stepping.motion import Warn
+from lagfem.stepping.motion import COARSE, Warn
 from lagfem.time.state import State
 
 # The user is told of an error above the first share, and of a blow-up that is off by the second.
@@ -21,6 +22,8 @@ _AT_START = 0.5
 _MOST_LEVELS = 30
 # With fewer spare cells than this share of the mesh, refining is not worth a new start.
 _WORTHWHILE = 0.1
+# Nor is it if less than this share of the error can still be avoided, as late in a blow-up.
+_TOO_LATE = 0.5
 # At a stop, an estimate still holds if the solution has changed by less than this since.
 _HARDLY_CHANGED = 0.02
 
@@ -44,34 +47,32 @@ class Resolver:
             flow = finer
         return flow
 
-    def after_step(self, state: State, *, is_shown: bool) -> State:
-        """Return the state to go on from. If the user looks at it, it `is_shown`."""
-        known, past = state.resolution, state.past
+    def after_step(self, state: State, until: float) -> State:
+        """Return the state to go on from, given the next time at which the user will look."""
+        known, past, is_shown = state.resolution, state.past, state.t == until
         known = replace(known, steps=known.steps + 1, change=known.change + past.change * past.dt)
         state = replace(state, resolution=known)
-        is_stale = known.change > _HARDLY_CHANGED or not known.t or known.has_gross_error
+        is_stale = known.change > _HARDLY_CHANGED or not known.t or known.error > _GROSS_ERROR
         if not (estimate.is_due(state) or (is_shown and is_stale)):
             return state
-        found, known = estimate.estimate(self._equation, state)
-        is_gross = found.error > _GROSS_ERROR
-        state = replace(state, resolution=replace(known, has_gross_error=is_gross))
-        if is_shown and is_gross:
+        found, known = estimate.estimate(self._equation, state, until)
+        state = replace(state, resolution=known)
+        if found.error > _GROSS_ERROR and (is_shown or until == math.inf):
             self._warn(
-                "error",
+                COARSE,
                 f"The mesh is too coarse: the estimated error is {found.error:.0%} of the solution "
                 f"at t = {state.t:.6g}, most of it near {found.place(state)}. {self._advice()}",
             )
-        cutter = (
-            None if is_shown else self._cutter(state, found, self._budget.cells(held=state.is_held))
-        )
-        return refined(self._equation, state, cutter) if cutter else state
+        cutter = self._cutter(state, found, self._budget.cells(held=state.is_held))
+        # What the user sees is the result of a step, and not of a cut that nothing has healed.
+        return refined(self._equation, state, cutter) if cutter and not is_shown else state
 
     def at_blow_up(self, state: State) -> None:
         """Warn if the time of a blow-up cannot be trusted."""
         if (share := state.resolution.lag / state.t) > _GROSS_LAG:
             place = Estimate(0.0, self._peaks(state), 0.0).place(state)
             self._warn(
-                "error",
+                COARSE,
                 f"The mesh is too coarse: the estimated error of the time of the blow-up near "
                 f"{place}, t = {state.t:.6g}, is {share:.0%}. {self._advice()}",
             )
@@ -82,7 +83,10 @@ class Resolver:
     def _cutter(self, state: State, found: Estimate, most: int) -> Cutter | None:
         body, tolerance = state.body, state.resolution.tolerance
         cells = sum_of(body.layout.comm, body.layout.cells)
-        if found.avoidable <= tolerance or most < (1 + _WORTHWHILE) * cells:
+        if (
+            found.avoidable <= max(tolerance, _TOO_LATE * found.error)
+            or most < (1 + _WORTHWHILE) * cells
+        ):
             return None
         return worst_cells(body, found.cells, found.avoidable - _AIM * tolerance, most)
 

@@ -128,7 +128,7 @@ class Stepper:
             )
         answer = self._answer(finding, state, [*self._rows[:1], self._rows[-1], row])
         if answer is state:
-            answer = self._resolver.after_step(state, is_shown=state.t == until)
+            answer = self._resolver.after_step(state, until)
         if answer.body is state.body:
             self._state, self._baseline = answer, row
         else:

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -35,9 +35,11 @@ _KEPT_RATIOS = (0.95, 1.15)
 # With errors of τ² each, growth · τ = this · √rtol follows an instability to about rtol.
 _GROWTH_RESOLUTION = 5.0
 # Below these, round-off would decide whether a step passes.
-_LEAST_RTOL, _LEAST_TOLERANCE = 1e-9, 1e-12
+LEAST_RTOL, _LEAST_TOLERANCE = 1e-9, 1e-12
 # The first attempt is this share of the way to the first stop.
 _FIRST_SHARE = 1 / 20
+# Cut cells settle within so many steps. The first is of first order, and so is shorter.
+_SETTLING_STEPS, _FIRST_SETTLING_SHARE = 6, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,9 @@ class Past:
         energy_rate: The change of energy per time.
         change: The relative change of the solution per time.
         growth: The rate at which `change` grows.
+        settling: For how many more steps finer cells are still finding their shape. That looks
+            like an error in time, but is none, so those steps go by `settled_dt`.
+        settled_dt: The step that was right before the cells were cut.
     """
 
     dt: float = 0.0
@@ -59,6 +64,12 @@ class Past:
     energy_rate: float = 0.0
     change: float = 0.0
     growth: float = 0.0
+    settling: int = 0
+    settled_dt: float = 0.0
+
+    def before_settling(self) -> "Past":
+        """Return the past for a mesh whose cells have just been cut."""
+        return replace(self, settling=_SETTLING_STEPS, settled_dt=self.dt)
 
 
 @dataclass(frozen=True)
@@ -248,7 +259,7 @@ class ErrorControl(StepControl):
     dt_max: float | None = None
 
     def __post_init__(self) -> None:
-        if not _LEAST_RTOL <= checks.positive("rtol", self.rtol) < 1:
+        if not LEAST_RTOL <= checks.positive("rtol", self.rtol) < 1:
             raise InputError(f"rtol must be from 1e-9 to below 1, not {self.rtol!r}.")
         if self.dt_max is not None:
             checks.positive("dt_max", self.dt_max)
@@ -265,6 +276,10 @@ class ErrorControl(StepControl):
         limit = self.dt_max or math.inf
         if not past.dt:
             return min(remaining * _FIRST_SHARE if math.isfinite(remaining) else 1.0, limit)
+        if past.settling == _SETTLING_STEPS:
+            return past.settled_dt * _FIRST_SETTLING_SHARE
+        if past.settled_dt:
+            return min(min(ratio_bound, _GREATEST_RATIO) * past.dt, past.settled_dt)
         ratio = _SAFETY * (self.tolerance / past.error) ** (1 / 3) if past.error else math.inf
         if past.growth > 0:
             # An instability starts far below the tolerance, where long steps would damp it.

@@ -36,7 +36,7 @@ class Resolution:
         change: The relative change of the solution since then.
         rate_error: The relative error of the rate of change at that time.
         lag: How far the solution is ahead or behind in time, for such errors.
-        has_gross_error: Whether the estimate was one to warn of.
+        error: That estimate, of the relative L¹ error.
     """
 
     tolerance: float = 0.012
@@ -46,7 +46,7 @@ class Resolution:
     change: float = 0.0
     rate_error: float = 0.0
     lag: float = 0.0
-    has_gross_error: bool = False
+    error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class State:
     def on(self, body: Body, *, held: bool, x: Floats | None = None) -> "State":
         """Return the state on another body, whose map is `x` or its origin. Collective."""
         unknowns = State.at_origin(body, held=held).unknowns if held or x is None else {MAP: (x,)}
-        past = replace(self.past, error=0.0, growth=0.0)
+        past = replace(self.past, error=0.0, growth=0.0, settling=0, settled_dt=0.0)
         return replace(self.restarted(), body=body, unknowns=unknowns, past=past)
 
     @property

@@ -57,6 +57,8 @@ def settings(case: Table) -> dict[str, Any]:
         "steady_tol": case["steady_tol"],
         "remesh": case["remesh"],
         "motion": case["motion"],
+        "accuracy": case["accuracy"],
+        "max_cells": case["max_cells"],
         "output_times": case["output"]["times"],
         "recovered": case["output"]["recovered"],
         "checkpoint_seconds": case["output"]["checkpoint_seconds"],

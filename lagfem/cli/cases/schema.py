@@ -176,6 +176,8 @@ RUN: Keys = {
     "steady_tol": Default(positive),
     "remesh": Default(flag, True),
     "motion": Default(one_of(*MOTIONS), "auto"),
+    "accuracy": Default(positive),
+    "max_cells": Default(count),
 }
 TABLES: Keys = {
     "mesh": _mesh,

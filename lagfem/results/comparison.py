@@ -1,0 +1,44 @@
+"""The distance between two solutions on different meshes."""
+
+import numpy as np
+
+from lagfem.base.arrays import TINY, Floats
+from lagfem.base.parallel import all_rows, sum_of
+from lagfem.results.solution import Solution
+
+# The integrals are sampled at about so many points. That gives two digits, which is plenty.
+_POINTS = 40_000
+
+
+def relative_distance(first: Solution, second: Solution) -> float:
+    """Return the L¹ distance over the L¹ norm of the second. Collective.
+
+    Each mesh samples its own region, so that a front that is further out counts in either.
+    """
+    (here, weights), (there, shares) = _samples(second), _samples(first)
+    values, others = (
+        np.nan_to_num(each.density_at(np.vstack([here, there]))) for each in (second, first)
+    )
+    count, gaps = len(here), np.abs(values - others)
+    beyond = gaps[count:] @ (shares * (values[count:] == 0))
+    within = gaps[:count] @ (weights * (values[:count] != 0))
+    return float((within + beyond) / (np.abs(values[:count]) @ weights + TINY))
+
+
+def _samples(solution: Solution) -> tuple[Floats, Floats]:
+    """Return points that are scattered over all cells of the deformed mesh, and their weights."""
+    frame, comm = solution.frame(recovered=False), solution.mesh.comm
+    corners, cells = frame.points[frame.cells], sum_of(comm, len(frame.cells))
+    count, kept = max(round(_POINTS / cells), 1), min(_POINTS / cells, 1)
+    # The numbers depend on where a cell is and not on who has it, so all counts of ranks agree.
+    places = (
+        corners.mean(axis=1) @ np.sqrt([2, 3, 5][: frame.dim]) / frame.volumes ** (1 / frame.dim)
+    )
+    phases = np.sin(places)[:, None, None] * np.sqrt([2e6, 3e6, 5e6, 7e6][: frame.dim + 1])
+    numbers = (phases + np.arange(count)[:, None] * np.sqrt([2, 3, 5, 7][: frame.dim + 1])) % 1
+    chosen = numbers[:, 0, -1] < kept
+    inside = np.diff(np.sort(numbers[chosen, :, :-1], axis=2), prepend=0, append=1, axis=2)
+    points = (inside @ corners[chosen]).reshape(-1, frame.dim)
+    return all_rows(comm, points), all_rows(
+        comm, frame.volumes[chosen].repeat(count) / (count * kept)
+    )

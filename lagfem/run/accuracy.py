@@ -1,0 +1,139 @@
+"""Finding the mesh and the steps that give an accuracy, by trial runs that grow finer."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagfem.base.parallel import sum_of
+from lagfem.flows.flow import Flow
+from lagfem.remeshing.refining import all_cells, refined_start
+from lagfem.results.comparison import relative_distance
+from lagfem.results.solution import Solution, Status
+from lagfem.run.settings import Settings
+from lagfem.time.control import LEAST_RTOL, ErrorControl
+from lagfem.time.state import Resolution
+
+DEFAULT_MAX_CELLS = {1: 100_000, 2: 500_000, 3: 500_000}
+"""By dimension, where the trials stop unless the user names a limit."""
+
+# On fewer cells than this, two runs can agree and both be wrong.
+_FEWEST_CELLS = {1: 24, 2: 150, 3: 700}
+# Edges are cut into so many parts. Each is a product of twos and threes, by which a boundary can
+# be brought to its true shape in small moves.
+_PARTS = sorted(2**a * 3**b for a in range(18) for b in range(3))
+# A trial is finer than the last by at least the first factor, or their distance would be noise,
+# and at most the second, beyond which the error cannot be foretold.
+_LEAST_STEP, _GREATEST_STEP = 1.45, 4.0
+# The order of the error in the size of the cells: until it has been seen, and its range then.
+_UNSEEN_ORDER, _ORDERS = 1.6, np.linspace(1.0, 2.2, 13)
+# The next trial aims at this share of the request.
+_AIM = 0.7
+# The first trial is graded for this many times the request, so that the second may meet it.
+_FIRST_TOLERANCE = 4.0
+# Steps are never made finer than for this share of the request.
+_LEAST_TIME_SHARE = 1 / 30
+# Cells are graded within this many times those of the evenly cut mesh.
+_GRADING_ROOM = 3
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run, and its solutions at the output times and at its end.
+
+    It `is_confirmed` if its error comes from a comparison with another.
+    """
+
+    flow: Flow
+    settings: Settings
+    parts: int
+    solutions: list[Solution]
+    is_confirmed: bool = False
+
+    @property
+    def cells(self) -> int:
+        """The most cells that it had."""
+        return int(self.solutions[-1].history["cells"].max())
+
+
+type Runner = Callable[[Flow, Settings, int], list[Solution]]
+"""Runs the trial of some number in silence, and returns what `Trial.solutions` holds."""
+
+
+def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
+    """Return the first trial that is accurate enough, or else the last, and its error."""
+    assert settings.accuracy is not None
+    dim, cells = flow.body.layout.dim, flow.body.cell_budget
+    most = settings.max_cells or DEFAULT_MAX_CELLS[dim]
+    allowed = [n for n in _PARTS if n == 1 or cells * n**dim <= most]
+    enough = [n for n in allowed if cells * n**dim * flow.body.layout.degree >= _FEWEST_CELLS[dim]]
+    first = parts = min(enough[0] if enough else allowed[-1], allowed[max(len(allowed) - 2, 0)])
+    trials: list[Trial] = []
+    gaps: list[float] = []
+    while True:
+        finer, its_settings = _refined(flow, settings, parts, parts / first, most)
+        trials.append(Trial(finer, its_settings, parts, run(finer, its_settings, len(trials) + 1)))
+        last, wanted = trials[-1], _LEAST_STEP
+        if last.solutions[-1].status is Status.INTERRUPTED:
+            return last, math.inf
+        error = last.solutions[-1].flow.state.resolution.error
+        if len(trials) > 1:
+            gaps.append(_distance(trials[-2], last))
+            last = replace(last, is_confirmed=math.isfinite(gaps[-1]))
+            order = _order([trial.parts for trial in trials], gaps)
+            error = gaps[-1] / ((parts / trials[-2].parts) ** order - 1)
+            has_failed = [trial.solutions[-1].status is Status.FAILED for trial in trials[-2:]]
+            if error <= settings.accuracy or all(has_failed):
+                return last, error
+            wanted = min(
+                max((error / (_AIM * settings.accuracy)) ** (1 / order), wanted), _GREATEST_STEP
+            )
+        possible = [
+            n
+            for n in allowed
+            if n >= _LEAST_STEP * parts and last.cells * (n / parts) ** dim <= _GRADING_ROOM * most
+        ]
+        if not possible:
+            return last, error
+        parts = next((n for n in possible if n >= wanted * parts), possible[-1])
+
+
+def _refined(
+    flow: Flow, settings: Settings, parts: int, fineness: float, most: int
+) -> tuple[Flow, Settings]:
+    """Return the flow on a finer mesh, with tolerances that are tighter by the same order."""
+    for factor in (3, 2):
+        while parts % factor == 0:
+            flow, parts = refined_start(flow, all_cells(factor)), parts // factor
+    assert settings.accuracy is not None and isinstance(settings.steps, ErrorControl)
+    tolerance = min(Resolution().tolerance, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
+    state, layout = replace(flow.state, resolution=Resolution(tolerance)), flow.body.layout
+    cells = sum_of(layout.comm, layout.cells) * layout.degree**layout.dim
+    rtol = min(settings.steps.rtol, settings.accuracy) / fineness**2
+    least = max(min(_LEAST_TIME_SHARE * settings.accuracy, settings.steps.rtol), LEAST_RTOL)
+    steps = replace(settings.steps, rtol=max(rtol, least))
+    settings = replace(settings, steps=steps, max_cells=int(min(_GRADING_ROOM * cells, most)))
+    return Flow(flow.equation, state, start=flow.start), settings
+
+
+def _distance(coarse: Trial, fine: Trial) -> float:
+    """Return the greatest distance at any output time. At a blow-up, it is that of the times."""
+    ends = coarse.solutions[-1], fine.solutions[-1]
+    if any(end.status is Status.FAILED for end in ends):
+        return math.inf
+    if ends[0].status != ends[1].status or ends[1].status is Status.BLOW_UP:
+        at_end = abs(ends[0].t / ends[1].t - 1)
+    else:
+        at_end = relative_distance(*ends)
+    earlier = zip(coarse.solutions[:-1], fine.solutions[:-1], strict=False)
+    return max(at_end, 0.0, *(relative_distance(*pair) for pair in earlier))
+
+
+def _order(parts: list[int], gaps: list[float]) -> float:
+    """Return the order that best explains the distances between the last three trials."""
+    if len(gaps) < 2 or not 0 < gaps[-1] * gaps[-2] < math.inf:
+        return _UNSEEN_ORDER
+    coarse, middle, fine = (float(n) ** -_ORDERS for n in parts[-3:])
+    misfits = np.log((coarse - middle) / (middle - fine) * gaps[-1] / gaps[-2])
+    return float(_ORDERS[np.abs(misfits).argmin()])
