@@ -23,9 +23,10 @@ from lagfem.remeshing.held_watch import is_too_sharp
 from lagfem.remeshing.holding import interpolated, projected, subdivided
 from lagfem.remeshing.remesh import carrying, remeshed
 from lagfem.remeshing.source import Source
-from lagfem.time.state import MAP, State
+from lagfem.time.state import MAP, Resolution, State
 
 # A held interface moves within about 1 % of its speed on edges of this many decay lengths.
+# That suits the default tolerance.
 _INTERFACE_EDGE = 1.0
 # The flux round a re-entrant corner is singular, so the cells there are halved so many times.
 _CORNER_LEVELS = {1: 0, 2: 2, 3: 0}
@@ -70,7 +71,8 @@ def hold_phases(equation: AllenCahn, state: State, budget: Budget) -> State:
 
     def make(old: State, home: GatheredBody) -> Body:
         body = _restored(home)
-        parts = budget.parts(body, math.ceil(coarseness(equation, body) / _INTERFACE_EDGE))
+        edge = _INTERFACE_EDGE * math.sqrt(state.resolution.tolerance / Resolution().tolerance)
+        parts = budget.parts(body, math.ceil(coarseness(equation, body) / edge))
         return interpolated(equation.density(old, recovered=False), subdivided(body, parts))
 
     return _changed(state, make, held=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from lagfem.base.arrays import Floats, Mask
+from lagfem.base.arrays import Mask
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, max_of
 from lagfem.body.body import Body
@@ -17,9 +17,9 @@ from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.time.history import Row
 from lagfem.time.state import State
 
-# A value that the mesh cannot change may be off by the first share of the range. A user who
-# allows no held mesh is stopped only at the second.
-_SHIFT, _GROSS_SHIFT = 2e-3, 0.03
+# A value that the mesh cannot change may be off by the first share of the tolerance, times the
+# range. A user who allows no held mesh is stopped only at the second share of the range.
+_SHIFT, _GROSS_SHIFT = 1 / 6, 0.03
 # A cell is worn out when it has kept this share of its quality.
 _WORN = 0.3
 # After so many failed attempts at one step, it is the mesh that is at fault and not the step.
@@ -40,7 +40,7 @@ class PhaseWatch(Watch):
         self._worn_quality = _WORN * cell_quality(body.layout, body.origin)
 
     def at_start(self, state: State) -> Finding | None:
-        return self._stuck_value(state.x)
+        return self._stuck_value(state)
 
     def after_step(
         self, before: State, after: State, rows: list[Row], failures: int
@@ -52,7 +52,7 @@ class PhaseWatch(Watch):
             is_worn = max_of(layout.comm, cell_quality(layout, after.x) < self._worn_quality) > 0
             if is_worn or (failures >= _MANY_FAILURES and len(before.steps) == 2):
                 return Finding(Trouble.WEAR, "The cells have worn out")
-        return self._stuck_value(after.x)
+        return self._stuck_value(after)
 
     def _critical_nodes(self) -> Mask:
         """Mark the extremes and the saddles."""
@@ -66,14 +66,15 @@ class PhaseWatch(Watch):
             critical |= layout.to_nodes(passes.astype(float)) >= 4
         return critical
 
-    def _stuck_value(self, x: Floats) -> Finding | None:
+    def _stuck_value(self, state: State) -> Finding | None:
         """Look for a value without slope that the equation would change."""
         equation, layout, values = self._equation, self._body.layout, self._values
+        x, limit = state.x, _SHIFT * state.resolution.tolerance if self._may_hold else _GROSS_SHIFT
         graph, (low, high) = Graph(layout, x), self._body.profile.bounds
         pull = layout.summed(graph.gain(graph.weights * graph.rise(values))) / graph.volumes
         force = equation.epsilon**2 * pull - equation.well_slope(values)
         shifts = np.abs(force) / equation.stiffness(low, high) * (equation.mobility(values) > 0)
-        wrong = self._stuck & (shifts > (_SHIFT if self._may_hold else _GROSS_SHIFT) * (high - low))
+        wrong = self._stuck & (shifts > limit * (high - low))
         found = all_rows(layout.comm, np.column_stack([shifts, values, x])[wrong])
         if not len(found):
             return None

@@ -31,7 +31,7 @@ _UNSEEN_ORDER, _ORDERS = 1.6, np.linspace(1.0, 2.2, 13)
 # The next trial aims at this share of the request.
 _AIM = 0.7
 # The first trial is graded for this many times the request, so that the second may meet it.
-_FIRST_TOLERANCE = 4.0
+_FIRST_TOLERANCE, _LOOSEST_TOLERANCE = 3.0, 0.05
 # Steps are never made finer than for this share of the request.
 _LEAST_TIME_SHARE = 1 / 30
 # Cells are graded within this many times those of the evenly cut mesh.
@@ -107,7 +107,7 @@ def _refined(
         while parts % factor == 0:
             flow, parts = refined_start(flow, all_cells(factor)), parts // factor
     assert settings.accuracy is not None and isinstance(settings.steps, ErrorControl)
-    tolerance = min(Resolution().tolerance, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
+    tolerance = min(_LOOSEST_TOLERANCE, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
     state, layout = replace(flow.state, resolution=Resolution(tolerance)), flow.body.layout
     cells = sum_of(layout.comm, layout.cells) * layout.degree**layout.dim
     rtol = min(settings.steps.rtol, settings.accuracy) / fineness**2

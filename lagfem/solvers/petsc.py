@@ -28,6 +28,9 @@ _ITERATIVE = {
     True: {"ksp_type": "cg", "pc_type": "pbjacobi"},
     False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
 }
+# For one unknown at each node, multigrid is cheaper than a factorisation from so many on.
+_MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
+_MULTIGRID = {"ksp_type": "bcgs", "pc_type": "gamg"}
 
 
 class PetscSolver:
@@ -77,7 +80,7 @@ class PetscSolver:
             defaults |= {"ksp_type": "gmres", "ksp_max_it": _NONLOCAL_ITERATIONS}
         self._chooses = self.operator is self.matrix
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
-        self._direct = True
+        self._solver = self._factorisation()
         self._chosen = defaults | self._options
         self.snes.setOptionsPrefix(PREFIX)
         with self._options_in_force():
@@ -95,7 +98,14 @@ class PetscSolver:
         small = self._unknowns <= _ALWAYS_DIRECT[layout.dim] * layout.degree
         break_even = _BREAK_EVEN * (self._unknowns / 10_000) ** (layout.dim - 1.5)
         costly = stiffness > break_even and self._unknowns < _NEVER_DIRECT[layout.dim]
-        self._switch(direct=small or costly)
+        if (
+            not self._symmetric
+            and self._unknowns >= _MULTIGRID_FROM[layout.dim]
+            and stiffness > _BREAK_EVEN
+        ):
+            self._switch(_MULTIGRID)
+        else:
+            self._switch(self._factorisation() if small or costly else _ITERATIVE[self._symmetric])
 
     def add_to_diagonal(self, entries: Floats) -> None:
         """Shift the matrix."""
@@ -122,18 +132,17 @@ class PetscSolver:
         """Replace an iterative solver that has given up, and tell whether that was done."""
         reason = self.snes.getKSP().getConvergedReason()
         is_slow = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        return (is_slow or not self._symmetric) and self._switch(direct=True)
+        return (is_slow or not self._symmetric) and self._switch(self._factorisation())
 
     def destroy(self) -> None:
         """Release the objects, and with them their communicators. Collective."""
         for item in (self.snes, self.operator, self.matrix, self.unknown, self.residual):
             item.destroy()
 
-    def _switch(self, *, direct: bool) -> bool:
-        if not self._chooses or direct == self._direct:
+    def _switch(self, solver: dict[str, Any]) -> bool:
+        if not self._chooses or solver == self._solver:
             return False
-        self._direct = direct
-        solver = self._factorisation() if direct else _ITERATIVE[self._symmetric]
+        self._solver, direct = solver, solver["ksp_type"] == "preonly"
         self._chosen |= solver
         ksp = self.snes.getKSP()
         # Reading all the options again would add the user's monitors twice.

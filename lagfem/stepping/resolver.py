@@ -11,7 +11,7 @@ from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.estimate import Estimate
 from lagfem.remeshing.refining import Cutter, refined, refined_start, worst_cells
 from lagfem.stepping.motion import COARSE, Warn
-from lagfem.time.state import State
+from lagfem.time.state import Resolution, State
 
 # The user is told of an error above the first share, and of a blow-up that is off by the second.
 _GROSS_ERROR, _GROSS_LAG = 0.025, 0.05
@@ -38,10 +38,12 @@ class Resolver:
         """Return the flow on a mesh that resolves its initial data."""
         cells = flow.body.cell_budget
         most = cells + int(_AT_START * (self._budget.cells(held=False) - cells))
+        # The error at a jump falls only with the root of what it does elsewhere.
+        tolerance = math.sqrt(flow.state.resolution.tolerance * Resolution().tolerance)
         for _ in range(_MOST_LEVELS if flow.start and most > cells else 0):
             assert flow.start is not None
             found = estimate.at_start(self._equation, flow.state, flow.start)
-            cutter = self._cutter(flow.state, found, most)
+            cutter = self._cutter(flow.state, found, tolerance, most)
             if not cutter or (finer := refined_start(flow, cutter)) is flow:
                 break
             flow = finer
@@ -63,7 +65,7 @@ class Resolver:
                 f"The mesh is too coarse: the estimated error is {found.error:.0%} of the solution "
                 f"at t = {state.t:.6g}, most of it near {found.place(state)}. {self._advice()}",
             )
-        cutter = self._cutter(state, found, self._budget.cells(held=state.is_held))
+        cutter = self._cutter(state, found, known.tolerance, self._budget.cells(held=state.is_held))
         # What the user sees is the result of a step, and not of a cut that nothing has healed.
         return refined(self._equation, state, cutter) if cutter and not is_shown else state
 
@@ -80,8 +82,8 @@ class Resolver:
     def _peaks(self, state: State) -> Floats:
         return self._equation.density(state, recovered=True).nodal.max(axis=1)
 
-    def _cutter(self, state: State, found: Estimate, most: int) -> Cutter | None:
-        body, tolerance = state.body, state.resolution.tolerance
+    def _cutter(self, state: State, found: Estimate, tolerance: float, most: int) -> Cutter | None:
+        body = state.body
         cells = sum_of(body.layout.comm, body.layout.cells)
         if (
             found.avoidable <= max(tolerance, _TOO_LATE * found.error)

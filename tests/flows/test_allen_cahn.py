@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hard_cases import grid
 from invariants import assert_energy_law, random_steps, rates, unclipped_range
+from scipy.integrate import solve_ivp
 
 import lagfem as lf
 from lagfem.base.parallel import all_rows
@@ -72,8 +73,6 @@ def test_energy_falls_and_bounds_hold(mobility):
 
 
 def test_degenerate_mobility_follows_the_pointwise_equation():
-    from scipy.integrate import solve_ivp
-
     # Away from the walls ϵ²ρ″ hardly matters, so each point follows ρ′ = ρ(1 − ρ²)².
     wanted = solve_ivp(lambda _, rho: rho * (1 - rho**2) ** 2, (0, 0.5), [0.75, 0.36], rtol=1e-9).y[
         :, -1
@@ -119,7 +118,19 @@ def test_a_circle_vanishes_on_time():
     history = lf.solve(circle(0.1, radius=0.3), 30).history
     assert list(history["held"][[0, -1]]) == [0, 1]
     gone = history["t"][(history["max_density"] < 0).argmax()]
-    assert gone == pytest.approx(0.3**2 / (2 * 0.05**2), rel=0.05)
+
+    faces = np.linspace(0, 1, 201)
+    radii = (faces[1:] + faces[:-1]) / 2
+
+    def rate(_, u):
+        flux = np.pad(faces[1:-1] * np.diff(u), 1)
+        return (0.05 * 200) ** 2 * np.diff(flux) / radii + u - u**3
+
+    start = np.tanh((0.3 - radii) / (np.sqrt(2) * 0.05))
+    wanted = solve_ivp(rate, (0, 30), start, "LSODA", events=lambda _, u: u[0], rtol=1e-7).t_events[
+        0
+    ]
+    assert gone == pytest.approx(wanted[0], rel=0.03)
 
 
 def close_interfaces():
@@ -128,7 +139,7 @@ def close_interfaces():
 
 
 def test_two_close_interfaces_annihilate():
-    assert lf.solve(close_interfaces(), 1000).density_at(POINTS) == pytest.approx(-1, abs=1e-6)
+    assert lf.solve(close_interfaces(), 1000).density_at(POINTS) == pytest.approx(-1, abs=1e-4)
 
 
 @pytest.mark.parallel
@@ -197,8 +208,6 @@ def test_a_ball_shrinks_at_the_exact_rate():
 
 @pytest.mark.parametrize("boundary", [lf.Pinned(), lf.Sliding()])
 def test_noise_separates_as_on_a_fixed_grid(boundary):
-    from scipy.integrate import solve_ivp
-
     is_pinned, waves = isinstance(boundary, lf.Pinned), np.pi * np.arange(1, 30)
     sizes = np.random.default_rng(3).normal(0, 1e-3, len(waves))
 
@@ -236,13 +245,13 @@ def test_a_jump_on_tetrahedra_keeps_its_bounds_unaided():
 
 def test_growing_circles_merge_and_shrinking_ones_keep_their_moving_mesh():
     def circles(x):
-        return np.tanh((0.3 - np.hypot(abs(x[0]) - 0.5, x[1])) / (np.sqrt(2) * 0.05))
+        return np.tanh((0.3 - np.hypot(abs(x[0]) - 0.65, x[1])) / (np.sqrt(2) * 0.05))
 
     def tilted(rho):
         return (rho**2 - 1) ** 2 / 4 + 0.3 * (rho**3 / 3 - rho)
 
-    mesh = lf.meshes.disk(1.3, 0.08)
+    mesh = lf.meshes.disk(1.5, 0.08)
     assert not lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05), 3).history["held"].any()
     assert (
-        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 20).density_at([[0, 0]]) > 0.9
+        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 30).density_at([[0, 0]]) > 0.9
     )

@@ -48,12 +48,14 @@ ENERGIES = {
 @pytest.mark.parametrize("dim", [1, 2])
 def test_held_and_moving_runs_converge_to_each_other(dim, name):
     gaps = []
+    options = {"steps": lf.FixedSteps(1e-3 if dim == 2 else 2e-4), "remesh": False}
+    moving = lf.solve(
+        closed(box(dim, 0.2 if dim == 2 else 0.02), wave, ENERGIES[name], 3), 0.02, **options
+    )
     for h in (0.1, 0.05) if dim == 2 else (0.04, 0.02, 0.01):
-        options = {"steps": lf.FixedSteps(5e-4 if dim == 2 else 1e-4), "remesh": False}
         held = checked_solve(
             closed(box(dim, h), wave, ENERGIES[name]), 0.02, motion="held", **options
         )
-        moving = lf.solve(closed(box(dim, h), wave, ENERGIES[name], 2), 0.02, **options)
         assert held.history["held"].all()
         assert not moving.history["held"].any()
         gaps.append(gap(held, moving, dim))

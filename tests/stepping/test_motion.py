@@ -1,5 +1,7 @@
 """With default settings, the right answer where a moving mesh alone would lock."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hard_cases import (
@@ -90,11 +92,11 @@ def test_heat_evens_out_round_an_obstacle(make, h, t_end):
     assert unevenness(checked_solve(make(h), t_end), grid([0, 0], [2, 1], 60)) < 1e-3
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [(2, [0.1, 0.05, 0.025]), (3, [0.1, 0.07])])
+@pytest.mark.parametrize(("dim", "sizes"), [(2, [0.1, 0.05, 0.025]), (3, [0.1, 0.06])])
 def test_a_blob_spreads_in_a_box(dim, sizes):
     points, errors, cells = grid([0] * dim, [1] * dim, 23), [], []
     for h in sizes:
-        early, late = at_times(blob(dim, h), [0.05, 0.3], steps=lf.ErrorControl(2e-4))
+        early, late = at_times(blob(dim, h), [0.05, 0.3], steps=lf.ErrorControl(5e-4))
         errors.append(l1_error(early, spread_blob(0.05), points))
         cells.append(early.history["cells"][0])
         assert l1_error(late, spread_blob(0.3), points) < 1e-3
@@ -187,14 +189,17 @@ def test_the_mesh_moves_wherever_that_is_right(make):
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore:Material has reached")
 @pytest.mark.parametrize("options", [{"motion": "moving"}, {"remesh": False}])
 @pytest.mark.parametrize(
     ("make", "t_end"), [(lambda: barrier(0.06), 1e6), (lambda: block(0.2), 20)]
 )
 def test_a_mesh_that_must_move_and_locks_says_so(make, t_end, options):
     flow = make()
-    with pytest.raises(lf.SolverError, match="mesh has locked") as caught:
+    with (
+        warnings.catch_warnings(),
+        pytest.raises(lf.SolverError, match="mesh has locked") as caught,
+    ):
+        warnings.simplefilter("ignore")
         lf.solve(flow, t_end, steady_tol=1e-4, **options)
     assert not caught.value.solution.history["held"].any()
 

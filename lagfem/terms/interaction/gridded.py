@@ -1,0 +1,120 @@
+"""The sum over pairs of points that stand still, in O(N log N) for any kernel.
+
+The kernel is split into one that is smooth at r = 0, which is convolved on a grid by FFT, and a
+rest of short range, which is a sparse matrix.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import fft, sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from lagfem.base.arrays import Floats
+from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
+from lagfem.terms.kernels import Kernel
+
+# By dimension: the grid's nodes for each point, and the width of the stencil that joins the two.
+_NODES_PER_POINT, _STENCIL = {1: 8, 2: 4, 3: 3}, {1: 8, 2: 6, 3: 6}
+# The rest reaches over so many spacings of the grid.
+_REACH = {1: 12.0, 2: 6.0, 3: 4.5}
+# Within that, the smooth kernel is the polynomial in r² that meets W at these multiples of it.
+_MATCHED = 1 + 0.06 * np.arange(5)
+# Where points cluster, they have so many neighbours that the direct sum is cheaper.
+_MOST_NEIGHBOURS = 500
+# The sum is checked at so many points, to this share of the range of its values.
+_CHECKED, _TOLERANCE = 40, 1e-4
+
+
+class GriddedSum:
+    """The potential Σⱼ mⱼ W(|yᵢ − yⱼ|) over j ≠ i. All is collective.
+
+    Attributes:
+        is_good: Whether it is cheap, and agrees with the direct sum. If not, it cannot be used.
+    """
+
+    def __init__(self, comm: Comm, kernel: Kernel, points: Floats, masses: Floats) -> None:
+        self._comm, self._kernel, dim = comm, kernel, points.shape[1]
+        everyone, first = all_rows(comm, points), comm.exscan(len(points)) or 0
+        lower, sides = everyone.min(axis=0), np.ptp(everyone, axis=0)
+        spacing = (sides.prod() / (_NODES_PER_POINT[dim] * len(everyone))) ** (1 / dim)
+        self._reach = _REACH[dim] * spacing
+        own, others = KDTree(points), KDTree(everyone)
+        pairs = sum_of(comm, own.count_neighbors(others, self._reach))
+        self.is_good = pairs <= _MOST_NEIGHBOURS * len(everyone)
+        if not self.is_good:
+            return
+
+        self._cap = Polynomial.fit(
+            _MATCHED, self._exact(self._reach * np.sqrt(_MATCHED)), len(_MATCHED) - 1
+        )
+        near = own.sparse_distance_matrix(others, self._reach, output_type="ndarray")
+        rest = np.where(near["i"] + first == near["j"], 0, self._exact(near["v"])) - self._smooth(
+            near["v"]
+        )
+        self._near = sparse.csr_array((rest, (near["i"], near["j"])), (len(points), len(everyone)))
+
+        self._shape = tuple((sides / spacing).astype(int) + _STENCIL[dim] + 1)
+        self._padded = [fft.next_fast_len(2 * n, real=True) for n in self._shape]
+        offsets = np.meshgrid(
+            *(np.minimum(np.arange(n), n - np.arange(n)) for n in self._padded),
+            indexing="ij",
+            sparse=True,
+        )
+        distances = spacing * np.sqrt(sum(offset**2 for offset in offsets))
+        self._spectrum = fft.rfftn(self._smooth(distances)).real
+        self._to_points = _interpolation((points - lower) / spacing, self._shape)
+        self.is_good = self._agrees(everyone, first, masses)
+
+    def __call__(self, masses: Floats) -> Floats:
+        """Return the potential at this rank's points, given their masses."""
+        grid = total(self._comm, masses @ self._to_points).reshape(self._shape)
+        smooth = fft.irfftn(fft.rfftn(grid, self._padded) * self._spectrum, self._padded)
+        far = self._to_points @ smooth[tuple(map(slice, self._shape))].ravel()
+        return far + self._near @ all_rows(self._comm, masses)
+
+    def _exact(self, r: Floats) -> Floats:
+        return self._kernel.derivatives(r)[0]
+
+    def _smooth(self, r: Floats) -> Floats:
+        far = self._exact(np.maximum(r, self._reach))
+        return np.where(r < self._reach, self._cap((np.minimum(r / self._reach, 1)) ** 2), far)
+
+    def _agrees(self, everyone: Floats, first: int, masses: Floats) -> bool:
+        """Compare with the direct sum, for masses that ripple, at points that any ranks choose."""
+        order = np.lexsort(everyone.T)
+        chosen = order[:: len(order) // _CHECKED + 1]
+        ripple = 1 + np.cos(np.pi * everyone[:, 0] / self._reach / 4)
+        masses = masses * ripple[first : first + len(masses)]
+        table = self._exact(cdist(everyone[chosen], everyone))
+        table[np.arange(len(chosen)), chosen] = 0
+        wanted, found = (
+            table @ all_rows(self._comm, masses),
+            all_rows(self._comm, self(masses))[chosen],
+        )
+        return not largest(
+            self._comm, not np.abs(found - wanted).max() <= _TOLERANCE * np.ptp(wanted)
+        )
+
+
+def _interpolation(places: Floats, shape: tuple[int, ...]) -> sparse.csr_array:
+    """Return Lagrange interpolation to places, in spacings from the lowest, from a padded grid."""
+    count, dim = places.shape
+    width = _STENCIL[dim]
+    starts = np.floor(places).astype(np.int32)
+    local, weights = places - starts + width // 2 - 1, np.ones((count, dim, width))
+    for node, other in itertools.permutations(range(width), 2):
+        weights[:, :, node] *= (local - other) / (node - other)
+    entries: Floats = np.ones((count, 1))
+    columns = np.zeros((count, 1), dtype=np.int32)
+    for axis in range(dim):
+        size = width ** (axis + 1)
+        entries = (entries[:, :, None] * weights[:, None, axis]).reshape(count, size)
+        steps = starts[:, axis, None] + np.arange(width, dtype=np.int32)
+        columns = (columns[:, :, None] * int(shape[axis]) + steps[:, None]).reshape(count, size)
+    pointers = np.arange(count + 1) * width**dim
+    return sparse.csr_array(
+        (entries.ravel(), columns.ravel(), pointers), (count, int(np.prod(shape)))
+    )
