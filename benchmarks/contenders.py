@@ -68,7 +68,9 @@ def _bump(case: str, degree: int, h: float, count: int) -> Solve:
 
     def solve() -> Callable[[], float]:
         end = radial.BUMP_END_TIME
-        solution = lf.solve(flow, end, steps=lf.FixedSteps(end / count), progress=False)
+        solution = lf.solve(
+            flow, end, steps=lf.FixedSteps(end / count), remesh=False, progress=False
+        )
         return lambda: radial.l1_error(
             lambda points: solution.density_at(points, recovered=True), REFERENCES[case]()
         )
@@ -86,6 +88,8 @@ def _keller_segel(degree: int, finest: float, growth: float, rtol: float) -> Sol
 
     def solve() -> Callable[[], float]:
         solution = lf.solve(flow, 0.15, steps=lf.ErrorControl(rtol), remesh=False, progress=False)
-        return lambda: abs(solution.density_at([[0, 0]])[0] / radial.keller_segel_peak(0.15) - 1)
+        return lambda: abs(
+            solution.density_at([[0, 0]], recovered=False)[0] / radial.keller_segel_peak(0.15) - 1
+        )
 
     return solve

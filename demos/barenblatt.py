@@ -41,9 +41,10 @@ def one(
     points = np.random.default_rng(0).uniform(-2, 2, (2, 40_000))
     wanted = exact(m, t, points)
     return bookkeeping(solution) | {
-        "ρ(0)": solution.density_at([(0, 0)])[0],
+        "ρ(0)": solution.density_at([(0, 0)], recovered=False)[0],
         "front radius": np.hypot(*moved).mean(),
-        "L¹ error": np.abs(solution.density_at(points.T) - wanted).sum() / wanted.sum(),
+        "L¹ error": np.abs(solution.density_at(points.T, recovered=False) - wanted).sum()
+        / wanted.sum(),
     }
 
 

@@ -37,7 +37,7 @@ def run(out: Path, small: bool = False) -> Figures:
         gathered.plot(out / f"mesh-{gathered.t:g}.png", view="mesh")
     solution.plot_history(out / "history.png")
     figures = {
-        "ρ at the probes": solution.density_at(PROBES),
+        "ρ at the probes": solution.density_at(PROBES, recovered=False),
         "recovered": solution.density_at(PROBES, recovered=True),
     }
     return {"t = 0.6": figures | bookkeeping(solution)}

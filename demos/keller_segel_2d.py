@@ -36,7 +36,7 @@ def one(out: Path, name: str, cells: int) -> dict[str, float]:
     solution.plot_history(out / f"{name}-history.png")
     moment = solution.history["second_moment"]
     return bookkeeping(solution) | {
-        "ρ(0)": solution.density_at([(0, 0)])[0],
+        "ρ(0)": solution.density_at([(0, 0)], recovered=False)[0],
         "second moment's slope": (moment[-1] - moment[0]) / t_end,
     }
 

@@ -3,7 +3,9 @@
 from functools import cache
 
 import numpy as np
-from hard_cases import grid
+from hard_cases import closed, grid
+
+import lagfem as lf
 
 _WAVES = np.pi / 4 * np.arange(1, 9)
 _SIZES = np.random.default_rng(0).normal(0, 0.006, (8, 8))
@@ -12,6 +14,13 @@ _SIZES = np.random.default_rng(0).normal(0, 0.006, (8, 8))
 def noise(x):
     across, along = (np.cos(np.outer(_WAVES, x[i] + 2)) for i in (0, 1))
     return 1 + ((_SIZES.T @ across) * along).sum(axis=0)
+
+
+def clumps(h):
+    energy = lf.InternalEnergy(lambda u: 0.05 * u**3) + lf.Interaction(
+        lf.kernels.Gaussian(-2, 0.25)
+    )
+    return closed(lf.meshes.rectangle((-2, -2), (2, 2), h), noise, energy)
 
 
 @cache

@@ -127,3 +127,31 @@ def spread_blob(t):
 
 def keller_segel():
     return lf.Entropy() + lf.Interaction(lf.kernels.Logarithmic(1 / (2 * np.pi)))
+
+
+def spike(cells, comm=WORLD):
+    return closed(
+        lf.meshes.interval(0, 2 * np.pi, cells, comm=comm), spread_spike(0), lf.Entropy(0.02)
+    )
+
+
+def spread_spike(t):
+    square = 0.002**2 + 0.08 * t
+    return lambda x: (
+        sum(np.exp(-((x[0] - side * np.pi / 4) ** 2) / square) for side in (-1, 1))
+        / np.sqrt(np.pi * square)
+    )
+
+
+def corner_collapse(h):
+    mesh = lf.meshes.rectangle((-1, -1), (1, 1), h)
+    return closed(
+        mesh,
+        lambda x: 0.5 + 140 * np.exp(-((x[0] - 0.8) ** 2 + (x[1] - 0.8) ** 2) / 0.1),
+        keller_segel(),
+    )
+
+
+def square_block(h):
+    mesh = lf.meshes.rectangle((-2, -2), (2, 2), h)
+    return closed(mesh, lambda x: 1.0 * (abs(x).max(axis=0) < 0.5), lf.PorousMedium(30))

@@ -35,6 +35,10 @@ def unclipped_range(solution):
     if solution._state.is_held:
         values = solution._state.values
         return min_of(layout.comm, values), max_of(layout.comm, values)
+    if solution._body.cell_budget > solution._state.resolution.own_cells and profile.bounds[0] == 0:
+        # A cut cell keeps its parent's polynomial, of which the positive part is the density.
+        values = solution._body.weight
+        return min_of(layout.comm, values), max_of(layout.comm, values)
     values = profile.coefficients @ simplex(layout.dim, profile.degree).values(layout.points).T
     values = np.exp(values) if profile.power == 0 else values
     return min_of(layout.comm, values), max_of(layout.comm, values)

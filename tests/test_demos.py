@@ -12,11 +12,11 @@ from benchmarks import radial
 from benchmarks.validation import references
 from benchmarks.validation.runs import load
 
-# The paper's random steps and some of its controls exceed the proven ratio. Nothing else may warn.
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:A step ratio exceeds"),
-    pytest.mark.filterwarnings("error:(?!A step ratio exceeds):lagfem.LagfemWarning"),
-]
+# The paper's random steps and some of its controls exceed the proven ratio. And the small
+# meshes are too coarse. Nothing else may warn.
+pytestmark = pytest.mark.filterwarnings(
+    "error:(?!A step ratio exceeds|The mesh is too):lagfem.LagfemWarning"
+)
 
 
 def run(name, out, pictures):
@@ -110,6 +110,11 @@ def test_command_line_defaults_to_a_folder_named_after_the_demo(monkeypatch, cap
     assert words[:8] == ["run", "folder", "output/drop", "small", "1", "errors", "0.5", "0.25"]
 
 
+def test_corridor(shared_path):
+    assert run("corridor", shared_path, 1)["corridor"]["held from t"] > 0
+
+
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 def test_quickstart(shared_path):
     assert len(run("quickstart", shared_path, 1)) == 1
 

@@ -43,6 +43,14 @@ def test_api_examples():
     assert run("docs/api.md")["peak"] > 15
 
 
+def test_held_mesh_example():
+    assert run("docs/held-mesh.md")["solution"].history["held"][-1]
+
+
+def test_accuracy_example():
+    assert run("docs/accuracy.md")["solution"].error_estimate < 1e-3
+
+
 def test_mesh_examples():
     assert any(isinstance(value, lf.meshes.mesh.Mesh) for value in run("docs/meshes.md").values())
 

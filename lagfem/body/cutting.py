@@ -142,6 +142,7 @@ def cut_body(
         layout.from_cells(_restricted(old.basis, array[old.cell_nodes], cut, layout.basis.nodes))
         for array in (body.origin, *carried)
     )
+    origin[layout.cell_nodes[:, : dim + 1]] = layout.corners()  # They differ by round-off.
     basis = simplex(dim, body.profile.degree)
     coefficients = _restricted(basis, body.profile.coefficients[:, :, None], cut, basis.nodes)
     profile = replace(body.profile, coefficients=coefficients[:, :, 0])

@@ -17,8 +17,6 @@ from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import MeshData, distribute
 
-_ROUND_OFF = 1e-14
-
 
 @dataclass(frozen=True)
 class GatheredBody:
@@ -143,9 +141,7 @@ def straightened(body: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]
     """Return the body with the vertices of its straight cells where its origin has them."""
     layout = body.layout
     corners = body.origin[layout.cell_nodes[:, : layout.dim + 1]]
-    if largest(
-        layout.comm, not np.allclose(corners, layout.corners(), 0, _ROUND_OFF * body.extent)
-    ):
+    if largest(layout.comm, not np.array_equal(corners, layout.corners())):
         return GatheredBody.of(body, carried).restore(layout.comm)
     return body, carried
 

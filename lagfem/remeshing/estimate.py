@@ -6,6 +6,7 @@ as much as the solution is changing: it is forgotten near a steady state, and ma
 instability or a blow-up.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,8 @@ from lagfem.time.state import Resolution, State
 _DAMPED = 0.4
 # An error that is made before this share of the time fades with the root of that share.
 _LASTING = 0.3
+# By this exponent, even round-off has grown to the size of the solution.
+_FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
 # changed by the share, the time has grown by the factor, or an instability by the exponent.
 _STEPS, _CHANGE, _LATER, _GROWTH = 6, 0.1, 4.0, 0.5
@@ -52,15 +55,17 @@ class Estimate:
         return format_point(rows[rows[:, 0].argmax(), 1:])
 
 
-def is_due(state: State) -> bool:
+def is_due(state: State, until: float) -> bool:
     """Tell whether enough has happened since the last estimate."""
     known = state.resolution
+    if state.past.settled_dt:
+        return False
+    # Long steps could otherwise pass the last moments at which refining still helps.
+    if any(known.t < share * until <= state.t for share in (_LASTING / 3, _LASTING)):
+        return True
     has_grown = state.past.growth * (state.t - known.t) > _GROWTH
-    return (
-        known.steps >= _STEPS
-        and not state.past.settled_dt
-        and (known.change > _CHANGE or state.t > _LATER * known.t or has_grown)
-    )
+    has_moved_on = known.change > _CHANGE or state.t > _LATER * known.t or has_grown
+    return known.steps >= _STEPS and has_moved_on
 
 
 def at_start(equation: Equation, state: State, start: Start) -> Estimate:
@@ -88,14 +93,23 @@ def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, 
     )
     rate_error = sum_of(comm, rates)
     lag = known.lag + (state.t - known.t) * (rate_error + (known.rate_error or rate_error)) / 2
-    # An instability will turn a wrong rate into an error of that size, however faint it still is.
-    cells = errors + rates * (1.0 if is_unstable else min(past.change * state.t, 1.0))
+    cells = errors + rates * _leverage(state, until, is_unstable)
     if not (is_unstable or equation.collapses or until == np.inf):
         cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
     found = Estimate(sum_of(comm, errors) + lag * past.change, cells, sum_of(comm, cells))
     return found, replace(
         known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag, error=found.error
     )
+
+
+def _leverage(state: State, until: float, is_unstable: bool) -> float:
+    """Return the error that a wrong rate will cause, over the rate's relative error."""
+    past = state.past
+    if not is_unstable:
+        return min(past.change * state.t, 1.0)
+    # However faint an instability still is, it may be fully grown when the user looks.
+    grown = past.change * math.exp(min(past.growth * (until - state.t), _FULLY_GROWN))
+    return min(until * min(grown, max(past.growth, past.change)), 1.0)
 
 
 def _beyond_the_chords(body: Body, start: Start, density: Floats) -> Floats:

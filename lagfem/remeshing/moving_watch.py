@@ -32,6 +32,8 @@ _AT_REST, _FAR = 0.06, 0.05
 # Jumps between cells are an error of the first order. By this share of the mass they have grown
 # beyond the error of a held mesh.
 _JUMPS = 0.02
+# They are harmless while the recovered density is within this share of the tolerance.
+_NOTICEABLE = 0.5
 # Where the diffusivity has fallen to this share as the density rose, a cell no longer resists
 # being squeezed, and its neighbours' errors make false peaks in it.
 _SLACK = 0.01
@@ -88,7 +90,7 @@ class MovingWatch(Watch):
             return Finding(Trouble.TREADMILL, _LOCKED.format(after.t), self._allowance(after))
         if is_worn:
             return Finding(Trouble.WEAR, "The cells have worn out")
-        if self._prefers_holding and self._jumps(after.x) > self._initial_jumps + _JUMPS:
+        if self._prefers_holding and self._jumps_matter(after):
             return Finding(Trouble.JUMPS, "The density jumps between cells")
         return None
 
@@ -179,6 +181,15 @@ class MovingWatch(Watch):
         if not self._body.generation or state.past.change * state.t > _AT_REST:
             return False
         return self._system.distance(state.x, self._body.origin) > _FAR
+
+    def _jumps_matter(self, state: State) -> bool:
+        if self._jumps(state.x) <= self._initial_jumps + _JUMPS:
+            return False
+        density = self._equation.density(state, recovered=True)
+        return (
+            sum_of(density.layout.comm, density.errors())
+            > _NOTICEABLE * state.resolution.tolerance * density.size
+        )
 
     @cached_property
     def _initial_jumps(self) -> float:

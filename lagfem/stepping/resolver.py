@@ -55,7 +55,7 @@ class Resolver:
         known = replace(known, steps=known.steps + 1, change=known.change + past.change * past.dt)
         state = replace(state, resolution=known)
         is_stale = known.change > _HARDLY_CHANGED or not known.t or known.error > _GROSS_ERROR
-        if not (estimate.is_due(state) or (is_shown and is_stale)):
+        if not (estimate.is_due(state, until) or (is_shown and is_stale)):
             return state
         found, known = estimate.estimate(self._equation, state, until)
         state = replace(state, resolution=known)

@@ -39,7 +39,7 @@ class Resolution:
         error: That estimate, of the relative L¹ error.
     """
 
-    tolerance: float = 0.012
+    tolerance: float = 0.015
     own_cells: int = 0
     t: float = 0.0
     steps: int = 0

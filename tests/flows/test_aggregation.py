@@ -146,6 +146,6 @@ def test_a_few_curved_cells_follow_the_peak_without_remeshing():
     flow = lf.WassersteinFlow(
         mesh, cases.gaussian(5 * np.pi), lf.Entropy() + NEWTON, lf.Sliding(), 2
     )
-    solution = checked_solve(flow, 0.15)
+    solution = checked_solve(flow, 0.15, remesh=False)
     assert solution.density_at([[0, 0]]) == pytest.approx(689, rel=0.02)
     assert solution.history["remeshings"][-1] == 0

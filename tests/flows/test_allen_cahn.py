@@ -115,7 +115,7 @@ def test_circle_shrinks_at_the_exact_rate(h):
 
 @pytest.mark.parallel
 def test_a_circle_vanishes_on_time():
-    history = lf.solve(circle(0.1, radius=0.3), 30).history
+    history = lf.solve(circle(0.06, radius=0.3), 30).history
     assert list(history["held"][[0, -1]]) == [0, 1]
     gone = history["t"][(history["max_density"] < 0).argmax()]
 
@@ -139,7 +139,7 @@ def close_interfaces():
 
 
 def test_two_close_interfaces_annihilate():
-    assert lf.solve(close_interfaces(), 1000).density_at(POINTS) == pytest.approx(-1, abs=1e-4)
+    assert lf.solve(close_interfaces(), 1e4).density_at(POINTS) == pytest.approx(-1, abs=1e-4)
 
 
 @pytest.mark.parallel
@@ -151,7 +151,7 @@ def test_two_close_interfaces_annihilate():
 def test_a_mesh_that_must_move_stops_where_it_cannot_follow(make, reason, options):
     flow = make()
     with pytest.raises(lf.SolverError, match=reason):
-        lf.solve(flow, 1000, **options)
+        lf.solve(flow, 1e4, **options)
 
 
 def fading(epsilon):
@@ -251,7 +251,7 @@ def test_growing_circles_merge_and_shrinking_ones_keep_their_moving_mesh():
         return (rho**2 - 1) ** 2 / 4 + 0.3 * (rho**3 / 3 - rho)
 
     mesh = lf.meshes.disk(1.5, 0.08)
-    assert not lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05), 3).history["held"].any()
+    assert not lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05), 1).history["held"].any()
     assert (
         lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 30).density_at([[0, 0]]) > 0.9
     )

@@ -54,7 +54,10 @@ def test_recovered_density_converges_faster_and_keeps_mass_and_sign():
         for run in runs
     ]
     assert order(runs, errors) > 1.8
-    assert errors[-1] < radial.l1_error(runs[-1].density_at, radial.bump()) / 5
+    assert (
+        errors[-1]
+        < radial.l1_error(lambda p: runs[-1].density_at(p, recovered=False), radial.bump()) / 5
+    )
     frame = runs[-1].frame(recovered=True)
     assert frame.nodal_density.min() >= 0
     nodal_mass = frame.nodal_density[frame.cells].mean(axis=1) @ frame.volumes

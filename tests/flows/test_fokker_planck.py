@@ -59,7 +59,7 @@ def test_ornstein_uhlenbeck(dim):
     mesh = lf.meshes.interval(-2, 4, 300) if dim == 1 else lf.meshes.disk(3, 0.2, center=(1, 0))
     energy = lf.Entropy() + lf.Potential(lambda x: ufl.dot(x, x) / 2)
     solution = checked_solve(lf.WassersteinFlow(mesh, lambda x: exact(x, 0), energy), 1)
-    assert l1_error(solution, exact, scattered([-3] * dim, [4] * dim)) < 2e-3
+    assert l1_error(solution, exact, scattered([-3] * dim, [4] * dim), recovered=False) < 2e-3
 
 
 @pytest.mark.parallel

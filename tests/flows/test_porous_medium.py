@@ -106,7 +106,7 @@ def test_barenblatt_on_its_support(dim, m, h):
     assert dim != 2 or solution.history["cells"][0] <= 2000
     assert front(solution) == pytest.approx(radius, rel=1e-3 if dim < 3 else 5e-3)
     points = scattered([-radius / 2] * dim, [radius / 2] * dim, 500)
-    assert l1_error(solution, exact, points) < (1e-3 if dim < 3 else 5e-3)
+    assert l1_error(solution, exact, points, recovered=False) < (1e-3 if dim < 3 else 5e-3)
     assert solution.density_at(np.full((1, dim), radius * 1.01)) == 0
 
 

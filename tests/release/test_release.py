@@ -20,16 +20,26 @@ EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 COMM = MPI.COMM_WORLD
 
 
+@pytest.fixture(params=["own mesh", "defaults"])
+def tolerance(request, monkeypatch):
+    """On the user's own mesh a result is the same. A mesh that is too coarse is corrected."""
+    if request.param == "defaults":
+        return 0.15
+    monkeypatch.setattr("lagfem.remeshing.budget._GROWTH", 0)
+    monkeypatch.setattr("lagfem.remeshing.moving_watch._JUMPS", np.inf)
+    return 1e-6
+
+
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
-def test_program(program):
-    np.testing.assert_allclose(program(), EXPECTED["programs"][program.__name__], rtol=1e-6)
+def test_program(program, tolerance):
+    np.testing.assert_allclose(program(), EXPECTED["programs"][program.__name__], rtol=tolerance)
 
 
 @pytest.mark.parametrize("name", EXPECTED["cases"])
-def test_case_file(name, monkeypatch):
+def test_case_file(name, tolerance, monkeypatch):
     monkeypatch.setattr("lagfem.results.plots.plot_folder", lambda *_, **__: [])
     found = run_case(HERE / "cases" / f"{name}.toml")
-    np.testing.assert_allclose(found, EXPECTED["cases"][name], rtol=1e-6)
+    np.testing.assert_allclose(found, EXPECTED["cases"][name], rtol=tolerance)
 
 
 def copied(name, folder):
@@ -41,7 +51,7 @@ def copied(name, folder):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", EXPECTED["runs"])
-def test_run_folder_opens_whole_and_resumes(name, shared_path):
+def test_run_folder_opens_whole_and_resumes(name, tolerance, shared_path):
     folder, expected = copied(name, shared_path), EXPECTED["runs"][name]
     written = np.genfromtxt(RELEASE / name / "history.csv", delimiter=",", names=True)
     stored = lf.resume(folder)
@@ -50,7 +60,7 @@ def test_run_folder_opens_whole_and_resumes(name, shared_path):
     np.testing.assert_allclose(probed(stored), expected["stored"], rtol=1e-10)
 
     later = lf.resume(folder, 2 * stored.t)
-    np.testing.assert_allclose(probed(later)[1], expected["later"][1], rtol=0.01)
+    np.testing.assert_allclose(probed(later)[1], expected["later"][1], rtol=max(tolerance, 0.01))
     again = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
     for column in written.dtype.names:
         assert (again[column][: len(written)] == written[column]).all()

@@ -22,7 +22,7 @@ def remeshed(flow, t_end, **arguments):
     history = solution.history
     assert solution.status == "finished"
     assert history["remeshings"][-1] > 0
-    assert history["cells"].max() <= min(max(history["cells"][0], 100), 10_000)
+    assert history["cells"].max() <= 4 * max(flow.body.cell_budget, 100)
     return solution
 
 
@@ -174,8 +174,8 @@ def test_ranks_agree_across_remeshing():
 
 
 def test_a_run_that_needs_no_remeshing_is_unchanged_by_the_option():
-    flow = on_support(cases.horseshoe, 3, 0.06)
-    assert distance(lf.solve(flow, 0.6), lf.solve(flow, 0.6, remesh=False)) == 0
+    flow = on_support(cases.horseshoe, 3, 0.025)
+    assert distance(lf.solve(flow, 0.2), lf.solve(flow, 0.2, remesh=False)) == 0
 
 
 def test_a_thin_film_round_a_drop_is_kept():

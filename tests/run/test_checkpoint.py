@@ -136,7 +136,7 @@ def test_a_finished_run_goes_on_to_a_later_end(shared_path, steps):
 
 @pytest.mark.parallel
 def test_a_run_resumes_before_at_and_after_a_remeshing(shared_path):
-    flow, arguments = two_drops(COMM), {"output_times": 4}
+    flow, arguments = two_drops(COMM), {"output_times": 4, "max_cells": 1}
     whole = lf.solve(flow, 0.1, out=shared_path / "whole", **arguments)
     assert whole.history["remeshings"][-1] > 0
     row = int(np.argmax(whole.history["remeshings"] > 0))

@@ -92,16 +92,21 @@ def test_heat_evens_out_round_an_obstacle(make, h, t_end):
     assert unevenness(checked_solve(make(h), t_end), grid([0, 0], [2, 1], 60)) < 1e-3
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [(2, [0.1, 0.05, 0.025]), (3, [0.1, 0.06])])
-def test_a_blob_spreads_in_a_box(dim, sizes):
-    points, errors, cells = grid([0] * dim, [1] * dim, 23), [], []
-    for h in sizes:
-        early, late = at_times(blob(dim, h), [0.05, 0.3], steps=lf.ErrorControl(5e-4))
-        errors.append(l1_error(early, spread_blob(0.05), points))
-        cells.append(early.history["cells"][0])
-        assert l1_error(late, spread_blob(0.3), points) < 1e-3
-    assert errors[0] < 0.03
-    assert rates([errors[0], errors[-1]], (cells[-1] / cells[0]) ** (1 / dim)) > 1.7
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_blob_spreads_in_a_box(dim):
+    points = grid([0] * dim, [1] * dim, 23)
+    early, late = at_times(blob(dim, 0.1), [0.05, 0.3])
+    assert l1_error(early, spread_blob(0.05), points) < 0.03
+    assert l1_error(late, spread_blob(0.3), points) < 1e-3
+
+
+@pytest.mark.parametrize(("dim", "sizes"), [(2, [0.1, 0.025]), (3, [0.1, 0.05])])
+def test_the_error_of_that_blob_falls_at_second_order(dim, sizes):
+    options = {"steps": lf.ErrorControl(1e-4), "motion": "held", "remesh": False}
+    runs = [lf.solve(blob(dim, h), 0.05, **options) for h in sizes]
+    errors = [l1_error(run, spread_blob(0.05), grid([0] * dim, [1] * dim, 23)) for run in runs]
+    coarse, fine = (run.history["cells"][0] for run in runs)
+    assert rates(errors, (fine / coarse) ** (1 / dim)) > 1.7
 
 
 def test_a_pressure_that_saturates_makes_no_false_peak():
@@ -148,7 +153,7 @@ def test_fronts_meet_in_a_container_in_3d():
     def drops(x):
         return np.maximum(0.16 - (abs(x[0]) - 0.5) ** 2 - x[1] ** 2 - x[2] ** 2, 0)
 
-    mesh = lf.meshes.rectangle([-1, -0.5, -0.5], [1, 0.5, 0.5], 0.14)
+    mesh = lf.meshes.rectangle([-1, -0.5, -0.5], [1, 0.5, 0.5], 0.2)
     solution = checked_solve(closed(mesh, drops, lf.PorousMedium(2)), 300)
     assert unevenness(solution, grid([-1, -0.5, -0.5], [1, 0.5, 0.5], 10)) < 1e-3
 

@@ -151,7 +151,7 @@ def test_an_indefinite_hessian_is_shifted(monkeypatch):
 )
 @pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 def test_petsc_options_change_the_solver_and_not_the_answer(options):
-    flow, steps = bump(), lf.FixedSteps(0.005)
+    flow, steps = bump(0.12), lf.FixedSteps(0.005)
     with lf.Stepper(flow, steps=steps, petsc_options=options) as stepper:
         while stepper.t < 0.1:
             solution = stepper.step(until=0.1)

@@ -12,7 +12,7 @@ from scipy import fft, sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
 from lagfem.terms.kernels import Kernel
 
@@ -108,11 +108,11 @@ def _interpolation(places: Floats, shape: tuple[int, ...]) -> sparse.csr_array:
     for node, other in itertools.permutations(range(width), 2):
         weights[:, :, node] *= (local - other) / (node - other)
     entries: Floats = np.ones((count, 1))
-    columns = np.zeros((count, 1), dtype=np.int32)
+    columns: Ints = np.zeros((count, 1), dtype=np.int32)
     for axis in range(dim):
         size = width ** (axis + 1)
         entries = (entries[:, :, None] * weights[:, None, axis]).reshape(count, size)
-        steps = starts[:, axis, None] + np.arange(width, dtype=np.int32)
+        steps: Ints = starts[:, axis, None] + np.arange(width, dtype=np.int32)
         columns = (columns[:, :, None] * int(shape[axis]) + steps[:, None]).reshape(count, size)
     pointers = np.arange(count + 1) * width**dim
     return sparse.csr_array(
