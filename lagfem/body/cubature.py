@@ -5,9 +5,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from lagfem.base.arrays import Floats, Ints
-from lagfem.base.parallel import sum_of, total
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.parallel import Comm, all_rows, sum_of, total
 from lagfem.body.initial import Formula
 from lagfem.body.profile import ROUGH, Profile
 from lagfem.fem.layout import Layout
@@ -23,6 +24,8 @@ _INSIDE = 1e-7
 # mass. The error of each is about the second share of its range.
 _MASS_ERROR, _PIECE_ERROR = 2e-5, 0.12
 _MOST_PIECES, _MOST_HALVINGS = 400_000, 40
+# Fewer rough pieces than this belong to a feature that is hardly larger than they are.
+_FEW_PIECES = 300
 # The points in each piece that is still rough at the end, and their steps in each direction.
 _LAST_POINTS, _STEPS = 16, np.array([1 / 16, math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2])
 
@@ -57,10 +60,14 @@ def scan(layout: Layout, origin: Floats, formula: Formula, profile: Profile) -> 
         )
         # A piece that holds too little to matter is left as it is.
         is_rough &= errors > _MASS_ERROR * mass / max(pieces, 1)
-        means += np.bincount(cell[~is_rough], estimates[~is_rough], layout.cells)
-        cell, corners = cell[is_rough], corners[is_rough if halvings else piece[is_rough]]
         is_last = halvings == _MOST_HALVINGS or pieces * len(halves) > _MOST_PIECES
-        if is_last or variance <= (_MASS_ERROR * mass) ** 2:
+        is_last |= variance <= (_MASS_ERROR * mass) ** 2
+        corners = corners if halvings else corners[piece]
+        if not is_last and pieces < _FEW_PIECES:
+            is_rough = _with_neighbours(comm, _positions(layout, origin, cell, corners), is_rough)
+        means += np.bincount(cell[~is_rough], estimates[~is_rough], layout.cells)
+        cell, corners = cell[is_rough], corners[is_rough]
+        if is_last:
             break
         corners = (barycentric(halves) @ corners[:, None]).reshape(-1, dim + 1, dim)
         cell, share = cell.repeat(len(halves)), share / len(halves)
@@ -69,6 +76,13 @@ def scan(layout: Layout, origin: Floats, formula: Formula, profile: Profile) -> 
     places = _positions(layout, origin, cell, corners)
     values = np.maximum(formula(_scattered(places) @ places), 0)
     return Scan(means + np.bincount(cell, values.mean(axis=1) * share, layout.cells), misfits)
+
+
+def _with_neighbours(comm: Comm, corners: Floats, chosen: Mask) -> Mask:
+    """Also choose the pieces beside the chosen ones, into which a small feature may reach."""
+    centres = corners.mean(axis=1)
+    reaches = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    return KDTree(all_rows(comm, centres[chosen])).query(centres)[0] < 2 * reaches
 
 
 @cache

@@ -33,7 +33,7 @@ _AIM = 0.7
 # The first trial is graded for this many times the request, so that the second may meet it.
 _FIRST_TOLERANCE, _LOOSEST_TOLERANCE = 3.0, 0.05
 # Steps are never made finer than for this share of the request.
-_LEAST_TIME_SHARE = 1 / 30
+_LEAST_TIME_SHARE = 1 / 10
 # Cells are graded within this many times those of the evenly cut mesh.
 _GRADING_ROOM = 3
 
@@ -52,6 +52,11 @@ class Trial:
     is_confirmed: bool = False
 
     @property
+    def status(self) -> Status:
+        """How it ended."""
+        return self.solutions[-1].status
+
+    @property
     def cells(self) -> int:
         """The most cells that it had."""
         return int(self.solutions[-1].history["cells"].max())
@@ -64,39 +69,43 @@ type Runner = Callable[[Flow, Settings, int], list[Solution]]
 def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
     """Return the first trial that is accurate enough, or else the last, and its error."""
     assert settings.accuracy is not None
-    dim, cells = flow.body.layout.dim, flow.body.cell_budget
-    most = settings.max_cells or DEFAULT_MAX_CELLS[dim]
+    layout, cells = flow.body.layout, flow.body.cell_budget
+    dim, most = layout.dim, settings.max_cells or DEFAULT_MAX_CELLS[layout.dim]
     allowed = [n for n in _PARTS if n == 1 or cells * n**dim <= most]
-    enough = [n for n in allowed if cells * n**dim * flow.body.layout.degree >= _FEWEST_CELLS[dim]]
-    first = parts = min(enough[0] if enough else allowed[-1], allowed[max(len(allowed) - 2, 0)])
+    enough = [n for n in allowed if cells * n**dim * layout.degree >= _FEWEST_CELLS[dim]]
+    # The first trial leaves room for a second, without which nothing would be known.
+    first = parts = min(*enough[:1], *allowed[-3:], allowed[-1])
     trials: list[Trial] = []
+    sizes: list[float] = []
     gaps: list[float] = []
     while True:
-        finer, its_settings = _refined(flow, settings, parts, parts / first, most)
-        trials.append(Trial(finer, its_settings, parts, run(finer, its_settings, len(trials) + 1)))
-        last, wanted = trials[-1], _LEAST_STEP
-        if last.solutions[-1].status is Status.INTERRUPTED:
+        limit = most if trials else max(most // 2**dim, 1)
+        finer, its_settings = _refined(flow, settings, parts, parts / first, limit)
+        last = Trial(finer, its_settings, parts, run(finer, its_settings, len(trials) + 1))
+        error, step = last.solutions[-1].flow.state.resolution.error, _LEAST_STEP
+        if last.status is Status.INTERRUPTED:
             return last, math.inf
-        error = last.solutions[-1].flow.state.resolution.error
-        if len(trials) > 1:
-            gaps.append(_distance(trials[-2], last))
-            last = replace(last, is_confirmed=math.isfinite(gaps[-1]))
-            order = _order([trial.parts for trial in trials], gaps)
-            error = gaps[-1] / ((parts / trials[-2].parts) ** order - 1)
-            has_failed = [trial.solutions[-1].status is Status.FAILED for trial in trials[-2:]]
-            if error <= settings.accuracy or all(has_failed):
+        sizes.append(sizes[-1] / _finer_by(trials[-1], last, most) if trials else 1.0)
+        if trials:
+            gaps.append(_distance(trials[-1], last))
+            last, order = replace(last, is_confirmed=math.isfinite(gaps[-1])), _order(sizes, gaps)
+            error = gaps[-1] / ((sizes[-2] / sizes[-1]) ** order - 1)
+            if error <= settings.accuracy or last.status is trials[-1].status is Status.FAILED:
                 return last, error
-            wanted = min(
-                max((error / (_AIM * settings.accuracy)) ** (1 / order), wanted), _GREATEST_STEP
-            )
-        possible = [
-            n
-            for n in allowed
-            if n >= _LEAST_STEP * parts and last.cells * (n / parts) ** dim <= _GRADING_ROOM * most
-        ]
-        if not possible:
+            step = (error / (_AIM * settings.accuracy)) ** (1 / order)
+            # The first distance often overstates the error, so a cheaper trial comes between.
+            step = min(max(step / (1 if len(gaps) > 1 else 2), _LEAST_STEP), _GREATEST_STEP)
+        trials.append(last)
+        possible = [n for n in allowed if n >= _LEAST_STEP * parts]
+        if not possible or last.cells * _LEAST_STEP**dim > most:
             return last, error
-        parts = next((n for n in possible if n >= wanted * parts), possible[-1])
+        parts = next((n for n in possible if n >= step * parts), possible[-1])
+
+
+def _finer_by(coarse: Trial, fine: Trial, most: int) -> float:
+    """Return how many times smaller the cells are, which is less if they met their limit."""
+    ratio, dim = fine.parts / coarse.parts, fine.flow.body.layout.dim
+    return min(ratio, (most / coarse.cells) ** (1 / dim))
 
 
 def _refined(
@@ -110,7 +119,7 @@ def _refined(
     tolerance = min(_LOOSEST_TOLERANCE, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
     state, layout = replace(flow.state, resolution=Resolution(tolerance)), flow.body.layout
     cells = sum_of(layout.comm, layout.cells) * layout.degree**layout.dim
-    rtol = min(settings.steps.rtol, settings.accuracy) / fineness**2
+    rtol = min(4 * settings.steps.rtol, settings.accuracy) / fineness**2
     least = max(min(_LEAST_TIME_SHARE * settings.accuracy, settings.steps.rtol), LEAST_RTOL)
     steps = replace(settings.steps, rtol=max(rtol, least))
     settings = replace(settings, steps=steps, max_cells=int(min(_GRADING_ROOM * cells, most)))
@@ -130,10 +139,10 @@ def _distance(coarse: Trial, fine: Trial) -> float:
     return max(at_end, 0.0, *(relative_distance(*pair) for pair in earlier))
 
 
-def _order(parts: list[int], gaps: list[float]) -> float:
+def _order(sizes: list[float], gaps: list[float]) -> float:
     """Return the order that best explains the distances between the last three trials."""
     if len(gaps) < 2 or not 0 < gaps[-1] * gaps[-2] < math.inf:
         return _UNSEEN_ORDER
-    coarse, middle, fine = (float(n) ** -_ORDERS for n in parts[-3:])
+    coarse, middle, fine = (size**_ORDERS for size in sizes[-3:])
     misfits = np.log((coarse - middle) / (middle - fine) * gaps[-1] / gaps[-2])
     return float(_ORDERS[np.abs(misfits).argmin()])

@@ -155,7 +155,6 @@ class DensityPolicy(Policy):
                 return self._held(state)
         if finding.trouble is Trouble.SPILL:
             raise CannotGoOn(finding.message)
-        self._warn("peak", f"{finding.message}, so its height is wrong. Refine the mesh there.")
         return state
 
     def _held(self, state: State) -> State:

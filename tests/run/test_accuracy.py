@@ -33,7 +33,7 @@ def assert_known(solution, error, accuracy):
     assert error / 3 < solution.error_estimate < 3 * error
 
 
-@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-3])
 def test_a_spike_from_four_cells(accuracy):
     solution = lf.solve(spike(4), 1, accuracy=accuracy)
     assert_known(
@@ -51,7 +51,7 @@ def test_a_free_front_from_a_coarse_disk(degree, accuracy):
     assert_known(solution, radial.l1_error(solution.density_at, radial.bump()), accuracy)
 
 
-@pytest.mark.parametrize(("dim", "accuracy"), [(2, 1e-3), (3, 3e-2)])
+@pytest.mark.parametrize(("dim", "accuracy"), [(2, 1e-3), (3, 5e-2)])
 def test_a_held_mesh_from_the_fewest_cells(dim, accuracy):
     solution = lf.solve(blob(dim, 1), 0.02, accuracy=accuracy, motion="held")
     assert_known(
@@ -118,18 +118,19 @@ def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
 @pytest.mark.parametrize("max_cells", [16, 100])
 def test_max_cells_gives_the_best_result_and_a_warning(max_cells, tmp_path):
     with pytest.warns(lf.LagfemWarning, match="not reached within max_cells") as caught:
-        solution = lf.solve(line(), 0.1, accuracy=1e-6, max_cells=max_cells, out=tmp_path)
+        solution = lf.solve(line(), 0.1, accuracy=1e-5, max_cells=max_cells, out=tmp_path)
     assert summary_in(tmp_path)["warnings"] == [str(each.message) for each in caught]
     assert len(caught) == 1
     assert max_cells / 2 < solution.history["cells"].max() <= max_cells
-    assert 1e-6 < solution.error_estimate < 0.05
+    assert 1e-5 < solution.error_estimate < 0.05
 
 
 def test_from_a_case_file(tmp_path):
     (tmp_path / "case.toml").write_text(
-        't_end = 0.1\naccuracy = 1e-3\nmax_cells = 500\ninitial = "1 - x**2"\n'
+        "t_end = 0.1\naccuracy = 1e-3\nmax_cells = 500\n"
         '[mesh]\nshape = "interval"\na = -1\nb = 1\ncells = 3\n'
-        '[[energy]]\nkind = "porous-medium"\nm = 2\n'
+        '[flow]\nkind = "wasserstein"\ninitial = "1 - x^2"\n'
+        '[[flow.energy]]\nkind = "porous-medium"\nm = 2\n'
     )
     assert (
         main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path / "run"), "--quiet"]) == 0

@@ -111,7 +111,7 @@ def test_a_run_resumes_across_a_refinement(offset, shared_path):
 
 def test_results_are_recovered_from_the_first_step():
     seen, points = lf.Recorder(), scattered([-0.5, -0.5], [0.5, 0.5], 50)
-    lf.solve(narrowing(h=0.1), 0.01, observers=[seen])
+    lf.solve(narrowing(h=0.1), 0.01, observers=[seen], motion="moving")
     for each in seen.solutions[1], seen.solutions[-1]:
         assert (each.density_at(points) == each.density_at(points, recovered=True)).all()
         assert (each.density_at(points) != each.density_at(points, recovered=False)).any()
