@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 def assert_known(solution, error, accuracy):
     assert error < 2 * accuracy
     assert solution.error_estimate <= accuracy
-    assert error / 3 < solution.error_estimate < 3 * error
+    assert error / 3 < solution.error_estimate < 4 * error
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3])

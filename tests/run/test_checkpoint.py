@@ -81,7 +81,7 @@ CASES = {
     "interaction": (interacting, 0.1, {}),
     "Allen-Cahn": (phases, 0.3, {}),
     "1D": (line, 0.1, {}),
-    "3D": (ball, 0.05, {}),
+    "3D": (ball, 0.05, {"max_cells": 1}),
     "remeshing": (two_drops, 0.1, {}),
 }
 

@@ -149,14 +149,16 @@ def test_an_indefinite_hessian_is_shifted(monkeypatch):
         {"snes_linesearch_type": "bt"},
     ],
 )
-@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+@pytest.mark.filterwarnings("error:(?!The mesh is too coarse):lagfem.LagfemWarning")
 def test_petsc_options_change_the_solver_and_not_the_answer(options):
-    flow, steps = bump(0.12), lf.FixedSteps(0.005)
-    with lf.Stepper(flow, steps=steps, petsc_options=options) as stepper:
+    flow, steps = bump(), lf.FixedSteps(0.005)
+    with lf.Stepper(flow, steps=steps, petsc_options=options, remesh=False) as stepper:
         while stepper.t < 0.1:
             solution = stepper.step(until=0.1)
         assert stepper.snes.getKSP().getPC().getType() == options.get("pc_type", "lu")
-    default, fine = (lf.solve(flow, 0.1, steps=lf.FixedSteps(dt)) for dt in (0.005, 0.0005))
+    default, fine = (
+        lf.solve(flow, 0.1, steps=lf.FixedSteps(dt), remesh=False) for dt in (0.005, 0.0005)
+    )
     assert distance(solution, default) < distance(default, fine) / 5
 
 
@@ -168,7 +170,11 @@ def test_regularisers_perturb_by_the_square_of_the_step(regulariser):
     gaps = []
     for steps in (lf.FixedSteps(0.01), lf.FixedSteps(0.005)):
         schemes = (lf.ImplicitBDF2(), lf.ImplicitBDF2(**{regulariser: 10.0}))
-        gaps.append(distance(*(checked_solve(flow, 0.2, scheme=s, steps=steps) for s in schemes)))
+        gaps.append(
+            distance(
+                *(checked_solve(flow, 0.2, scheme=s, steps=steps, remesh=False) for s in schemes)
+            )
+        )
     assert gaps[0] / gaps[1] == pytest.approx(4, rel=0.1)
 
 

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 from lagfem import kernels
 from lagfem.terms.interaction.gridded import GriddedSum
+from lagfem.terms.interaction.pair_sum import PairSum
 
 COMM = MPI.COMM_WORLD
 
@@ -34,3 +35,26 @@ def test_it_declines_a_kernel_that_the_grid_cannot_follow_and_a_cluster():
         MPI.COMM_SELF, kernels.Radial(lambda r: np.cos(90 * r)), points, np.ones(1500)
     ).is_good
     assert not GriddedSum(MPI.COMM_SELF, kernels.Logarithmic(1), points**21, np.ones(1500)).is_good
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize(
+    ("kernel", "is_smooth"),
+    [(kernels.Gaussian(-2, 0.3), True), (kernels.Morse(1, 1, 0.5, 0.3), False)],
+    ids=repr,
+)
+def test_moving_points_get_the_forces_of_the_direct_sum(dim, kernel, is_smooth):
+    random = np.random.default_rng(COMM.rank)
+    (points, direction), masses = (
+        random.uniform(-1, 1, (2, 3000 // COMM.size, dim)),
+        random.uniform(0, 1, 3000 // COMM.size),
+    )
+    chosen, direct = (PairSum(COMM, kernel, masses, dim, method) for method in (None, "direct"))
+    for y in (points, 1.4 * points + 3):
+        found, wanted = (
+            (*each.evaluate(y), each.hessian_product(y, direction)) for each in (chosen, direct)
+        )
+        for one, other, tolerance in zip(found, wanted, (1e-7, 1e-6, 1e-4), strict=True):
+            assert one == pytest.approx(other, abs=tolerance * np.abs(other).max())
+    assert (chosen._pairs._convolution is not None) == is_smooth

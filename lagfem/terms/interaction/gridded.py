@@ -4,16 +4,15 @@ The kernel is split into one that is smooth at r = 0, which is convolved on a gr
 rest of short range, which is a sparse matrix.
 """
 
-import itertools
-
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy import fft, sparse
+from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats
 from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
+from lagfem.terms.interaction.stencils import Convolution, Stencils
 from lagfem.terms.kernels import Kernel
 
 # By dimension: the grid's nodes for each point, and the width of the stencil that joins the two.
@@ -56,23 +55,14 @@ class GriddedSum:
         )
         self._near = sparse.csr_array((rest, (near["i"], near["j"])), (len(points), len(everyone)))
 
-        self._shape = tuple((sides / spacing).astype(int) + _STENCIL[dim] + 1)
-        self._padded = [fft.next_fast_len(2 * n, real=True) for n in self._shape]
-        offsets = np.meshgrid(
-            *(np.minimum(np.arange(n), n - np.arange(n)) for n in self._padded),
-            indexing="ij",
-            sparse=True,
-        )
-        distances = spacing * np.sqrt(sum(offset**2 for offset in offsets))
-        self._spectrum = fft.rfftn(self._smooth(distances)).real
-        self._to_points = _interpolation((points - lower) / spacing, self._shape)
+        shape = tuple((sides / spacing).astype(int) + _STENCIL[dim] + 1)
+        self._convolution = Convolution(self._smooth, shape, spacing)
+        self._to_points = Stencils((points - lower) / spacing, shape, _STENCIL[dim]).matrix()
         self.is_good = self._agrees(everyone, first, masses)
 
     def __call__(self, masses: Floats) -> Floats:
         """Return the potential at this rank's points, given their masses."""
-        grid = total(self._comm, masses @ self._to_points).reshape(self._shape)
-        smooth = fft.irfftn(fft.rfftn(grid, self._padded) * self._spectrum, self._padded)
-        far = self._to_points @ smooth[tuple(map(slice, self._shape))].ravel()
+        far = self._to_points @ self._convolution(total(self._comm, masses @ self._to_points))
         return far + self._near @ all_rows(self._comm, masses)
 
     def _exact(self, r: Floats) -> Floats:
@@ -97,24 +87,3 @@ class GriddedSum:
         return not largest(
             self._comm, not np.abs(found - wanted).max() <= _TOLERANCE * np.ptp(wanted)
         )
-
-
-def _interpolation(places: Floats, shape: tuple[int, ...]) -> sparse.csr_array:
-    """Return Lagrange interpolation to places, in spacings from the lowest, from a padded grid."""
-    count, dim = places.shape
-    width = _STENCIL[dim]
-    starts = np.floor(places).astype(np.int32)
-    local, weights = places - starts + width // 2 - 1, np.ones((count, dim, width))
-    for node, other in itertools.permutations(range(width), 2):
-        weights[:, :, node] *= (local - other) / (node - other)
-    entries: Floats = np.ones((count, 1))
-    columns: Ints = np.zeros((count, 1), dtype=np.int32)
-    for axis in range(dim):
-        size = width ** (axis + 1)
-        entries = (entries[:, :, None] * weights[:, None, axis]).reshape(count, size)
-        steps: Ints = starts[:, axis, None] + np.arange(width, dtype=np.int32)
-        columns = (columns[:, :, None] * int(shape[axis]) + steps[:, None]).reshape(count, size)
-    pointers = np.arange(count + 1) * width**dim
-    return sparse.csr_array(
-        (entries.ravel(), columns.ravel(), pointers), (count, int(np.prod(shape)))
-    )

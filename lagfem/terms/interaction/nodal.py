@@ -20,7 +20,7 @@ class NodalInteraction(NodalEnergy):
     def __init__(self, graph: Graph, kernel: Kernel) -> None:
         self._layout = layout = graph.layout
         self._points, self._volumes = graph.x[: layout.owned], graph.volumes[: layout.owned]
-        self._pairs = PairSum(layout.comm, kernel, self._volumes, layout.dim)
+        self._pairs = PairSum(layout.comm, kernel, self._volumes, layout.dim, stands_still=True)
         self._gridded = None
         if layout.index_map.size_global >= _GRIDDED_FROM[layout.dim]:
             gridded = GriddedSum(layout.comm, kernel, self._points, self._volumes)

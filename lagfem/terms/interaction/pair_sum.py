@@ -7,6 +7,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.terms.interaction.direct import DirectSum
 from lagfem.terms.interaction.multipole import MultipoleSum, is_installed
+from lagfem.terms.interaction.smooth import SmoothSum
 from lagfem.terms.kernels import Kernel, Logarithmic
 
 MULTIPOLE_FROM = 40_000
@@ -15,6 +16,8 @@ MULTIPOLE_FROM = 40_000
 It overtakes the direct sum near 30,000 points for forces, and near 55,000 for Hessian products.
 """
 
+# By dimension, the points from which a smooth kernel may be cheaper on a grid.
+_GRID_FROM = {1: 1500, 2: 2500, 3: 12_000}
 _FARTHEST = 1e150  # Beyond this, the square of a distance overflows.
 
 
@@ -32,6 +35,7 @@ class PairSum:
         dim: The dimension of the points.
         method: "direct", "multipole", or None to choose by the total number of points.
             Without pyfmmlib, None always chooses the direct sum.
+        stands_still: Whether it is the masses that will change, and not the points.
 
     Attributes:
         method: The method in use.
@@ -44,6 +48,8 @@ class PairSum:
         masses: Floats,
         dim: int,
         method: str | None = None,
+        *,
+        stands_still: bool = False,
     ) -> None:
         self._comm = comm
         self._dim = checks.whole("dim", dim, 1, 3)
@@ -57,11 +63,14 @@ class PairSum:
 
         strength, self._quadratic, rest = kernel.split()
         self.method = _choose(comm, method, dim == 2 and rest is None, len(self._masses))
-        self._pairs: DirectSum | MultipoleSum | None = None
+        self._pairs: DirectSum | MultipoleSum | SmoothSum | None = None
         if rest is not None:
             # A logarithm costs nothing extra in a table that is needed anyway.
             tabulated = rest + Logarithmic(strength) if strength else rest
-            self._pairs = DirectSum(comm, tabulated, self._masses)
+            if method is None and len(self._masses) >= _GRID_FROM[dim] and not stands_still:
+                self._pairs = SmoothSum(comm, tabulated, self._masses, self._own)
+            else:
+                self._pairs = DirectSum(comm, tabulated, self._masses)
         elif strength and self.method == "multipole":
             self._pairs = MultipoleSum(comm, strength, self._masses, self._own)
         elif strength:

@@ -1,0 +1,71 @@
+"""Lagrange interpolation from a uniform grid to scattered points, and convolution on that grid."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import fft, sparse
+
+from lagfem.base.arrays import Floats, Ints
+
+
+class Stencils:
+    """The nodes round each of some places, which are given in spacings from the lowest.
+
+    The grid needs `width + 1` nodes more along each axis than the places span.
+    """
+
+    def __init__(self, places: Floats, shape: tuple[int, ...], width: int) -> None:
+        starts = np.floor(places).astype(np.int32)
+        self._local, self._width, self._size = places - starts, width, int(np.prod(shape))
+        columns: Ints = np.zeros((len(places), 1), dtype=np.int32)
+        for axis, count in enumerate(shape):
+            steps = starts[:, axis, None] + np.arange(width, dtype=np.int32)
+            columns = columns[:, :, None] * int(count) + steps[:, None]
+            columns = columns.reshape(len(places), width ** (axis + 1))
+        self._columns = columns
+
+    def matrix(self, *axes: int) -> sparse.csr_array:
+        """Return the interpolation, differentiated once along each of `axes`, per spacing."""
+        count, dim = self._local.shape
+        entries: Floats = np.ones((count, 1))
+        for axis in range(dim):
+            weights = np.vander(self._local[:, axis], self._width, True) @ _basis(
+                self._width, axes.count(axis)
+            )
+            entries = (entries[:, :, None] * weights[:, None]).reshape(
+                count, self._width ** (axis + 1)
+            )
+        pointers = np.arange(count + 1, dtype=np.int32) * self._width**dim
+        return sparse.csr_array(
+            (entries.ravel(), self._columns.ravel(), pointers), (count, self._size)
+        )
+
+
+class Convolution:
+    """The sum of a radial function over all nodes of a grid, by FFT."""
+
+    def __init__(
+        self, function: Callable[[Floats], Floats], shape: tuple[int, ...], spacing: float
+    ) -> None:
+        self.shape, self._padded = shape, [fft.next_fast_len(2 * n, real=True) for n in shape]
+        offsets = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in self._padded))
+        self._spectrum = fft.rfftn(
+            function(spacing * np.sqrt(sum(offset**2 for offset in offsets)))
+        ).real
+        self.is_finite = bool(np.isfinite(self._spectrum).all())
+
+    def __call__(self, masses: Floats) -> Floats:
+        """Return the potential of masses at the nodes. Both are flat arrays."""
+        spectrum = fft.rfftn(masses.reshape(self.shape), self._padded) * self._spectrum
+        return fft.irfftn(spectrum, self._padded)[tuple(map(slice, self.shape))].ravel()
+
+
+@cache
+def _basis(width: int, order: int) -> Floats:
+    """Return as columns the coefficients of some derivative of each node's polynomial."""
+    nodes = np.arange(width) - (width // 2 - 1)
+    polynomials = [Polynomial.fromroots(np.delete(nodes, i)) for i in range(width)]
+    rows = [(p / p(node)).deriv(order).coef for p, node in zip(polynomials, nodes, strict=True)]
+    return np.pad(np.transpose(rows), ((0, order), (0, 0)))
