@@ -13,6 +13,7 @@ nav:
       - tutorial.md
   - Manual:
       - api.md
+      - accuracy.md
       - meshes.md
       - case-files.md
       - files.md
