@@ -19,8 +19,8 @@ def run(out: Path, small: bool = False) -> Figures:
         energy=lf.PorousMedium(m=2) + lf.Potential(lambda x: (x[1] - x[0] ** 2 / 2) ** 2),
         boundary=lf.Free(),
     )
-    solution = lf.solve(flow, t_end=0.5)
-    solution.plot(out / "density.png", recovered=True)
+    solution = lf.solve(flow, t_end=0.5, accuracy=1e-2)
+    solution.plot(out / "density.png")
     return {"porous medium": bookkeeping(solution)}
 
 

@@ -44,9 +44,12 @@ def accuracy_summary(outcomes: Sequence[Outcome], accuracy: float) -> str:
     met = _share([outcome.meets(accuracy) for outcome in outcomes])
     known = _share([outcome.knows_its_error() for outcome in outcomes])
     seconds = [outcome.seconds for outcome in outcomes if outcome.seconds is not None]
+    costs = [outcome.cost for outcome in outcomes if outcome.cost is not None]
+    cost = f"{statistics.median(costs):.2f}" if costs else "not measured"
     return (
         f"Error within {ACCURACY_FACTOR:g} × {accuracy:g}: {met}\n"
         f"Estimate within a factor of {ESTIMATE_FACTOR:g} of the error: {known}\n"
+        f"Median cost over that of the last trial alone: {cost}\n"
         f"Seconds: {_spread(seconds)}"
     )
 

@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import lagfem as lf
 from benchmarks.gauntlet.case import Case
 from benchmarks.gauntlet.verdicts import Outcome, Verdict, verdict_on
+from lagfem.run.loop import Run
 
 
 def run_trial(case: Case, accuracy: float | None = None, time_limit: float = 0) -> Outcome:
@@ -23,12 +25,12 @@ def run_trial(case: Case, accuracy: float | None = None, time_limit: float = 0) 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            with _killed_after(time_limit):
+            with _killed_after(time_limit), _timing_runs() as runs:
                 # Named, because mpi4py can deadlock if a mesh is freed while an error is raised.
                 flow = case.flow()
                 solution = lf.solve(flow, case.t_end, progress=False, **options)
             seconds = time.process_time() - started
-            error, estimate = case.error_of(solution), getattr(solution, "error_estimate", None)
+            error, estimate = case.error_of(solution), solution.error_estimate
         except lf.SolverError as failure:
             seconds = time.process_time() - started
             verdict, message, solution = Verdict.STOPPED, str(failure), failure.solution
@@ -44,6 +46,8 @@ def run_trial(case: Case, accuracy: float | None = None, time_limit: float = 0) 
             else:
                 verdict, message = verdict_on(error, reference_error), ""
     counts = {} if solution is None else _counts(solution.history)
+    if accuracy is not None and error is not None:
+        counts["cost"] = seconds / runs[-1]
     return Outcome(case.seed, verdict, seconds, message, error, reference_error, estimate, **counts)
 
 
@@ -57,11 +61,26 @@ def _killed_after(seconds: float) -> Iterator[None]:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
+@contextmanager
+def _timing_runs() -> Iterator[list[float]]:
+    """Collect the seconds of each single run. With an accuracy, the last gave the result."""
+    seconds, to_end = [], Run.to_end
+
+    def timed(*arguments: Any) -> lf.Solution:
+        started = time.process_time()
+        solution = to_end(*arguments)
+        seconds.append(time.process_time() - started)
+        return solution
+
+    with patch.object(Run, "to_end", timed):
+        yield seconds
+
+
 def _counts(history: Any) -> dict[str, Any]:
     steps = len(history["t"]) - 1
     return {
         "steps": steps,
         "cells": (int(history["cells"][0]), int(history["cells"][-1])),
         "remeshings": int(history["remeshings"][-1]),
-        "held_share": float(np.mean(history["held"][1:])) if steps and "held" in history else None,
+        "held_share": float(np.mean(history["held"][1:])) if steps else None,
     }

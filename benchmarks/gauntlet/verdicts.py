@@ -36,6 +36,8 @@ class Outcome:
     cells: tuple[int, int] | None = None
     remeshings: int | None = None
     held_share: float | None = None
+    cost: float | None = None
+    """With an accuracy, the seconds over those of the run that gave the result."""
 
     def meets(self, accuracy: float) -> bool | None:
         """Is the error near enough to the request? None if the reference cannot tell."""

@@ -17,6 +17,7 @@ from lagfem.fem.reference import barycentric, quadrature, simplex, subdivision
 # The first scan has about so many points, or one piece for each cell if that is more.
 _SCANNED = 20_000
 _RULE_DEGREE = 5
+_ROUND_OFF = 1e-12
 # A piece is also looked at all over its faces, or a jump could cut into it unseen. The points lie
 # just inside, so that a jump along a face does not count.
 _INSIDE = 1e-7
@@ -52,7 +53,9 @@ def scan(layout: Layout, origin: Floats, formula: Formula, profile: Profile) -> 
     means, share, halves = np.zeros(layout.cells), 1 / count, subdivision(dim, 2)
     for halvings in range(_MOST_HALVINGS + 1):
         ranges = values.max(axis=1) - values.min(axis=1)
-        is_rough = np.abs(values @ residual).max(axis=1) > ROUGH * ranges
+        is_rough = (
+            np.abs(values @ residual).max(axis=1) > ROUGH * ranges + _ROUND_OFF * values[:, 0]
+        )
         estimates, volumes = values @ weights * share, layout.volumes[cell]
         errors = _PIECE_ERROR * ranges * share * volumes * is_rough
         mass, variance, pieces = total(

@@ -1,7 +1,7 @@
 """The density on the deformed mesh, in the forms that results need."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _LEAST_SHARE, _GREATEST_SHARE = 1e-9, 3
 # The error of a recovered density is about these multiples of that of a linear interpolant, and
 # of the mass that the recovery moves between cells. Both are fitted to the gauntlet's results.
 _BEND_ERROR, _NOISE_ERROR = 0.4, 1.2
+# A cell is at a front as far as the density falls to nothing in it, to this power.
+_FRONT_POWER = 4
 
 
 class Density(ABC):
@@ -137,7 +139,13 @@ class HeldDensity(Density):
         return _cell_means(self.layout, self._values) * self.layout.volumes
 
     def errors(self) -> Floats:
-        return self._patches.bends(self._values) * self.layout.volumes
+        errors = self._patches.bends(self._values) * self.layout.volumes
+        if np.isnan(self.outside):
+            return errors
+        # At a front, the density is more like a step than a parabola, and twice as far off.
+        columns = self._nodal.T
+        fall = 1 - reduce(np.minimum, columns) / (reduce(np.maximum, columns) + TINY)
+        return errors * (1 + fall**_FRONT_POWER)
 
 
 class MovedDensity(Density):

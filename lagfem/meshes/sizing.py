@@ -17,6 +17,18 @@ MAX_CELLS = 50_000_000
 # The most that a curved boundary turns along one edge: a sixteenth of a circle.
 MAX_TURN = math.pi / 8
 
+# A size is probed at the centre of a simplex, and this share of the way from there to each vertex.
+_PROBE = 0.9
+# The cells are counted on simplices of at most this share of the region, found by up to so many
+# bisections for each dimension. Sizes below the last share of it would overflow the count.
+_COUNTED_ON, _BISECTIONS, _UNCOUNTABLE = 1 / 32, 24, 1e-40
+# Along a path, the size is sampled a little over every half cell, after up to so many halvings.
+_SAMPLED_EVERY, _HALVINGS = 0.53, 60
+# A path that is longer than a whole number of cells by less than this gets no further cell.
+_SPARE_LENGTH = 1e-3
+# Gmsh merges points that are closer than this share of the region.
+_SMALLEST_CELL = 1e-8
+
 type CellSize = float | Callable[[Floats], Any]
 
 
@@ -78,16 +90,18 @@ class Size:
         ) / simplices.regular_volume(dim)
         # Probes stay inside the simplices, since h need not be defined beyond the region.
         probes = np.vstack(
-            [np.full(dim + 1, 1 / (dim + 1)), 0.9 * np.eye(dim + 1) + 0.1 / (dim + 1)]
+            [np.full(dim + 1, 1 / (dim + 1)), _PROBE * np.eye(dim + 1) + (1 - _PROBE) / (dim + 1)]
         )
         count, smallest = 0.0, np.inf
-        for remaining in range(24 * dim if self.constant is None else 0, -1, -1):
+        for remaining in range(_BISECTIONS * dim if self.constant is None else 0, -1, -1):
             h = self((probes @ corners).reshape(-1, dim)).reshape(len(corners), -1)
             smallest = min(smallest, h.min())
             with np.errstate(over="ignore", under="ignore"):
-                cells = weight * volume[:, None] * np.clip(h, 1e-40 * extent, None) ** -dim
+                cells = weight * volume[:, None] * np.clip(h, _UNCOUNTABLE * extent, None) ** -dim
             lengths = simplices.edge_lengths(corners)
-            coarse = np.flatnonzero(lengths.max(axis=1) > np.minimum(h.min(axis=1), extent / 32))
+            coarse = np.flatnonzero(
+                lengths.max(axis=1) > np.minimum(h.min(axis=1), _COUNTED_ON * extent)
+            )
             split = coarse[np.argsort(-cells[coarse].max(axis=1))[: 1024 if remaining else 0]]
             count += np.delete(cells[:, 0], split).sum()
             if len(split) == 0 or count > MAX_CELLS:
@@ -115,21 +129,23 @@ class Size:
         at = np.arange(len(path), dtype=float)
         if self.constant is None and len(path) < 64:
             at = np.linspace(0, len(path) - 1, 64 * (len(path) - 1) + 1)
-        for _ in range(60):
+        for _ in range(_HALVINGS):
             points = along(path, at)
             lengths = np.linalg.norm(np.diff(points, axis=0), axis=1)
             h = self(points)
             if cap is not None:
                 h = np.minimum(h, along(cap[:, None], at)[:, 0])
             pieces = lengths * (1 / h[:-1] + 1 / h[1:]) / 2
-            coarse = np.flatnonzero(pieces > 0.53)
+            coarse = np.flatnonzero(pieces > _SAMPLED_EVERY)
             if self.constant is not None or len(coarse) == 0:
                 break
             limit_cells(max(len(at) / 4, np.sum(lengths / np.maximum(h[:-1], h[1:]))))
             at = np.insert(at, coarse + 1, (at[coarse] + at[coarse + 1]) / 2)
         limit_cells(pieces.sum())
         distances = np.append(0, np.cumsum(lengths))
-        return divide(distances, h, least, labels=at, whole=lambda count: math.ceil(count - 1e-3))
+        return divide(
+            distances, h, least, labels=at, whole=lambda count: math.ceil(count - _SPARE_LENGTH)
+        )
 
 
 def divide(
@@ -161,7 +177,7 @@ def limit_resolution(length: float, extent: float, distance: float) -> None:
             f"Cells of size {length:.3g} are lost in round-off at a distance {distance:.3g} "
             "from the origin. Move the region nearer to it, or increase h."
         )
-    if length < 1e-8 * extent:
+    if length < _SMALLEST_CELL * extent:
         raise InputError(
             f"Cells of size {length:.3g} are too small for a region {extent:.3g} across: "
             "the limit is 1e-8 of that. Increase h, and merge points that nearly coincide."

@@ -1,1 +1,1 @@
-"""Conservative remeshing of 1D and 2D Wasserstein flows."""
+"""When a mesh is no longer right for its flow, and how the flow gets another."""

@@ -44,11 +44,7 @@ class HeldWatch(Watch):
         if peak > _GROWTH * self._initial_peak and is_too_sharp(
             self._equation, self._graph, density
         ):
-            place = self._place(density == peak)
-            message = (
-                f"The peak at {place} has become too sharp for the held mesh by t = {after.t:.6g}"
-            )
-            return Finding(Trouble.PEAK, message)
+            return Finding(Trouble.PEAK, "A peak has become too sharp for the held mesh")
         return self._spill(density, peak)
 
     def is_in_balance(self, state: State) -> bool:

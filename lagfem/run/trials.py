@@ -107,5 +107,5 @@ def _shortfall(best: Trial, settings: Settings, error: float) -> str:
     )
     return (
         f"The accuracy {settings.accuracy:g} was not reached within max_cells: on {best.cells} "
-        f"cells, {found}. Raise max_cells, or use a higher degree for a smooth flow."
+        f"cells, {found}. Raise max_cells, or ask for less."
     )

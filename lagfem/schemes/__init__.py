@@ -1,1 +1,1 @@
-"""Schemes: from a flow and a step size to a candidate map."""
+"""The equations of one step, on a moving mesh or a held one."""

@@ -91,3 +91,13 @@ def test_random_data_is_kept_as_it_was_drawn():
     random = np.random.default_rng(0)
     flow = closed(box(2), lambda x: 1 + 0.1 * random.normal(size=x.shape[1]), lf.Entropy())
     assert np.std(flow.body.initial_means) > 0.02
+
+
+def test_a_small_jump_on_a_plain_is_found_whole():
+    mesh = lf.meshes.rectangle([0, 0], [1, 1], 0.1)
+    for centre in np.random.default_rng(1).uniform(0.3, 0.7, (12, 2, 1)):
+
+        def spot(x, centre=centre):
+            return 1 + (np.linalg.norm(x[:2] - centre, axis=0) < 0.015) / (np.pi * 0.015**2)
+
+        assert mass(closed(mesh, spot, lf.Entropy())) == pytest.approx(2, rel=1e-4)

@@ -83,7 +83,7 @@ def test_a_collapse_into_a_corner():
 
 
 def test_a_square_block():
-    solution = lf.solve(square_block(0.25), 0.3, accuracy=1e-2)
+    solution = lf.solve(square_block(0.1), 0.3, accuracy=1e-2)
     assert solution.density_at([[0, 0]]) == pytest.approx(0.8526, rel=0.003)
 
 

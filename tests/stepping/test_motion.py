@@ -32,9 +32,7 @@ def at_times(flow, times, **options):
     return seen.solutions
 
 
-@pytest.mark.parametrize(
-    ("dim", "tolerance"), [pytest.param(1, 0.01, marks=pytest.mark.parallel), (2, 0.02)]
-)
+@pytest.mark.parametrize(("dim", "tolerance"), [(1, 0.01), (2, 0.02)])
 @pytest.mark.parametrize("strength", BARRIER_SHARES)
 def test_mass_crosses_a_barrier(dim, tolerance, strength):
     wanted, points = BARRIER_SHARES[strength], grid([-2, -1][:dim], [2, 1][:dim], [400, 100][:dim])
@@ -193,7 +191,6 @@ def test_the_mesh_moves_wherever_that_is_right(make):
     assert not lf.solve(make(), 0.5).history["held"].any()
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("options", [{"motion": "moving"}, {"remesh": False}])
 @pytest.mark.parametrize(
     ("make", "t_end"), [(lambda: barrier(0.06), 1e6), (lambda: block(0.2), 20)]

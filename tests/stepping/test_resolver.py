@@ -24,7 +24,6 @@ def with_warnings(flow, t_end, **options):
     return solution, on_root(WORLD, lambda: [str(each.message) for each in caught])
 
 
-@pytest.mark.parallel
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("cells", [100, 150, 400])
 def test_a_spike_keeps_its_mass_and_spreads_as_it_should(cells):
