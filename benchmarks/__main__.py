@@ -53,6 +53,10 @@ def _costs() -> Iterator[str]:
     )
     share = launch("shares.overhead")
     yield _row("Share of the time outside assembly and linear solves, on that mesh", f"{share:.0%}")
+    watch = launch("shares.watch")
+    yield _row(
+        "Greatest share of four runs, moving and held, spent on the error estimate", f"{watch:.0%}"
+    )
     yield from _scaling()
     small, large = (launch("scaling.interaction_force", cells) for cells in (50_000, 500_000))
     growth = large["seconds"] / small["seconds"]

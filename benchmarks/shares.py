@@ -17,6 +17,7 @@ from lagfem.body import body
 from lagfem.fem.layout import Layout
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.solvers.petsc import PetscSolver
+from lagfem.stepping.resolver import Resolver
 
 
 class Clock:
@@ -60,6 +61,25 @@ def overhead() -> float:
         whole = time.perf_counter() - start
     solves = sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in ("KSPSolve", "PCSetUp"))
     return 1 - (clock.seconds + solves) / whole
+
+
+def watch() -> float:
+    """Return the greatest share of some default runs that goes into estimating their error."""
+    shares = []
+    for h, motion in ((0.1, "auto"), (0.0156, "auto"), (0.05, "held"), (0.0156, "held")):
+        mesh = lf.meshes.disk(1, h)
+        boundary = lf.Sliding() if motion == "held" else lf.Free()
+        flow = lf.WassersteinFlow(mesh, cases.bump(), lf.PorousMedium(2), boundary)
+        options: dict[str, Any] = {"motion": motion, "progress": False}
+        lf.solve(flow, 0.01, **options)
+        clock = Clock()
+        clock.watch(Resolver, "at_start")
+        clock.watch(Resolver, "after_step")
+        start = time.perf_counter()
+        lf.solve(flow, radial.BUMP_END_TIME, **options)
+        shares.append(clock.seconds / (time.perf_counter() - start))
+        patch.stopall()
+    return max(shares)
 
 
 def remeshing(h: float) -> dict[str, float]:

@@ -31,6 +31,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 @pytest.mark.parametrize(
     ("page", "picture"), [("README.md", "density.png"), ("docs/failures.md", "quality.png")]
 )

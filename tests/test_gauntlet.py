@@ -262,6 +262,7 @@ def test_each_fault_gets_its_verdict(fault, verdict, monkeypatch):
     solution = SimpleNamespace(
         t=case.t_end / (2 if fault == "early" else 1),
         status="blow-up",
+        error_estimate=None,
         history={"t": [0, 1, 2], "cells": [5, 5, 6], "remeshings": [0, 0, 1], "held": [0, 0, 1]},
         density_at=lambda points, recovered: values * (1.05 if fault == "too dense" else 1),
     )
@@ -294,7 +295,7 @@ def test_accuracy_shares_leave_out_only_what_the_reference_cannot_tell():
         finished(1.5e-3, 1e-3, 1e-3),
         Outcome(0, Verdict.SLOW, 60.0),
     ]
-    met, known, _ = report.accuracy_summary(outcomes, 1e-3).splitlines()
+    met, known, *_ = report.accuracy_summary(outcomes, 1e-3).splitlines()
     assert met.endswith("2 of 4 (50%), and 1 undecided")
     assert known.endswith("1 of 4 (25%), and 1 undecided")
 
@@ -315,3 +316,12 @@ def test_a_hung_worker_is_killed():
 def test_the_command_kills_a_slow_seed(capsys):
     assert main(["--seeds", str(EASY_SEED), "--time-limit", "0.001"]) == 0
     assert "| All | 1 | 0 | 0 | 0 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("seed", "accuracy"), [(5, None), (7, None), (14, 1e-3), (41, None), (9, 1e-2)]
+)
+def test_lagfem_gets_a_few_seeds_right(seed, accuracy):
+    outcome = trial.run_trial(draw(seed), accuracy)
+    assert outcome.verdict == Verdict.RIGHT
+    assert accuracy is None or (outcome.meets(accuracy) and outcome.knows_its_error() is not False)

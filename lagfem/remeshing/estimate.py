@@ -46,13 +46,13 @@ class Estimate:
     cells: Floats
     avoidable: float
 
-    def place(self, state: State) -> str:
-        """Return the centre of the worst cell. Collective."""
-        layout = state.body.layout
-        worst = np.argsort(self.cells)[-1:]
-        centres = state.x[layout.cell_nodes[worst]].mean(axis=1)
-        rows = all_rows(layout.comm, np.column_stack([self.cells[worst], centres]))
-        return format_point(rows[rows[:, 0].argmax(), 1:])
+
+def place_of(state: State, values: Floats) -> str:
+    """Return the centre of the cell with the greatest value. Collective."""
+    layout, worst = state.body.layout, np.argsort(values)[-1:]
+    centres = state.x[layout.cell_nodes[worst]].mean(axis=1)
+    rows = all_rows(layout.comm, np.column_stack([values[worst], centres]))
+    return format_point(rows[rows[:, 0].argmax(), 1:])
 
 
 def is_due(state: State, until: float) -> bool:

@@ -57,6 +57,8 @@ class Run(ExitStack):
         status = self._loop(stepper, schedule)
         if status is Status.BLOW_UP:
             stepper.check_blow_up()
+        elif status is Status.STEADY:
+            stepper.check_steady()
         solution = self._finish(stepper, status)
         if status is Status.INTERRUPTED:
             warn(self.comm, f"The run was interrupted at t = {stepper.t:.6g}.")

@@ -3,12 +3,11 @@
 import math
 from dataclasses import replace
 
-from lagfem.base.arrays import Floats
 from lagfem.base.parallel import sum_of
 from lagfem.flows.flow import Flow
 from lagfem.remeshing import estimate
 from lagfem.remeshing.budget import Budget
-from lagfem.remeshing.estimate import Estimate
+from lagfem.remeshing.estimate import Estimate, place_of
 from lagfem.remeshing.refining import Cutter, refined, refined_start, worst_cells
 from lagfem.stepping.motion import COARSE, Warn
 from lagfem.time.state import Resolution, State
@@ -55,32 +54,39 @@ class Resolver:
         known = replace(known, steps=known.steps + 1, change=known.change + past.change * past.dt)
         state = replace(state, resolution=known)
         is_stale = known.change > _HARDLY_CHANGED or not known.t or known.error > _GROSS_ERROR
-        if not (estimate.is_due(state, until) or (is_shown and is_stale)):
+        if not (known.waits or estimate.is_due(state, until) or (is_shown and is_stale)):
             return state
         found, known = estimate.estimate(self._equation, state, until)
-        state = replace(state, resolution=known)
-        if found.error > _GROSS_ERROR and (is_shown or until == math.inf):
-            self._warn(
-                COARSE,
-                f"The mesh is too coarse: the estimated error is {found.error:.0%} of the solution "
-                f"at t = {state.t:.6g}, most of it near {found.place(state)}. {self._advice()}",
-            )
+        if is_shown or until == math.inf:
+            self._judge(state, found)
         cutter = self._cutter(state, found, known.tolerance, self._budget.cells(held=state.is_held))
-        # What the user sees is the result of a step, and not of a cut that nothing has healed.
-        return refined(self._equation, state, cutter) if cutter and not is_shown else state
+        # The user should see the result of a step and not of a fresh cut, unless all are shown.
+        waits = bool(cutter) and is_shown and not known.waits
+        state = replace(state, resolution=replace(known, waits=waits))
+        return refined(self._equation, state, cutter) if cutter and not waits else state
+
+    def at_rest(self, state: State) -> None:
+        """Warn if a steady state is too coarsely drawn."""
+        self._judge(state, estimate.estimate(self._equation, state, state.t)[0])
 
     def at_blow_up(self, state: State) -> None:
         """Warn if the time of a blow-up cannot be trusted."""
         if (share := state.resolution.lag / state.t) > _GROSS_LAG:
-            place = Estimate(0.0, self._peaks(state), 0.0).place(state)
+            place = place_of(state, self._equation.density(state, recovered=True).nodal.max(axis=1))
             self._warn(
                 COARSE,
                 f"The mesh is too coarse: the estimated error of the time of the blow-up near "
                 f"{place}, t = {state.t:.6g}, is {share:.0%}. {self._advice()}",
             )
 
-    def _peaks(self, state: State) -> Floats:
-        return self._equation.density(state, recovered=True).nodal.max(axis=1)
+    def _judge(self, state: State, found: Estimate) -> None:
+        if found.error > _GROSS_ERROR:
+            self._warn(
+                COARSE,
+                f"The mesh is too coarse: the estimated error is {found.error:.0%} of the solution "
+                f"at t = {state.t:.6g}, most of it near {place_of(state, found.cells)}. "
+                f"{self._advice()}",
+            )
 
     def _cutter(self, state: State, found: Estimate, tolerance: float, most: int) -> Cutter | None:
         body = state.body

@@ -142,6 +142,10 @@ class Stepper:
         """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
         self._resolver.at_blow_up(self._state)
 
+    def check_steady(self) -> None:
+        """Warn if the mesh is too coarse for a steady state that has been reached."""
+        self._resolver.at_rest(self._state)
+
     def close(self) -> None:
         """Release PETSc's objects. Solutions stay usable."""
         self._attempts.close()

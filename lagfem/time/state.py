@@ -37,6 +37,7 @@ class Resolution:
         rate_error: The relative error of the rate of change at that time.
         lag: How far the solution is ahead or behind in time, for such errors.
         error: That estimate, of the relative L¹ error.
+        waits: Whether a refinement has been put off for one step.
     """
 
     tolerance: float = 0.015
@@ -47,6 +48,7 @@ class Resolution:
     rate_error: float = 0.0
     lag: float = 0.0
     error: float = 0.0
+    waits: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -156,3 +156,11 @@ def test_examples_build(arguments_of, name):
     build.settings(case)
     arguments = arguments_of(case)
     assert np.isfinite(arguments["initial"](arguments["mesh"].geometry.x.T)).all()
+
+
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+@pytest.mark.parametrize("name", catalogue.examples())
+def test_examples_run_without_a_warning(name):
+    case = schema.resolve(tomllib.loads(catalogue.examples()[name]))
+    solution = lf.solve(build.flow(case, MPI.COMM_WORLD), **build.settings(case))
+    assert solution.status in ("finished", "steady", "blow-up")

@@ -129,3 +129,15 @@ def test_another_stepper_goes_on_from_an_earlier_flow_on_the_mesh_it_asks_for():
         assert history["second_moment"][-1] == pytest.approx(
             second.history["second_moment"][-1], rel=0.01
         )
+
+
+def test_a_steady_state_on_too_few_cells_is_warned_of():
+    solution, said = with_warnings(narrowing(), 1e9, steady_tol=1e-4, motion="held", remesh=False)
+    assert solution.status == "steady"
+    assert ["too coarse" in text for text in said] == [True]
+
+
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def test_a_run_whose_every_step_is_an_output_is_still_refined():
+    cells = lf.solve(narrowing(), 0.1, steps=lf.FixedSteps(0.005), output_times=20).history["cells"]
+    assert cells[-1] > cells[0]
