@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from _common import IS_ROOT, Array, Figures, bookkeeping, main
-from PIL import Image
+from PIL import Image, ImageOps
 
 import lagfem as lf
 
@@ -25,12 +25,12 @@ def run(out: Path, small: bool = False) -> Figures:
     flow = lf.WassersteinFlow(mesh, initial, lf.PorousMedium(m=2), lf.Sliding())
     frames = lf.Recorder([0.005, 4])
     solution = lf.solve(flow, t_end=4, observers=[frames])
-    pictures = [
-        np.asarray(Image.open(BytesIO(frame.plot(edges=True).png))) for frame in frames.solutions
-    ]
+    pictures = [Image.open(BytesIO(frame.plot(edges=True).png)) for frame in frames.solutions]
     if IS_ROOT:
         out.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(np.vstack(pictures)).save(out / "corridor.png")
+        size = pictures[-1].size
+        both = [np.asarray(ImageOps.pad(picture, size, color="white")) for picture in pictures]
+        Image.fromarray(np.vstack(both)).save(out / "corridor.png")
     figures = {
         "held from t": solution.history["t"][solution.history["held"].argmax()],
         "ρ in the two rooms": solution.density_at([(-1, 0), (1, 0)]),

@@ -253,5 +253,8 @@ def test_growing_circles_merge_and_shrinking_ones_keep_their_moving_mesh():
     mesh = lf.meshes.disk(1.5, 0.08)
     assert not lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05), 1).history["held"].any()
     assert (
-        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 30).density_at([[0, 0]]) > 0.9
+        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 30, max_cells=1).density_at(
+            [[0, 0]]
+        )
+        > 0.9
     )

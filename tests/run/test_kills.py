@@ -21,6 +21,7 @@ MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ
 COMMAND = [sys.executable, "-m", "lagfem", "run", "case.toml", "--out", "out", "--quiet"]
 CASE = """
 t_end = 1e4
+max_cells = 1
 mesh = { shape = "disk", radius = 1, h = 0.4 }
 steps = { kind = "fixed", dt = 0.001 }
 [flow]
@@ -99,7 +100,7 @@ def test_a_signal_ends_the_run_with_a_checkpoint(tmp_path, number, ranks):
 
     t_end = (summary["steps"] + 10) * 0.001
     lf.resume(out, t_end)
-    whole = lf.solve(drop(), t_end, steps=lf.FixedSteps(0.001))
+    whole = lf.solve(drop(), t_end, steps=lf.FixedSteps(0.001), max_cells=1)
     assert history_in(out)["energy"] == pytest.approx(whole.history["energy"], rel=1e-8)
 
 

@@ -168,9 +168,9 @@ def test_any_number_of_ranks_agrees_with_one(make, motion):
 
 @pytest.mark.parametrize("offset", [-2, pytest.param(0, marks=pytest.mark.parallel), 3])
 def test_a_run_resumes_across_a_switch(offset, shared_path):
-    whole = lf.solve(barrier(0.1), 0.5, out=shared_path / "whole", output_times=2)
+    whole = lf.solve(barrier(0.1), 4, out=shared_path / "whole", output_times=2)
     switch = int(whole.history["held"].argmax())
     assert switch > 2
-    interrupted(barrier(0.1), 0.5, switch + offset, out=shared_path / "parts", output_times=2)
+    interrupted(barrier(0.1), 4, switch + offset, out=shared_path / "parts", output_times=2)
     lf.resume(shared_path / "parts")
     assert_same_files(shared_path / "parts", shared_path / "whole", 1e-7)

@@ -101,7 +101,9 @@ def test_a_blob_spreads_in_a_box(dim):
 @pytest.mark.parametrize(("dim", "sizes"), [(2, [0.1, 0.025]), (3, [0.1, 0.05])])
 def test_the_error_of_that_blob_falls_at_second_order(dim, sizes):
     options = {"steps": lf.ErrorControl(1e-4), "motion": "held", "remesh": False}
-    runs = [lf.solve(blob(dim, h), 0.05, **options) for h in sizes]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The mesh is too coarse")
+        runs = [lf.solve(blob(dim, h), 0.05, **options) for h in sizes]
     errors = [l1_error(run, spread_blob(0.05), grid([0] * dim, [1] * dim, 23)) for run in runs]
     coarse, fine = (run.history["cells"][0] for run in runs)
     assert rates(errors, (fine / coarse) ** (1 / dim)) > 1.7
