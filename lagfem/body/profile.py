@@ -118,6 +118,8 @@ def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
     checked = np.hstack([p, p @ basis.values(layout.points).T])
     if power != 0:
         rough |= checked[:, p.shape[1] :].min(axis=1) < 0
+        # A root of round-off is no longer small, so where ρ₀ touches 0, p must be just below.
+        low = np.where(low > 0, low, -_ROUND_OFF / 10 * high)
     p[rough] = flattened(p[rough], data[rough] @ weights, low[rough], high[rough], checked[rough])
 
     # Flattening keeps the mean of p, which is the mean of ρ₀ only for the power 1.
