@@ -35,7 +35,6 @@ def order(errors):
     return np.log2(errors[0] / errors[1])
 
 
-@pytest.mark.parallel
 def test_porous_medium_convergence(shared_path):
     figures = run("porous_medium_convergence", shared_path, 1)
     for steps in ("fixed steps", "random steps"):

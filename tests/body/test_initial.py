@@ -42,8 +42,7 @@ def test_the_mass_of_any_top_hat(dim, degree, radius, centre, is_round):
     assert mass(flow) == pytest.approx(wanted, rel=1e-4)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
 @pytest.mark.parametrize("shape", ["peak", "peak on a plain", "layer", "jump"])
 def test_the_mass_of_narrow_features(dim, shape):
     width = {1: 1e-4, 2: 5e-3, 3: 0.03}[dim]

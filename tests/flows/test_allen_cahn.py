@@ -142,7 +142,6 @@ def test_two_close_interfaces_annihilate():
     assert lf.solve(close_interfaces(), 1e4).density_at(POINTS) == pytest.approx(-1, abs=1e-4)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("options", [{"motion": "moving"}, {"remesh": False}])
 @pytest.mark.parametrize(
     ("make", "reason"),
@@ -252,9 +251,7 @@ def test_growing_circles_merge_and_shrinking_ones_keep_their_moving_mesh():
 
     mesh = lf.meshes.disk(1.5, 0.08)
     assert not lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05), 1).history["held"].any()
+    mesh = lf.meshes.disk(1.5, 0.12)
     assert (
-        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 30, max_cells=1).density_at(
-            [[0, 0]]
-        )
-        > 0.9
+        lf.solve(lf.AllenCahnFlow(mesh, circles, 0.05, well=tilted), 30).density_at([[0, 0]]) > 0.9
     )

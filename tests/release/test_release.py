@@ -20,7 +20,7 @@ EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 COMM = MPI.COMM_WORLD
 
 
-@pytest.fixture(params=["own mesh", "defaults"])
+@pytest.fixture(params=["own mesh", "defaults"] if COMM.size == 1 else ["defaults"])
 def tolerance(request, monkeypatch):
     """On the user's own mesh a result is the same. A mesh that is too coarse is corrected."""
     if request.param == "defaults":

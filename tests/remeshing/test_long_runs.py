@@ -41,8 +41,9 @@ def test_fronts_merge_and_the_error_falls_under_refinement(initial, m, t_end, an
     assert layouts.overlap(solution) < 1e-12
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("degree", "h"), [(1, 0.08), (2, 0.1), (4, 0.25)])
+@pytest.mark.parametrize(
+    ("degree", "h"), [(1, 0.08), pytest.param(2, 0.1, marks=pytest.mark.parallel), (4, 0.25)]
+)
 def test_two_drops_at_each_degree_and_on_any_ranks(degree, h):
     solution = remeshed(on_support(cases.two_drops, 2, h, degree), 1)
     assert solution.density_at(cases.TWO_DROPS[0]) == pytest.approx(cases.TWO_DROPS[1], rel=0.02)

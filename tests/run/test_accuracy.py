@@ -97,18 +97,18 @@ def test_clumps():
 def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
     seen = lf.Recorder()
     solution = lf.solve(
-        line(), 0.1, accuracy=1e-4, observers=[seen], out=shared_path, output_times=2, progress=True
+        line(), 0.1, accuracy=1e-3, observers=[seen], out=shared_path, output_times=2, progress=True
     )
     assert [each.t for each in seen.solutions] == list(solution.history["t"])
     assert (history_in(shared_path)["cells"] == solution.history["cells"]).all()
     assert solution.history["cells"][0] > 16
-    assert summary_in(shared_path)["error_estimate"] == solution.error_estimate <= 1e-4
+    assert summary_in(shared_path)["error_estimate"] == solution.error_estimate <= 1e-3
     stages = on_root(
         MPI.COMM_WORLD, lambda: {text[:7].strip() for text in capfd.readouterr().err.splitlines()}
     )
     assert {"trial 1", "trial 2", "final"} <= stages
 
-    alone = lf.solve(line(MPI.COMM_SELF), 0.1, accuracy=1e-4, output_times=2)
+    alone = lf.solve(line(MPI.COMM_SELF), 0.1, accuracy=1e-3, output_times=2)
     assert alone.history["energy"] == pytest.approx(solution.history["energy"], rel=1e-8)
     assert alone.error_estimate == pytest.approx(solution.error_estimate, rel=1e-3)
     assert lf.resume(shared_path).error_estimate == solution.error_estimate

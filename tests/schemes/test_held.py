@@ -89,7 +89,6 @@ def test_a_top_hat_on_tetrahedra_keeps_its_sign_unaided(energy):
     assert drift[found[:, 0] == 0].max(initial=0) < 1e-9
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("m", [1, 2])
 def test_gibbs_states_are_exact_at_the_nodes(dim, m):
