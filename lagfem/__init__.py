@@ -8,8 +8,11 @@ _require_dolfinx()
 
 from lagfem import kernels, meshes
 from lagfem.base.errors import InputError, LagfemError, LagfemWarning, SolverError
-from lagfem.body.boundaries import Free, Pinned, Sliding
+from lagfem.base.table import Table
+from lagfem.body.boundaries import Flux, Free, Periodic, Pinned, Sliding, Value
 from lagfem.flows.allen_cahn import AllenCahnFlow
+from lagfem.flows.field import Field
+from lagfem.flows.mixture import Mixture, Species
 from lagfem.flows.wasserstein import WassersteinFlow
 from lagfem.results.solution import Solution, Status
 from lagfem.run.observers import Recorder
@@ -32,7 +35,9 @@ __all__ = [
     "EnergyControl",
     "Entropy",
     "ErrorControl",
+    "Field",
     "FixedSteps",
+    "Flux",
     "Free",
     "ImplicitBDF2",
     "InputError",
@@ -41,7 +46,9 @@ __all__ = [
     "LagfemError",
     "LagfemWarning",
     "LinearBDF2",
+    "Mixture",
     "ModifiedBDF2",
+    "Periodic",
     "Pinned",
     "PorousMedium",
     "Potential",
@@ -50,9 +57,12 @@ __all__ = [
     "Sliding",
     "Solution",
     "SolverError",
+    "Species",
     "Status",
     "Stepper",
+    "Table",
     "TrajectoryControl",
+    "Value",
     "WassersteinFlow",
     "kernels",
     "meshes",

@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -88,6 +88,18 @@ def warn(comm: Comm, message: str) -> None:
     """Warn on rank 0. Where warnings are errors, raise on all ranks."""
     package = (str(Path(__file__).parents[1]),)
     on_root(comm, lambda: warnings.warn(message, LagfemWarning, skip_file_prefixes=package))
+
+
+class OnceEach:
+    """Warns of each topic once."""
+
+    def __init__(self, comm: Comm, given: Mapping[str, str]) -> None:
+        self._comm, self.given = comm, dict(given)
+
+    def __call__(self, topic: str, message: str) -> None:
+        if topic not in self.given:
+            self.given[topic] = message
+            warn(self._comm, message)
 
 
 def _reduce(comm: Comm, values: ArrayLike, operation: MPI.Op) -> Floats:

@@ -1,5 +1,6 @@
 """The body that moves: a mesh, what it carries and what confines it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from lagfem.body.profile import Profile
 from lagfem.body.slivers import Slivers, find_slivers
 from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
+from lagfem.fem.periodic import PeriodicLayout
 from lagfem.fem.reference import simplex
 
 # Below this share of the typical density, a cell has too little mass to keep its shape. An
@@ -86,11 +88,34 @@ class Body:
         coefficients = values[self.layout.cell_nodes, 0]
         return replace(self, profile=replace(self.profile, coefficients=coefficients))
 
+    def grown(self, gain: Floats) -> "Body":
+        """Return the body with e^θ times the mass, given θ at the nodes of one degree less."""
+        layout, profile = self.layout, self.profile
+        factors = np.exp(gain @ gain_table(layout, layout.points).T)
+        if layout.degree == 1:
+            return replace(self, profile=profile.scaled(factors[:, 0]))
+        at_nodes = gain @ gain_table(layout, simplex(layout.dim, profile.degree).nodes).T
+        body = replace(self, profile=profile.scaled(np.exp(at_nodes)))
+        masses = layout.cell_means(self.weight * factors) * layout.volumes
+        misses = np.divide(masses, body.masses, out=np.ones(len(masses)), where=body.masses > 0)
+        return replace(body, profile=body.profile.scaled(misses))
+
     def nodes_on(self, kind: int) -> Mask:
         """Mark the nodes on the boundary facets of one kind. Collective."""
+        return self.nodes_of(self.boundary.kind == kind)
+
+    def nodes_of(self, facets: Mask) -> Mask:
+        """Mark the nodes on some of the boundary facets. Collective."""
         marks = np.zeros(self.layout.nodes)
-        marks[self.boundary.where(self.boundary.kind == kind).nodes(self.layout)] = 1
+        marks[self.boundary.where(facets).nodes(self.layout)] = 1
         return self.layout.summed(marks) > 0
+
+    def joined(self, tags: Sequence[int]) -> Layout:
+        """Return the layout in which the periodic sides with these tags are one. Collective."""
+        if not tags:
+            return self.layout
+        facets = self.boundary.where(np.isin(self.boundary.tag, tags))
+        return PeriodicLayout(self.layout, self.origin, facets.nodes(self.layout))
 
     @cached_property
     def masses(self) -> Floats:
@@ -104,9 +129,9 @@ class Body:
 
     @cached_property
     def typical_density(self) -> float:
-        """The density at the start, averaged over the mass. Collective."""
+        """The density at the start, averaged over the mass, or 1 without any. Collective."""
         sums = total(self.layout.comm, [self.initial_means @ self.masses, self.masses.sum()])
-        return float(sums[0] / sums[1])
+        return float(sums[0] / sums[1]) if sums[0] > 0 else 1.0
 
     @cached_property
     def empty(self) -> Mask:
@@ -131,6 +156,13 @@ class Body:
     def boundary_mesh(self) -> "BoundaryMesh":
         """The whole boundary. Collective."""
         return BoundaryMesh(self.layout, self.boundary)
+
+
+def gain_table(layout: Layout, points: Floats) -> Floats:
+    """Return the basis of the gain θ, which has one degree less than the map, as J has."""
+    if layout.degree == 1:
+        return np.ones((len(points), 1))
+    return simplex(layout.dim, layout.degree - 1).values(points)
 
 
 class BoundaryMesh:

@@ -1,14 +1,14 @@
 """What the boundary of the mesh may do."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from lagfem.base.arrays import Ints, Mask
 from lagfem.base.errors import InputError
-from lagfem.base.parallel import all_rows, sum_of, warn
+from lagfem.base.parallel import Comm, all_rows, sum_of, warn
 from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import exterior_facets
 
@@ -37,6 +37,36 @@ class Pinned(Boundary):
 
 class Sliding(Boundary):
     """The boundary is a wall along which material slides: the no-flux condition."""
+
+    kind = SLIDING
+
+
+@dataclass(frozen=True)
+class Value(Boundary):
+    """The density or the field has a given value on a wall. `Value(0)` absorbs.
+
+    Args:
+        v: A constant or a function.
+    """
+
+    v: Any
+    kind = SLIDING
+
+
+@dataclass(frozen=True)
+class Flux(Boundary):
+    """A given amount enters through a wall, per area and time.
+
+    Args:
+        j: A constant or a function. If it asks for the unknown, this is a Robin condition.
+    """
+
+    j: Any
+    kind = SLIDING
+
+
+class Periodic(Boundary):
+    """What leaves through a side of an interval or a rectangle enters through the opposite one."""
 
     kind = SLIDING
 
@@ -75,8 +105,8 @@ class BoundaryFacets:
         return BoundaryFacets(*self.table()[chosen].T)
 
 
-def find_boundary(mesh: Any, boundary: Boundaries, facet_tags: Any = None) -> BoundaryFacets:
-    """Find the boundary facets and give each its condition. Collective."""
+def find_boundary(mesh: Any, facet_tags: Any = None) -> BoundaryFacets:
+    """Find the boundary facets and their tags. They are all free. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
@@ -91,20 +121,22 @@ def find_boundary(mesh: Any, boundary: Boundaries, facet_tags: Any = None) -> Bo
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     cell, side = np.nonzero(exterior[facets[: topology.index_map(dim).size_local]])
     tags = tags[facets[cell, side]]
-    return BoundaryFacets(cell, side, _kinds(mesh, boundary, tags), tags, np.full(len(cell), -1))
+    return BoundaryFacets(cell, side, np.full(len(cell), FREE), tags, np.full(len(cell), -1))
 
 
-def _kinds(mesh: Any, boundary: Boundaries, tags: Ints) -> Ints:
+def by_tag(mesh: Any, boundary: Boundaries, tags: Ints) -> dict[int, Boundary | None]:
+    """Return the condition for each of the facets' tags, or None if it has none. Collective."""
     conditions = dict(boundary) if isinstance(boundary, Mapping) else {"default": boundary}
     for condition in conditions.values():
-        if not isinstance(condition, Free | Pinned | Sliding):
+        if not isinstance(condition, Free | Pinned | Sliding | Value | Flux | Periodic):
             raise InputError(
-                f"A boundary must be Free(), Pinned(), Sliding() or a dict of them: {condition!r}."
+                "A boundary must be Free(), Pinned(), Sliding(), Value(v), Flux(j), Periodic() or "
+                f"a dict of them: {condition!r}."
             )
-    present = set(all_rows(mesh.comm, np.unique(tags)).tolist()) - {UNTAGGED}
+    every = set(all_rows(mesh.comm, np.unique(tags)).tolist())
+    present = every - {UNTAGGED}
     names = {n: tag for n, tag in getattr(mesh, "facet_names", {}).items() if tag in present}
     default = None if "default" in names else conditions.pop("default", None)
-    kinds = np.full(len(tags), -1 if default is None else default.kind)
     given: dict[int, Boundary] = {}
     for key, condition in conditions.items():
         tag = names.get(key, key)
@@ -114,13 +146,22 @@ def _kinds(mesh: Any, boundary: Boundaries, tags: Ints) -> Ints:
                 f"No boundary facet has the tag {key!r}. "
                 + (f"Use one of {known}." if known else "The mesh has no tags; pass facet_tags.")
             )
-        if given.setdefault(tag, condition) != condition:
+        if (first := given.setdefault(tag, condition)) is not condition and first != condition:
             raise InputError(f"The tag {tag} is given two conditions, by number and by name.")
-        kinds[tags == tag] = condition.kind
-    if unnamed := sum_of(mesh.comm, kinds < 0):
+    return {tag: given.get(tag, default) for tag in sorted(every)}
+
+
+def with_kinds(
+    comm: Comm, facets: BoundaryFacets, conditions: Mapping[int, Boundary | None]
+) -> BoundaryFacets:
+    """Give each facet the kind of its condition. Collective."""
+    kinds = np.full(len(facets.tag), -1)
+    for tag, condition in conditions.items():
+        kinds[facets.tag == tag] = -1 if condition is None else condition.kind
+    if unnamed := sum_of(comm, kinds < 0):
         warn(
-            mesh.comm,
+            comm,
             f"{unnamed:.0f} boundary facets were given no condition and are free. "
             'Add a "default" entry to the boundary dict to choose.',
         )
-    return np.where(kinds < 0, FREE, kinds)
+    return replace(facets, kind=np.where(kinds < 0, FREE, kinds))

@@ -7,7 +7,7 @@ from lagfem.base.parallel import all_rows, largest, min_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED
 from lagfem.body.walls import CurvedWall
-from lagfem.fem.forms import Assembler
+from lagfem.fem.pins import BlockMatrix
 
 _PINNED_PATCH = -1
 # The way back to a curved wall converges quadratically, so after a miss of this share of the
@@ -23,9 +23,9 @@ class Constraints:
     Each node stays on the fixed wall itself, so no volume can leak however far it slides.
     """
 
-    def __init__(self, body: Body, assembler: Assembler) -> None:
+    def __init__(self, body: Body, matrix: BlockMatrix) -> None:
         self._layout = layout = body.layout
-        self._assembler, self._origin = assembler, body.origin
+        self._matrix, self._origin = matrix, body.origin
         self._extent = body.extent
         node, patch = _memberships(body)
         self._nodes, self._slot = np.unique(node, return_inverse=True)
@@ -44,7 +44,7 @@ class Constraints:
         slot = np.full(layout.nodes, -1, dtype=np.int32)
         slot[self._nodes] = np.arange(len(self._nodes))
         self._blocks = []
-        for ends in (assembler.rows, assembler.columns):
+        for ends in (matrix.rows, matrix.columns):
             blocks = np.flatnonzero(slot[ends] >= 0)
             self._blocks.append((blocks, slot[ends[blocks]]))
 
@@ -62,24 +62,25 @@ class Constraints:
         return self.project(residual)
 
     def reduce_matrix(self, x: Floats) -> Floats:
-        """Confine the assembler's matrix to the walls, as the last `reduce` found them.
+        """Confine the map's part of the matrix to the walls, as the last `reduce` found them.
 
         Returns:
-            The size of the diagonal at each of this rank's own nodes.
+            The size of the diagonal at each of this rank's own nodes, as one column.
         """
-        blocks, diagonal = self._assembler.blocks, self._assembler.diagonal
-        whole = self._layout.summed(np.take(blocks, diagonal, axis=0), ghosts=False)
-        sizes = np.einsum("nij->n", np.abs(whole)) / self._layout.dim
+        wide, diagonal, dim = self._matrix.blocks, self._matrix.diagonal, self._layout.dim
+        blocks = wide[:, :dim, :dim]
+        whole = self._layout.summed(blocks[diagonal], ghosts=False)
+        sizes = np.einsum("nij->n", np.abs(whole)) / dim
         for wall, rows in self._curves:
             nodes = self._nodes[self._slot[rows]]
             blocks[diagonal[nodes]] -= self._reaction[rows, None, None] * wall.curvature(x[nodes])
         (rows, left), (columns, right) = self._blocks
-        blocks[rows] = self._projectors[left] @ blocks[rows]
-        blocks[columns] = blocks[columns] @ self._projectors[right]
+        wide[rows, :dim] = self._projectors[left] @ wide[rows, :dim]
+        wide[columns, :, :dim] = wide[columns, :, :dim] @ self._projectors[right]
         own = self._nodes < self._layout.owned
-        blocked = np.eye(self._layout.dim) - self._projectors[own]
+        blocked = np.eye(dim) - self._projectors[own]
         blocks[diagonal[self._nodes[own]]] += sizes[self._nodes[own], None, None] * blocked
-        return sizes
+        return sizes[:, None]
 
     def retract(self, x: Floats) -> Floats:
         """Return the nearest map whose boundary nodes are where they belong. Collective."""

@@ -1,6 +1,7 @@
 """The mean of a formula over each cell, however narrow its peaks or sharp its jumps."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.parallel import Comm, all_rows, sum_of, total
-from lagfem.body.initial import Formula
 from lagfem.body.profile import ROUGH, Profile
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, simplex, subdivision
@@ -38,7 +38,9 @@ class Scan(NamedTuple):
     misfits: Floats
 
 
-def scan(layout: Layout, origin: Floats, formula: Formula, profile: Profile) -> Scan:
+def scan(
+    layout: Layout, origin: Floats, formula: Callable[[Floats], Floats], profile: Profile
+) -> Scan:
     """Integrate non-negative data over the reference cell of each cell. Collective."""
     dim, comm = layout.dim, layout.comm
     probes, weights, residual = _probes(dim)

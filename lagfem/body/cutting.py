@@ -63,7 +63,10 @@ class Edges:
         self._cells, self._count = cells.reshape(layout.cells, -1).astype(np.int64), len(used)
         self._keys, edges = np.unique(self._keys_of(self._cells), return_inverse=True)
         self.of_cells: Ints = edges.reshape(layout.cells, -1)
-        first, second = (x[used[end]] for end in np.divmod(self._keys, self._count))
+        ends = used[np.stack(np.divmod(self._keys, self._count))]
+        first, second = x[ends]
+        numbers = np.sort(layout.global_nodes[ends], axis=0).astype(np.int64)
+        self._images = np.unique(numbers[0] * layout.nodes + numbers[1], return_inverse=True)[1]
         self.lengths: Floats = np.linalg.norm(second - first, axis=1)
         # Ties must be broken alike in neighbouring cells, and not by round-off or the numbering.
         places = (first + second) @ np.sqrt([2, 3, 5][: layout.dim])
@@ -71,9 +74,13 @@ class Edges:
         self._ranks = np.argsort(np.lexsort([places, grades]))
 
     def closed(self, marked: Mask) -> Mask:
-        """Also mark the edges that are much longer than a marked one of the same cell."""
+        """Also mark the edges that are much longer than a marked one of the same cell.
+
+        So too for their images across a periodic boundary, which must go on matching.
+        """
         marked, lengths = marked.copy(), self.lengths[self.of_cells]
         while True:
+            marked = np.bincount(self._images, marked)[self._images] > 0
             shortest = np.where(marked[self.of_cells], lengths, np.inf).min(axis=1, keepdims=True)
             more = self.of_cells[lengths > _MUCH_LONGER * shortest]
             if marked[more].all():

@@ -15,13 +15,22 @@ from ufl.algorithms import expand_derivatives
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, format_point
-from lagfem.base.parallel import all_rows, sum_of, together
+from lagfem.base.parallel import all_rows, max_of, sum_of, together
 from lagfem.body.body import Body, BoundaryMesh
-from lagfem.body.boundaries import FREE, SLIDING, Boundaries, BoundaryFacets, find_boundary
+from lagfem.body.boundaries import (
+    FREE,
+    SLIDING,
+    Boundaries,
+    Boundary,
+    BoundaryFacets,
+    by_tag,
+    find_boundary,
+    with_kinds,
+)
 from lagfem.body.curving import curved
 from lagfem.body.gathered import GatheredBody
 from lagfem.body.initial import Formula, Initial, Start, evaluate
-from lagfem.body.profile import Profile
+from lagfem.body.profile import Profile, sample_rule
 from lagfem.body.walls import Walls, find_patches
 from lagfem.fem.jit import compile_expression
 from lagfem.fem.layout import Layout
@@ -31,6 +40,8 @@ from lagfem.meshes.simplices import CELL_NAMES
 
 # A cell with less than this share of the volume that its edges allow is flat but for round-off.
 _FLAT = 1e-12
+# Initial data may be negative by this share of its peak, which is round-off.
+_ROUND_OFF = 1e-12
 
 
 class Domain:
@@ -42,13 +53,19 @@ class Domain:
         _check_mesh(mesh)
         self.layout = layout = Layout(mesh, degree, quadrature_degree)
         self._check_cells()
-        self.boundary = find_boundary(mesh, boundary, facet_tags)
+        self._facets = find_boundary(mesh, facet_tags)
+        self.conditions = self.by_tag(boundary)
+        self.boundary = with_kinds(layout.comm, self._facets, self.conditions)
         self._own_geometry = mesh.geometry.cmaps[0].degree > 1
         self.origin = layout.from_cells(self._geometry(layout.basis.nodes))
         snap = getattr(mesh, "snap", None)
         if degree > 1 and layout.dim > 1 and snap is not None:
             self.origin = curved(layout, self.origin, self.boundary, snap)
         self._curved = degree > 1 and (self._own_geometry or snap is not None)
+
+    def by_tag(self, boundary: Boundaries) -> dict[int, Boundary | None]:
+        """Return the condition for each tag of the boundary, or None where it has none."""
+        return by_tag(self.layout.mesh, boundary, self._facets.tag)
 
     def sample(self, initial: Initial, points: Floats) -> Floats:
         """Return the initial data at the same reference points in every cell."""
@@ -68,16 +85,25 @@ class Domain:
                 place = self.layout.positions(self.origin, points)[bad][0]
                 raise InputError(f"The initial data {fault} at {format_point(place)}. {remedy}")
 
-    def carrying(self, profile: Profile) -> Body:
-        """Return the finished body."""
+    def density_samples(self, initial: Initial) -> Floats:
+        """Return a density at the points of `sample_rule`, and refuse a negative one."""
+        points = sample_rule(self.layout)[0]
+        samples = self.sample(initial, points)
+        least = -_ROUND_OFF * max(max_of(self.layout.comm, samples), 0)
+        remedy = "A density cannot be; clip it, as with np.maximum(value, 0)."
+        self.refuse(samples < least, points, "is negative", remedy)
+        return samples
+
+    def carrying(self, profile: Profile, *nodal: Floats) -> tuple[Body, list[Floats]]:
+        """Return the finished body, and some arrays on the nodes in its order."""
         layout = self.layout
         boundary, walls = find_walls(layout, self.origin, self.boundary, is_curved=self._curved)
         cells = int(sum_of(layout.comm, layout.cells))
         body = Body(layout, self.origin, profile, boundary, walls, cells)
         if self._own_geometry:
             # The forms take the mesh's cells to be straight, and the map to hold the curves.
-            return GatheredBody.of(body).restore(layout.comm)[0]
-        return body
+            return GatheredBody.of(body, nodal).restore(layout.comm)
+        return body, list(nodal)
 
     def formula(self, initial: Initial, points: Floats, samples: Floats) -> Formula | None:
         """Return the formula of data that `sample` was given, if it has one."""

@@ -153,6 +153,14 @@ def cell_values(body: Body, values: Floats) -> Floats:
     return root_rows(layout.comm, values)[np.argsort(root_rows(layout.comm, originals))]
 
 
+def own_cell_values(body: Body, gathered: Floats | None) -> Floats:
+    """Share out the result of `cell_values` on a body that has been restored."""
+    layout = body.layout
+    return _take(
+        layout.comm, gathered, np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
+    )
+
+
 def _take(comm: Comm, rows: Any, wanted: Ints) -> Any:
     """Return the wanted rows of an array that rank 0 holds."""
     if comm.size == 1:

@@ -1,7 +1,7 @@
 """The user's initial data, kept so that it can be asked again on a finer mesh."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
 from lagfem.base.parallel import Comm, largest, together
+from lagfem.base.table import Table
 from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import Snap
 
@@ -27,6 +28,8 @@ def evaluate(initial: Initial, positions: Floats) -> Floats:
     x[: positions.shape[-1]] = positions.reshape(-1, positions.shape[-1]).T
     if not x.size:
         return np.zeros(positions.shape[:-1])
+    if isinstance(initial, Table):
+        return initial(*np.moveaxis(positions, -1, 0))
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(initial(x) if callable(initial) else initial)
@@ -87,12 +90,16 @@ class Start:
         misfits: For each cell, the L¹ distance of what it holds from the data.
         snap: Moves points from the straight boundary of the user's mesh to the true one.
         unsnapped: Where each node would be if no cell of that mesh had been bent.
+        named: The data of each field and species.
+        named_misfits: For each cell, its greatest share of the relative misfit of any of those.
     """
 
     formula: Formula | None
     misfits: Floats
     snap: Snap | None
     unsnapped: Floats
+    named: Mapping[str, Formula | None] = field(default_factory=dict)
+    named_misfits: Floats | float = 0.0
 
 
 def _in_numpy(expression: Any, layout: Layout) -> Initial | None:

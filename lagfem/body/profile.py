@@ -49,8 +49,8 @@ class Profile:
         return self._from_polynomial((self.coefficients[cells] * self._table(points)).sum(axis=1))
 
     def scaled(self, factors: Floats) -> "Profile":
-        """Return the profile with ρ₀ multiplied by a factor in each cell."""
-        p, factors = self.coefficients, factors[:, None]
+        """Return the profile with ρ₀ multiplied by a factor in each cell, or at its nodes."""
+        p, factors = self.coefficients, factors[:, None] if factors.ndim == 1 else factors
         return replace(
             self, coefficients=p * factors**self.power if self.power else p + np.log(factors)
         )

@@ -1,12 +1,13 @@
 """Linear finite elements with lumped masses, seen as a graph of nodes and edges."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.dual import Value, keyed, mapped
 from lagfem.base.parallel import all_rows, sum_of, total
 from lagfem.fem.layout import Layout
 from lagfem.meshes.simplices import edge_pairs, hat_gradients, regular_volume, signed_volumes
@@ -18,12 +19,14 @@ _ROUND_OFF = 1e-10
 class Graph:
     """The nodes of a layout at given positions, joined by the edges of its straight pieces.
 
-    Each rank has the edges of its own cells, and its cells' share of each weight and volume. So
+    Each rank has the edges of its own cells, and a share of each weight and volume. So
     any sum that is linear in those is a share too, which `Layout.summed` completes.
 
     Attributes:
-        first: The node at which each edge starts.
+        pieces: The nodes of each straight piece.
+        first: The node at which each edge starts. All ranks agree on which end that is.
         second: The node at which it ends.
+        is_flipped: For each pair of a piece's corners, whether its edge runs the other way.
         weights: w = −∫ ∇φᵢ·∇φⱼ.
         overlaps: ∫ φᵢφⱼ.
         shares: ∫ φᵢ.
@@ -33,26 +36,29 @@ class Graph:
 
     def __init__(self, layout: Layout, x: Floats) -> None:
         self.layout, self.x, dim = layout, x, layout.dim
-        pieces = layout.cell_nodes[:, layout.basis.pieces].reshape(-1, dim + 1)
+        self.pieces = pieces = layout.cell_nodes[:, layout.basis.pieces].reshape(-1, dim + 1)
         volumes, slopes = np.abs(signed_volumes(x[pieces])), hat_gradients(x[pieces])
         a, b = edge_pairs(dim + 1).T
-        keys = np.sort([pieces[:, a], pieces[:, b]], axis=0).astype(np.int64)
-        keys, edge = np.unique(keys[0] * layout.nodes + keys[1], return_inverse=True)
+        ends = np.stack([pieces[:, a], pieces[:, b]]).astype(np.int64)
+        self.is_flipped: Mask = np.greater(*layout.global_nodes[ends])
+        ends = np.where(self.is_flipped, ends[::-1], ends)
+        keys, self._edge = np.unique(ends[0] * layout.nodes + ends[1], return_inverse=True)
         self.first, self.second = np.divmod(keys, max(layout.nodes, 1))
+        self.piece_volumes = volumes
 
-        def per_edge(values: Floats) -> Floats:
-            weighted = values * volumes[:, None] * np.ones(len(a))
-            return np.bincount(edge.ravel(), weighted.ravel(), len(keys))
-
-        products = slopes[:, a] * slopes[:, b]
-        self.weights = per_edge(-products.sum(axis=2))
-        self.overlaps = per_edge(np.array(1 / ((dim + 1) * (dim + 2))))
+        self.weights = self.over_pieces(-(slopes[:, a] * slopes[:, b]).sum(axis=2))
+        self.overlaps = self.over_pieces(1 / ((dim + 1) * (dim + 2)))
         self.shares = np.bincount(pieces.ravel(), volumes.repeat(dim + 1), layout.nodes) / (dim + 1)
         self.volumes = layout.summed(self.shares)
-        sizes = per_edge((slopes[:, a] ** 2 + slopes[:, b] ** 2).sum(axis=2))
-        whole, size = self._over_ranks(np.stack([self.weights, sizes], axis=1)).T
-        self.weights = np.where(np.abs(whole) > _ROUND_OFF * size, self.weights, 0.0)
+        sizes = self.over_pieces((slopes[:, a] ** 2 + slopes[:, b] ** 2).sum(axis=2))
+        whole, size = self.whole(self.weights), self.whole(sizes)
+        self.weights = np.where(np.abs(whole) > _ROUND_OFF * size, whole * self.portions, 0.0)
         self.backward: Ints = np.flatnonzero(whole < -_ROUND_OFF * size)
+
+    @cached_property
+    def portions(self) -> Floats:
+        """What turns a whole flow along each edge into this rank's share. Collective."""
+        return 1 / self.whole(np.ones(len(self.first)))
 
     @cached_property
     def sizes(self) -> Floats:
@@ -63,6 +69,47 @@ class Graph:
     def has_backward_edges(self) -> bool:
         """Whether any rank has. Collective."""
         return sum_of(self.layout.comm, len(self.backward)) > 0
+
+    def over_pieces(self, values: Floats | float) -> Floats:
+        """Integrate, for each edge, a value for each pair of corners of each piece."""
+        weighted = np.broadcast_to(values, self.is_flipped.shape) * self.piece_volumes[:, None]
+        return np.bincount(self._edge.ravel(), weighted.ravel(), len(self.first))
+
+    def whole(self, shares: Floats) -> Floats:
+        """Add up the shares of the edges that several ranks, or two sides, have. Collective."""
+        if self.layout.comm.size == 1 and not self.layout.is_periodic:
+            return shares
+        (seam, slots, count), whole = self._seams, shares.copy()
+        whole[seam] = total(self.layout.comm, np.bincount(slots, shares[seam], count))[slots]
+        return whole
+
+    def at(self, nodes: Ints, values: Floats) -> Floats:
+        """Return nodal values, or a constant, at some nodes."""
+        return np.broadcast_to(values, self.layout.nodes)[nodes]
+
+    def ends(self, values: Value) -> tuple[Value, Value]:
+        """Return nodal values at the two ends of each edge. A derivative gets the end's index."""
+        first, second = (
+            keyed(mapped(partial(self.at, nodes), values), end)
+            for end, nodes in enumerate((self.first, self.second))
+        )
+        return first, second
+
+    def evened(self, values: Floats) -> Floats:
+        """Give nodes that a periodic boundary joins the mean of their columns. Collective."""
+        if not self.layout.is_periodic:
+            return values
+        return self.layout.summed(values * self.shares[:, None]) / self.volumes[:, None]
+
+    def least(self, values: Floats) -> Floats:
+        """Give each node the least value that any rank has for it. Collective."""
+        layout, shared = self.layout, self._is_shared
+        numbers = layout.global_nodes[shared]
+        known, slots = np.unique(all_rows(layout.comm, numbers), return_inverse=True)
+        least, values = np.full(len(known), np.inf), values.copy()
+        np.minimum.at(least, slots, all_rows(layout.comm, values[shared]))
+        values[shared] = least[np.searchsorted(known, numbers)]
+        return values
 
     def rise(self, values: Floats) -> Floats:
         """Return how much nodal values rise along each edge."""
@@ -95,20 +142,15 @@ class Graph:
     def _is_shared(self) -> Mask:
         return self.layout.summed(np.ones(self.layout.nodes)) > 1
 
-    def _over_ranks(self, values: Floats) -> Floats:
-        """Add up the ranks' shares of the edges that several have."""
+    @cached_property
+    def _seams(self) -> tuple[Ints, Ints, int]:
+        """The edges that others may have too, their places among all such, and how many."""
         layout = self.layout
-        if layout.comm.size == 1:
-            return values
-        seam = self._is_shared[self.first] & self._is_shared[self.second]
-        ends = np.sort(layout.global_nodes[np.stack([self.first[seam], self.second[seam]])], axis=0)
-        keys = ends[0] * np.int64(layout.index_map.size_global) + ends[1]
-        known, slot = np.unique(all_rows(layout.comm, keys), return_inverse=True)
-        sums = np.zeros((len(known), values.shape[1]))
-        np.add.at(sums, slot, all_rows(layout.comm, values[seam]))
-        whole = values.copy()
-        whole[seam] = sums[np.searchsorted(known, keys)]
-        return whole
+        seam = np.flatnonzero(self._is_shared[self.first] & self._is_shared[self.second])
+        first, second = (layout.global_nodes[end[seam]] for end in (self.first, self.second))
+        keys = first * np.int64(layout.index_map.size_global) + second
+        known = np.unique(all_rows(layout.comm, keys))
+        return seam, np.searchsorted(known, keys), len(known)
 
 
 class Parts:
@@ -130,37 +172,11 @@ class Parts:
         )
         return total(self._graph.layout.comm, sums)
 
-
-class EdgeMatrix:
-    """A matrix with an entry for each node, and two for each edge that has a weight."""
-
-    width = 1
-
-    def __init__(self, graph: Graph) -> None:
-        self.layout, self._graph = graph.layout, graph
-        self._used = np.flatnonzero(graph.weights)
-        nodes = np.arange(graph.layout.nodes)
-        first, second = graph.first[self._used], graph.second[self._used]
-        self.rows = np.concatenate([nodes, first, second])
-        self.columns = np.concatenate([nodes, second, first])
-        self.blocks = np.zeros((len(self.rows), 1, 1))
-
-    @property
-    def entries(self) -> Floats:
-        """The blocks as numbers, beginning with the diagonal."""
-        return self.blocks[:, 0, 0]
-
-    @property
-    def diagonal(self) -> Floats:
-        """A view of the diagonal."""
-        return self.entries[: self.layout.nodes]
-
-    def subtract_gain(self, by_first: Floats, by_second: Floats) -> None:
-        """Subtract the derivative of `Graph.gain`, given those of the flows by their two ends."""
-        graph, count = self._graph, self.layout.nodes
-        self.diagonal[:] += np.bincount(graph.second, by_second, count)
-        self.diagonal[:] -= np.bincount(graph.first, by_first, count)
-        self.entries[count:] += np.concatenate([-by_second[self._used], by_first[self._used]])
+    def means(self, shares: Floats) -> Floats:
+        """Return at each node the sum of all shares in its part, per volume. Collective."""
+        sums = [np.bincount(self.labels, each, self.count) for each in (shares, self._graph.shares)]
+        amounts, volumes = total(self._graph.layout.comm, sums)
+        return (amounts / volumes)[self.labels]
 
 
 def _components(count: int, first: Ints, second: Ints) -> tuple[int, Ints]:

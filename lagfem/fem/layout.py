@@ -33,8 +33,12 @@ class Layout:
         owned: How many nodes are this rank's own.
         volumes: The volume of each straight cell.
         orientation: 1 for an anticlockwise cell, −1 for a clockwise one.
+        scale: What turns a determinant by the coordinates of the reference cell into J.
         points: The quadrature points on the reference cell.
         weights: Their weights, which sum to 1.
+        copies: Those of this rank's own nodes that only repeat one across a periodic boundary.
+        idle: The numbers that those had over all ranks, before they took their originals'.
+        periods: The period along each axis, or 0 where there is none.
     """
 
     def __init__(self, mesh: Any, degree: int, quadrature_degree: int) -> None:
@@ -53,12 +57,19 @@ class Layout:
         volumes = signed_volumes(self.corners())
         self.volumes, self.orientation = np.abs(volumes), np.sign(volumes)
         with np.errstate(divide="ignore"):
-            self._scale = 1 / (volumes * math.factorial(self.dim))
+            self.scale = 1 / (volumes * math.factorial(self.dim))
         self.points, self.weights = quadrature(self.dim, quadrature_degree)
         self._gradients = self.basis.gradients(self.points[: 1 if degree == 1 else None])
         self._recent: list[tuple[Floats, Floats]] = []
         self._bounded: tuple[Floats | None, Floats] = (None, np.zeros(0))
         self._buffers: dict[int, Any] = {}
+        self.copies = self.idle = np.zeros(0, dtype=int)
+        self.periods = np.zeros(self.dim)
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether opposite sides are one."""
+        return bool(self.periods.any())
 
     def corners(self) -> Floats:
         """Return the vertices of the straight cells, of shape (cells, dim + 1, dim)."""
@@ -123,22 +134,20 @@ class Layout:
         for known, det in self._recent:
             if known is x:
                 return det
-        det = read_only(determinants(read_only(x), self.cell_nodes, self._gradients, self._scale))
+        det = read_only(determinants(read_only(x), self.cell_nodes, self._gradients, self.scale))
         self._recent = [(x, det), *self._recent[:3]]
         return det
 
     def det_at(self, x: Floats, points: Floats) -> Floats:
         """Return J at the same reference points in every cell."""
-        return determinants(
-            read_only(x), self.cell_nodes, self.basis.gradients(points), self._scale
-        )
+        return determinants(read_only(x), self.cell_nodes, self.basis.gradients(points), self.scale)
 
     def least_det(self, x: Floats) -> Floats:
         """Return a lower bound of J over the whole of each cell."""
         if self.degree == 1:
             return self.det(x)[:, 0]
         if x is not self._bounded[0]:
-            values = determinants(read_only(x), self.cell_nodes, self._bound_gradients, self._scale)
+            values = determinants(read_only(x), self.cell_nodes, self._bound_gradients, self.scale)
             bounds = lower_bounds(self.dim, self.dim * (self.degree - 1), values)
             self._bounded = (x, read_only(bounds))
         return self._bounded[1]

@@ -13,7 +13,7 @@ from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
 from lagfem.base.parallel import max_of, min_of
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE, Boundaries, Pinned
+from lagfem.body.boundaries import FREE, Boundaries, Flux, Periodic, Pinned, Value
 from lagfem.body.density import CarriedValue, Density, HeldDensity
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Formula, Initial
@@ -41,7 +41,7 @@ class AllenCahnFlow(Flow):
         mobility: M, a positive number or a function of ρ. It may vanish at the wells.
         well: G, a function of ρ. The default is (ρ² − 1)²/4.
         boundary: `Pinned()` keeps the initial values on the boundary, and `Sliding()` allows no
-            flux through it. A dict of them goes by tag or name.
+            flux through it. `Periodic()` joins opposite sides. A dict of them goes by tag or name.
         facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
     """
 
@@ -67,11 +67,16 @@ class AllenCahnFlow(Flow):
         if isinstance(boundary, Mapping):
             boundary = {"default": Pinned(), **boundary}
         domain = Domain(mesh, boundary, facet_tags, 1, 2 * _PROFILE_DEGREE)
+        if any(isinstance(each, Value | Flux) for each in domain.conditions.values()):
+            raise InputError("An Allen–Cahn flow takes Pinned(), Sliding() or Periodic().")
+        sides = tuple(tag for tag, each in domain.conditions.items() if isinstance(each, Periodic))
+        equation = replace(equation, periodic_tags=sides)
         if max_of(domain.layout.comm, domain.boundary.kind == FREE) > 0:
             raise InputError("An Allen–Cahn flow has no free boundary. Use Pinned() or Sliding().")
         nodes = simplex(domain.layout.dim, _PROFILE_DEGREE).nodes
         samples = domain.sample(initial, nodes)
-        body = domain.carrying(_interpolate(domain.layout, samples))
+        body = domain.carrying(_interpolate(domain.layout, samples))[0]
+        body.joined(sides)
         equation.check_range(*body.profile.bounds)
         formula = domain.formula(initial, nodes, samples)
         start = domain.start(body, formula, _misfits(body, formula))
@@ -85,16 +90,23 @@ class AllenCahn(Equation):
     epsilon: float
     mobility: Expression
     well: Expression
+    periodic_tags: tuple[int, ...] = ()
     has_mass = False
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "AllenCahn":
         """Rebuild the equation from its `to_data`."""
-        return cls(data["epsilon"], Expression(**data["mobility"]), Expression(**data["well"]))
+        functions = Expression(**data["mobility"]), Expression(**data["well"])
+        return cls(data["epsilon"], *functions, tuple(data.get("periodic", ())))
 
     def to_data(self) -> dict[str, Any]:
         functions = {"mobility": self.mobility.to_data(), "well": self.well.to_data()}
-        return {"kind": "allen-cahn", "epsilon": self.epsilon, **functions}
+        sides = {"periodic": list(self.periodic)} if self.periodic else {}
+        return {"kind": "allen-cahn", "epsilon": self.epsilon, **functions, **sides}
+
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return self.periodic_tags
 
     def density(self, state: State, recovered: bool) -> Density:
         if state.is_held:

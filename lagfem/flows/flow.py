@@ -1,16 +1,17 @@
 """What every flow is: an equation, and the state from which it goes on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from lagfem.base.arrays import Floats
+from lagfem.base.function import Function
 from lagfem.body.body import Body
 from lagfem.body.density import Density
 from lagfem.body.initial import Formula, Start
 from lagfem.time.history import Row
-from lagfem.time.state import State
+from lagfem.time.state import Sizes, State
 
 
 class Equation(ABC):
@@ -32,6 +33,55 @@ class Equation(ABC):
         """Whether mass may gather in a point."""
         return False
 
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        """The tags of the periodic sides."""
+        return ()
+
+    @property
+    def species_names(self) -> Sequence[str]:
+        """The names of the species of a mixture."""
+        return ()
+
+    @property
+    def field_names(self) -> Sequence[str]:
+        """The names of the fields."""
+        return ()
+
+    @property
+    def has_elliptic_fields(self) -> bool:
+        """Whether some field follows at once from the other unknowns."""
+        return False
+
+    @property
+    def forcings(self) -> Sequence[Function]:
+        """The user's functions that depend on the time."""
+        return ()
+
+    @property
+    def forgets_errors(self) -> bool:
+        """Whether an early error fades, as diffusion makes it."""
+        return True
+
+    def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
+        """Return the density, or that of each species, and then each field. Collective."""
+        return {"rho": self.density(state, recovered)}
+
+    def sizes(self, state: State) -> Sizes:
+        """Return a state's record of sizes, brought up to date. Collective."""
+        return state.sizes
+
+    def fault(self, state: State, *, thorough: bool = False) -> str | None:
+        """Say why the equation makes no sense in a state, if it does not. Collective.
+
+        A `thorough` look also finds what does no harm unless a step has failed.
+        """
+        return None
+
+    def refitted(self, state: State, start: Start) -> tuple[State, Start]:
+        """Give the species and fields of an initial state their data anew. Collective."""
+        return state, start
+
     @abstractmethod
     def density(self, state: State, recovered: bool) -> Density:
         """Return the density in a state. Collective."""
@@ -40,9 +90,9 @@ class Equation(ABC):
     def to_data(self) -> dict[str, Any]:
         """Return plain data for a checkpoint. It follows the user's Constants."""
 
-    @abstractmethod
     def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
-        """Return a body that carries the initial data, and each cell's L¹ misfit. Collective."""
+        """Return a body that carries `Start.formula`, and each cell's L¹ misfit. Collective."""
+        raise NotImplementedError
 
     def check_storable(self) -> None:
         """Refuse an equation that a checkpoint could not hold."""

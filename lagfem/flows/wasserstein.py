@@ -1,7 +1,7 @@
-"""Wasserstein gradient flows, ρ_t = ∇·(ρ ∇ δE/δρ)."""
+"""A single density: ρ_t = ∇·(ρ K ∇ δE/δρ) − ∇·(ρ b) + ρ g + s."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,42 +9,46 @@ import numpy as np
 from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
+from lagfem.base.function import Scope
 from lagfem.base.parallel import max_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import Boundaries, Free
+from lagfem.body.conditions import Conditions
 from lagfem.body.cubature import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Formula, Initial
 from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.body.vacuum import averaged_near_walls
-from lagfem.flows.flow import Equation, Flow
-from lagfem.terms.energy import Energy, Term
+from lagfem.flows.densities import Densities
+from lagfem.flows.field import Field, FieldEquation, checked_names, initial_fields
+from lagfem.flows.flow import Flow
+from lagfem.flows.substance import Substance
+from lagfem.terms.energy import Energy
+from lagfem.terms.transport import Transport
 from lagfem.time.state import State
-
-VACUUM = 1e-3
-"""Behind a sharp front, a density below this share of its drop's peak counts as vacuum."""
-
-# Initial data may be negative by this share of its peak, which is round-off.
-_ROUND_OFF = 1e-12
-# There are fronts if diffusion falls to this share as the density falls to the next one.
-_VANISHED_DIFFUSION, _VANISHING_DENSITY = 1e-3, 1e-12
-# A diffusivity may be negative by this share of its greatest, where terms cancel.
-_CANCELLED_DIFFUSION = 1e-9
 
 
 class WassersteinFlow(Flow):
-    """A density that descends an energy and keeps its mass.
+    """A density that descends an energy, and may also drift and grow.
+
+    Each of `mobility`, `drift`, `growth` and `source` is a constant, or a function that asks by
+    the names of its parameters for `x`, `t`, `rho` and fields.
 
     Args:
         mesh: A DOLFINx mesh of simplices.
-        initial: The density at t = 0: a NumPy function of x[0], x[1], …, a UFL expression or
-            a `fem.Function`. It may vanish on part of the mesh.
+        initial: The density at t = 0: a NumPy function of x[0], x[1], …, a `Table`, a UFL
+            expression or a `fem.Function`. It may vanish on part of the mesh.
         energy: An energy, or a sum of them.
-        boundary: `Free()`, `Pinned()`, `Sliding()`, or a dict of them by tag or name, in which
-            "default" stands for the rest.
+        boundary: `Free()`, `Pinned()`, `Sliding()`, `Value(v)`, `Flux(j)`, `Periodic()`, or a dict
+            of them by tag or name, in which "default" stands for the rest.
         degree: The degree of the flow map, from 1 to 4.
         facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
+        mobility: K, a scalar or a symmetric matrix.
+        drift: b, a vector.
+        growth: g, the rate at which each particle's mass grows.
+        source: s, the mass that is added per volume and time.
+        fields: By name, the `Field`s that the density is coupled to.
     """
 
     def __init__(
@@ -56,27 +60,46 @@ class WassersteinFlow(Flow):
         degree: int = 1,
         *,
         facet_tags: Any = None,
+        mobility: Any = None,
+        drift: Any = None,
+        growth: Any = None,
+        source: Any = None,
+        fields: Mapping[str, Field] | None = None,
     ) -> None:
         degree = checks.whole("degree", degree, 1, 4)
-        if not isinstance(energy, Energy):
-            raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
+        fields = checked_names("fields", fields, Field)
         domain = Domain(mesh, boundary, facet_tags, degree, quadrature_degree(degree))
-        layout = domain.layout
-        equation = Wasserstein(tuple(term.checked(layout.dim) for term in energy.terms))
+        layout, scope = domain.layout, Scope(domain.layout.dim, list(fields))
+        conditions = Conditions.of(domain.conditions, scope, "rho")
+        equation = Wasserstein(
+            Substance.recorded_terms(energy, scope),
+            Transport.of(scope, mobility, drift, growth, source),
+            conditions,
+            {
+                n: FieldEquation.of(n, f, scope, domain, conditions.periodic)
+                for n, f in fields.items()
+            },
+        )
 
-        points = sample_rule(layout)[0]
-        samples = domain.sample(initial, points)
-        peak = max_of(layout.comm, samples)
-        remedy = "A density cannot be; clip it, as with np.maximum(value, 0)."
-        domain.refuse(samples < -_ROUND_OFF * max(peak, 0), points, "is negative", remedy)
-        formula = domain.formula(initial, points, samples)
-        body = domain.carrying(fit_density(layout, np.maximum(samples, 0), equation.powers))
+        samples = domain.density_samples(initial)
+        formula = domain.formula(initial, sample_rule(layout)[0], samples)
+        nodal, formulas = initial_fields(fields, domain)
+        profile = fit_density(layout, np.maximum(samples, 0), equation.powers)
+        body, carried = domain.carrying(profile, *nodal.values())
         body, misfits = equation.completed(body, formula)
-        if (peak := max(peak, max_of(layout.comm, body.initial_means))) <= 0:
-            raise InputError("The initial density has zero mass. Make it positive on the mesh.")
+        peak = max_of(layout.comm, np.append(samples, body.initial_means))
+        if peak <= 0 and not (equation.transport.source or conditions.open_tags):
+            raise InputError(
+                "The initial density has zero mass. Make it positive on the mesh, or give a source "
+                "or an open boundary."
+            )
         equation.check_range(peak)
-        start = domain.start(body, formula, misfits)
-        super().__init__(equation, State.at_origin(body), start=start)
+        state, start = equation.refitted(
+            State.at_origin(body, **dict(zip(nodal, carried, strict=True))),
+            replace(domain.start(body, formula, misfits), named=formulas),
+        )
+        equation.check(state)
+        super().__init__(equation, state, start=start)
 
 
 def quadrature_degree(degree: int) -> int:
@@ -85,32 +108,34 @@ def quadrature_degree(degree: int) -> int:
 
 
 @dataclass(frozen=True)
-class Wasserstein(Equation):
-    """The equation of an energy.
+class Wasserstein(Substance, Densities):
+    """The equation of a single density, which a moving mesh can carry."""
 
-    Attributes:
-        stated: The terms, as the user gave them.
-    """
-
-    stated: tuple[Term, ...]
+    fields: Mapping[str, FieldEquation] = field(default_factory=dict)
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Wasserstein":
         """Rebuild the equation from its `to_data`."""
-        return cls(tuple(map(Term.from_data, data["energy"])))
+        return cls(*cls.arguments(data), cls.fields_from(data))
 
     def to_data(self) -> dict[str, Any]:
-        return {"kind": "wasserstein", "energy": [term.to_data() for term in self.stated]}
+        return {"kind": "wasserstein", **self.own_data(), **self.fields_data()}
 
-    def check_storable(self) -> None:
-        for term in self.stated:
-            term.check_storable()
+    @property
+    def species(self) -> Mapping[str, Substance]:
+        return {"rho": self}
 
     def density(self, state: State, recovered: bool) -> Density:
         if state.is_held:
             return HeldDensity(state.body, state.values, outside=0.0)
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
-        return kind(state.body, state.x)
+        return kind(state.material, state.x)
+
+    def varying_potential(self, state: State) -> Floats | float:
+        """Return at each node the potentials that ask for more than the position. Collective."""
+        varying = [each for each in self.potentials if each.needs - {"x"}]
+        values = self.at_nodes(state)[0] if varying else {}
+        return sum((each(values) for each in varying), 0.0)
 
     def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
         samples = formula(body.layout.positions(body.origin, sample_rule(body.layout)[0]))
@@ -123,63 +148,7 @@ class Wasserstein(Equation):
         if formula:
             means, misfits = scan(layout, body.origin, formula, body.profile)
             body = replace(body, profile=with_means(layout, body.profile, means))
-        if layout.dim == layout.degree == 1 and self.has_fronts(max_of(layout.comm, body.weight)):
+        peak = max_of(layout.comm, body.weight)
+        if layout.dim == layout.degree == 1 and peak > 0 and self.has_fronts(peak):
             body = averaged_near_walls(body)
         return body, misfits * layout.volumes
-
-    @cached_property
-    def terms(self) -> list[Term]:
-        """The terms, joined where that saves work."""
-        terms: list[Term] = []
-        for term in self.stated:
-            for index, earlier in enumerate(terms):
-                if both := earlier.joined(term):
-                    terms[index] = both
-                    break
-            else:
-                terms.append(term)
-        return terms
-
-    @property
-    def powers(self) -> list[float]:
-        """The powers of the density that may be smoother than it is."""
-        return [1.0, *(power for term in self.terms for power in term.smooth_powers)]
-
-    @property
-    def diffusive(self) -> bool:
-        """Whether there is a pressure."""
-        return any(term.has_pressure for term in self.terms)
-
-    @property
-    def can_be_held(self) -> bool:
-        """Whether every term has a form for a held mesh."""
-        return all(term.can_be_held for term in self.terms)
-
-    @property
-    def acts_on_itself(self) -> bool:
-        """Whether a peak can feed on itself."""
-        return any(term.acts_on_itself for term in self.terms)
-
-    @property
-    def collapses(self) -> bool:
-        """Whether mass may gather in a point."""
-        return any(term.collapses for term in self.terms)
-
-    def diffusivity(self, density: Floats) -> Floats:
-        """Return ρU″(ρ), the coefficient of diffusion."""
-        return sum((term.diffusivity(density) for term in self.terms), np.zeros_like(density))
-
-    def has_fronts(self, typical: float) -> bool:
-        """Tell whether diffusion dies out with the density, so that supports stay bounded."""
-        thin, dense = self.diffusivity(np.array([_VANISHING_DENSITY, 1.0]) * typical)
-        return bool(thin <= _VANISHED_DIFFUSION * dense)
-
-    def check_range(self, peak: float) -> None:
-        """Refuse a pressure that falls as the density rises, for that is backward diffusion."""
-        density = peak * np.linspace(0, 1, 201)[1:]
-        diffusivity = self.diffusivity(density)
-        if (backward := diffusivity < -_CANCELLED_DIFFUSION * np.abs(diffusivity).max()).any():
-            raise InputError(
-                f"The internal energy is concave at the density {density[backward][0]:.4g}, "
-                "which makes the equation ill-posed. U must be convex."
-            )

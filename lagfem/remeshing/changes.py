@@ -20,10 +20,10 @@ from lagfem.flows.wasserstein import Wasserstein
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.held_watch import is_too_sharp
-from lagfem.remeshing.holding import interpolated, projected, subdivided
+from lagfem.remeshing.holding import interpolated, projected, sampled, subdivided
 from lagfem.remeshing.remesh import carrying, remeshed
 from lagfem.remeshing.source import Source
-from lagfem.time.state import MAP, Resolution, State
+from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 
 # A held interface moves within about 1 % of its speed on edges of this many decay lengths.
 # That suits the default tolerance.
@@ -54,14 +54,14 @@ def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_ada
     def make(old: State, home: GatheredBody) -> Body:
         source, adapts = Source.of(equation, old), may_adapt and old.body.layout.dim < 3
         if old.t == 0 or is_container(home):
-            body = projected(source, _finer(_restored(home), budget))
+            body = projected(source, _finer(equation, _restored(home), budget))
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
         mesh = (
             remeshed(source, old.body, home.degree) if adapts else replace(old.body, origin=old.x)
         )
-        return projected(source, _finer(mesh, budget))
+        return projected(source, _finer(equation, mesh, budget))
 
     return _changed(state, make, held=True)
 
@@ -92,12 +92,15 @@ def is_container(body: Body | GatheredBody) -> bool:
     return not (body.boundary.kind == FREE).any()
 
 
-def _finer(body: Body, budget: Budget) -> Body:
+def _finer(equation: Wasserstein, body: Body, budget: Budget) -> Body:
     """Return an empty held body that is as fine as a moving one of its degree, and at corners."""
     body = subdivided(body, budget.parts(body, body.layout.degree, is_owed=True))
     corners = body.walls.reentrant_corners
     for _ in range(_CORNER_LEVELS[body.layout.dim] if len(corners) and budget.may_refine else 0):
-        edges, vertices = Edges(body.layout, body.origin), body.origin[body.layout.cell_nodes]
+        edges, vertices = (
+            Edges(body.joined(equation.periodic), body.origin),
+            body.origin[body.layout.cell_nodes],
+        )
         gaps = KDTree(corners).query(vertices)[0].min(axis=1)
         marked = np.zeros(len(edges.lengths), dtype=bool)
         marked[edges.of_cells[gaps < edges.lengths[edges.of_cells].min(axis=1) / 2]] = True
@@ -108,15 +111,18 @@ def _finer(body: Body, budget: Budget) -> Body:
 
 def _changed(state: State, make: Callable[[State, GatheredBody], Body], *, held: bool) -> State:
     comm = state.body.layout.comm
-    body = state.body.carrying(state.values) if state.is_held else state.body
-    home = state.home or GatheredBody.of(state.body).shared(comm)
+    body, home = state.material, state.home or GatheredBody.of(state.body).shared(comm)
+    fields = [state.now[FIELDS]] if FIELDS in state.now else []
 
     def made(serial: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
-        old = State(serial, state.t, {MAP: (carried[0],)})
-        return replace(make(old, home), generation=body.generation + (state.t > 0)), []
+        x, *fields = carried
+        new = make(State(serial, state.t, {MAP: (x,)}), home)
+        fields = [sampled(serial.layout, x, each, new.origin) for each in fields]
+        return replace(new, generation=body.generation + (state.t > 0)), fields
 
-    new = GatheredBody.remade(body, [state.x], made)[0]
-    return replace(state.on(new, held=held), home=home)
+    new, fields = GatheredBody.remade(body, [state.x, *fields], made)
+    nodal = {VALUES: new.nodal_values} if held else {MAP: new.origin}
+    return replace(state.on(new, nodal | dict(zip([FIELDS], fields, strict=False))), home=home)
 
 
 def _restored(home: GatheredBody) -> Body:

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import format_point
-from lagfem.base.parallel import all_rows, sum_of
+from lagfem.base.parallel import Comm, all_rows, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.density import at_nodes
 from lagfem.body.initial import Start
 from lagfem.flows.flow import Equation
 from lagfem.meshes.simplices import edge_pairs
-from lagfem.time.state import Resolution, State
+from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 
 # A step's change is rougher than the error that it leaves, by this factor where the flow damps it.
 _DAMPED = 0.4
@@ -75,6 +75,11 @@ def at_start(equation: Equation, state: State, start: Start) -> Estimate:
     if start.snap and body.layout.degree == 1 and body.layout.dim > 1:
         errors += _beyond_the_chords(body, start, np.abs(at_nodes(density)))
     errors /= density.size
+    if start.named:
+        named = [
+            each.errors() / each.size for each in equation.parts(state, recovered=True).values()
+        ]
+        errors = _worst(body.layout.comm, [errors, *named, start.named_misfits + 0 * errors])
     error = sum_of(body.layout.comm, errors)
     return Estimate(error, errors, error)
 
@@ -85,21 +90,47 @@ def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, 
     What is avoidable counts as far as it will last `until` the user next looks.
     """
     comm, known, past = state.body.layout.comm, state.resolution, state.past
-    density, (now, before, *_) = equation.density(state, recovered=True), state.levels
-    errors = density.errors() / density.size
     is_unstable = equation.acts_on_itself and past.growth > 0
-    rates = (
-        density.rate_errors(now - before) * (past.change > 0) * (1.0 if is_unstable else _DAMPED)
-    )
+    errors, rates = _errors(equation, state)
+    rates = rates * (past.change > 0) * (1.0 if is_unstable else _DAMPED)
     rate_error = sum_of(comm, rates)
     lag = known.lag + (state.t - known.t) * (rate_error + (known.rate_error or rate_error)) / 2
     cells = errors + rates * _leverage(state, until, is_unstable)
-    if not (is_unstable or equation.collapses or until == np.inf):
+    if equation.forgets_errors and not (is_unstable or equation.collapses or until == np.inf):
         cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
     found = Estimate(sum_of(comm, errors) + lag * past.change, cells, sum_of(comm, cells))
     return found, replace(
         known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag, error=found.error
     )
+
+
+def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
+    """Return each cell's share of the relative errors of the solution and of its rate of change."""
+    comm, parts = state.body.layout.comm, list(equation.parts(state, recovered=True).values())
+    sizes = np.maximum([part.size for part in parts], state.sizes.least(len(parts)))
+    errors = [part.errors() / size for part, size in zip(parts, sizes, strict=True)]
+    now, before = state.now, state.level(1)
+    changes = [] if state.is_held else [(now[MAP] - before[MAP], now[MAP])]
+    for name in (name for name in (VALUES, FIELDS) if name in now):
+        changes += zip((now[name] - before[name]).T[:, :, None], now[name].T, strict=True)
+    rates = [part.rate_errors(change) for part, (change, _) in zip(parts, changes, strict=True)]
+    if len(parts) > 1:
+        # What hardly changes, or changes only by round-off, puts nothing behind in time.
+        moved, size = total(comm, [[np.abs(each).sum() for each in pair] for pair in changes]).T
+        shares = moved / (size * state.past.change * state.past.dt + TINY)
+        shares *= np.array([part.size for part in parts]) / sizes
+        shares[0] = shares[0] if state.is_held else 1
+        rates = [rate * min(share, 1) for rate, share in zip(rates, shares, strict=True)]
+    return _worst(comm, errors), _worst(comm, rates)
+
+
+def _worst(comm: Comm, errors: list[Floats]) -> Floats:
+    """Return for each cell the greatest of some errors, scaled to the greatest of their sums."""
+    if len(errors) == 1:
+        return errors[0]
+    worst = np.max(errors, axis=0)
+    *sums, whole = total(comm, [each.sum() for each in (*errors, worst)])
+    return worst * (max(sums) / (whole + TINY))
 
 
 def _leverage(state: State, until: float, is_unstable: bool) -> float:

@@ -8,9 +8,11 @@ from lagfem.base.parallel import all_rows, max_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
 from lagfem.fem.graph import Graph
-from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.flows.substance import VACUUM
+from lagfem.flows.wasserstein import Wasserstein
 from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.schemes.held.energy import GraphEnergy
+from lagfem.terms.transport import needs_of
 from lagfem.time.history import Row
 from lagfem.time.state import State
 
@@ -41,15 +43,22 @@ class HeldWatch(Watch):
     ) -> Finding | None:
         density = after.values[:, 0]
         peak = max_of(self._body.layout.comm, density)
+        if finding := self._spill(density, peak):
+            return finding
         if peak > _GROWTH * self._initial_peak and is_too_sharp(
             self._equation, self._graph, density
         ):
             return Finding(Trouble.PEAK, "A peak has become too sharp for the held mesh")
-        return self._spill(density, peak)
+        return None
 
     def is_in_balance(self, state: State) -> bool:
-        energy = GraphEnergy(self._equation, self._graph, self._body.typical_density)
-        return not self._equation.diffusive or energy.imbalance(state.values[:, 0]) < _IMBALANCE
+        equation = self._equation
+        if not (equation.diffusive and equation.settles) or "rho" in needs_of(
+            equation.transport.mobility
+        ):
+            return True
+        energy = GraphEnergy(equation, self._graph, self._body.typical_density)
+        return energy.imbalance(state.values[:, 0], equation.varying_potential(state)) < _IMBALANCE
 
     def _spill(self, density: Floats, peak: float) -> Finding | None:
         if not self._body.boundary_mesh.has_free:
@@ -59,7 +68,7 @@ class HeldWatch(Watch):
             return None
         message = (
             f"There is material on the free boundary at {self._place(wet)}, which a held mesh "
-            'cannot follow. Mesh a larger region, make the boundary Sliding(), or use motion="auto"'
+            "cannot follow. Mesh a larger region, or make the boundary Sliding()"
         )
         return Finding(Trouble.SPILL, message)
 
@@ -74,5 +83,5 @@ def is_too_sharp(equation: Wasserstein, graph: Graph, density: Floats) -> bool:
     drops = layout.summed(-graph.gain(graph.overlaps * graph.rise(density)))
     # The overlaps of a node's edges add up to this share of its volume.
     drops /= graph.volumes * layout.dim / (layout.dim + 2) * peak + TINY
-    limit = _TOO_SHARP_TO_FEED if equation.acts_on_itself else _TOO_SHARP
+    limit = _TOO_SHARP_TO_FEED if equation.gathers else _TOO_SHARP
     return max_of(layout.comm, drops[density == peak]) > limit

@@ -10,14 +10,15 @@ from lagfem.body.body import Body
 from lagfem.body.cutting import cut_body, uniform_cut
 from lagfem.body.density import Density, at_nodes
 from lagfem.body.profile import Profile
+from lagfem.body.projection import limited
 from lagfem.fem.graph import Graph
+from lagfem.fem.layout import Layout
 from lagfem.geometry.locate import locate
+from lagfem.meshes.simplices import hat_gradients
 from lagfem.remeshing.source import Source
 
-# Each damped Jacobi sweep shrinks the error of the projection by at least a third.
-_SWEEPS, _DAMPING = 30, 5 / 3
-# Each pass of the limiter lets through more of what the last one held back.
-_PASSES = 4
+# A point outside a mesh belongs to one of so many pieces with the nearest centres.
+_CANDIDATES = 6
 # Products of a cell's values are integrated exactly, which is all that a held mesh needs.
 _QUADRATURE_DEGREE = 4
 
@@ -29,28 +30,12 @@ def subdivided(body: Body, parts: int) -> Body:
 
 
 def projected(source: Source, body: Body) -> Body:
-    """Return a body of degree 1 with the L² projection of a density, and all of its mass.
-
-    The lumped projection makes no new extremes, but smears. Mass is then moved along the edges
-    towards the full projection, as far as each node stays within the old density's range there.
-    """
-    layout, graph = body.layout, Graph(body.layout, body.origin)
-    moments, ranges, _ = source.overlaps(body.origin[layout.cell_nodes])
-    lumped = layout.to_nodes(moments) / graph.volumes
-    full = lumped.copy()
-    for _ in range(_SWEEPS):
-        smeared = full + graph.gain(graph.overlaps * graph.rise(full)) / graph.volumes
-        full += _DAMPING * (lumped - smeared)
-
-    low, high = lumped.copy(), lumped.copy()
-    np.minimum.at(low, layout.cell_nodes, ranges[:, :1])
-    np.maximum.at(high, layout.cell_nodes, ranges[:, 1:])
-    values, flows = lumped, -graph.overlaps * graph.rise(full)
-    for _ in range(_PASSES):
-        allowed = flows * _zalesak(graph, flows, values - np.maximum(low, 0), high - values)
-        values, flows = values + graph.gain(allowed) / graph.volumes, flows - allowed
-    values = np.maximum(values, 0)  # Only round-off is below.
-    return body.carrying((values * (source.masses.sum() / graph.integral(values)))[:, None])
+    """Return a body of degree 1 with the L² projection of a density, and all of its mass."""
+    graph = Graph(body.layout, body.origin)
+    moments, ranges, _ = source.overlaps(body.origin[body.layout.cell_nodes])
+    values = limited(graph, moments, ranges)
+    factor = source.masses.sum() / max(graph.integral(values), TINY)
+    return body.carrying((values * factor)[:, None])
 
 
 def interpolated(field: Density, body: Body) -> Body:
@@ -65,12 +50,22 @@ def interpolated(field: Density, body: Body) -> Body:
     return body.carrying(np.clip(values, bounds[0], bounds[1])[:, None])
 
 
-def _zalesak(graph: Graph, flows: Floats, room_below: Floats, room_above: Floats) -> Floats:
-    """Return the share of each flow that takes neither of its nodes beyond its room."""
-    forward = flows > 0
-    gains, loses = np.where(forward, [graph.first, graph.second], [graph.second, graph.first])
-    shares = []
-    for nodes, room in ((gains, room_above), (loses, room_below)):
-        wanted = np.bincount(nodes, np.abs(flows), len(room))
-        shares.append((np.clip(room * graph.volumes, 0, wanted) / (wanted + TINY))[nodes])
-    return np.minimum(*shares)
+def sampled(layout: Layout, x: Floats, fields: Floats, points: Floats) -> Floats:
+    """Return nodal columns at any points. Those outside the mesh get the nearest values."""
+    point, cell, local = locate(layout, x, points)
+    values = np.zeros((len(points), fields.shape[1]))
+    if len(point):
+        nodal = fields[layout.cell_nodes[cell]]
+        values[point] = np.einsum("pn,pnk->pk", layout.basis.values(local), nodal)
+    outside = np.setdiff1d(np.arange(len(points)), point)
+    pieces = layout.pieces().reshape(-1, layout.dim + 1)
+    ranks = range(1, min(_CANDIDATES, len(pieces)) + 1)
+    near = pieces[KDTree(x[pieces].mean(axis=1)).query(points[outside], ranks)[1]]
+    slopes = hat_gradients(x[near.reshape(-1, layout.dim + 1)]).reshape(*near.shape, layout.dim)
+    offsets = points[outside, None] - x[near].mean(axis=2)
+    weights = 1 / (layout.dim + 1) + np.einsum("pcvi,pci->pcv", slopes, offsets)
+    best = np.arange(len(outside)), weights.min(axis=2).argmax(axis=1)
+    weights = np.maximum(weights[best], 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    values[outside] = np.einsum("pv,pvk->pk", weights, fields[near[best]])
+    return values

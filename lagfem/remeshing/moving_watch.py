@@ -13,8 +13,10 @@ from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
 from lagfem.body.density import MovedDensity, at_nodes
 from lagfem.fem.graph import Graph
-from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.flows.substance import VACUUM
+from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.overlap import OverlapTest
+from lagfem.remeshing.fitness import OpenWalls, fills_container
 from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.remeshing.wear import Wear
 from lagfem.schemes.held.energy import GraphEnergy
@@ -62,6 +64,7 @@ class MovingWatch(Watch):
         body, boundary = self._body, self._body.boundary_mesh
         self._may_remesh, self._may_hold = may_remesh, may_hold
         self._wear = Wear(equation, body) if may_remesh or may_hold else None
+        self._open_walls = OpenWalls(equation, body) if equation.is_open else None
         self._overlap = None
         if boundary.has_free:
             free = boundary.labels.kind == FREE
@@ -69,12 +72,13 @@ class MovingWatch(Watch):
         self._prefers_holding = may_hold and equation.diffusive and fills_container(equation, body)
 
     def at_start(self, state: State) -> Finding | None:
-        return self._corner(state) or self._slack(state)
+        return self._open_wall(state) or self._corner(state) or self._slack(state)
 
     def after_step(
         self, before: State, after: State, rows: list[Row], failures: int
     ) -> Finding | None:
-        if finding := self._contact(before, after) or self._lock(before, after):
+        contact = self._contact(before, after)
+        if finding := self._open_wall(after) or contact or self._lock(before, after):
             return finding
         past = after.past
         if not (failures or len(rows) % _INTERVAL == 0 or past.change * past.dt > _LARGE_CHANGE):
@@ -82,7 +86,7 @@ class MovingWatch(Watch):
         if finding := self._corner(after) or self._slack(after):
             return finding
         is_worn = self._wear and (
-            self._wear.is_worn(after.x)
+            self._wear.is_worn(after.x, after.material.masses)
             or (failures >= _MANY_FAILURES and len(before.steps) == 2)
             or self._has_settled_far(after)
         )
@@ -95,7 +99,13 @@ class MovingWatch(Watch):
         return None
 
     def is_in_balance(self, state: State) -> bool:
-        return not self._equation.diffusive or self._imbalance(state) < self._allowance(state)
+        has_balance = self._equation.diffusive and self._equation.settles
+        return not has_balance or self._imbalance(state) < self._allowance(state)
+
+    def _open_wall(self, state: State) -> Finding | None:
+        if place := self._open_walls and self._open_walls.reached(state):
+            return Finding(Trouble.OPEN_WALL, f"Material has reached the open boundary at {place}")
+        return None
 
     def _allowance(self, state: State) -> float:
         is_suspect = self._prefers_holding or self._corner(state)
@@ -125,7 +135,7 @@ class MovingWatch(Watch):
         if not len(corners) or not self._equation.diffusive:
             return None
         on_wall = body.boundary.where(body.boundary.kind != FREE)
-        density = body.masses / layout.deformed_volumes(state.x)
+        density = state.material.masses / layout.deformed_volumes(state.x)
         filled = on_wall.where(density[on_wall.cell] > VACUUM * body.typical_density)
         ends = state.x[filled.nodes(layout)[:, : layout.dim]]
         distances, nearest = KDTree(corners).query(ends.mean(axis=1))
@@ -138,7 +148,7 @@ class MovingWatch(Watch):
     def _slack(self, state: State) -> Finding | None:
         if not self._may_hold:
             return None
-        peak = max_of(self._body.layout.comm, self._system.peak(state.x))
+        peak = max_of(self._body.layout.comm, self._system.peak(self._system.packed(state.now)))
         diffusivity = self._equation.diffusivity(peak * np.linspace(0, 1, 21)[1:])
         if diffusivity[-1] < _SLACK * diffusivity.max():
             return Finding(Trouble.JUMPS, "The pressure has stopped rising with the density")
@@ -171,7 +181,8 @@ class MovingWatch(Watch):
             return 0.0
         graph = Graph(self._body.layout, state.x)
         density = np.maximum(at_nodes(self._equation.density(state, recovered=True)), 0)
-        return GraphEnergy(self._equation, graph, self._body.typical_density).imbalance(density)
+        energy = GraphEnergy(self._equation, graph, self._body.typical_density)
+        return energy.imbalance(density, self._equation.varying_potential(state))
 
     def _has_settled_far(self, state: State) -> bool:
         """Tell whether a remeshed run has come to rest far from where its mesh was made.
@@ -183,7 +194,7 @@ class MovingWatch(Watch):
         return self._system.distance(state.x, self._body.origin) > _FAR
 
     def _jumps_matter(self, state: State) -> bool:
-        if self._jumps(state.x) <= self._initial_jumps + _JUMPS:
+        if self._jumps(state.material, state.x) <= self._initial_jumps + _JUMPS:
             return False
         density = self._equation.density(state, recovered=True)
         return (
@@ -193,16 +204,9 @@ class MovingWatch(Watch):
 
     @cached_property
     def _initial_jumps(self) -> float:
-        return self._jumps(self._body.origin)
+        return self._jumps(self._body, self._body.origin)
 
-    def _jumps(self, x: Floats) -> float:
+    def _jumps(self, body: Body, x: Floats) -> float:
         """Return the relative L¹ distance of the raw density from a continuous one."""
-        raw = MovedDensity(self._body, x)
+        raw = MovedDensity(body, x)
         return sum_of(raw.layout.comm, raw.errors()) / raw.size
-
-
-def fills_container(equation: Wasserstein, body: Body) -> bool:
-    """Tell whether a body has no front, neither as its boundary nor within it. Collective."""
-    has_vacuum = sum_of(body.layout.comm, body.empty) > 0
-    has_inner_front = has_vacuum and equation.has_fronts(body.typical_density)
-    return not (body.boundary_mesh.has_free or has_inner_front)

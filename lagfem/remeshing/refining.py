@@ -16,7 +16,7 @@ from lagfem.body.domain import find_walls
 from lagfem.body.gathered import GatheredBody, cell_values, straightened
 from lagfem.fem.graph import Graph
 from lagfem.flows.flow import Equation, Flow
-from lagfem.time.state import State
+from lagfem.time.state import MAP, VALUES, State
 
 type Cutter = Callable[[Body, Floats], Cut | None]
 """Chooses a cut for a whole body at given positions, or none."""
@@ -29,13 +29,16 @@ _ALIKE = 1.1
 _MOST_AT_ONCE = 0.9
 
 
-def worst_cells(body: Body, errors: Floats, excess: float, most_cells: int) -> Cutter:
+def worst_cells(
+    equation: Equation, body: Body, errors: Floats, excess: float, most_cells: int
+) -> Cutter:
     """Return a cutter that takes `excess` off the sum of the errors, or what it can. Collective."""
     gathered = cell_values(body, errors)
 
     def cutter(whole: Body, x: Floats) -> Cut | None:
-        layout = whole.layout
-        own = gathered[np.argsort(np.argsort(layout.mesh.topology.original_cell_index))]
+        layout = whole.joined(equation.periodic)
+        own = np.empty_like(gathered)
+        own[np.argsort(layout.mesh.topology.original_cell_index)] = gathered
         edges = Edges(layout, x)
         squares = edges.lengths[edges.of_cells] ** 2
         shares = squares / squares.sum(axis=1, keepdims=True)
@@ -77,7 +80,7 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
     def make(old: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
         if (cut := cutter(old, old.origin)) is None:
             return old, carried
-        body, (unsnapped,), _ = cut_body(old, cut, carried)
+        body, (unsnapped, *nodal), _ = cut_body(old, cut, carried)
         layout = body.layout
         if start.snap is None or layout.dim == 1:
             body = replace(body, origin=_on_walls(body, body.origin))
@@ -87,45 +90,56 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
             origin = shifted(layout, body.origin, shift)
             boundary, walls = find_walls(layout, origin, body.boundary, is_curved=layout.degree > 1)
             body = replace(body, origin=origin, boundary=boundary, walls=walls)
-        return straightened(replace(body, cell_budget=layout.cells), [unsnapped])
+        return straightened(replace(body, cell_budget=layout.cells), [unsnapped, *nodal])
 
-    body, (unsnapped,) = GatheredBody.remade(state.body, [start.unsnapped], make)
+    carried = {name: u for name, u in state.nodal.items() if name != MAP}
+    body, (unsnapped, *nodal) = GatheredBody.remade(
+        state.body, [start.unsnapped, *carried.values()], make
+    )
     if body.cell_budget == state.body.cell_budget:
         return flow
     misfits = np.zeros(body.layout.cells)
     if start.formula and start.formula.is_unchanged():
         body, misfits = flow.equation.fitted(body, start.formula)
-    state = replace(State.at_origin(body), resolution=state.resolution)
-    return Flow(flow.equation, state, start=replace(start, misfits=misfits, unsnapped=unsnapped))
+    unknowns = dict(zip(carried, nodal, strict=True)) | (
+        {} if state.is_held else {MAP: body.origin}
+    )
+    finer = replace(start, misfits=misfits, unsnapped=unsnapped)
+    state, finer = flow.equation.refitted(state.on(body, unknowns), finer)
+    return Flow(flow.equation, state, start=finer)
 
 
 def refined(equation: Equation, state: State, cutter: Cutter) -> State:
     """Return the state on a finer mesh, with the same mass, or the same state if none is cut."""
+    names = list(state.nodal)
 
     def make(old: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
-        if (cut := cutter(old, carried[0])) is None:
+        nodal = dict(zip(names, carried, strict=True))
+        if (cut := cutter(old, nodal.get(MAP, old.origin))) is None:
             return old, carried
-        body, (x,), parent = cut_body(old, cut, carried)
+        body, carried, parent = cut_body(old, cut, carried)
+        nodal = dict(zip(names, carried, strict=True))
         exact, budget = body, max(body.cell_budget * body.layout.cells // old.layout.cells, 1)
         body = replace(body, origin=_on_walls(body, body.origin), cell_budget=budget)
-        if equation.has_mass and state.is_held:
-            values = exact.nodal_values
-            before, after = (Graph(b.layout, b.origin).parts() for b in (exact, body))
-            factors = before.integrals(values[:, 0]) / (after.integrals(values[:, 0]) + TINY)
-            body = body.carrying(values * factors[after.labels, None])
+        if not state.is_held:
+            nodal[MAP] = _on_walls(body, nodal[MAP])
+            body = _with_masses(body, old.masses, parent) if equation.has_mass else body
         elif equation.has_mass:
-            body = _with_masses(body, old.masses, parent)
-        body = replace(body, generation=body.generation + 1)
-        return straightened(body, [body.origin if state.is_held else _on_walls(body, x)])
+            before, after = (
+                Graph(b.joined(equation.periodic), b.origin).parts() for b in (exact, body)
+            )
+            factors = [before.integrals(u) / (after.integrals(u) + TINY) for u in nodal[VALUES].T]
+            nodal[VALUES] = nodal[VALUES] * np.transpose(factors)[after.labels]
+            body = body.carrying(nodal[VALUES].sum(axis=1, keepdims=True))
+        return straightened(replace(body, generation=body.generation + 1), list(nodal.values()))
 
-    old = state.body.carrying(state.values) if state.is_held else state.body
-    body, (x,) = GatheredBody.remade(old, [state.x], make)
-    if body.generation == old.generation:
+    body, carried = GatheredBody.remade(state.material, list(state.nodal.values()), make)
+    if body.generation == state.body.generation:
         return state
     # In 3D no mesh is made anew, so this one can stand in for the user's from now on.
     is_home = body.layout.dim == 3 and state.home and state.home.degree == body.layout.degree
-    new = replace(state.on(body, held=state.is_held, x=x), past=state.past.before_settling())
-    return replace(new, home=None) if is_home else new
+    new = state.on(body, dict(zip(names, carried, strict=True)))
+    return replace(new, past=state.past.before_settling(), home=None if is_home else new.home)
 
 
 def _on_walls(body: Body, x: Floats) -> Floats:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE, SLIDING, Free, find_boundary
+from lagfem.body.boundaries import FREE, SLIDING, UNTAGGED, find_boundary
 from lagfem.body.curving import curved
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
@@ -58,10 +58,13 @@ def remeshed(source: Source, old: Body, degree: int) -> Body:
 
     layout = Layout(distribute(MPI.COMM_SELF, data), degree, quadrature_degree(degree))
     origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
-    boundary = find_boundary(layout.mesh, Free())
-    wall = on_wall[KDTree(middles).query(origin[boundary.nodes(layout)[:, :dim]].mean(axis=1))[1]]
+    boundary = find_boundary(layout.mesh)
+    centres = origin[boundary.nodes(layout)[:, :dim]].mean(axis=1)
+    wall = on_wall[KDTree(middles).query(centres)[1]]
     kind, patch = np.append(walls.kind, FREE)[wall], np.append(walls.patch, -1)[wall]
-    tag = np.append(walls.tag, _front_tag(old))[wall]
+    tag = np.where(
+        wall == NO_WALL, _front_tags(old, source.points, centres), np.append(walls.tag, 0)[wall]
+    )
     boundary = replace(boundary, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
     if dim == 2 and layout.degree > 1:
         facets = wall.repeat(layout.degree - 1)
@@ -111,9 +114,12 @@ def _cover_plane(
     return min(found, key=lambda candidate: candidate[0])[1:]
 
 
-def _front_tag(old: Body) -> int:
-    tags = np.unique(old.boundary.tag[old.boundary.kind == FREE])
-    return int(tags[0]) if len(tags) == 1 else -1
+def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:
+    """Return the tag of the old front's nearest facet."""
+    front = old.boundary.where(old.boundary.kind == FREE)
+    if not len(front.tag):
+        return np.full(len(points), UNTAGGED)
+    return front.tag[KDTree(x[front.nodes(old.layout)].mean(axis=1)).query(points)[1]]
 
 
 def _snap(points: Floats, facets: Ints, container: Container, outline: NewBoundary) -> Floats:

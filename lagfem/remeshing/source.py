@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.fem.reference import Simplex, barycentric, quadrature
-from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.flows.substance import VACUUM
+from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import signed_volumes
 from lagfem.time.state import State
@@ -32,6 +33,7 @@ class Source:
         occupied: The pieces that the new mesh must cover.
         has_fronts: Whether the support has an edge, rather than a tail.
         peak: The greatest density. The linear pieces overshoot it a little.
+        steepness: The power of the density like which the pressure's slope grows.
     """
 
     points: Floats
@@ -40,6 +42,7 @@ class Source:
     occupied: Mask
     has_fronts: bool
     peak: float
+    steepness: float
 
     @classmethod
     def of(cls, equation: Wasserstein, state: State) -> "Source":
@@ -57,7 +60,9 @@ class Source:
         values *= (body.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
 
         occupied = np.ones(layout.cells, dtype=bool)
-        if has_fronts := equation.has_fronts(body.typical_density):
+        has_fronts = equation.has_fronts(body.typical_density)
+        # A field lives in all of a container, wherever the density is.
+        if has_fronts and not (equation.fields and not body.boundary_mesh.has_free):
             means = body.masses / layout.deformed_volumes(x)
             drop = _drops(layout.cell_nodes, ~body.empty)
             peaks = np.zeros(drop.max() + 1)
@@ -70,7 +75,15 @@ class Source:
             occupied = levels > cut
         raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
         peak = max(raw.max(), (body.weight / layout.det(x)).max())
-        return cls(x, pieces, values, occupied.repeat(per_cell), has_fronts, peak)
+        return cls(
+            x,
+            pieces,
+            values,
+            occupied.repeat(per_cell),
+            has_fronts,
+            peak,
+            equation.steepness(body.typical_density),
+        )
 
     @cached_property
     def corners(self) -> Floats:

@@ -14,6 +14,8 @@ from lagfem.remeshing.source import Source
 # ρ₀, and the cell would keep too high a pressure for ever. So at degree 1, ρ₀ may vary by only
 # this share in cells that are more than so many layers from the front.
 _INNER_VARIATION, _FRONT_LAYERS = 0.15, 5
+# A stiff pressure magnifies that, and may itself vary by only about this share, even at the front.
+_PRESSURE_VARIATION = 0.6
 # A cell in a gap that has been closed gets this share of the density round it. Gaps are up to
 # so many cells deep.
 _FILLING, _GAP_LAYERS = 0.1, 3
@@ -42,7 +44,9 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     checked = np.hstack([nodal, nodal @ table.T])
     freedom = np.full(layout.cells, np.inf)
     if source.has_fronts and layout.degree == 1:
-        freedom[~_near_front(layout, boundary)] = _INNER_VARIATION
+        most = _PRESSURE_VARIATION / max(source.steepness, 1)
+        is_free = _near_front(layout, boundary) & (most > _INNER_VARIATION / 2)
+        freedom[~is_free] = min(_INNER_VARIATION, most)
     low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
     return Profile(dim, layout.degree, nodal)

@@ -16,6 +16,8 @@ class Trouble(enum.Enum):
     """Cells have gone flat or grown too large."""
     CORNER = enum.auto()
     """Material has reached a re-entrant corner."""
+    OPEN_WALL = enum.auto()
+    """Material has reached a wall through which it can pass."""
     JUMPS = enum.auto()
     """The density should be smooth, but jumps between cells that cannot change their profiles."""
     LOCK = enum.auto()

@@ -9,7 +9,8 @@ from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, SLIDING
-from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.flows.substance import VACUUM
+from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.container import Container
@@ -18,6 +19,9 @@ from lagfem.remeshing.container import Container
 _WORN = 0.12
 # or when it has become this many times larger than the others.
 _SWOLLEN = 12.0
+# Where the mass itself grows, as at an invading front, the flow hangs on those very cells, and
+# they may swell by only this much more than the others.
+_OVERGROWN = 2.5
 # The far tail of a diffusing density may suffer more before it is worth a transfer, and so may
 # curved cells, which lose more in one.
 _WORN_IN_A_TAIL, _WORN_IF_CURVED = _WORN / 6, _WORN / 4
@@ -38,12 +42,12 @@ class Wear:
         self._volumes = layout.deformed_volumes(body.origin)
         self._volume, self._cells = total(layout.comm, [self._volumes.sum(), layout.cells])
         self._has_fronts = equation.has_fronts(body.typical_density)
+        self._grows, self._mass = bool(equation.transport.growth), sum_of(layout.comm, body.masses)
         self._empty = np.flatnonzero(body.empty)
         limits = np.where(body.empty & (not self._has_fronts), _WORN_IN_A_TAIL, _WORN)
         shapes = limits if layout.degree == 1 else np.minimum(limits, _WORN_IF_CURVED)
         self._worn_quality = shapes * cell_quality(layout, body.origin)
         self._worn_growth = limits[self._empty]
-        self._mass = sum_of(layout.comm, body.masses)
 
         on_front = boundary_mesh.facets[boundary_mesh.labels.kind == FREE]
         self._free = np.setdiff1d(on_front, boundary_mesh.facets[boundary_mesh.labels.kind != FREE])
@@ -56,20 +60,28 @@ class Wear:
             self._container = Container(body.walls, self._start)
         self._size = (self._volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
 
-    def is_worn(self, x: Floats) -> bool:
+    def is_worn(self, x: Floats, masses: Floats) -> bool:
         """Tell whether cells have gone flat, been crushed, swollen or drained across a gap."""
-        layout, masses = self._layout, self._body.masses
+        layout = self._layout
         volumes = layout.deformed_volumes(x)
         growth, means = volumes / self._volumes, masses / volumes
         worn = (growth[self._empty] < self._worn_growth).any()
         worn |= (cell_quality(layout, x) < self._worn_quality).any()
-        volume, typical, usual, worn = total(
-            layout.comm, [volumes.sum(), means @ masses, growth @ masses, worn]
+        volume, mass, typical, usual, worn = total(
+            layout.comm, [volumes.sum(), masses.sum(), means @ masses, growth @ masses, worn]
         )
         if worn:
             return True
-        grown = np.flatnonzero(growth > _STRETCHED * min(usual / self._mass, volume / self._volume))
-        thin = means[grown] < _DRAINED * typical / self._mass
+        if self._grows:
+            has_gained = masses > _OVERGROWN * self._body.masses * mass / self._mass
+            is_large = volumes > volume / self._cells / _OVERGROWN
+            has_swollen = growth > _OVERGROWN * volume / self._volume
+            if largest(
+                layout.comm, (has_gained & has_swollen & is_large & ~self._body.empty).any()
+            ):
+                return True
+        grown = np.flatnonzero(growth > _STRETCHED * min(usual / mass, volume / self._volume))
+        thin = means[grown] < _DRAINED * typical / mass
         large = volumes[grown] / (volume / self._cells)
         swollen = ~thin & (large > _SWOLLEN) & (growth[grown] > _SWOLLEN * volume / self._volume)
         drained = thin & (large > _LARGE) & ~self._body.empty[grown] & self._has_fronts

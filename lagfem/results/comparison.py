@@ -13,16 +13,24 @@ _POINTS = 40_000
 def relative_distance(first: Solution, second: Solution) -> float:
     """Return the L¹ distance over the L¹ norm of the second. Collective.
 
-    Each mesh samples its own region, so that a front that is further out counts in either.
+    With species or fields, it is the greatest of any. Each mesh samples its own region, so that a
+    front that is further out counts in either.
     """
     (here, weights), (there, shares) = _samples(second), _samples(first)
-    values, others = (
-        np.nan_to_num(each.density_at(np.vstack([here, there]))) for each in (second, first)
-    )
-    count, gaps = len(here), np.abs(values - others)
-    beyond = gaps[count:] @ (shares * (values[count:] == 0))
-    within = gaps[:count] @ (weights * (values[:count] != 0))
-    return float((within + beyond) / (np.abs(values[:count]) @ weights + TINY))
+    points, count, distances = np.vstack([here, there]), len(here), []
+    equation, state = second.flow.equation, second.flow.state
+    names = second.names if equation.species_names else [None, *second.names]
+    for name, least in zip(names, state.sizes.least(len(names)), strict=True):
+        values, others = ((s[name] if name else s).density_at(points) for s in (second, first))
+        if name in equation.field_names:
+            # Where the meshes differ, the density has counted that.
+            values, others = (each * ~np.isnan(values + others) for each in (values, others))
+        values, others = np.nan_to_num(values), np.nan_to_num(others)
+        gaps = np.abs(values - others)
+        beyond = gaps[count:] @ (shares * (values[count:] == 0))
+        within = gaps[:count] @ (weights * (values[:count] != 0))
+        distances.append((within + beyond) / max(np.abs(values[:count]) @ weights, least, TINY))
+    return float(max(distances))
 
 
 def _samples(solution: Solution) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """The deformed mesh at one time, as straight simplices for files and pictures."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -29,6 +29,8 @@ class Frame:
         nodal_density: A value at each point, for smooth pictures.
         quality: For each piece, the shape of its cell, from 0 (flat) to 1 (regular).
         parent: For each piece, the cell it was cut from, numbered over all ranks.
+        named: By name, the value at each point of every species and field.
+        label: What a picture calls the density.
     """
 
     t: float
@@ -38,6 +40,15 @@ class Frame:
     nodal_density: Floats
     quality: Floats
     parent: Ints
+    named: Mapping[str, Floats] = field(default_factory=dict)
+    label: str = "density"
+
+    def of(self, name: str) -> "Frame":
+        """Return the frame with a species or a field in the place of the density."""
+        values = self.named[name]
+        return replace(
+            self, density=values[self.cells].mean(axis=1), nodal_density=values, label=name
+        )
 
     @property
     def dim(self) -> int:
@@ -69,6 +80,8 @@ def join(shares: Sequence[Frame]) -> Frame:
         nodal_density=np.concatenate([share.nodal_density for share in shares]),
         quality=np.concatenate([share.quality for share in shares]),
         parent=np.concatenate([share.parent for share in shares]),
+        named={n: np.concatenate([share.named[n] for share in shares]) for n in shares[0].named},
+        label=shares[0].label,
     )
     used = np.unique(whole.cells)
     first = np.arange(len(whole.points))
@@ -77,11 +90,16 @@ def join(shares: Sequence[Frame]) -> Frame:
         first[used] = used[_first_copies(whole, used, owner)]
     kept, cells = np.unique(first[whole.cells], return_inverse=True)
     merged = np.searchsorted(kept, first[used])
+
+    def means(values: Floats) -> Floats:
+        return np.bincount(merged, values[used]) / np.bincount(merged)
+
     return replace(
         whole,
         points=whole.points[kept],
         cells=cells.reshape(whole.cells.shape),
-        nodal_density=np.bincount(merged, whole.nodal_density[used]) / np.bincount(merged),
+        nodal_density=means(whole.nodal_density),
+        named={name: means(values) for name, values in whole.named.items()},
     )
 
 

@@ -75,7 +75,7 @@ class TimeSeries:
         pieces = [name for name in comm.allgather(piece) if name]
 
         def publish() -> None:
-            write_pvtu(t, pieces, listing)
+            write_pvtu(t, pieces, listing, frame.named)
             self._write_index([*self._times, t], self._lost)
 
         on_root(comm, publish)

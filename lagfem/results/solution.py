@@ -66,6 +66,7 @@ class Solution:
         self._body, self._x, self._layout = flow.body, flow.state.x, flow.body.layout
         self.t, self.status, self.history = flow.state.t, status, History(flow.rows)
         self.mesh, self.error_estimate = self._layout.mesh, error_estimate
+        self._name: str | None = None
         self.flow = Flow(flow.equation, self._state, flow.rows, warnings=flow.warnings)
 
     def __repr__(self) -> str:
@@ -95,12 +96,37 @@ class Solution:
 
         Outside the mesh it is 0, or NaN for Allen–Cahn. Where cells meet it is their mean.
         """
+        return self._at(self._field(recovered), points)
+
+    def field_at(self, name: str, points: ArrayLike) -> Floats:
+        """Return a field or a species at such points. Outside the mesh, a field is NaN."""
+        return self._at(self._equation.parts(self._state, True)[self._checked(name)], points)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the species and then of the fields."""
+        return [*self._equation.species_names, *self._equation.field_names]
+
+    def __getitem__(self, name: str) -> "Solution":
+        """Return the solution with one species or field in the place of the density."""
+        part = Solution(self.flow, self.status, self.error_estimate)
+        part._name = self._checked(name)
+        if name in self._equation.species_names:
+            part.history = History([row.of(name) for row in self.history.rows()])
+        return part
+
+    def _checked(self, name: str) -> str:
+        if name not in self.names:
+            known = ", ".join(self.names) or "none"
+            raise InputError(f"There is no species or field {name!r}. This flow has {known}.")
+        return name
+
+    def _at(self, field: Density, points: ArrayLike) -> Floats:
         layout, comm = self._layout, self._layout.comm
         with together(comm):
             points = _checked_points(points, layout.dim)
         if len(set(comm.allgather(zlib.crc32(points.data) if points.size else 0))) > 1:
-            raise InputError("density_at needs the same points on every rank.")
-        field = self._field(recovered)
+            raise InputError("density_at and field_at need the same points on every rank.")
         point, cell, local = locate(layout, self._x, points)
         values = field.in_cells(cell, local) if len(cell) else np.zeros(0)
         sums, hits = total(comm, [np.bincount(point, w, len(points)) for w in (values, None)])
@@ -115,7 +141,7 @@ class Solution:
         log: bool = False,
         recovered: bool | None = None,
     ) -> plots.Picture:
-        """Draw "density", "mesh" or "quality" off screen. The result shows in a notebook."""
+        """Draw "density", "mesh", "quality", a species or a field. It shows in a notebook."""
         comm = self._layout.comm
         whole: Any = plots.gather(comm, self.frame(recovered))
         return on_root(comm, lambda: plots.draw(whole, path, view=view, edges=edges, log=log))
@@ -129,6 +155,8 @@ class Solution:
         write_frame(self._layout.comm, self.frame(recovered), path)
 
     def _field(self, recovered: bool | None) -> Density:
+        if self._name:
+            return self._equation.parts(self._state, True)[self._name]
         return self._equation.density(self._state, recovered is None or bool(recovered))
 
     def frame(self, recovered: bool | None = None) -> Frame:
@@ -137,11 +165,12 @@ class Solution:
         basis, pieces = layout.basis, layout.pieces()
         volumes = np.abs(signed_volumes(x[pieces]))
         values = np.ones_like(volumes)
-        if layout.degree > 1:
+        if layout.degree > 1 and not self._name:
             centres = nodal_at(field, basis.nodes[basis.pieces].mean(axis=1))
             values = np.maximum(centres, 1e-9 * field.nodal.max(axis=1, keepdims=True) + 1e-200)
         values *= (field.masses / (values * volumes).sum(axis=1))[:, None]
 
+        parts = self._equation.parts(self._state, True) if self.names else {}
         used, cells = np.unique(pieces, return_inverse=True)
         parent = np.arange(layout.cells) + (layout.comm.exscan(layout.cells) or 0)
         return Frame(
@@ -152,6 +181,8 @@ class Solution:
             at_nodes(field)[used],
             cell_quality(layout, x).repeat(len(basis.pieces)),
             parent.repeat(len(basis.pieces)),
+            {name: at_nodes(parts[name])[used] for name in self.names},
+            self._name or "density",
         )
 
 

@@ -1,6 +1,6 @@
 """One frame in VTK's XML formats: a .vtu file, or a .pvtu file that lists several."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
@@ -22,7 +22,7 @@ _PVTU = """\
 <PUnstructuredGrid GhostLevel="0">
 {time}
 <PPoints><PDataArray type="Float64" Name="Points" NumberOfComponents="3"/></PPoints>
-<PPointData><PDataArray type="Float64" Name="nodal_density"/></PPointData>
+<PPointData><PDataArray type="Float64" Name="nodal_density"/>{named}</PPointData>
 <PCellData Scalars="density">
 <PDataArray type="Float64" Name="density"/>
 <PDataArray type="Float64" Name="quality"/>
@@ -38,7 +38,7 @@ def write_frame(comm: Comm, frame: Frame, path: PathLike) -> None:
     """Gather the frame into one .vtu file, atomically. Collective.
 
     The file has the cell data `density`, `quality` and `cell` (the parent), the point data
-    `nodal_density`, and the time as the field data `TimeValue`.
+    `nodal_density` and that of each species and field, and the time as the field data `TimeValue`.
     """
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"A frame is written as a .vtu file, which {path} is not.")
@@ -65,7 +65,7 @@ def write_vtu(frame: Frame, path: Path) -> None:
     mesh = meshio.Mesh(
         points,
         [(_CELL_TYPES[frame.dim], frame.cells.astype(np.int64))],
-        point_data={"nodal_density": frame.nodal_density.astype(np.float64)},
+        point_data={"nodal_density": frame.nodal_density.astype(np.float64), **frame.named},
         cell_data={
             "density": [frame.density.astype(np.float64)],
             "quality": [frame.quality.astype(np.float64)],
@@ -80,13 +80,16 @@ def write_vtu(frame: Frame, path: Path) -> None:
         temporary.write_bytes(temporary.read_bytes().replace(tag, stamped, 1))
 
 
-def write_pvtu(t: float, pieces: Sequence[str], path: Path) -> None:
+def write_pvtu(t: float, pieces: Sequence[str], path: Path, names: Iterable[str] = ()) -> None:
     """List the .vtu files beside `path` that make up the frame at time `t`, atomically."""
     if not pieces:
         raise InputError(f"The frame for {path} has no cells.")
     sources = "\n".join(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces)
+    named = "".join(f'<PDataArray type="Float64" Name={quoteattr(name)}/>' for name in names)
     with replacing(path) as temporary:
-        temporary.write_text(_PVTU.format(time=_time_field(t), pieces=sources), encoding="utf-8")
+        temporary.write_text(
+            _PVTU.format(time=_time_field(t), pieces=sources, named=named), encoding="utf-8"
+        )
 
 
 def read_pvtu(path: Path) -> tuple[float, list[Path]]:
@@ -126,6 +129,7 @@ def _read_vtu(path: Path) -> Frame:
             nodal_density=mesh.point_data["nodal_density"],
             quality=mesh.cell_data["quality"][0],
             parent=mesh.cell_data["cell"][0],
+            named={n: values for n, values in mesh.point_data.items() if n != "nodal_density"},
         )
 
 

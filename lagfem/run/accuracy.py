@@ -131,7 +131,7 @@ def _distance(coarse: Trial, fine: Trial) -> float:
     ends = coarse.solutions[-1], fine.solutions[-1]
     if any(end.status is Status.FAILED for end in ends):
         return math.inf
-    if ends[0].status != ends[1].status or ends[1].status is Status.BLOW_UP:
+    if any(end.status is Status.BLOW_UP for end in ends):
         at_end = abs(ends[0].t / ends[1].t - 1)
     else:
         at_end = relative_distance(*ends)

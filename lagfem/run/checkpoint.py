@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -14,16 +14,27 @@ from lagfem.base.atomic import replacing
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import Comm, on_root
 from lagfem.body.boundaries import BoundaryFacets
-from lagfem.body.gathered import GatheredBody
+from lagfem.body.gathered import GatheredBody, cell_values, own_cell_values
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.flow import Equation, Flow
+from lagfem.flows.mixture import Several
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.run.settings import Settings
 from lagfem.time.control import Past
 from lagfem.time.history import Row
-from lagfem.time.state import MAP, VALUES, Linearisation, Resolution, State
+from lagfem.time.state import (
+    ENTERED,
+    FIELDS,
+    GAIN,
+    MAP,
+    VALUES,
+    Linearisation,
+    Resolution,
+    Sizes,
+    State,
+)
 from lagfem.time.step import Step
 
 FORMAT = "lagfem checkpoint"
@@ -48,12 +59,23 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file in one step. Collective."""
     run = checkpoint.run
     state, reused = run.state, run.state.linearisation
-    levels = state.levels
     extra = [reused.x, reused.step.last, reused.step.before] if reused else []
-    gathered = GatheredBody.of(state.body, [*levels, *extra])
+    fields, gains = (state.unknowns.get(name, ()) for name in (FIELDS, GAIN))
+    gathered = GatheredBody.of(state.body, [*state.levels, *extra, *fields])
+    gains = tuple(cell_values(state.body, level) for level in gains)
 
     def store() -> None:
-        described, arrays = _stored_body(gathered, state.is_held)
+        count = len(gathered.carried) - len(fields)
+        described, arrays = _stored_body(
+            replace(gathered, carried=gathered.carried[:count]), state.is_held
+        )
+        others = {
+            FIELDS: gathered.carried[count:],
+            GAIN: gains,
+            ENTERED: state.unknowns.get(ENTERED),
+        }
+        arrays |= {name: np.stack(levels) for name, levels in others.items() if levels}
+        columns = list(run.rows[0].columns())
         header = {
             "format": FORMAT,
             "version": VERSION,
@@ -68,7 +90,8 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "resolution": asdict(state.resolution),
             "warnings": run.warnings,
             "jacobian": reused and {"dt": reused.step.dt, "ratio": reused.step.ratio},
-            "columns": Row._fields,
+            "sizes": asdict(state.sizes),
+            "columns": columns,
             "frames": checkpoint.frames,
             "seconds": checkpoint.seconds,
         }
@@ -77,7 +100,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             arrays |= {_HOME + name: array for name, array in of_home.items()}
         arrays |= {
             "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-            "history": np.array(run.rows[:], dtype=float).reshape(-1, len(Row._fields)),
+            "history": np.array([list(row.columns().values()) for row in run.rows], dtype=float),
             **{f"wall_{name}": getattr(gathered.walls, name) for name in _WALL_ARRAYS},
         }
         with replacing(path) as temporary:
@@ -88,22 +111,36 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
 
 def read(path: Path, comm: Comm) -> Checkpoint:
     """Load a checkpoint on any number of ranks. Collective."""
-    header, rows, whole, home = on_root(comm, lambda: _parse(path), share=False) or (None,) * 4
-    header, rows = comm.bcast((header, rows))
+    header, rows, whole, home, others = (
+        on_root(comm, lambda: _parse(path), share=False) or (None,) * 5
+    )
+    header, rows, names, entered = comm.bcast(
+        header and (header, rows, list(others), others.get(ENTERED))
+    )
     body, levels = GatheredBody.from_root(comm, lambda: whole).restore(comm)
     count, reused = len(header["steps"]) + 1, None
+    unknowns = {VALUES if header.get("held") else MAP: tuple(levels[:count])}
+    if FIELDS in names:
+        unknowns[FIELDS] = tuple(levels[-count:])
+    if GAIN in names:
+        unknowns[GAIN] = tuple(
+            own_cell_values(body, others and others[GAIN][i]) for i in range(count)
+        )
+    if ENTERED in names:
+        unknowns[ENTERED] = tuple(entered)
     if header["jacobian"]:
-        x, last, before = levels[count:]
+        x, last, before = levels[count : count + 3]
         reused = Linearisation(Step(header["t"], last=last, before=before, **header["jacobian"]), x)
     state = State(
         body,
         header["t"],
-        {VALUES if header.get("held") else MAP: tuple(levels[:count])},
+        unknowns,
         tuple(header["steps"]),
         Past(**header["past"]),
         reused,
         GatheredBody.from_root(comm, lambda: home) if header.get("home") else None,
         Resolution(**header.get("resolution", {"t": header["t"]})),
+        Sizes(**header.get("sizes", {})),
     )
     run = Flow(_equation(header["physics"]), state, rows, warnings=header.get("warnings", {}))
     settings = Settings.from_data(header["settings"])
@@ -164,19 +201,26 @@ def _stored_body(body: GatheredBody, held: bool) -> tuple[dict[str, Any], dict[s
 
 
 def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
-    """Return the history, the body and the user's own body, if that is stored."""
+    """Return the history, the body, the user's own body or None, and the other unknowns."""
     # Built here only so that a fault in them is reported with the file's name.
     _equation(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
     count = 1 + len(header["steps"]) + 3 * bool(header["jacobian"])
     home = _loaded_body(header["home"], file, _HOME, 0) if header.get("home") else None
-    return _rows(header["columns"], file["history"]), _loaded_body(header, file, "", count), home
+    others = {name: file[name] for name in (FIELDS, GAIN, ENTERED) if name in file}
+    body = _loaded_body(header, file, "", count)
+    body = replace(body, carried=(*body.carried, *others.get(FIELDS, ())))
+    rows = [
+        Row.from_columns(dict(zip(header["columns"], line, strict=True)))
+        for line in file["history"]
+    ]
+    return rows, body, home, others
 
 
 def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) -> GatheredBody:
     maps, cell_nodes, coefficients = (file[prefix + n] for n in ("maps", "cell_nodes", "profile"))
     origin, *carried = maps.transpose(1, 0, 2)
     if prefix + "values" in file:
-        carried = list(file[prefix + "values"].T[:, :, None])
+        carried = np.hsplit(file[prefix + "values"], count)
     sizes = {len(array) for array in (origin, *carried)}
     if (sizes, len(carried), len(coefficients)) != ({cell_nodes.max() + 1}, count, len(cell_nodes)):
         raise ValueError("its arrays do not fit together")
@@ -193,13 +237,10 @@ def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) 
     )
 
 
-def _rows(columns: list[str], table: Any) -> list[Row]:
-    kinds = Row.__annotations__
-    return [
-        Row(**{name: kinds[name](value) for name, value in zip(columns, line, strict=True)})
-        for line in table
-    ]
-
-
 def _equation(data: dict[str, Any]) -> Equation:
-    return (AllenCahn if data["kind"] == "allen-cahn" else Wasserstein).from_data(data)
+    kinds: dict[str, Any] = {
+        "allen-cahn": AllenCahn,
+        "wasserstein": Wasserstein,
+        "mixture": Several,
+    }
+    return kinds[data["kind"]].from_data(data)

@@ -103,10 +103,15 @@ class RunFolder:
             stale = [FINAL]
             if self._replaces_a_run:
                 stale += ["animation.gif", *(f"{name}.png" for name in _PICTURES)]
+                stale += [
+                    path.name
+                    for path in self._path.glob("unknown-*")
+                    if path.suffix in (".png", ".gif")
+                ]
             for name in stale:
                 (self._path / name).unlink(missing_ok=True)
             with replacing(self._path / HISTORY) as temporary:
-                temporary.write_text(_lines([Row._fields, *run.rows]))
+                temporary.write_text(_lines([run.rows[0].columns(), *_numbers(run.rows)]))
 
         self._on_root(reset)
         self._series = self._writing(lambda: TimeSeries(self._comm, self._path, self._frames))
@@ -116,7 +121,7 @@ class RunFolder:
 
         def append() -> None:
             with (self._path / HISTORY).open("a") as file:
-                file.write(_lines(rows))
+                file.write(_lines(_numbers(rows)))
 
         rows = solution.history.rows(self._written)
         self._on_root(append)
@@ -150,7 +155,7 @@ class RunFolder:
             "warnings": [text for text in run.warnings.values() if text],
             "error_estimate": self._settings.error_estimate if status in RESULTS else None,
             "steps": len(run.rows) - 1,
-            "last": run.rows[-1]._asdict(),
+            "last": run.rows[-1].columns(),
             "case": (settings := self._settings.to_data()).pop("case"),
             "settings": settings,
             "versions": _versions(),
@@ -191,6 +196,10 @@ class RunFolder:
 def _holds_a_run(path: Path) -> bool:
     names = (CHECKPOINT, SUMMARY, FINAL, HISTORY, INDEX)
     return any((path / name).exists() for name in names) or any(path.glob("frames/[0-9]*vtu"))
+
+
+def _numbers(rows: Iterable[Row]) -> list[Iterable[float]]:
+    return [row.columns().values() for row in rows]
 
 
 def _lines(rows: Iterable[Iterable[Any]]) -> str:

@@ -48,6 +48,7 @@ class Run(ExitStack):
         self._interrupts = self.enter_context(Interrupts())
         self._audience = self.enter_context(Audience(self.comm))
         stepper = self.enter_context(self._new_stepper())
+        stepper.outlook.end = self._settings.t_end
         peak, limit = stepper.solution.history.last.max_density, self._settings.max_density
         if not self._start.rows and limit is not None and peak > limit:
             raise InputError(f"max_density = {limit:g} is below the initial peak, {peak:g}.")
@@ -73,6 +74,7 @@ class Run(ExitStack):
                 remesh=self._settings.remesh,
                 motion=self._settings.motion,
                 max_cells=self._settings.max_cells,
+                breakpoints=self._settings.breakpoints,
                 petsc_options=self._settings.petsc_options,
                 jit_options=self._jit_options,
             )

@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -38,6 +38,7 @@ class Settings:
     max_cells: int | None = None
     accuracy: float | None = None
     error_estimate: float | None = None
+    breakpoints: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         self.steps.check(checks.positive("t_end", self.t_end))

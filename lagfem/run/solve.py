@@ -21,9 +21,10 @@ from lagfem.run.schedule import Schedule
 from lagfem.run.settings import Settings, checked_times
 from lagfem.run.trials import check_request, solve_accurately
 from lagfem.schemes.choices import Scheme
+from lagfem.stepping.arguments import checked_method
 from lagfem.stepping.motion import COARSE, Motion
-from lagfem.stepping.stepper import checked_method
 from lagfem.time.control import SAME_TIME, StepControl
+from lagfem.time.timetable import checked_breakpoints
 
 
 def solve(
@@ -34,6 +35,7 @@ def solve(
     steps: StepControl | None = None,
     observers: Iterable[Observer] = (),
     output_times: Iterable[float] | int | None = None,
+    breakpoints: Iterable[float] | None = None,
     max_density: float | None = None,
     steady_tol: float | None = None,
     remesh: bool = True,
@@ -59,6 +61,8 @@ def solve(
         observers: Functions of a `Solution`, called at t = 0 and after each step.
         output_times: Times to hit exactly, or a number of equal intervals. With `out`, the
             mesh is written at each.
+        breakpoints: Times at which a function of `t` switches, or a short pulse begins. Steps end
+            at each, and start afresh.
         max_density: End with "blow-up" once the density passes this.
         steady_tol: End with "steady" once the relative change per time falls below this, and the
             density is in balance.
@@ -99,6 +103,7 @@ def solve(
         motion=motion,
         max_cells=max_cells,
         accuracy=accuracy,
+        breakpoints=checked_breakpoints(breakpoints),
         checkpoint_seconds=checkpoint_seconds,
         recovered=recovered,
         case=case,

@@ -9,11 +9,13 @@ from lagfem.base.errors import InputError
 from lagfem.base.storable import Storable
 from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.densities import Densities
 from lagfem.flows.flow import Equation
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.schemes.held.allen_cahn import HeldAllenCahn
-from lagfem.schemes.held.wasserstein import HeldWasserstein
+from lagfem.schemes.held.densities import HeldDensities
 from lagfem.schemes.moving.allen_cahn import ModifiedSystem, StandardSystem
+from lagfem.schemes.moving.driven import DrivenSystem
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.schemes.moving.linear import LinearSystem
 from lagfem.schemes.system import System
@@ -54,10 +56,22 @@ class ImplicitBDF2(Scheme):
     _: KW_ONLY
     extrapolate_interaction: bool = False
 
+    def check(self, equation: Equation, body: Body) -> None:
+        if (
+            self.extrapolate_interaction
+            and isinstance(equation, Densities)
+            and not equation.is_plain
+        ):
+            raise InputError(
+                "extrapolate_interaction is only for a density that descends a fixed energy."
+            )
+
     def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
         regularisers: dict[str, Any] = {"viscosity": self.viscosity, "log_det": self.log_det}
         if isinstance(equation, AllenCahn):
             return StandardSystem(equation, body, jit_options, **regularisers)
+        if not equation.is_plain:
+            return DrivenSystem(equation, body, jit_options, **regularisers)
         return ImplicitSystem(
             equation,
             body,
@@ -76,6 +90,11 @@ class LinearBDF2(Scheme):
     def check(self, equation: Equation, body: Body) -> None:
         if not isinstance(equation, Wasserstein):
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
+        if not equation.is_plain:
+            raise InputError(
+                "LinearBDF2 cannot take a mobility, a drift, growth, a source, fields, a Table or "
+                "a potential that changes. Leave the scheme out."
+            )
 
     def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
         return LinearSystem(equation, body, jit_options, viscosity=self.viscosity)
@@ -107,8 +126,8 @@ def system_for(scheme: Scheme, equation: Equation, state: State, jit_options: Ji
         return scheme.system(equation, state.body, jit_options)
     if isinstance(equation, AllenCahn):
         return HeldAllenCahn(equation, state.body)
-    assert isinstance(equation, Wasserstein)
-    return HeldWasserstein(equation, state.body)
+    assert isinstance(equation, Densities)
+    return HeldDensities(equation, state.body)
 
 
 def default_scheme(equation: Equation, body: Body) -> Scheme:

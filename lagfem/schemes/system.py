@@ -6,11 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats
+from lagfem.base.parallel import largest, total
 from lagfem.body.body import Body
-from lagfem.fem.layout import Layout
+from lagfem.fem.pins import BlockMatrix
 from lagfem.time.control import SAME_STEP
-from lagfem.time.state import State
+from lagfem.time.history import Row
+from lagfem.time.state import VALUES, State, Unknowns
 from lagfem.time.step import Step
 
 
@@ -31,19 +33,8 @@ class EnergyLaw:
         return self.proven and ratio <= self.ratio_bound * (1 + 10 * SAME_STEP)
 
 
-class BlockMatrix(Protocol):
-    """This rank's share of a Jacobian, as width × width blocks between pairs of nodes."""
-
-    layout: Layout
-
-    @property
-    def width(self) -> int: ...
-    @property
-    def rows(self) -> Ints: ...
-    @property
-    def columns(self) -> Ints: ...
-    @property
-    def blocks(self) -> Floats: ...
+ZERO_STABLE = EnergyLaw(2.0, 0.0, proven=False)
+"""Where no theorem bounds the ratio: the bound for zero-stability, less a margin."""
 
 
 class Admissible(Protocol):
@@ -63,15 +54,16 @@ class System(ABC):
     Methods are collective. Unless they say otherwise, they give this rank's share.
 
     Attributes:
-        unknown: The name of x in the state.
+        unknown: The name in the state of x, or of its first columns if it also has the fields.
         matrix: Where `add_jacobian` writes.
         constraints: Where x must stay.
         linear: Whether one linear solve is exact.
         symmetric: Whether the Jacobian is. The residual is then the gradient of `objective`.
         local: Whether all of the Jacobian is assembled. If not, `far_product` has the rest.
         keeps_jacobian: Whether the last step's Jacobian is still right for the slow modes.
-        euler_descends: For a held mesh, whether a short backward Euler step surely lowers the
-            energy. None on a moving mesh, where `law` rules instead.
+        euler_descends: For a gradient flow on a held mesh, whether a short backward Euler step
+            surely lowers the energy. Otherwise None, and `law` rules instead.
+        suits_multigrid: Whether each column of x is a scalar that diffuses.
         advice: What to tell a user whose fixed steps fail, if they are the likely cause.
     """
 
@@ -85,10 +77,67 @@ class System(ABC):
     local = True
     keeps_jacobian = True
     euler_descends: bool | None = None
+    suits_multigrid = False
     advice: str | None = None
 
     def __init__(self, body: Body) -> None:
         self.body, self.layout = body, body.layout
+
+    def completed(self, state: State) -> State:
+        """Return a state with all the unknowns that this system keeps."""
+        return state
+
+    def start_from(self, state: State, *, resting: bool = False) -> None:
+        """Say where the next steps begin. If `resting`, they only solve for elliptic fields."""
+        self.state = state
+
+    def packed(self, unknowns: Unknowns) -> Floats:
+        """Return x."""
+        return unknowns[self.unknown]
+
+    def finished(self, x: Floats) -> Unknowns:
+        """Return all unknowns, given the root of the residual.
+
+        Raises:
+            StepFailure: If that root is no solution.
+        """
+        return {self.unknown: x}
+
+    def can_extrapolate(self, step: Step) -> bool:
+        """Tell whether BDF2 has a solution. If not, the step is one of backward Euler."""
+        return True
+
+    def units(self, x: Floats) -> Floats | None:
+        """Return, for all ranks, the size of each column of x, unless all have the same unit."""
+        return None
+
+    def gap(self, new: Unknowns, old: Unknowns) -> float:
+        """Return, for all ranks, a relative measure of how far two sets of unknowns differ."""
+        return self.distance(self.packed(new), self.packed(old))
+
+    def row(self, t: float, unknowns: Unknowns, dt: float) -> Row:
+        """Return, for all ranks, the history's row after a step by `dt`, which may be 0."""
+        layout, x = self.layout, self.packed(unknowns)
+        dissipation = self.dissipation(x) if dt else 0.0
+        sums = total(layout.comm, [self.energy(x), dissipation, *self.moments(x), layout.cells])
+        energy, dissipation, mass, second_moment, cells = sums.tolist()
+        shrink, peak = largest(layout.comm, [-self.least_growth(x), self.peak(x)]).tolist()
+        return Row(
+            t=t,
+            dt=dt,
+            energy=energy,
+            modified_energy=energy + self.law.weight * dissipation,
+            mass=mass,
+            min_det=-shrink,
+            max_density=peak,
+            second_moment=second_moment,
+            newton_iterations=0,
+            rejections=0,
+            cells=int(cells),
+            remeshings=self.body.generation,
+            remesh_energy_change=0.0,
+            held=int(self.unknown == VALUES),
+        )
 
     def begin(self, step: Step) -> None:
         """Set up a step."""

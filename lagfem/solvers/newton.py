@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
-from lagfem.base.parallel import total
+from lagfem.base.parallel import largest, total
 from lagfem.schemes.system import System
 from lagfem.solvers import line_search
 from lagfem.solvers.options import Options
@@ -82,7 +82,7 @@ class Newton:
         self._system, self._layout, self._constraints = system, system.layout, system.constraints
         self._width = system.matrix.width
         far_product = None if system.local else self._far_product
-        self._petsc = petsc = PetscSolver(system.matrix, system.symmetric, far_product)
+        self._petsc = petsc = PetscSolver(system, far_product)
         self.snes = snes = petsc.snes
         snes.setFunction(self._residual, petsc.residual)
         snes.setJacobian(self._jacobian, petsc.operator, petsc.matrix)
@@ -99,6 +99,7 @@ class Newton:
             snes.setConvergenceTest(self._converged)
         self._in_matrix: Linearisation | None = None
         self._diagonal: Floats
+        self._units: Floats | float = 1.0
 
     def solve(
         self, step: Step, predictor: Floats, tolerance: float, reusable: Linearisation | None
@@ -120,7 +121,8 @@ class Newton:
         tolerance = min(tolerance, _TOLERANCE_FROM_AFAR) if drawn_back else tolerance
         self._now = now = _Progress(start, start, tolerance, stale=reusable is None)
 
-        petsc.unknown.array[:] = start[: self._layout.owned].ravel()
+        self._choose_units(start)
+        petsc.unknown.array[:] = self._own(start).ravel()
         inexact = tolerance / 4 if self._own_test else _ACCURATE_SOLVE
         petsc.solve(_EXACT_SOLVE if system.linear else inexact)
         if not self._own_search:
@@ -137,6 +139,27 @@ class Newton:
         """Release PETSc's objects. Collective."""
         self._petsc.destroy()
 
+    def _choose_units(self, start: Floats) -> None:
+        """SNES sees each column in its own unit, so that all count alike."""
+        if (units := self._system.units(start)) is None:
+            return
+        if not units.all():
+            # A column that is still zero will be about as large as its first update.
+            self._units = 1.0
+            residual = self._constraints.reduce(start, self._system.residual(start))
+            self._assemble(Linearisation(self._system.step, start))
+            with np.errstate(over="ignore"):
+                updates = np.abs(self._layout.summed(residual, ghosts=False)) / self._diagonal
+            first = largest(self._layout.comm, updates.max(axis=0, initial=0))
+            units = np.where(units > 0, units, np.where(np.isfinite(first), first, 0))
+        self._units = np.where(units > 0, units, units.max() or 1.0)
+
+    def _own(self, x: Floats) -> Floats:
+        return x[: self._layout.owned] / self._units
+
+    def _whole(self, own: Floats) -> Floats:
+        return self._layout.with_ghosts(own, self._width) * self._units
+
     def _serves(self, old: Step, new: Step) -> bool:
         if self._system.linear:
             return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < SAME_TIME
@@ -152,8 +175,7 @@ class Newton:
 
     def _follow(self, unknown: Any) -> None:
         """Take the iterate from SNES, because the user's line search has had the last word."""
-        iterate = self._layout.with_ghosts(unknown.array_r, self._width)
-        self._now.x = self._constraints.retract(iterate)
+        self._now.x = self._constraints.retract(self._whole(unknown.array_r))
         if not self._constraints.admits(self._now.x):
             self._now.failure = "a cell inverted"
 
@@ -166,29 +188,35 @@ class Newton:
             operator.assemble()
 
     def _assemble(self, linearisation: Linearisation) -> None:
-        self._system.matrix.blocks[:] = 0
+        matrix = self._system.matrix
+        matrix.blocks[:] = 0
         self._system.add_jacobian(linearisation.x)
-        diagonal = self._constraints.reduce_matrix(linearisation.x)[:, None]
-        self._diagonal = np.maximum(diagonal, np.finfo(float).tiny)
-        self._petsc.load(self._system.stiffness(float(diagonal.sum())))
+        if not np.isfinite(total(self._layout.comm, matrix.blocks.sum())):
+            # A factorisation would raise an error from within SNES.
+            self._now.failure = "the equations have no finite derivative"
+            matrix.blocks[:] = 0
+            matrix.blocks[matrix.diagonal] = np.eye(self._width)
+        diagonal = self._constraints.reduce_matrix(linearisation.x)
+        self._diagonal = np.maximum(diagonal * self._units, np.finfo(float).tiny)
+        self._petsc.load(self._system.stiffness(float(diagonal.sum())), self._units)
         self._in_matrix = linearisation
 
     def _far_product(self, own: Floats) -> Floats:
-        direction = self._constraints.project(self._layout.with_ghosts(own, self._width))
+        direction = self._constraints.project(self._whole(own))
         product = self._constraints.project(self._system.far_product(self._now.x, direction))
         return self._layout.summed(product, ghosts=False)
 
     def _safeguard(self, unknown: Any, update: Any) -> bool:
         """Turn the Newton update into one that descends and leaves every cell valid."""
-        layout, now, old = self._layout, self._now, self._now.x
+        now, old = self._now, self._now.x
         try:
             slope, shifted = self._make_descent(update)
-            direction = self._constraints.project(layout.with_ghosts(update.array_r, self._width))
+            direction = self._constraints.project(self._whole(update.array_r))
             now.x, shortened = line_search.search(self._system, old, direction, slope)
             now.damped = shifted or shortened
         except StepFailure as failure:
             now.failure = str(failure)
-        move = unknown.array_r - now.x[: layout.owned].ravel()
+        move = unknown.array_r - self._own(now.x).ravel()
         update.array[:] = move
         now.squares = (self._scaled_square(), float(move @ move))
         return True
@@ -207,7 +235,7 @@ class Newton:
                 now.reusable = False
             elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.local):
                 increase = max(9 * shift, _LEAST_SHIFT)
-                petsc.add_to_diagonal(increase * self._diagonal.repeat(self._width))
+                petsc.add_to_diagonal((increase * self._diagonal * np.ones(self._width)).ravel())
                 shift, self._in_matrix = shift + increase, None
             else:
                 raise StepFailure("the linear solver failed")
@@ -228,8 +256,8 @@ class Newton:
             return _Reason.CONVERGED_FNORM_ABS
         if not iteration:
             return _Reason.ITERATING
-        own = now.x[: self._layout.owned]
-        gap = own - now.start[: self._layout.owned]
+        own = self._own(now.x)
+        gap = own - self._own(now.start)
         squares = np.array(
             [*now.squares, self._scaled_square(), np.vdot(gap, gap), np.vdot(own, own)]
         )

@@ -19,7 +19,7 @@ PREFIX = "lagfem_"
 VIEWER = re.compile(r"_(monitor|view|converged_reason)(_(?!cancel)|$)")
 """PETSc takes the value of these for the name of a file to write, even if it is "false"."""
 
-_SOLVERS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_mumps_")
+_SOLVERS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "fieldsplit_", "mat_mumps_")
 # These solve with the Jacobian in each iteration, which the guard on J > 0 relies on.
 _NEWTON_TYPES = (
     *("newtonls", "newtontr", "newtontrdc", "vinewtonrsls", "vinewtonssls"),

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import warn
-from lagfem.schemes.system import BlockMatrix
+from lagfem.fem.pins import BlockMatrix
+from lagfem.schemes.system import System
 from lagfem.solvers.options import PREFIX, Options
 
 # By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
@@ -26,11 +27,16 @@ _NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
 # By whether the matrix is symmetric.
 _ITERATIVE = {
     True: {"ksp_type": "cg", "pc_type": "pbjacobi"},
-    False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
+    False: {"ksp_type": "bcgs", "pc_type": "pbjacobi"},
 }
-# For one unknown at each node, multigrid is cheaper than a factorisation from so many on.
+# On a held mesh, multigrid is cheaper than a factorisation from so many unknowns on.
 _MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
 _MULTIGRID = {"ksp_type": "bcgs", "pc_type": "gamg"}
+# With several columns, each gets one cycle in turn.
+_SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+_EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
+# If multigrid or a held mesh's far part needs more iterations than this, it has failed.
+_HELD_ITERATIONS = 150
 
 
 class PetscSolver:
@@ -40,10 +46,10 @@ class PetscSolver:
         user_set: The names of the options that the user gave.
     """
 
-    def __init__(
-        self, entries: BlockMatrix, symmetric: bool, far_product: Callable[[Floats], Floats] | None
-    ) -> None:
-        self._entries, self._symmetric, layout = entries, symmetric, entries.layout
+    def __init__(self, system: System, far_product: Callable[[Floats], Floats] | None) -> None:
+        entries, layout = system.matrix, system.layout
+        self._entries, self._symmetric = entries, system.symmetric
+        self._suits_multigrid = system.suits_multigrid
         self._unknowns = layout.index_map.size_global * entries.width
         size = (layout.owned * entries.width, self._unknowns)
         self.matrix = PETSc.Mat().create(layout.comm)
@@ -78,7 +84,9 @@ class PetscSolver:
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
             defaults |= {"ksp_type": "gmres", "ksp_max_it": _NONLOCAL_ITERATIONS}
-        self._chooses = self.operator is self.matrix
+        if self._suits_multigrid and "pc_type" not in self.user_set:
+            defaults |= {"ksp_max_it": _HELD_ITERATIONS}
+        self._chooses = self.operator is self.matrix or self._suits_multigrid
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._solver = self._factorisation()
         self._chosen = defaults | self._options
@@ -86,26 +94,30 @@ class PetscSolver:
         with self._options_in_force():
             self.snes.setFromOptions()
 
-    def load(self, stiffness: float) -> None:
+    def load(self, stiffness: float, units: Floats | float) -> None:
         """Copy the system's matrix, and choose how to solve with it.
 
         Args:
             stiffness: The matrix's diagonal over that of its mass term. The iterations of CG
                 grow like its square root.
+            units: What multiplies each column of a block.
         """
-        self.matrix.setValuesCOO(self._entries.blocks.reshape(-1))
-        layout = self._entries.layout
+        layout, blocks = self._entries.layout, self._entries.blocks
+        entries = (blocks * units if np.ndim(units) else blocks).reshape(-1)
+        if layout.is_periodic:
+            entries = np.append(entries, np.ones(len(layout.idle) * self._entries.width))
+        self.matrix.setValuesCOO(entries)
         small = self._unknowns <= _ALWAYS_DIRECT[layout.dim] * layout.degree
         break_even = _BREAK_EVEN * (self._unknowns / 10_000) ** (layout.dim - 1.5)
         costly = stiffness > break_even and self._unknowns < _NEVER_DIRECT[layout.dim]
-        if (
-            not self._symmetric
-            and self._unknowns >= _MULTIGRID_FROM[layout.dim]
-            and stiffness > _BREAK_EVEN
-        ):
-            self._switch(_MULTIGRID)
+        is_hard = self.operator is not self.matrix or not (self._symmetric or self._suits_multigrid)
+        is_large = self._suits_multigrid and self._unknowns >= _MULTIGRID_FROM[layout.dim]
+        if is_large and stiffness > _BREAK_EVEN:
+            self._switch(self._multigrid())
+        elif small or costly or (is_hard and not is_large):
+            self._switch(self._factorisation())
         else:
-            self._switch(self._factorisation() if small or costly else _ITERATIVE[self._symmetric])
+            self._switch(_ITERATIVE[self._symmetric])
 
     def add_to_diagonal(self, entries: Floats) -> None:
         """Shift the matrix."""
@@ -142,7 +154,10 @@ class PetscSolver:
     def _switch(self, solver: dict[str, Any]) -> bool:
         if not self._chooses or solver == self._solver:
             return False
-        self._solver, direct = solver, solver["ksp_type"] == "preonly"
+        self._solver = solver
+        if self.operator is not self.matrix:
+            solver = solver | {"ksp_type": "gmres"}
+        direct = solver["ksp_type"] == "preonly"
         self._chosen |= solver
         ksp = self.snes.getKSP()
         # Reading all the options again would add the user's monitors twice.
@@ -150,7 +165,17 @@ class PetscSolver:
         ksp.setNormType(PETSc.KSP.NormType.NONE if direct else PETSc.KSP.NormType.PRECONDITIONED)
         with self._options_in_force():
             ksp.getPC().setFromOptions()
+            if solver["pc_type"] == "fieldsplit":
+                # The solvers of the columns are made, and read their options, only now.
+                ksp.setOperators(self.operator, self.matrix)
+                ksp.setUp()
         return True
+
+    def _multigrid(self) -> dict[str, Any]:
+        if (width := self._entries.width) == 1:
+            return _MULTIGRID
+        each = {f"fieldsplit_{i}_{k}": v for i in range(width) for k, v in _EACH_COLUMN.items()}
+        return _SPLIT | {"pc_fieldsplit_block_size": width} | each
 
     def _factorisation(self) -> dict[str, Any]:
         # Rows in a density's tail are tiny, but no less regular for it.
@@ -216,4 +241,8 @@ def _coordinates(entries: BlockMatrix) -> tuple[Ints, Ints]:
         first[entries.rows, None] + within[0],
         first[entries.columns, None] + within[1],
     )
-    return rows.ravel(), columns.ravel()
+    if not entries.layout.is_periodic:
+        return rows.ravel(), columns.ravel()
+    # The equations of nodes that only repeat others are those of the identity.
+    idle = (entries.layout.idle[:, None] * width + np.arange(width)).astype(PETSc.IntType)
+    return np.append(rows, idle), np.append(columns, idle)

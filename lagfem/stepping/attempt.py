@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
-from lagfem.base.parallel import largest, total
 from lagfem.schemes.system import System
 from lagfem.solvers.newton import Candidate, Newton
 from lagfem.solvers.options import Options
 from lagfem.time.control import Past, StepControl
 from lagfem.time.history import Row
-from lagfem.time.state import VALUES, Linearisation, State
+from lagfem.time.state import FIELDS, Linearisation, State, Unknowns
 from lagfem.time.step import Step
 
 # The energy is known to this share of its `energy_scale`, about a hundred roundings.
@@ -44,8 +42,9 @@ class TooInaccurate(StepFailure):
 class Attempts:
     """Tries steps of one system. All methods are collective."""
 
-    def __init__(self, system: System, options: Options) -> None:
-        self.system, self.newton = system, Newton(system, options)
+    def __init__(self, system: System, options: Options, *, is_forced: bool) -> None:
+        """If the flow `is_forced`, it may speed up from rest without being unstable."""
+        self.system, self.newton, self._is_forced = system, Newton(system, options), is_forced
 
     def close(self) -> None:
         """Release PETSc's objects."""
@@ -53,46 +52,37 @@ class Attempts:
 
     def measure(self, state: State) -> Row:
         """Return the row for a state, as if no step had led to it."""
-        return self._row(state.t, state.unknowns[self.system.unknown][0], 0.0)
+        return self.system.row(state.t, state.now, 0.0)
 
-    def change_within(self, state: State, duration: float) -> float:
-        """Return roughly how far a state would change in some time, by backward Euler steps."""
-        start = x = state.unknowns[self.system.unknown][0]
-        dt, remaining = duration, duration
+    def settled(self, state: State) -> State:
+        """Return the state with its elliptic fields solved for.
+
+        Raises:
+            StepFailure: If no solution is found.
+        """
+        self.system.start_from(state, resting=True)
+        step = state.restarted().step(1.0, state.t, self.system.packed)
+        found = self.system.finished(
+            self.newton.solve(step, step.last, _WITHOUT_ERROR_CONTROL, None).x
+        )
+        return replace(state, unknowns={**state.unknowns, FIELDS: (found[FIELDS],)})
+
+    def roughly(self, state: State, duration: float, t: float) -> State:
+        """Return about the state after some time, if the forcing were all along as it is at `t`."""
+        state, dt, remaining = state.restarted(), duration, duration
         for _ in range(_MOST_ROUGH_STEPS):
             try:
-                step = Step(state.t + duration - remaining + dt, dt, 0.0, x, x)
-                x = self.newton.solve(step, x, _FOR_AN_ESTIMATE, None).x
+                self.system.start_from(state)
+                step = state.step(dt, t, self.system.packed)
+                x = self.newton.solve(step, step.last, _FOR_AN_ESTIMATE, None).x
+                state = state.advanced(step, self.system.finished(x)).restarted()
                 remaining -= dt
                 dt = min(4 * dt, remaining)
             except StepFailure:
                 dt /= 4
             if remaining <= 0:
                 break
-        return self.system.distance(x, start)
-
-    def _row(self, t: float, x: Floats, dt: float) -> Row:
-        system, layout = self.system, self.system.layout
-        dissipation = system.dissipation(x) if dt else 0.0
-        sums = total(layout.comm, [system.energy(x), dissipation, *system.moments(x), layout.cells])
-        energy, dissipation, mass, second_moment, cells = sums.tolist()
-        shrink, peak = largest(layout.comm, [-system.least_growth(x), system.peak(x)]).tolist()
-        return Row(
-            t=t,
-            dt=dt,
-            energy=energy,
-            modified_energy=energy + system.law.weight * dissipation,
-            mass=mass,
-            min_det=-shrink,
-            max_density=peak,
-            second_moment=second_moment,
-            newton_iterations=0,
-            rejections=0,
-            cells=int(cells),
-            remeshings=system.body.generation,
-            remesh_energy_change=0.0,
-            held=int(system.unknown == VALUES),
-        )
+        return state
 
     def attempt(
         self, state: State, last: Row, control: StepControl, dt: float, t: float
@@ -102,69 +92,69 @@ class Attempts:
         Raises:
             StepFailure: If the result is not to be accepted.
         """
-        name = self.system.unknown
-        step = state.step(name, dt, t)
-        predictor = state.predict(name, step)
+        system = self.system
+        system.start_from(state)
+        step, predictor = state.step(dt, t, system.packed), state.predict(dt)
+        if step.ratio and not system.can_extrapolate(step):
+            step = replace(step, ratio=0.0)
         tolerance = _newton_tolerance(control, (dt, *state.steps))
-        result, row = self._solved(step, predictor, tolerance, state.linearisation)
-        if (
-            self.system.euler_descends is not None
-            and step.ratio
-            and self._has_risen(result.x, last, row)
-        ):
+        result, found, row = self._solved(step, predictor, tolerance, state.linearisation)
+        if system.euler_descends is not None and step.ratio and self._has_risen(result, last, row):
             # BDF2 overshoots where a long step reaches a steady state, and backward Euler does not.
             step = replace(step, ratio=0.0)
-            result, row = self._solved(step, predictor, tolerance, None)
-        x = result.x
-        is_bound = self.system.euler_descends or self.system.law.covers(step.ratio)
-        if is_bound and self._has_risen(x, last, row):
+            result, found, row = self._solved(step, predictor, tolerance, None)
+        is_bound = system.euler_descends or system.law.covers(step.ratio)
+        if is_bound and self._has_risen(result, last, row):
             raise StepFailure("the energy law failed")
 
         if state.past.settling:
             past = replace(state.past, dt=dt, settling=state.past.settling - 1)
-            return replace(state.advanced(step, {name: x}), past=past), row
+            return replace(state.advanced(step, found), past=past), row
 
         error = 0.0
         if control.tolerance is not None:
-            error = self._local_error(state, step, predictor, x, control.tolerance)
+            error = self._local_error(state, step, predictor, found, control.tolerance)
             if not error <= control.tolerance:
                 raise TooInaccurate(error / control.tolerance)
 
-        moved = self.system.distance(x, step.last)
+        moved = system.gap(found, state.now)
         change, growth = moved / dt if moved > _NO_CHANGE else 0.0, 0.0
         if change and state.past.change and state.steps:
             growth = 2 * float(np.log(change / state.past.change)) / (dt + state.past.dt)
-        velocity = self.system.norm(x - step.last) / dt if control.needs_velocity else 0.0
+        velocity = system.norm(result.x - step.last) / dt if control.needs_velocity else 0.0
         past = Past(dt, error, velocity, (row.energy - last.energy) / dt, change, growth)
-        state = state.advanced(step, {name: x})
+        state = state.advanced(step, found)
         return replace(state, past=past, linearisation=result.linearisation), row
 
     def _solved(
-        self, step: Step, predictor: Floats, tolerance: float, reusable: Linearisation | None
-    ) -> tuple[Candidate, Row]:
-        result = self.newton.solve(step, predictor, tolerance, reusable)
-        row = self._row(step.t, result.x, step.dt)._replace(newton_iterations=result.iterations)
+        self, step: Step, predictor: Unknowns, tolerance: float, reusable: Linearisation | None
+    ) -> tuple[Candidate, Unknowns, Row]:
+        result = self.newton.solve(step, self.system.packed(predictor), tolerance, reusable)
+        found = self.system.finished(result.x)
+        row = self.system.row(step.t, found, step.dt)._replace(newton_iterations=result.iterations)
         if not np.isfinite(row.modified_energy):
             raise StepFailure("the energy is not finite")
-        return result, row
+        return result, found, row
 
-    def _has_risen(self, x: Floats, last: Row, row: Row) -> bool:
+    def _has_risen(self, result: Candidate, last: Row, row: Row) -> bool:
         rise = row.modified_energy - last.modified_energy
-        return rise > 0 and rise > _ENERGY_ROUND_OFF * self.system.energy_scale(x)
+        return rise > 0 and rise > _ENERGY_ROUND_OFF * self.system.energy_scale(result.x)
 
     def _local_error(
-        self, state: State, step: Step, predictor: Floats, x: Floats, tolerance: float
+        self, state: State, step: Step, predictor: Unknowns, found: Unknowns, tolerance: float
     ) -> float:
-        distance = self.system.distance
+        system, last = self.system, state.now
         if state.steps:
             share = 1 / (step.rate * (step.dt + sum(state.steps))) if step.ratio else 1.0
-            return share * distance(x, predictor)
+            return share * system.gap(found, predictor)
         # Without a history, compare with a step of half the size.
         half_step = replace(step, t=step.t - step.dt / 2, dt=step.dt / 2)
-        half = self.newton.solve(half_step, (step.last + x) / 2, _FOR_AN_ESTIMATE, None).x
-        error = distance(x, 2 * half - step.last)
-        whole, first_half = distance(x, step.last), distance(half, step.last)
-        if whole > _SPEEDING_UP * first_half > 10 * _NO_CHANGE and error < tolerance:
+        guess = (step.last + system.packed(found)) / 2
+        half = system.finished(self.newton.solve(half_step, guess, _FOR_AN_ESTIMATE, None).x)
+        error = system.gap(found, {name: 2 * half[name] - last[name] for name in half})
+        whole, first_half = system.gap(found, last), system.gap(half, last)
+        is_speeding_up = whole > _SPEEDING_UP * first_half > 10 * _NO_CHANGE
+        if is_speeding_up and error < tolerance and not self._is_forced:
             raise TooInaccurate(unstable=True)
         return error
 

@@ -96,7 +96,9 @@ class Resolver:
             or most < (1 + _WORTHWHILE) * cells
         ):
             return None
-        return worst_cells(body, found.cells, found.avoidable - _AIM * tolerance, most)
+        return worst_cells(
+            self._equation, body, found.cells, found.avoidable - _AIM * tolerance, most
+        )
 
     def _advice(self) -> str:
         allow = "raise max_cells" if self._budget.may_refine else "allow remesh=True"

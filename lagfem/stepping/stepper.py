@@ -1,33 +1,37 @@
 """The loop that accepts a step, rejects it, or changes the mesh."""
 
 import math
-import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, Self
 
 from lagfem.base import checks
 from lagfem.base.errors import InputError, SolverError, StepFailure
-from lagfem.base.parallel import warn
+from lagfem.base.parallel import OnceEach
 from lagfem.fem import jit
 from lagfem.flows.flow import Flow
-from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.remesh import RemeshFailure
 from lagfem.remeshing.watch import Finding
 from lagfem.results.solution import Solution, Status
-from lagfem.schemes.choices import Scheme, default_scheme, system_for
+from lagfem.schemes.choices import Scheme, system_for
 from lagfem.solvers import options
+from lagfem.stepping.arguments import checked_method, with_budget
 from lagfem.stepping.attempt import Attempts, TooInaccurate
-from lagfem.stepping.motion import CannotGoOn, Motion, checked_motion, policy_for
+from lagfem.stepping.motion import CannotGoOn, Motion, checked_motion
+from lagfem.stepping.outlook import Outlook
+from lagfem.stepping.policies import policy_for
 from lagfem.stepping.resolver import Resolver
-from lagfem.time.control import SAME_STEP, ErrorControl, Rejection, StepControl
-from lagfem.time.endings import is_stuck
+from lagfem.time.control import SAME_STEP, Rejection, StepControl
+from lagfem.time.endings import has_no_bound, is_stuck
 from lagfem.time.history import Prefix, Row
 from lagfem.time.state import State
+from lagfem.time.timetable import Timetable, checked_breakpoints
 
 # Steps have collapsed when they are lost in the round-off of the time, or after so many cuts.
 _LOST_IN_ROUND_OFF, _MOST_REJECTIONS = 1e-14, 60
+# What has made them collapse is looked for at this multiple of the time.
+_JUST_AFTER = 1 + 1e-6
 
 
 class StepsCollapsed(SolverError):
@@ -54,6 +58,7 @@ class Stepper:
         remesh: bool = True,
         motion: Motion = "auto",
         max_cells: int | None = None,
+        breakpoints: Iterable[float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -62,13 +67,15 @@ class Stepper:
         self._jit_options = checks.options("jit_options", jit_options)
         jit.check_options(self._jit_options)
         self._options = options.in_force(comm, checks.options("petsc_options", petsc_options))
-        self._warn_once = _OnceEach(comm, flow.warnings)
-        flow, budget = _with_budget(flow, remesh, max_cells)
+        self._warn_once = OnceEach(comm, flow.warnings)
+        flow, budget = with_budget(flow, remesh, max_cells)
         self._policy = policy_for(flow.equation, checked_motion(motion), budget, self._warn_once)
         self._resolver = Resolver(flow, budget, self._warn_once)
+        self.outlook = Outlook(flow.equation, checked_breakpoints(breakpoints))
         self._numbers, self._rows = self._equation.to_data(), list(flow.rows)
         if self._rows:
-            self._adopt(self._policy.first(flow.state))
+            state = self._policy.first(flow.state)
+            self._adopt(state, is_new=state is not flow.state)
             self._baseline = self._rows[-1] if self._state.steps else self._baseline
         else:
             self._begin(self._policy.first(self._resolver.at_start(flow).state))
@@ -100,7 +107,7 @@ class Stepper:
         """Tell whether the relative change per time is below `tolerance`, and will stay so."""
         state = self._state
         is_slow = len(state.steps) == 2 and state.past.change < tolerance and state.past.growth <= 0
-        return is_slow and self._watch.is_in_balance(state)
+        return is_slow and not self._equation.forcings and self._watch.is_in_balance(state)
 
     def step(self, until: float = math.inf) -> Solution:
         """Take one step, which ends at `until` or leaves room for a decent one.
@@ -111,13 +118,16 @@ class Stepper:
         if until != math.inf:
             until = checks.above("until", until, self.t)
         if (numbers := self._equation.to_data()) != self._numbers:
-            self._state, self._numbers = self._state.restarted(), numbers
-            self._attempts.system.refresh()
-            self._baseline = self._attempts.measure(self._state)
+            self._take_up(numbers)
         if is_stuck(self._rows, until):
             message = f"The run is stuck at steps of about {self._state.past.dt:.2g}"
             raise self._error(message, StepsCollapsed)
-        state, row, finding = self._find_step(until)
+        if has_no_bound(self._rows):
+            raise self._error(f"The mass grows without bound, and is {self._rows[-1].mass:.3g}")
+        timetable = self.outlook.timetable(self._state, until)
+        state, row, finding = self._find_step(timetable, timetable.next_stop(self.t, until))
+        if fault := self._equation.fault(state):
+            raise self._error(f"At t = {state.t:.6g}: {fault}")
 
         law, steps = self._attempts.system.law, self._state.steps
         if law.proven and steps and not law.covers(row.dt / steps[0]):
@@ -129,6 +139,8 @@ class Stepper:
         answer = self._answer(finding, state, [*self._rows[:1], self._rows[-1], row])
         if answer is state:
             answer = self._resolver.after_step(state, until)
+        if timetable.is_breakpoint(state.t):
+            answer = answer.after_a_jump()
         if answer.body is state.body:
             self._state, self._baseline = answer, row
         else:
@@ -158,8 +170,13 @@ class Stepper:
 
     def _begin(self, state: State) -> None:
         """Adopt the initial state, on another kind of mesh if its own is wrong from the start."""
-        self._adopt(state)
+        self._adopt(replace(state, sizes=self._equation.sizes(state)))
+        state = self._state
         try:
+            if fault := self._equation.fault(
+                state, thorough=not math.isfinite(self._baseline.energy)
+            ):
+                raise InputError(f"{fault}.")
             if not math.isfinite(self._baseline.energy):
                 raise InputError(
                     "The energy of the initial data is not finite. Check its functions."
@@ -176,19 +193,48 @@ class Stepper:
             self._adopt(state)
         self._rows.append(self._baseline)
 
-    def _adopt(self, state: State) -> None:
-        """Build everything that depends on the mesh."""
-        self._state, self._attempts = state, self._attempts_from(state)
-        self._baseline = self._attempts.measure(state)
-        self._watch = self._policy.watch(self._attempts.system, state)
+    def _take_up(self, numbers: dict[str, Any]) -> None:
+        """Go on with new values of the user's Constants."""
+        self._state, self._numbers = self._state.restarted(), numbers
+        self.outlook.forget()
+        if (state := self._policy.first(self._state)) is not self._state:
+            self.close()
+            self._adopt(state)
+        self._attempts.system.refresh()
+        self._baseline = self._attempts.measure(self._state)
+
+    def _adopt(self, state: State, *, is_new: bool = True) -> None:
+        """Build everything that depends on the mesh, and on a new one the elliptic fields."""
+        self._attempts = attempts = self._attempts_from(state)
+        self._state = state = attempts.system.completed(state)
+        if is_new and self._equation.has_elliptic_fields:
+            try:
+                state = attempts.settled(state)
+                self._state = state = replace(state, sizes=self._equation.sizes(state))
+            except StepFailure as failure:
+                # Later on, the values from the last mesh serve until the next step.
+                if not self._rows:
+                    self.close()
+                    raise InputError(
+                        f"No solution was found for the elliptic fields at t = 0: {failure}. Check "
+                        "that they have one, or give a better guess as `initial`."
+                    ) from None
+        self._baseline = attempts.measure(state)
+        self._watch = self._policy.watch(attempts.system, state)
+        self.outlook.forget()
 
     def _attempts_from(self, state: State) -> Attempts:
         system = system_for(self._scheme, self._equation, state, self._jit_options)
-        return Attempts(system, self._options)
+        return Attempts(system, self._options, is_forced=bool(self._equation.forcings))
 
-    def _find_step(self, until: float) -> tuple[State, Row, Finding | None]:
+    def _find_step(self, timetable: Timetable, until: float) -> tuple[State, Row, Finding | None]:
         start, remaining, system = self._state, until - self.t, self._attempts.system
         dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
+        if self._control.tolerance is not None:
+            start, dt = (
+                self.outlook.foreseen(start, self._attempts, timetable),
+                timetable.longest(start.t, dt),
+            )
         rejections = failures = 0
         while True:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
@@ -198,6 +244,7 @@ class Stepper:
                     fault := system.instability(start, state.x)
                 ):
                     raise self._error(fault.rstrip("."))
+                state = replace(state, sizes=self._equation.sizes(state))
                 finding = self._watch.after_step(start, state, self._rows, failures)
                 return state, row._replace(rejections=rejections), finding
             except StepFailure as failure:
@@ -214,6 +261,10 @@ class Stepper:
             dt = self._control.retry(rejection)
             start, rejections = replace(start, linearisation=None), rejections + 1
             if dt < _LOST_IN_ROUND_OFF * start.t or rejections > _MOST_REJECTIONS:
+                cause = (
+                    self._equation.fault(replace(start, t=start.t * _JUST_AFTER), thorough=True)
+                    or cause
+                )
                 raise self._error(f"The step size collapsed to {dt:.2g}: {cause}", StepsCollapsed)
 
     def _answer(self, finding: Finding | None, state: State, rows: list[Row]) -> State:
@@ -230,35 +281,12 @@ class Stepper:
 
     def _change_if_held(self, state: State) -> float:
         with closing(self._attempts_from(state)) as attempts:
-            return attempts.change_within(state, state.t)
+            state = attempts.system.completed(state)
+            return attempts.system.gap(attempts.roughly(state, state.t, state.t).now, state.now)
 
     def _error(self, message: str, kind: type[SolverError] = SolverError) -> SolverError:
         message = f"{message}. The last good solution is at t = {self.t:.9g}."
         return kind(message, Solution(self.flow, Status.FAILED))
-
-
-class _OnceEach:
-    """Warns of each topic once."""
-
-    def __init__(self, comm: Any, given: Mapping[str, str]) -> None:
-        self._comm, self.given = comm, dict(given)
-
-    def __call__(self, topic: str, message: str) -> None:
-        if topic not in self.given:
-            self.given[topic] = message
-            warn(self._comm, message)
-
-
-def _with_budget(flow: Flow, remesh: bool, max_cells: int | None) -> tuple[Flow, Budget]:
-    """Return a flow that remembers the size of the user's mesh, and what that allows."""
-    state, body = flow.state, flow.body
-    own_cells = state.resolution.own_cells or body.cell_budget
-    if max_cells is not None:
-        max_cells = checks.whole("max_cells", max_cells, 1, sys.maxsize)
-    pieces = (state.home.degree if state.home else body.layout.degree) ** body.layout.dim
-    state = replace(state, resolution=replace(state.resolution, own_cells=own_cells))
-    budget = Budget(bool(remesh), max_cells, own_cells, pieces)
-    return Flow(flow.equation, state, flow.rows, flow.start, flow.warnings), budget
 
 
 def _after_a_change(row: Row, new: Row) -> Row:
@@ -270,19 +298,3 @@ def _after_a_change(row: Row, new: Row) -> Row:
         held=new.held,
         remesh_energy_change=new.energy - row.energy,
     )
-
-
-def checked_method(
-    flow: Flow, scheme: Scheme | None, steps: StepControl | None
-) -> tuple[Scheme, StepControl]:
-    """Fill in the defaults, and refuse what does not go together."""
-    if not isinstance(flow, Flow):
-        raise InputError(f"flow must be a WassersteinFlow or an AllenCahnFlow, not {flow!r}.")
-    scheme = default_scheme(flow.equation, flow.body) if scheme is None else scheme
-    steps = ErrorControl() if steps is None else steps
-    if not isinstance(scheme, Scheme):
-        raise InputError(f"scheme must be a scheme, such as ImplicitBDF2(), not {scheme!r}.")
-    if not isinstance(steps, StepControl):
-        raise InputError(f"steps must be a step control, such as FixedSteps(0.01), not {steps!r}.")
-    scheme.check(flow.equation, flow.body)
-    return scheme, steps

@@ -1,5 +1,6 @@
 """The energy of a Wasserstein flow as a sum of terms, and what each term must say of itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from functools import partial
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
+from lagfem.base.function import Function, Scope
 from lagfem.base.storable import Storable, library_class, own_methods
 from lagfem.body.body import Body
 from lagfem.body.slivers import correction
 from lagfem.fem.forms import Assembler, Forms, Symbols
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
-from lagfem.terms.nodal import NodalEnergy
+from lagfem.terms.nodal import Compression, NodalEnergy
 from lagfem.terms.summand import Integral, Summand
 
 _USE_INSTEAD = "State it with InternalEnergy(U), Potential(V) or Interaction(kernel)."
@@ -66,6 +68,39 @@ class Term(Energy, Storable):
             raise InputError(f"The energy {name} lacks {', '.join(missing)}. {_USE_INSTEAD}")
         return self
 
+    def recorded(self, scope: Scope) -> "Term":
+        """Return the checked term for a flow, whose fields and species it may name."""
+        return self.checked(scope.dim)
+
+    @property
+    def functions(self) -> dict[str, Function]:
+        """The user's functions in it, by what a message calls them."""
+        return {}
+
+    @property
+    def compression(self) -> Compression | None:
+        """If it is an internal energy, U and its derivatives."""
+        return None
+
+    @property
+    def potential(self) -> Function | None:
+        """If it is a potential, V."""
+        return None
+
+    @property
+    def exerted_by(self) -> str | None:
+        """The species whose density makes its potential, if that is another."""
+        return None
+
+    @property
+    def has_table(self) -> bool:
+        """Whether it is known only within the range of a table."""
+        return any(function.expression.tables for function in self.functions.values())
+
+    def fault(self, reach: Callable[[], tuple[float, float]]) -> str | None:
+        """Say what keeps it from acting between the least and the greatest distance of nodes."""
+        return None
+
     @property
     def required(self) -> tuple[str, ...]:
         """The methods that a new term must have."""
@@ -81,12 +116,14 @@ class Term(Energy, Storable):
 
     def on_held_mesh(self, graph: Graph) -> NodalEnergy:
         """Return the term as a function of the nodal density. Without this, no mesh is held."""
+        if self.compression:
+            return self.compression
         raise InputError(f"The energy {type(self).__name__} has no form for a held mesh.")
 
     @property
     def can_be_held(self) -> bool:
         """Whether the term has a form for a held mesh."""
-        return type(self).on_held_mesh is not Term.on_held_mesh
+        return bool(self.compression) or type(self).on_held_mesh is not Term.on_held_mesh
 
     def diffusivity(self, density: Floats) -> Floats:
         """Return ρU″(ρ), the coefficient of the diffusion that the term gives."""

@@ -12,8 +12,8 @@ from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
+from lagfem.base.function import Function
 from lagfem.fem.forms import Symbols, named_numbers
-from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.terms.energy import LocalTerm
 from lagfem.terms.nodal import Compression
@@ -45,7 +45,8 @@ class PorousMedium(LocalTerm):
     def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
         return {"m": self.m, "q_to_m": layout.det_weight(q**self.m)}
 
-    def on_held_mesh(self, graph: Graph) -> Compression:
+    @property
+    def compression(self) -> Compression:
         m = self.m
         return Compression(lambda rho: rho**m / (m - 1), lambda rho: m / (m - 1) * rho ** (m - 1))
 
@@ -77,7 +78,8 @@ class Entropy(LocalTerm):
         data = {"q": q, "q_ln_q": q * np.log(np.where(q > 0, q, 1))}
         return {name: self.strength * layout.det_weight(value) for name, value in data.items()}
 
-    def on_held_mesh(self, graph: Graph) -> Compression:
+    @property
+    def compression(self) -> Compression:
         d = self.strength
         return Compression(lambda rho: d * rho * np.log(rho), lambda rho: d * (np.log(rho) + 1))
 
@@ -109,6 +111,10 @@ class InternalEnergy(LocalTerm):
         return cls(Expression(**arguments["U"]))
 
     @property
+    def functions(self) -> dict[str, Function]:
+        return {"U": Function(self._function, ("rho",))}
+
+    @property
     def key(self) -> Hashable:
         return InternalEnergy, repr(self._function.tree)
 
@@ -123,7 +129,8 @@ class InternalEnergy(LocalTerm):
     def numbers(self) -> dict[str, Any]:
         return {**named_numbers(self._function), "at_zero": self._at_zero()}
 
-    def on_held_mesh(self, graph: Graph) -> Compression:
+    @property
+    def compression(self) -> Compression:
         at_zero = self._at_zero()
         return Compression(lambda rho: self._function(rho) - at_zero, self._slope)
 

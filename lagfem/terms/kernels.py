@@ -12,6 +12,7 @@ from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
+from lagfem.base.function import Function
 from lagfem.base.storable import library_class, own_methods
 
 type Derivatives = tuple[Floats, Floats, Floats]
@@ -45,6 +46,13 @@ class Kernel(ABC):
     @abstractmethod
     def to_data(self) -> dict[str, Any]:
         """Return plain data, from which `from_data` rebuilds the kernel."""
+
+    @property
+    def functions(self) -> list[Function]:
+        """The user's own functions in it."""
+        return [
+            Function(term._value, ("r",)) for _, term in self._terms() if isinstance(term, Radial)
+        ]
 
     @property
     def log_strength(self) -> float:

@@ -1,5 +1,6 @@
 """The two terms that keep cells regular where the flow's own friction does not."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,19 @@ class Strength:
     """The factor ετ or ητ of a regulariser, in each cell.
 
     The user's number acts everywhere. None stands for the friction that each cell lacks, over
-    τ². That is free of scale, and zero wherever the flow's own friction suffices.
+    τ². That is free of scale, and zero wherever the flow's own friction suffices. Where that
+    friction grows or fades, `scale` tells by how much.
     """
 
-    def __init__(self, given: float | None, missing_friction: Floats) -> None:
+    def __init__(
+        self, given: float | None, missing_friction: Floats, scale: Callable[[], float]
+    ) -> None:
         self.per_cell = missing_friction if given is None else np.full(len(missing_friction), given)
-        self._power = -1 if given is None else 1
+        self._is_given, self._friction = given is not None, scale
 
     def factor(self, step: Step) -> float:
         """Return what multiplies `per_cell` in a step."""
-        return step.dt**self._power
+        return step.dt if self._is_given else self._friction() / step.dt
 
 
 class Viscosity(Summand):
@@ -72,8 +76,9 @@ def regulariser(
     assembler: Assembler,
     given: float | None,
     missing_friction: Floats,
+    scale: Callable[[], float] = lambda: 1.0,
 ) -> list[Summand]:
     """Return the regulariser, or nothing if it vanishes in every cell. Collective."""
-    strength = Strength(given, missing_friction)
+    strength = Strength(given, missing_friction, scale)
     acts = max_of(assembler.layout.comm, strength.per_cell) > 0
     return [kind(assembler, strength)] if acts else []

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError
 from lagfem.fem.forms import Forms
 from lagfem.time.step import Step
 
@@ -25,6 +26,10 @@ class Summand:
 
     def refresh(self) -> None:
         """Take up new values of the user's Constants."""
+
+    def reweigh(self, factors: Floats) -> None:
+        """Multiply the mass at the quadrature points, or in each cell, by how it has grown."""
+        raise InputError("An energy of your own cannot be used with growth on a moving mesh.")
 
     def value(self, x: Floats) -> float:
         """Return the term."""

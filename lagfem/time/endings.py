@@ -10,6 +10,8 @@ _BLOW_UP_GROWTH = 1e3
 # A peak blows up if it has grown e-fold within this share of the time; if the steps have
 # collapsed as well, within the second.
 _NO_TIME, _SHORT_TIME = 1e-6, 0.1
+# No model means a mass that has grown by this factor.
+_UNBOUNDED = 1e50
 # A collapse within fewer steps than this is a failure to start.
 _FEWEST_STEPS = 6
 # The steps over which progress is judged, and how often.
@@ -26,8 +28,26 @@ def is_blowing_up(rows: Sequence[Row], *, stuck: bool = False) -> bool:
     if len(rows) < _FEWEST_STEPS or rows[-1].max_density < _BLOW_UP_GROWTH * rows[0].max_density:
         return False
     now = rows[-1]
-    then = next(row for row in reversed(rows) if row.max_density < now.max_density / math.e)
-    return now.t - then.t < (_SHORT_TIME if stuck else _NO_TIME) * now.t
+    then = _e_fold_before(rows, now)
+    if then is None or now.t - then.t >= (_SHORT_TIME if stuck else _NO_TIME) * now.t:
+        return False
+    if not (now.mass_from_sources or now.mass_from_boundary):
+        return True
+    # A supply that has just been switched on also multiplies the peak in no time, but ever slower.
+    first = _e_fold_before(rows, then)
+    return first is not None and first.max_density > 0 and then.t - first.t > now.t - then.t
+
+
+def has_no_bound(rows: Sequence[Row]) -> bool:
+    """Tell whether growth has made the mass so large that the next numbers would overflow."""
+    last = rows[-1]
+    given = rows[0].mass + abs(last.mass_from_sources) + abs(last.mass_from_boundary)
+    return last.mass_from_growth > _UNBOUNDED * given > 0
+
+
+def _e_fold_before(rows: Sequence[Row], row: Row) -> Row | None:
+    earlier = (each for each in reversed(rows) if each.t < row.t)
+    return next((each for each in earlier if each.max_density < row.max_density / math.e), None)
 
 
 def is_stuck(rows: Sequence[Row], until: float) -> bool:

@@ -25,6 +25,31 @@ class Row(NamedTuple):
     remeshings: int
     remesh_energy_change: float
     held: int = 0
+    mass_from_growth: float = 0.0
+    mass_from_sources: float = 0.0
+    mass_from_boundary: float = 0.0
+    named: Mapping[str, float] = {}
+    """The columns of fields and species, such as "c.max"."""
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, float]) -> "Row":
+        """Rebuild a row from its `columns`."""
+        own = {name: _KINDS[name](value) for name, value in columns.items() if name in _KINDS}
+        return cls(**own, named={n: float(v) for n, v in columns.items() if n not in _KINDS})
+
+    def columns(self) -> dict[str, float]:
+        """Return all its numbers by name."""
+        return {name: getattr(self, name) for name in _KINDS} | dict(self.named)
+
+    def of(self, species: str) -> "Row":
+        """Return the row with one species' numbers in the place of the mixture's."""
+        own: dict[str, Any] = {name: self.named[f"{species}.{name}"] for name in OF_A_SPECIES}
+        return self._replace(**own, modified_energy=own["energy"])
+
+
+_KINDS = {name: kind for name, kind in Row.__annotations__.items() if name != "named"}
+OF_ENTERED = ("mass_from_growth", "mass_from_sources", "mass_from_boundary")
+OF_A_SPECIES = ("energy", "mass", "max_density", "second_moment", *OF_ENTERED)
 
 
 class Prefix(Sequence[Row]):
@@ -57,12 +82,14 @@ class History(Mapping[str, Floats]):
         return self._rows[start:]
 
     def __getitem__(self, name: str) -> Floats:
-        if name not in Row._fields:
+        if name not in self.last.columns():
             raise KeyError(f"The history has no column {name!r}. It has {', '.join(self)}.")
-        return np.array([getattr(row, name) for row in self.rows()])
+        return np.array(
+            [getattr(r, name) if name in _KINDS else r.named[name] for r in self.rows()]
+        )
 
     def __iter__(self) -> Iterator[str]:
-        return iter(Row._fields)
+        return iter(self.last.columns())
 
     def __len__(self) -> int:
-        return len(Row._fields)
+        return len(self.last.columns())

@@ -1,8 +1,11 @@
 """The state of a run. It is never changed, so a rejected step has nothing to undo."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
 from types import MappingProxyType
+
+import numpy as np
 
 from lagfem.base.arrays import Floats, read_only
 from lagfem.body.body import Body
@@ -13,7 +16,20 @@ from lagfem.time.step import Step
 MAP = "map"
 """The name of the flow map among the unknowns."""
 VALUES = "values"
-"""The name of the unknown on a held mesh: the density at each node, as one column."""
+"""The name of the unknown on a held mesh: the density at each node, in a column per species."""
+FIELDS = "fields"
+"""The name of the fields at each node, in a column for each."""
+GAIN = "gain"
+"""The name of θ, the logarithm of the factor by which the mass of a moving cell has grown."""
+ENTERED = "entered"
+"""The name of the mass of each species that has come by growth, sources and the boundary."""
+
+type Unknowns = Mapping[str, Floats]
+"""By name, each unknown at one time."""
+
+# Errors count against the size of an unknown. While it grows from nothing, they count against at
+# least the first share of what it will be, and as it dies out the second of what it has been.
+_OF_THE_FORESEEN, _OF_THE_GREATEST = 1e-6, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +67,32 @@ class Resolution:
     waits: bool = False
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """How large each species and field is apart from now, as the integral of its absolute value.
+
+    Attributes:
+        greatest: The greatest so far.
+        foreseen: For one that has yet to grow from nothing, roughly how large it will be.
+        noise: For a field whose sources cancel, the size up to which it may be their round-off.
+    """
+
+    greatest: Sequence[float] = ()
+    foreseen: Sequence[float] = ()
+    noise: Sequence[float] = ()
+
+    def least(self, count: int) -> Floats:
+        """Return the least size against which the errors of each count."""
+        greatest, foreseen, noise = (np.resize(each, count) for each in astuple(self))
+        return np.max([_OF_THE_GREATEST * greatest, _OF_THE_FORESEEN * foreseen, noise], axis=0)
+
+    def seen(self, sizes: Floats, noise: Floats) -> "Sizes":
+        """Return the record after a step to these sizes."""
+        greatest, foreseen = (np.resize(e, len(sizes)) for e in (self.greatest, self.foreseen))
+        foreseen = foreseen * (sizes < _OF_THE_FORESEEN * foreseen)
+        return Sizes(np.maximum(greatest, sizes).tolist(), foreseen.tolist(), noise.tolist())
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """All that the next step depends on. Its arrays are read-only.
@@ -64,6 +106,7 @@ class State:
         linearisation: The Jacobian that the next step may reuse.
         home: The user's own mesh, once another has taken its place.
         resolution: How fine the mesh must be.
+        sizes: What errors count against, where the unknowns may vanish.
     """
 
     body: Body
@@ -74,21 +117,48 @@ class State:
     linearisation: Linearisation | None = None
     home: GatheredBody | None = None
     resolution: Resolution = field(default_factory=Resolution)
+    sizes: Sizes = field(default_factory=Sizes)
 
     def __post_init__(self) -> None:
         locked = {name: tuple(map(read_only, levels)) for name, levels in self.unknowns.items()}
         object.__setattr__(self, "unknowns", MappingProxyType(locked))
 
     @classmethod
-    def at_origin(cls, body: Body, t: float = 0.0, *, held: bool = False) -> "State":
-        """Return the state of a body that is as it was made. Collective."""
-        return cls(body, t, {VALUES: (body.nodal_values,)} if held else {MAP: (body.origin,)})
+    def at_origin(cls, body: Body, **others: Floats) -> "State":
+        """Return the state of a moving body that is as it was made, with any other unknowns."""
+        return cls(body, 0.0, {name: (u,) for name, u in {MAP: body.origin, **others}.items()})
 
-    def on(self, body: Body, *, held: bool, x: Floats | None = None) -> "State":
-        """Return the state on another body, whose map is `x` or its origin. Collective."""
-        unknowns = State.at_origin(body, held=held).unknowns if held or x is None else {MAP: (x,)}
+    def on(self, body: Body, nodal: Unknowns) -> "State":
+        """Return the state on another body, given the unknowns on its nodes."""
+        unknowns = {**nodal, **{name: u for name, u in self.now.items() if name == ENTERED}}
+        levels = {name: (values,) for name, values in unknowns.items()}
+        return replace(self.after_a_jump(), body=body, unknowns=levels)
+
+    def after_a_jump(self) -> "State":
+        """Return the state without what its past would wrongly foretell."""
         past = replace(self.past, error=0.0, growth=0.0, settling=0, settled_dt=0.0)
-        return replace(self.restarted(), body=body, unknowns=unknowns, past=past)
+        return replace(self.restarted(), past=past)
+
+    def level(self, index: int) -> Unknowns:
+        """Return all unknowns as they were so many steps ago, or as long ago as is known."""
+        return {name: each[min(index, len(each) - 1)] for name, each in self.unknowns.items()}
+
+    @property
+    def now(self) -> Unknowns:
+        """All unknowns at the present time."""
+        return self.level(0)
+
+    @property
+    def nodal(self) -> Unknowns:
+        """Those of them that live on the nodes."""
+        return {name: u for name, u in self.now.items() if name in (MAP, VALUES, FIELDS)}
+
+    @cached_property
+    def material(self) -> Body:
+        """The body with what it carries now: on a held mesh, the sum of the densities."""
+        if self.is_held:
+            return self.body.carrying(self.values.sum(axis=1, keepdims=True))
+        return self.body.grown(self.now[GAIN]) if GAIN in self.unknowns else self.body
 
     @property
     def is_held(self) -> bool:
@@ -110,24 +180,35 @@ class State:
         """The present values at the nodes of a held mesh."""
         return self.unknowns[VALUES][0]
 
-    def step(self, name: str, dt: float, t: float) -> Step:
-        """Return the step of an unknown by `dt`, which ends at `t`."""
-        levels = self.unknowns[name]
+    def step(self, dt: float, t: float, packed: Callable[[Unknowns], Floats]) -> Step:
+        """Return the step by `dt`, which ends at `t`, of what `packed` makes of the unknowns."""
+        last = packed(self.now)
         if not self.steps:
-            return Step(t, dt, 0.0, levels[0], levels[0])
-        return Step(t, dt, dt / self.steps[0], levels[0], levels[1])
+            return Step(t, dt, 0.0, last, last)
+        return Step(t, dt, dt / self.steps[0], last, packed(self.level(1)))
 
-    def predict(self, name: str, step: Step) -> Floats:
-        """Extrapolate an unknown to the end of the step, through all its levels."""
-        if len(self.steps) < 2:
-            return step.extrapolated
-        (newest, middle, oldest), (late, early) = self.unknowns[name], self.steps
-        bend = step.dt * (step.dt + late) / (late + early)
-        return (
-            step.extrapolated + bend / late * (newest - middle) - bend / early * (middle - oldest)
+    def predict(self, dt: float) -> Unknowns:
+        """Extrapolate each unknown by `dt`, through all its levels."""
+
+        def predicted(newest: Floats, *older: Floats) -> Floats:
+            if not older:
+                return newest
+            rise, late = newest - older[0], self.steps[0]
+            if len(older) < 2:
+                return newest + dt / late * rise
+            bend = dt * (dt + late) / sum(self.steps)
+            return newest + (dt + bend) / late * rise - bend / self.steps[1] * (older[0] - older[1])
+
+        return {name: predicted(*levels) for name, levels in self.unknowns.items()}
+
+    def including(self, others: Unknowns) -> "State":
+        """Return the state with those of some unknowns that it lacks, as if they never changed."""
+        count = len(self.steps) + 1
+        return replace(
+            self, unknowns={n: (u,) * count for n, u in others.items()} | {**self.unknowns}
         )
 
-    def advanced(self, step: Step, results: Mapping[str, Floats]) -> "State":
+    def advanced(self, step: Step, results: Unknowns) -> "State":
         """Return the state after a step, given the new level of each unknown."""
         unknowns = {name: (results[name], *old[:2]) for name, old in self.unknowns.items()}
         return replace(self, t=step.t, unknowns=unknowns, steps=(step.dt, *self.steps[:1]))

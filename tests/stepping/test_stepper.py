@@ -10,6 +10,7 @@ from invariants import checked_solve, distance, scattered
 import lagfem as lf
 from benchmarks import cases
 from lagfem.base.errors import StepFailure
+from lagfem.schemes.system import System
 from lagfem.solvers.petsc import PetscSolver
 from lagfem.stepping.attempt import Attempts
 from lagfem.time.control import Past
@@ -94,13 +95,13 @@ def test_a_failed_step_is_halved():
 
 
 def test_a_step_that_breaks_the_energy_law_is_halved(monkeypatch):
-    measure = Attempts._row
+    measure = System.row
 
     def spoiled(self, t, x, dt):
         row = measure(self, t, x, dt)
         return row._replace(modified_energy=10.0) if dt > 0.006 else row
 
-    monkeypatch.setattr(Attempts, "_row", spoiled)
+    monkeypatch.setattr(System, "row", spoiled)
     history = lf.solve(bump(), 0.02, steps=lf.FixedSteps(0.01)).history
     assert history["dt"].max() <= 0.006
     assert history["rejections"][1] == 1

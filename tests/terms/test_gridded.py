@@ -24,7 +24,7 @@ def test_the_sum_on_a_grid_agrees_with_the_direct_one(dim, kernel):
     table = kernel.derivatives(cdist(points, points))[0]
     np.fill_diagonal(table, 0)
     own, wanted = np.array_split(np.arange(1500), COMM.size)[COMM.rank], table @ masses
-    gridded = GriddedSum(COMM, kernel, points[own], np.ones(len(own)))
+    gridded = GriddedSum(COMM, kernel, points[own], np.ones(len(own)), np.zeros(points.shape[1]))
     assert gridded.is_good
     assert gridded(masses[own]) == pytest.approx(wanted[own], abs=1e-4 * np.ptp(wanted))
 
@@ -32,9 +32,11 @@ def test_the_sum_on_a_grid_agrees_with_the_direct_one(dim, kernel):
 def test_it_declines_a_kernel_that_the_grid_cannot_follow_and_a_cluster():
     points = np.random.default_rng(0).uniform(-1, 1, (1500, 2))
     assert not GriddedSum(
-        MPI.COMM_SELF, kernels.Radial(lambda r: np.cos(90 * r)), points, np.ones(1500)
+        MPI.COMM_SELF, kernels.Radial(lambda r: np.cos(90 * r)), points, np.ones(1500), np.zeros(2)
     ).is_good
-    assert not GriddedSum(MPI.COMM_SELF, kernels.Logarithmic(1), points**21, np.ones(1500)).is_good
+    assert not GriddedSum(
+        MPI.COMM_SELF, kernels.Logarithmic(1), points**21, np.ones(1500), np.zeros(2)
+    ).is_good
 
 
 @pytest.mark.parallel

@@ -1,3 +1,5 @@
+from operator import itemgetter
+
 import pytest
 from small_runs import drop
 
@@ -10,7 +12,7 @@ def test_no_array_that_a_cache_knows_can_change():
     with lf.Stepper(drop()) as stepper:
         stepper.step(0.1), stepper.step(0.1)
         state = stepper.flow.state
-    step, layout, moved = state.step(MAP, 0.1, 0.2), state.body.layout, 2 * state.x
+    step, layout, moved = state.step(0.1, 0.2, itemgetter(MAP)), state.body.layout, 2 * state.x
     locked = [*state.unknowns[MAP], state.body.origin, step.target, layout.det(moved), moved]
     for array in locked:
         with pytest.raises(ValueError, match="read-only"):

@@ -17,12 +17,14 @@ from lagfem.solvers.options import Options
 
 
 def read_case(path: Path, comm: Comm) -> Table:
-    """Return the case as resolved: checked, with defaults, and the mesh file's full path."""
+    """Return the case as resolved: checked, with defaults, and the full paths of its files."""
 
     def read() -> Table:
         case = schema.resolve(read_toml(path))
-        if "file" in case["mesh"]:
-            case["mesh"]["file"] = str(_mesh_path(path, case["mesh"]["file"]))
+        owners = {"mesh": case["mesh"]} | {f"tables.{n}": t for n, t in case["tables"].items()}
+        for key, owner in owners.items():
+            if "file" in owner:
+                owner["file"] = str(_full_path(path, key, owner["file"]))
         return case
 
     with _naming(path):
@@ -43,9 +45,9 @@ def run_case(
     return lf.solve(flow, out=out, overwrite=overwrite, progress=progress, case=case, **settings)
 
 
-def _mesh_path(case_path: Path, name: str) -> Path:
+def _full_path(case_path: Path, key: str, name: str) -> Path:
     if any(character < " " for character in name):
-        raise InputError(f"mesh.file = {name!r} holds an escape. Write paths with /.")
+        raise InputError(f"{key}.file = {name!r} holds an escape. Write paths with /.")
     # A case written on Windows should run on the cluster.
     return case_path.absolute().parent / os.path.expanduser(name.replace("\\", "/"))
 

@@ -7,40 +7,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
-from scipy import special
 
 from lagfem.base.errors import InputError
+from lagfem.base.vocabulary import CONSTANTS, FUNCTIONS
 from lagfem.cli.cases.spelling import nearest, plain, shown
 from lagfem.cli.cases.terms import Call, Term, call, combined, power, product
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 64
 
-CONSTANTS = {"pi": math.pi, "e": math.e}
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "abs": np.absolute,
-    "sign": np.sign,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "ln": np.log,
-    "log10": np.log10,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "erf": special.erf,
-    "hypot": np.hypot,
-    "min": np.minimum,
-    "max": np.maximum,
-    "where": np.where,
-}
 _ARGUMENTS = {"atan2": 2, "hypot": 2, "min": 2, "max": 2, "where": 3}
 _COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 _CONDITIONS = (*_COMPARISONS.values(), np.logical_and, np.logical_or, np.logical_not)
@@ -65,17 +40,23 @@ _ADVICE = {
 }
 
 
-def parse(name: str, text: str, variables: Mapping[str, Term]) -> tuple[Term, set[str]]:
+def parse(
+    name: str,
+    text: str,
+    variables: Mapping[str, Term],
+    tables: Mapping[str, Callable[..., Any]] | None = None,
+) -> tuple[Term, set[str]]:
     """Return the tree of a formula, and the variables that it uses.
 
     Args:
         name: The key that holds the formula, for messages.
         text: The formula.
         variables: The term that each allowed variable stands for.
+        tables: Further functions, which take any number of arguments.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"{name} has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    parser = _Parser(name, text, variables)
+    parser = _Parser(name, text, variables, tables or {})
     term = parser.number(parser.disjunction())
     parser.expect("")
     return term, parser.used
@@ -91,15 +72,23 @@ def _tokens(text: str, variables: Collection[str]) -> Iterator[tuple[str, int]]:
     for match in _TOKEN.finditer("".join(characters)):
         word = _SYMBOLS.get(match[0], match[0])
         if not word.isspace():
-            yield word.lower() if word.lower() in names else word, places[match.start()]
+            is_respelt = word.lower() in names and word not in variables
+            yield word.lower() if is_respelt else word, places[match.start()]
 
 
 class _Parser:
     """Recursive descent, with a method for each level of precedence, the loosest first."""
 
-    def __init__(self, name: str, text: str, variables: Mapping[str, Term]) -> None:
+    def __init__(
+        self,
+        name: str,
+        text: str,
+        variables: Mapping[str, Term],
+        tables: Mapping[str, Callable[..., Any]],
+    ) -> None:
         self.name, self.text, self.variables = name, text, variables
-        self.tokens = [*_tokens(text, variables), ("", len(text))]
+        self.functions = {**FUNCTIONS, **tables}
+        self.tokens = [*_tokens(text, [*variables, *tables]), ("", len(text))]
         self.index = 0
         self.depth = 0
         self.used: set[str] = set()
@@ -167,13 +156,13 @@ class _Parser:
             term = self.nested(self.disjunction)
             self.expect(")")
             return term
-        if self.take(*FUNCTIONS):
+        if self.take(*self.functions):
             return self.function(word)
-        if self.take(*CONSTANTS):
-            return CONSTANTS[word]
         if self.take(*self.variables):
             self.used.add(word)
             return self.variables[word]
+        if self.take(*CONSTANTS):
+            return CONSTANTS[word]
         if re.match(r"\.?[0-9]", word):
             self.index += 1
             return self.checked(float(word))
@@ -188,6 +177,7 @@ class _Parser:
             arguments.append(self.nested(self.disjunction))
         self.expect(")")
         count, open_ended = _ARGUMENTS.get(name, 1), name in ("min", "max")
+        count = count if name in FUNCTIONS else len(arguments)
         if len(arguments) < count or (len(arguments) > count and not open_ended):
             wanted = f"{count} or more" if open_ended else count
             self.fail(f"The number of arguments of {name} must be {wanted}, not {len(arguments)}.")
@@ -196,7 +186,7 @@ class _Parser:
             operands[0] = self.condition(arguments[0])
         if open_ended:
             return self.checked(combined(FUNCTIONS[name], operands))
-        return self.checked(call(FUNCTIONS[name], *operands))
+        return self.checked(call(self.functions[name], *operands))
 
     def logical(self, function: Callable[..., Any], terms: list[Term]) -> Term:
         if len(terms) == 1:
@@ -258,12 +248,12 @@ class _Parser:
         self.fail(f"Expected {wanted}, but found {seen}. {_ADVICE.get(found, advice)}")
 
     def unknown(self, word: str) -> NoReturn:
-        guess = nearest(word, [*self.variables, *CONSTANTS, *FUNCTIONS])
+        guess = nearest(word, [*self.variables, *CONSTANTS, *self.functions])
         self.fail(
             f"The name {shown(word)} is unknown. "
             + (f"Did you mean {guess!r}? " if guess else "")
             + f"The variables here are: {', '.join(self.variables) or 'none'}. "
-            + f"The functions are: {', '.join(FUNCTIONS)}."
+            + f"The functions are: {', '.join(self.functions)}."
         )
 
     def fail(self, reason: str) -> NoReturn:

@@ -136,6 +136,14 @@ def table(keys: Keys) -> Reader:
     return read
 
 
+def by_name(reader: Reader) -> Reader:
+    """Return a reader of a table whose keys are names of the user's choice."""
+    return lambda name, value: {
+        key: reader(f"{name}.{key}", each)
+        for key, each in expect(name, value, dict, "a table").items()
+    }
+
+
 def variants(kinds: Mapping[str, Keys], selector: str = "kind") -> Reader:
     """Return a reader of a table whose keys depend on the word under `selector`."""
 

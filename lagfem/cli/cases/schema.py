@@ -4,71 +4,45 @@ from typing import Any
 
 from lagfem.base import checks
 from lagfem.base.errors import InputError
-from lagfem.cli.cases import formula, petsc
+from lagfem.cli.cases import flow_schema, petsc
+from lagfem.cli.cases.formula import NO_NAMES, Names
 from lagfem.cli.cases.readers import (
     Default,
     Keys,
-    Reader,
     Table,
     UnknownKey,
+    by_name,
     count,
     flag,
     list_of,
     non_negative,
     number,
     one_of,
-    one_or_more,
     positive,
     table,
     text,
     variants,
 )
+from lagfem.flows.field import check_name
 from lagfem.run.settings import MAX_OUTPUT_TIMES
 from lagfem.stepping.motion import MOTIONS
 
 
-def _position_formula(name: str, value: Any) -> str:
-    # The mesh's dimension is not known yet.
-    source = value if isinstance(value, str) else repr(number(name, value))
-    formula.of_position(name, source, 3)
-    return source
-
-
-def _formula_in(variable: str) -> Reader:
-    def read(name: str, value: Any) -> str:
-        source = value if isinstance(value, str) else repr(number(name, value))
-        formula.of_scalar(name, source, variable)
-        return source
-
-    return read
-
-
-def _varies(value: Any) -> bool:
-    """Tell a formula from a number, and from a constant formula such as "1/16"."""
-    try:
-        number("", value)
-    except InputError:
-        return isinstance(value, str)
-    return False
-
-
 def _cell_size(name: str, value: Any) -> float | str:
-    return _position_formula(name, value) if _varies(value) else positive(name, value)
+    return (
+        flow_schema.in_position()(name, value)
+        if flow_schema.varies(value)
+        else positive(name, value)
+    )
 
 
-def _mobility(name: str, value: Any) -> float | str:
-    return _formula_in("rho")(name, value) if _varies(value) else positive(name, value)
+def _numbers(name: str, value: Any) -> Any:
+    return (list_of(_numbers, 1) if isinstance(value, list) else number)(name, value)
 
 
-def _initial(name: str, value: Any) -> str | Table:
-    return (table({"field": text}) if isinstance(value, dict) else _position_formula)(name, value)
-
-
-def _boundary(name: str, value: Any) -> str | Table:
-    kind = one_of("free", "pinned", "sliding")
-    if isinstance(value, dict):
-        return {part: kind(f"{name}.{part}", word) for part, word in value.items()}
-    return kind(name, value)
+def _data(name: str, value: Any) -> Table:
+    is_stored = isinstance(value, dict) and "file" in value
+    return table({"file": text} if is_stored else INLINE_DATA)(name, value)
 
 
 def _times(name: str, value: Any) -> int | list[float]:
@@ -115,40 +89,9 @@ SHAPES: dict[str, Keys] = {
     "polygon": {"points": _OUTLINE, "h": _cell_size, "holes": Default(list_of(_OUTLINE, 0), [])},
     "support": {"lower": _corner, "upper": _corner, "h": _cell_size},
 }
-KERNELS: dict[str, Keys] = {
-    "logarithmic": {"strength": number},
-    "power-law": {"exponent": number, "strength": Default(number, 1)},
-    "gaussian": {"strength": number, "width": positive},
-    "morse": {
-        "attraction": number,
-        "attraction_length": positive,
-        "repulsion": number,
-        "repulsion_length": positive,
-    },
-    "radial": {"function": _formula_in("r")},
-}
-ENERGIES: dict[str, Keys] = {
-    "porous-medium": {"m": number},
-    "entropy": {"strength": Default(number, 1)},
-    "internal": {"U": _formula_in("rho")},
-    "potential": {"V": _position_formula},
-    "interaction": {"kernel": one_or_more(variants(KERNELS))},
-}
-FLOWS: dict[str, Keys] = {
-    "wasserstein": {
-        "initial": _initial,
-        "energy": one_or_more(variants(ENERGIES)),
-        "boundary": Default(_boundary, "free"),
-        "degree": Default(count, 1),
-    },
-    "allen-cahn": {
-        "initial": _initial,
-        "epsilon": positive,
-        "mobility": Default(_mobility),
-        "well": Default(_formula_in("rho")),
-        "boundary": Default(_boundary, "pinned"),
-    },
-}
+INLINE_DATA: Keys = {"axes": _numbers, "values": _numbers}
+KERNELS, ENERGIES = flow_schema.kernels(NO_NAMES), flow_schema.energies(NO_NAMES)
+FLOWS = flow_schema.flows(NO_NAMES)
 SCHEMES: dict[str, Keys] = {
     "implicit-bdf2": {
         "viscosity": Default(non_negative),
@@ -178,9 +121,11 @@ RUN: Keys = {
     "motion": Default(one_of(*MOTIONS), "auto"),
     "accuracy": Default(positive),
     "max_cells": Default(count),
+    "breakpoints": Default(list_of(non_negative, 0), []),
 }
 TABLES: Keys = {
     "mesh": _mesh,
+    "tables": Default(by_name(_data), {}),
     "flow": variants(FLOWS),
     "scheme": Default(variants(SCHEMES)),
     "steps": Default(variants(STEPS), {"kind": "error"}),
@@ -196,11 +141,32 @@ def resolve(tables: Table) -> Table:
         if isinstance(tables.get("petsc"), dict) and key in tables["petsc"]:
             raise InputError(f"{key} is not a PETSc option. {_home_of(key)}")
     try:
-        case = table({**RUN, **TABLES})("", tables)
+        case = table({**RUN, **TABLES, "flow": variants(flow_schema.flows(_names(tables)))})(
+            "", tables
+        )
     except UnknownKey as error:
         raise InputError(f"{error} {_home_of(error.key)}".strip()) from None
     _check_across_tables(case)
     return case
+
+
+def _names(tables: Table) -> Names:
+    """Return the names that a case gives. Its tables are not read yet, so any value stands in."""
+
+    def within(given: Any, key: str) -> Table:
+        found = given.get(key) if isinstance(given, dict) else None
+        return found if isinstance(found, dict) else {}
+
+    flow, taken = within(tables, "flow"), list[str]()
+    for label, given in {
+        "flow.species": within(flow, "species"),
+        "flow.fields": within(flow, "fields"),
+        "tables": (data := within(tables, "tables")),
+    }.items():
+        for name in given:
+            check_name(label, name, taken)
+            taken.append(name)
+    return Names([name for name in taken if name not in data], dict.fromkeys(data, lambda *_: 1.0))
 
 
 def _home_of(key: str) -> str:
@@ -223,8 +189,15 @@ def _home_of(key: str) -> str:
 
 def _check_across_tables(case: Table) -> None:
     mesh, times = case["mesh"], case["output"]["times"]
-    if isinstance(case["flow"]["initial"], dict) and "file" not in mesh:
-        raise InputError("flow.initial names a field, so the mesh must come from mesh.file.")
+    flow = case["flow"]
+    owners = {
+        f"flow.{k}.{n}": each for k in ("species", "fields") for n, each in flow.get(k, {}).items()
+    }
+    for name, owner in {"flow": flow, **owners}.items():
+        if isinstance(owner.get("initial"), dict) and "file" not in mesh:
+            raise InputError(f"{name}.initial names a field, so the mesh must come from mesh.file.")
+    if mesh.get("shape") == "support" and "initial" not in flow:
+        raise InputError("A mixture needs a container, so mesh.shape cannot be 'support'.")
     if len(mesh.get("lower", ())) != len(mesh.get("upper", ())):
         raise InputError("mesh.lower and mesh.upper must have the same number of entries.")
     if isinstance(times, list) and max(times) > case["t_end"]:

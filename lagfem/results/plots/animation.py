@@ -13,7 +13,7 @@ from lagfem.base.errors import InputError
 from lagfem.results.frame import Frame
 from lagfem.results.plots.extent import measure
 from lagfem.results.plots.profiles import spread
-from lagfem.results.plots.views import check_view, pictures
+from lagfem.results.plots.views import pictures, seen_as
 
 _DPI = 110
 
@@ -37,12 +37,11 @@ def animate(
     """
     from PIL import Image
 
-    check_view(view)
     path = Path(path)
     if path.suffix.lower() != ".gif":
         raise InputError(f"An animation is saved as a .gif file, which {path} is not.")
     milliseconds = 10 * round(min(max(100 / positive("fps", fps), 2), 65_535))
-    frames = frames if isinstance(frames, Sequence) else list(frames)
+    frames, view = seen_as(frames if isinstance(frames, Sequence) else list(frames), view)
     extent = measure(frames)
     with closing(pictures(frames, extent, view, None, extent.needs_log, _DPI)) as drawn:
         stills = [picture.png for picture in drawn]

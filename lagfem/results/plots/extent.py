@@ -26,6 +26,7 @@ class Extent:
         peaks: The largest density in each frame.
         volumes: The smallest and the largest volume of a cell.
         focus: Where the density of the last frame is concentrated.
+        label: What is drawn as the density.
     """
 
     times: list[float]
@@ -36,6 +37,7 @@ class Extent:
     peaks: Floats
     volumes: tuple[float, float]
     focus: Floats
+    label: str
 
     @property
     def signed(self) -> bool:
@@ -98,6 +100,7 @@ def measure(frames: Iterable[Frame]) -> Extent:
         peaks=peaks,
         volumes=(float(small.min()), float(large.max())),
         focus=_focus(frame),
+        label=frame.label,
     )
 
 

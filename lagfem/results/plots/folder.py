@@ -24,7 +24,8 @@ def plot_folder(folder: PathLike, *, animation: bool) -> list[Path]:
     """Draw a run from its final.vtu, history.csv and series.pvd, or from those a kill has left.
 
     Writes history.png, density.png, mesh.png and quality.png into the folder, in 1D also
-    profiles.png and trajectories.png, and animation.gif if asked.
+    profiles.png and trajectories.png, and animation.gif if asked. A species or field c gets
+    unknown-c.png and unknown-c.gif.
 
     Returns:
         The files written.
@@ -54,6 +55,8 @@ def plot_folder(folder: PathLike, *, animation: bool) -> list[Path]:
         return written
     for view in VIEWS:
         draw(last, target(f"{view}.png"), view=view, log=_concentrated(last))
+    for name in last.named:
+        draw(last, target(f"unknown-{name}.png"), view=name, log=_concentrated(last.of(name)))
     frames = frames or [last]
     if last.dim == 1:
         frames = [*frames, last] if last.t > frames[-1].t else frames
@@ -61,6 +64,8 @@ def plot_folder(folder: PathLike, *, animation: bool) -> list[Path]:
         draw_trajectories(frames, target("trajectories.png"))
     if animation:
         animate(frames, target("animation.gif"))
+        for name in last.named:
+            animate(frames, target(f"unknown-{name}.gif"), view=name)
     return written
 
 

@@ -99,7 +99,7 @@ def _density_axes(axes: Any, extent: Extent, log: bool) -> None:
         axes.set(ylim=(low / 1.5, high * 1.5), yscale="log")
     else:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    axes.set_ylabel("density")
+    axes.set_ylabel(extent.label)
 
 
 def _curve(frame: Frame, values: Floats) -> tuple[Floats, Floats]:

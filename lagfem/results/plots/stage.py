@@ -71,7 +71,7 @@ class Stage:
                 bar = figure.colorbar(
                     ScalarMappable(self._norm, self._colours),
                     cax=figure.add_axes(np.array(place) / page),
-                    label="density" if self._view == "density" else "cell quality",
+                    label=self._extent.label if self._view == "density" else "cell quality",
                 )
                 bar.ax.yaxis.set_offset_position("left")
             return finish(figure)

@@ -1,6 +1,6 @@
 """The density, the mesh or the cell quality of frames, in any dimension."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 
 import numpy as np
 
@@ -29,7 +29,8 @@ def draw(
     Args:
         frame: A frame from `gather` or from a file.
         path: Where to save the picture, as .png, .jpg or .pdf.
-        view: "density", "mesh" or "quality". In 1D, "mesh" shows the lengths of the cells.
+        view: "density", "mesh", "quality", or the name of a species or field.
+            In 1D, "mesh" shows the lengths of the cells.
         edges: Whether to outline the cells. By default, if there are few enough to see.
         log: Whether the density has a logarithmic scale. Vacuum takes its lowest colour.
 
@@ -37,7 +38,7 @@ def draw(
         InputError: If the view or the suffix is unknown, or the frame cannot be drawn.
         LagfemError: If a picture in 2D or 3D finds no OpenGL.
     """
-    check_view(view)
+    (frame,), view = seen_as([frame], view)
     check_path(path)
     (picture,) = pictures([frame], measure([frame]), view, edges, log, DPI)
     if path is not None:
@@ -45,10 +46,16 @@ def draw(
     return picture
 
 
-def check_view(view: str) -> None:
-    """Refuse an unknown view."""
-    if view not in VIEWS:
-        raise InputError(f"view must be one of {', '.join(map(repr, VIEWS))}, not {view!r}.")
+def seen_as(frames: Sequence[Frame], view: str) -> tuple[Sequence[Frame], str]:
+    """Return the frames and the view to draw. A species or field is drawn as a density."""
+    if view in VIEWS:
+        return frames, view
+    names = list(getattr(frames[0], "named", ())) if len(frames) else []
+    if view not in names:
+        raise InputError(
+            f"view must be one of {', '.join(map(repr, [*VIEWS, *names]))}, not {view!r}."
+        )
+    return [frame.of(view) for frame in frames], "density"
 
 
 def pictures(

@@ -6,6 +6,7 @@ from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED
+from lagfem.fem.edge_matrix import EdgeMatrix
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.schemes.held.system import HeldSystem, Range
 from lagfem.time.step import Step
@@ -24,12 +25,12 @@ class HeldAllenCahn(HeldSystem):
     constraints: Range
 
     def __init__(self, equation: AllenCahn, body: Body) -> None:
-        super().__init__(body)
-        self._equation, self._volume = equation, self.graph.integral(np.ones(body.layout.nodes))
+        super().__init__(equation, body)
+        self._equation, self.matrix = equation, EdgeMatrix(self.graph)
         self._mobility_slope = equation.mobility.derivative()
         self._weights = equation.epsilon**2 * self.graph.weights
         low, high = body.profile.bounds
-        self.constraints = Range(self.matrix, low, high, body.nodes_on(PINNED))
+        self.constraints = Range(self.matrix, low, high, body.nodes_on(PINNED)[:, None])
         self.refresh()
 
     def refresh(self) -> None:
@@ -50,12 +51,13 @@ class HeldAllenCahn(HeldSystem):
     def add_jacobian(self, x: Floats) -> None:
         equation, matrix, shares, values = self._equation, self.matrix, self.graph.shares, x[:, 0]
         _, by_first, by_second = self._differences(values)
-        matrix.subtract_gain(self._weights * by_first, self._weights * by_second)
-        matrix.diagonal[:] += shares * equation.well_bend(values)
-        matrix.entries[:] *= equation.mobility(values)[matrix.rows]
+        matrix.subtract_gain(self._weights * by_first, 0)
+        matrix.subtract_gain(self._weights * by_second, 1)
+        matrix.add_at_nodes(shares * equation.well_bend(values))
+        matrix.blocks[:, 0, 0] *= equation.mobility(values)[matrix.rows]
         # A mobility such as √(1 − ρ²) has no slope at a well, where the force vanishes too.
         turning = np.nan_to_num(self._mobility_slope(values), posinf=0, neginf=0)
-        matrix.diagonal[:] += self.step.rate * shares + turning * self._force(values)
+        matrix.add_at_nodes(self.step.rate * shares + turning * self._force(values))
 
     def energy(self, x: Floats) -> float:
         gradients = self._weights @ self.graph.rise(x[:, 0]) ** 2 / 2
@@ -70,7 +72,7 @@ class HeldAllenCahn(HeldSystem):
     def distance(self, x: Floats, other: Floats) -> float:
         """Return the L¹ distance over the amplitude, so that faint noise is followed too."""
         graph, values, bounds = self.graph, x[:, 0], self.constraints
-        amplitude = np.abs(values - graph.integral(values) / self._volume)
+        amplitude = np.abs(values - graph.integral(values) / self.volume)
         amplitude += np.abs(self._equation.well_slope(values)) / self._stiffness
         amplitude += _LEAST_AMPLITUDE * (bounds.high - bounds.low)
         gap, size = total(self.layout.comm, [np.abs(x - other)[:, 0], amplitude] @ graph.shares)

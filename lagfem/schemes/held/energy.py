@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lagfem.base.arrays import TINY, Floats, read_only
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of, min_of
 from lagfem.fem.graph import Graph
-from lagfem.flows.wasserstein import VACUUM, Wasserstein
+from lagfem.flows.substance import VACUUM, Substance
 from lagfem.terms.internal import NEGLIGIBLE_DENSITY
 
 # The equilibrium is looked for among densities in this range about the peak, at so many levels.
@@ -15,29 +15,26 @@ _BISECTIONS = 60
 
 
 class GraphEnergy:
-    """The sum of an equation's terms. Methods of nodal densities are collective."""
+    """The sum of a density's terms. Methods of nodal densities are collective.
 
-    def __init__(self, equation: Wasserstein, graph: Graph, typical_density: float) -> None:
+    Attributes:
+        far: The terms that act at a distance, each with the species that exerts it, or None.
+    """
+
+    def __init__(self, equation: Substance, graph: Graph, typical_density: float) -> None:
         self._equation, self._graph, self._typical = equation, graph, typical_density
-        self._terms = [term.on_held_mesh(graph) for term in equation.terms]
-        self._far = [term for term in self._terms if not term.is_local]
-        self.is_local = not self._far
+        held = [(term.exerted_by, term.on_held_mesh(graph)) for term in equation.terms]
+        self._terms = [term for _, term in held if term.is_local]
+        self.far = [(other, term) for other, term in held if not term.is_local]
         self.least_density = NEGLIGIBLE_DENSITY * typical_density
-        self._known: tuple[Floats | None, Floats] = (None, np.zeros(0))
 
     def per_volume(self, density: Floats) -> Floats:
-        """Return the energy per volume at each node."""
-        near = sum(term.energy(self._positive(density)) for term in self._terms if term.is_local)
-        return near + density * self._self_potential(density) / 2
+        """Return the energy per volume at each node, without the far terms."""
+        return sum((term.energy(self._positive(density)) for term in self._terms), 0 * density)
 
-    def potential(self, density: Floats) -> Floats:
-        """Return V + W∗ρ at each node."""
-        given = sum(term.potential(density) for term in self._terms if term.is_local)
-        return given + self._self_potential(density)
-
-    def response(self, change: Floats) -> Floats:
-        """Return the change of the potential for a change of the density."""
-        return sum((term.potential(change) for term in self._far), np.zeros_like(change))
+    def landscape(self, density: Floats) -> Floats:
+        """Return at each node the potential that never changes."""
+        return sum((term.potential(density) for term in self._terms), np.zeros_like(density))
 
     def enthalpy(self, density: Floats) -> Floats:
         """Return U′ of any densities."""
@@ -53,12 +50,12 @@ class GraphEnergy:
         """Return P′ of any densities."""
         return np.maximum(self._equation.diffusivity(self._positive(density)), 0)
 
-    def imbalance(self, density: Floats) -> float:
+    def imbalance(self, density: Floats, potential: Floats | float) -> float:
         """Return the relative L¹ distance from a density with one δE/δρ in each connected part.
 
         That density has the same mass in each part, and feels the same potential. The distance
         is zero in a steady state, and stays large in one that only seems steady, as behind a
-        barrier that the mass has yet to cross.
+        barrier that the mass has yet to cross. The given `potential` is that of the fields.
         """
         graph, comm = self._graph, self._graph.layout.comm
         peak = max_of(comm, density)
@@ -74,7 +71,8 @@ class GraphEnergy:
         def with_enthalpy(values: Floats) -> Floats:
             return filled * np.interp(values, enthalpies[rises], levels[rises])
 
-        enthalpy, potential = self.enthalpy(density), self.potential(density)
+        far = sum(term.potential(density) for _, term in self.far)
+        enthalpy, potential = self.enthalpy(density), self.landscape(density) + far + potential
         present, chemical = with_enthalpy(enthalpy), (enthalpy + potential)[filled]
         masses = parts.integrals(present)
         low, high = (np.full(parts.count, end(comm, chemical)) for end in (min_of, max_of))
@@ -84,15 +82,6 @@ class GraphEnergy:
             too_much = parts.integrals(balanced) > masses
             low, high = np.where(too_much, low, middle), np.where(too_much, middle, high)
         return graph.integral(np.abs(balanced - present)) / max(graph.integral(density), TINY)
-
-    def _self_potential(self, density: Floats) -> Floats:
-        if self.is_local:
-            return np.zeros_like(density)
-        # A view of a nodal array is a new object each time, so the owner is what is known.
-        owner = density if density.base is None else density.base
-        if owner is not self._known[0]:
-            self._known = read_only(owner), self.response(density)
-        return self._known[1]
 
     def _positive(self, density: Floats) -> Floats:
         return np.maximum(density, self.least_density)

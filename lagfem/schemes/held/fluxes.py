@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import exprel
 
-from lagfem.base.arrays import TINY, Floats
+from lagfem.base.arrays import TINY, Floats, Ints
+from lagfem.base.dual import Dual, Value, chained, plain
 from lagfem.fem.graph import Graph
 from lagfem.schemes.held.energy import GraphEnergy
 
@@ -127,36 +128,30 @@ class Upwinded:
         return self._end(end.density + nudge), nudge
 
 
-class Damped:
-    """A flux that is safe on edges of negative weight, where it runs against its own direction.
+def unit_flux(flux: Flux, density: Value, ends: tuple[Value, Value], rise: Value) -> Value:
+    """Return a flux with its derivatives, if the density at the nodes and the `ends` has any."""
+    arguments = plain(density), plain(rise)
+    if not isinstance(density, Dual):
+        return flux(*arguments)
+    return chained(flux(*arguments), zip(flux.slopes(*arguments), (*ends, rise), strict=True))
 
-    There it could drain an empty node, so it fades as one density falls far below the other.
+
+def damping(first: Value, second: Value, edges: Ints) -> Value:
+    """Return the factor that makes a flux safe on the `edges` of negative weight.
+
+    There it runs against its own direction and could drain an empty node, so it fades as one
+    density falls far below the other.
     """
-
-    def __init__(self, graph: Graph, flux: Flux) -> None:
-        self._graph, self._flux = graph, flux
-
-    def __call__(self, density: Floats, rise: Floats) -> Floats:
-        flux = self._flux(density, rise)
-        flux[self._graph.backward] *= self._damping(density)[0]
-        return flux
-
-    def slopes(self, density: Floats, rise: Floats) -> Slopes:
-        slopes, edges = self._flux.slopes(density, rise), self._graph.backward
-        flux, (factor, *changes) = self._flux(density, rise)[edges], self._damping(density)
-        for slope, change in zip(slopes, [*changes, 0.0], strict=True):
-            slope[edges] = factor * slope[edges] + change * flux
-        return slopes
-
-    def _damping(self, density: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the factor, and its derivatives by the two densities."""
-        graph = self._graph
-        a, b = (density[end[graph.backward]] + TINY for end in (graph.first, graph.second))
-        greater = np.maximum(a, b)
-        ratio = np.minimum(a, b) / greater
-        slope = _DAMPING_POWER * (1 - ratio) ** (_DAMPING_POWER - 1) / greater
-        factor = 1 - (1 - ratio) ** _DAMPING_POWER
-        return factor, slope * np.where(a < b, 1, -ratio), slope * np.where(a < b, -ratio, 1)
+    a, b = (plain(end)[edges] + TINY for end in (first, second))
+    greater = np.maximum(a, b)
+    ratio = np.minimum(a, b) / greater
+    slope = _DAMPING_POWER * (1 - ratio) ** (_DAMPING_POWER - 1) / greater
+    factor, by_first, by_second = np.zeros((3, len(plain(first))))
+    factor[edges] = (1 - ratio) ** _DAMPING_POWER
+    by_first[edges], by_second[edges] = slope * np.where(
+        a < b, [ratio**0, -ratio], [-ratio, ratio**0]
+    )
+    return chained(1 - factor, [(by_first, first), (by_second, second)])
 
 
 def _diffusive(first: _End, second: _End) -> Floats:

@@ -1,47 +1,65 @@
 """A BDF2 step for values at the nodes of a mesh that stands still."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.parallel import max_of
 from lagfem.body.body import Body
-from lagfem.fem.graph import EdgeMatrix, Graph
-from lagfem.schemes.system import EnergyLaw, System
-from lagfem.time.state import VALUES
+from lagfem.fem.edge_matrix import EdgeMatrix
+from lagfem.fem.graph import Graph
+from lagfem.fem.pins import pin
+from lagfem.flows.flow import Equation
+from lagfem.schemes.system import ZERO_STABLE, System
+from lagfem.time.state import VALUES, State
 
 
 class HeldSystem(System):
-    """Mᵢ c (ρᵢ − ρ̂ᵢ) = what node i gains. The unknown has one column."""
+    """Mᵢ c (ρᵢ − ρ̂ᵢ) = what node i gains."""
 
     unknown = VALUES
-    # No theorem bounds the ratio, so this is the bound for zero-stability, less a margin.
-    law = EnergyLaw(2.0, 0.0, proven=False)
+    law = ZERO_STABLE
     symmetric = False
     keeps_jacobian = False
+    suits_multigrid = True
     matrix: EdgeMatrix
 
-    def __init__(self, body: Body) -> None:
+    def __init__(self, equation: Equation, body: Body) -> None:
         super().__init__(body)
-        self.graph = Graph(body.layout, body.origin)
-        self.matrix = EdgeMatrix(self.graph)
+        self.layout = body.joined(equation.periodic)
+        self.graph = Graph(self.layout, body.origin)
         self.euler_descends = not self.graph.has_backward_edges
-        self._squares = (body.origin**2).sum(axis=1)
+        self.squares = (body.origin**2).sum(axis=1)
+        self.volume = self.graph.integral(np.ones(self.layout.nodes))
+
+    def completed(self, state: State) -> State:
+        if state.steps or not self.layout.is_periodic:
+            return state
+        evened = {name: (self.graph.evened(u),) for name, u in state.nodal.items()}
+        return replace(state, unknowns={**state.unknowns, **evened})
+
+    def density(self, x: Floats) -> Floats:
+        """Return the density at each node."""
+        return x[:, 0]
 
     def moments(self, x: Floats) -> tuple[float, float]:
-        masses = self.graph.shares * x[:, 0]
-        return float(masses.sum()), float(masses @ self._squares)
+        masses = self.graph.shares * self.density(x)
+        return float(masses.sum()), float(masses @ self.squares)
 
     def peak(self, x: Floats) -> float:
-        return float(x.max(initial=-np.inf))
+        return float(self.density(x).max(initial=-np.inf))
 
     def least_growth(self, x: Floats) -> float:
         return 1.0
 
     def norm(self, change: Floats) -> float:
-        return float(np.sqrt(self.graph.integral(change[:, 0] ** 2)))
+        return float(np.sqrt(self.graph.integral(self.density(change) ** 2)))
 
     def stiffness(self, trace: float) -> float:
-        scaled = self.layout.summed(self.matrix.diagonal.copy()) / self.graph.volumes
+        diagonal = np.einsum("nii->ni", self.matrix.blocks[: self.layout.nodes])
+        scaled = self.layout.summed(diagonal.copy()) / self.graph.volumes[:, None]
         return max_of(self.layout.comm, scaled) / self.step.rate
 
 
@@ -52,23 +70,17 @@ class Range:
     """
 
     def __init__(self, matrix: EdgeMatrix, low: float, high: float, pinned: Mask) -> None:
-        self._matrix, self._layout, self._pinned = matrix, matrix.layout, pinned
-        self.low, self.high = low, high
-        self._cut = pinned[matrix.rows] | pinned[matrix.columns]
+        self._matrix, self.pinned, self.low, self.high = matrix, pinned, low, high
 
     def project(self, vectors: Floats) -> Floats:
-        vectors[self._pinned] = 0
+        vectors[self.pinned] = 0
         return vectors
 
     def reduce(self, x: Floats, residual: Floats) -> Floats:
         return self.project(residual)
 
     def reduce_matrix(self, x: Floats) -> Floats:
-        matrix, owned = self._matrix, self._layout.owned
-        sizes = np.abs(self._layout.summed(matrix.diagonal.copy(), ghosts=False))
-        matrix.entries[self._cut] = 0
-        matrix.diagonal[:owned] += sizes * self._pinned[:owned]
-        return sizes
+        return pin(self._matrix, self.pinned, self._ties(x))
 
     def retract(self, x: Floats) -> Floats:
         return np.clip(x, self.low, self.high)
@@ -78,3 +90,6 @@ class Range:
 
     def admits(self, x: Floats) -> bool:
         return True
+
+    def _ties(self, x: Floats) -> Iterable[tuple[int, int, Floats]]:
+        return ()

@@ -12,7 +12,7 @@ from lagfem.body.constraints import Constraints
 from lagfem.fem.forms import Assembler
 from lagfem.schemes.system import System
 from lagfem.terms.summand import Summand, gradient
-from lagfem.time.state import MAP
+from lagfem.time.state import MAP, Unknowns
 from lagfem.time.step import Step
 
 
@@ -32,6 +32,9 @@ class MovingSystem(System):
         super().__init__(body)
         self.matrix = self.assembler = Assembler(body.layout, jit_options)
         self.constraints = Constraints(body, self.assembler)
+
+    def finished(self, x: Floats) -> Unknowns:
+        return {**self.state.now, MAP: x}
 
     def begin(self, step: Step) -> None:
         super().begin(step)

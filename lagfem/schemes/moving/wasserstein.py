@@ -26,6 +26,7 @@ class WassersteinSystem(MovingSystem):
 
     Attributes:
         mass_matrix: ∫ ρ₀ φᵢφⱼ over this rank's cells.
+        energies: The terms of E. Unless the equation is plain, only those that are not pointwise.
         missing_friction: For each cell, how far it lacks the friction that keeps it regular.
     """
 
@@ -38,6 +39,7 @@ class WassersteinSystem(MovingSystem):
         self.energies = [
             term.on_moving_mesh(self.assembler, body, diffusive=equation.diffusive)
             for term in equation.terms
+            if equation.is_plain or not (term.compression or term.potential)
         ]
         self.missing_friction = missing_friction(body, equation.has_fronts(body.typical_density))
 
@@ -45,14 +47,14 @@ class WassersteinSystem(MovingSystem):
         self._own_mass = float(body.masses.sum())
         self.mass = sum_of(layout.comm, self._own_mass)
         self.centre = total(layout.comm, self.nodal_masses @ body.origin) / self.mass
-        self._shares = layout.det_weight(body.weight) * layout.volumes[:, None] / self.mass
-        self._peak_weight = body.weight
+        self.shares = layout.det_weight(body.weight) * layout.volumes[:, None] / self.mass
+        self.peak_weight = body.weight
         if layout.degree > 1:
-            self._shares *= layout.weights
+            self.shares *= layout.weights
         else:
             greatest = body.weight.max(axis=1, keepdims=True)
             means = layout.det_weight(body.weight)
-            self._peak_weight = np.minimum(greatest, _PEAK_OVER_MEAN * means)
+            self.peak_weight = np.minimum(greatest, _PEAK_OVER_MEAN * means)
         diagonal = self.mass_matrix.data[self.assembler.diagonal]
         self.mass_trace = sum_of(layout.comm, diagonal)
         self._node_shares = diagonal / self.mass_trace
@@ -64,14 +66,20 @@ class WassersteinSystem(MovingSystem):
         return self._own_mass, self._square(x)
 
     def peak(self, x: Floats) -> float:
-        return float((self._peak_weight / self.layout.det(x)).max(initial=0))
+        return float((self.peak_weight / self.layout.det(x)).max(initial=0))
 
     def distance(self, x: Floats, other: Floats) -> float:
         """Return the RMS displacement over the radius of gyration, plus the L¹ change of 1/J."""
+        return self.weighted_distance(x, other, self.shares, self._node_shares)
+
+    def weighted_distance(
+        self, x: Floats, other: Floats, at_points: Floats, at_nodes: Floats
+    ) -> float:
+        """Return `distance` for these shares of the mass, at the points of J and at the nodes."""
         layout = self.layout
-        squeeze = np.vdot(self._shares, np.abs(layout.det(other) / layout.det(x) - 1))
+        squeeze = np.vdot(at_points, np.abs(layout.det(other) / layout.det(x) - 1))
         shift, spread, *centre, squeeze = total(
-            layout.comm, [*_spreads(x, other, self.centre, self._node_shares), squeeze]
+            layout.comm, [*_spreads(x, other, self.centre, at_nodes), squeeze]
         )
         spread = max(spread - np.dot(centre, centre), _ROUND_OFF * spread)
         return float(np.sqrt(shift / spread) + squeeze)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import sparse
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from lagfem.base.arrays import Floats
 from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
@@ -25,6 +24,8 @@ _MATCHED = 1 + 0.06 * np.arange(5)
 _MOST_NEIGHBOURS = 500
 # The sum is checked at so many points, to this share of the range of its values.
 _CHECKED, _TOLERANCE = 40, 1e-4
+# A periodic tree needs its points below the period.
+_BELOW_ONE = 1 - 1e-15
 
 
 class GriddedSum:
@@ -34,13 +35,18 @@ class GriddedSum:
         is_good: Whether it is cheap, and agrees with the direct sum. If not, it cannot be used.
     """
 
-    def __init__(self, comm: Comm, kernel: Kernel, points: Floats, masses: Floats) -> None:
-        self._comm, self._kernel, dim = comm, kernel, points.shape[1]
+    def __init__(
+        self, comm: Comm, kernel: Kernel, points: Floats, masses: Floats, periods: Floats
+    ) -> None:
+        self._comm, self._kernel, self._periods, dim = comm, kernel, periods, points.shape[1]
         everyone, first = all_rows(comm, points), comm.exscan(len(points)) or 0
-        lower, sides = everyone.min(axis=0), np.ptp(everyone, axis=0)
+        wraps, lower = periods > 0, everyone.min(axis=0)
+        sides = np.where(wraps, periods, np.ptp(everyone, axis=0))
+        everyone, points = (np.minimum(p - lower, sides * _BELOW_ONE) for p in (everyone, points))
         spacing = (sides.prod() / (_NODES_PER_POINT[dim] * len(everyone))) ** (1 / dim)
         self._reach = _REACH[dim] * spacing
-        own, others = KDTree(points), KDTree(everyone)
+        box = periods if wraps.any() else None
+        own, others = KDTree(points, boxsize=box), KDTree(everyone, boxsize=box)
         pairs = sum_of(comm, own.count_neighbors(others, self._reach))
         self.is_good = pairs <= _MOST_NEIGHBOURS * len(everyone)
         if not self.is_good:
@@ -55,9 +61,10 @@ class GriddedSum:
         )
         self._near = sparse.csr_array((rest, (near["i"], near["j"])), (len(points), len(everyone)))
 
-        shape = tuple((sides / spacing).astype(int) + _STENCIL[dim] + 1)
-        self._convolution = Convolution(self._smooth, shape, spacing)
-        self._to_points = Stencils((points - lower) / spacing, shape, _STENCIL[dim]).matrix()
+        counts = (sides / spacing).astype(int) + np.where(wraps, 1, _STENCIL[dim] + 1)
+        shape, steps = tuple(counts), np.where(wraps, periods / counts, spacing)
+        self._convolution = Convolution(self._smooth, shape, steps, wraps)
+        self._to_points = Stencils(points / steps, shape, _STENCIL[dim]).matrix()
         self.is_good = self._agrees(everyone, first, masses)
 
     def __call__(self, masses: Floats) -> Floats:
@@ -78,7 +85,7 @@ class GriddedSum:
         chosen = order[:: len(order) // _CHECKED + 1]
         ripple = 1 + np.cos(np.pi * everyone[:, 0] / self._reach / 4)
         masses = masses * ripple[first : first + len(masses)]
-        table = self._exact(cdist(everyone[chosen], everyone))
+        table = self._exact(distances(everyone[chosen], everyone, self._periods))
         table[np.arange(len(chosen)), chosen] = 0
         wanted, found = (
             table @ all_rows(self._comm, masses),
@@ -87,3 +94,12 @@ class GriddedSum:
         return not largest(
             self._comm, not np.abs(found - wanted).max() <= _TOLERANCE * np.ptp(wanted)
         )
+
+
+def distances(some: Floats, others: Floats, periods: Floats) -> Floats:
+    """Return the table of distances, to the nearest image along the axes that have a period."""
+    squares = np.zeros((len(some), len(others)))
+    for axis, period in enumerate(periods):
+        gaps = np.abs(some[:, axis, None] - others[:, axis])
+        squares += (np.minimum(gaps, period - gaps) if period else gaps) ** 2
+    return np.sqrt(squares)

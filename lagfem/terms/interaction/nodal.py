@@ -1,8 +1,14 @@
 """The interaction on a held mesh, where each node carries its lumped mass."""
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
 from lagfem.base.arrays import Floats
+from lagfem.base.parallel import Comm, all_rows
 from lagfem.fem.graph import Graph
-from lagfem.terms.interaction.gridded import GriddedSum
+from lagfem.terms.interaction.gridded import GriddedSum, distances
 from lagfem.terms.interaction.pair_sum import PairSum
 from lagfem.terms.interaction.point_masses import SELF_DISTANCE
 from lagfem.terms.kernels import Kernel
@@ -10,6 +16,8 @@ from lagfem.terms.nodal import NodalEnergy
 
 # By dimension, the nodes from which a grid is cheaper than the direct sum.
 _GRIDDED_FROM = {1: 600, 2: 1000, 3: 4000}
+# A table of pairs is made in parts of the first size, and is kept up to the second.
+_PAIRS_AT_ONCE, _PAIRS_KEPT = 1_000_000, 50_000_000
 
 
 class NodalInteraction(NodalEnergy):
@@ -19,22 +27,56 @@ class NodalInteraction(NodalEnergy):
 
     def __init__(self, graph: Graph, kernel: Kernel) -> None:
         self._layout = layout = graph.layout
-        self._points, self._volumes = graph.x[: layout.owned], graph.volumes[: layout.owned]
-        self._pairs = PairSum(layout.comm, kernel, self._volumes, layout.dim, stands_still=True)
-        self._gridded = None
-        if layout.index_map.size_global >= _GRIDDED_FROM[layout.dim]:
-            gridded = GriddedSum(layout.comm, kernel, self._points, self._volumes)
-            self._gridded = gridded if gridded.is_good else None
-        self._on_itself = kernel.derivatives(SELF_DISTANCE * graph.sizes[: layout.owned])[0]
+        self._nodes = np.setdiff1d(np.arange(layout.owned), layout.copies)
+        self._volumes = graph.volumes[self._nodes]
+        self._on_itself = kernel.derivatives(SELF_DISTANCE * graph.sizes[self._nodes])[0]
+        self._of_others = self._best_sum(kernel, graph.x[self._nodes])
 
     def energy(self, density: Floats) -> Floats:
         return density * self.potential(density) / 2
 
     def potential(self, density: Floats) -> Floats:
-        masses = self._volumes * density[: self._layout.owned]
-        if self._gridded:
-            others = self._gridded(masses)
-        else:
-            self._pairs.reweigh(masses)
-            others = self._pairs.evaluate(self._points)[0]
-        return self._layout.with_ghosts(others + self._on_itself * masses, 1)[:, 0]
+        masses, own = self._volumes * density[self._nodes], np.zeros(self._layout.owned)
+        own[self._nodes] = self._of_others(masses) + self._on_itself * masses
+        return self._layout.with_ghosts(own, 1)[:, 0]
+
+    def _best_sum(self, kernel: Kernel, points: Floats) -> Callable[[Floats], Floats]:
+        layout, comm = self._layout, self._layout.comm
+        if layout.index_map.size_global >= _GRIDDED_FROM[layout.dim]:
+            gridded = GriddedSum(comm, kernel, points, self._volumes, layout.periods)
+            if gridded.is_good:
+                return gridded
+        if layout.is_periodic:
+            return _PeriodicSum(comm, kernel, points, layout.periods)
+        pairs = PairSum(comm, kernel, self._volumes, layout.dim, stands_still=True)
+
+        def direct(masses: Floats) -> Floats:
+            pairs.reweigh(masses)
+            return pairs.evaluate(points)[0]
+
+        return direct
+
+
+class _PeriodicSum:
+    """The direct sum over the nearest images of the other points."""
+
+    def __init__(self, comm: Comm, kernel: Kernel, points: Floats, periods: Floats) -> None:
+        self._comm, self._kernel, self._points, self._periods = comm, kernel, points, periods
+        self._everyone = all_rows(comm, points)
+
+    def __call__(self, masses: Floats) -> Floats:
+        masses = all_rows(self._comm, masses)
+        is_kept = len(self._points) * len(masses) <= _PAIRS_KEPT
+        return np.concatenate(
+            [part @ masses for part in (self._kept if is_kept else self._parts())]
+        )
+
+    @cached_property
+    def _kept(self) -> list[Floats]:
+        return list(self._parts())
+
+    def _parts(self) -> Iterator[Floats]:
+        count = len(self._points) * len(self._everyone) // _PAIRS_AT_ONCE + 1
+        for points in np.array_split(self._points, count):
+            apart = distances(points, self._everyone, self._periods)
+            yield np.where(apart > 0, self._kernel.derivatives(apart)[0], 0)

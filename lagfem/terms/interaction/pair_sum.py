@@ -80,6 +80,8 @@ class PairSum:
         """Give this rank's points other masses."""
         # In place, because the sums hold this array.
         self._masses[:] = parallel.all_rows(self._comm, masses)
+        if isinstance(self._pairs, SmoothSum):
+            self._pairs.forget()
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the potential (n,) and its gradient (n, dim) at this rank's points (n, dim)."""

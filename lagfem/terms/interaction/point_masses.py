@@ -34,7 +34,8 @@ class PointMasses(Summand):
         self._kernel = kernel
         values, slopes, masses, shares = _points(body, diffusive and layout.dim > 1)
         cell, point = np.nonzero(masses > 0)
-        self._masses = masses[cell, point]
+        self._masses = self._first_masses = masses[cell, point]
+        self._places = cell, point * (layout.degree > 1)
 
         def operator(table: Floats, rows_per_point: int = 1) -> sparse.csr_array:
             columns = layout.cell_nodes[cell].repeat(rows_per_point, axis=0)
@@ -51,7 +52,7 @@ class PointMasses(Summand):
             "qni,ei,q->qen", slopes, edges, SELF_DISTANCE * shares ** (1 / layout.dim)
         )
         self._to_edges = operator(along[point], len(edges))
-        self._self_weights = (self._masses**2 / (2 * len(edges))).repeat(len(edges))
+        self._edges = len(edges)
         self._from_points, self._from_edges = self._to_points.T, self._to_edges.T
         self._comm, self._dim = layout.comm, layout.dim
         self.refresh()
@@ -59,6 +60,11 @@ class PointMasses(Summand):
     def refresh(self) -> None:
         self._pairs = PairSum(self._comm, self._kernel, self._masses, self._dim)
         self._x: Floats | None = None
+
+    def reweigh(self, factors: Floats) -> None:
+        self._masses = self._first_masses * factors[self._places]
+        self._pairs.reweigh(self._masses)
+        self._x = None
 
     def value(self, x: Floats) -> float:
         self._visit(x)
@@ -83,7 +89,8 @@ class PointMasses(Summand):
         self._y, z = self._to_points @ x, self._to_edges @ x
         potential, field = self._pairs.evaluate(self._y)
         r = np.sqrt(np.einsum("ki,ki->k", z, z))
-        value, slope, bend = (self._self_weights * w for w in self._kernel.derivatives(r))
+        weights = (self._masses**2 / (2 * self._edges)).repeat(self._edges)
+        value, slope, bend = (weights * w for w in self._kernel.derivatives(r))
         self._unit, self._across = z / r[:, None], slope / r
         self._along = bend - self._across
         self._value = float(self._masses @ potential / 2 + value.sum())

@@ -30,6 +30,10 @@ class SmoothSum:
         self._points = np.zeros(0)
         self._bends: Floats | None = None
 
+    def forget(self) -> None:
+        """Put the masses on the grid again next time, because they have changed."""
+        self._points = np.zeros(0)
+
     def evaluate(self, points: Floats) -> Floats:
         """Return the potential and its gradient as rows, for all points given as (dim, N)."""
         if not self._visit(points):

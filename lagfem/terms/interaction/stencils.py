@@ -7,13 +7,14 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import fft, sparse
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints, Mask
 
 
 class Stencils:
     """The nodes round each of some places, which are given in spacings from the lowest.
 
-    The grid needs `width + 1` nodes more along each axis than the places span.
+    The grid needs `width + 1` nodes more along each axis than the places span, unless it wraps
+    round along that axis.
     """
 
     def __init__(self, places: Floats, shape: tuple[int, ...], width: int) -> None:
@@ -22,7 +23,7 @@ class Stencils:
         columns: Ints = np.zeros((len(places), 1), dtype=np.int32)
         for axis, count in enumerate(shape):
             steps = starts[:, axis, None] + np.arange(width, dtype=np.int32)
-            columns = columns[:, :, None] * int(count) + steps[:, None]
+            columns = columns[:, :, None] * int(count) + steps[:, None] % int(count)
             columns = columns.reshape(len(places), width ** (axis + 1))
         self._columns = columns
 
@@ -44,16 +45,28 @@ class Stencils:
 
 
 class Convolution:
-    """The sum of a radial function over all nodes of a grid, by FFT."""
+    """The sum of a radial function over all nodes of a grid, by FFT.
+
+    Along an axis that `wraps`, each node acts through its nearest image.
+    """
 
     def __init__(
-        self, function: Callable[[Floats], Floats], shape: tuple[int, ...], spacing: float
+        self,
+        function: Callable[[Floats], Floats],
+        shape: tuple[int, ...],
+        spacing: Floats | float,
+        wraps: Mask | bool = False,
     ) -> None:
-        self.shape, self._padded = shape, [fft.next_fast_len(2 * n, real=True) for n in shape]
-        offsets = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in self._padded))
-        self._spectrum = fft.rfftn(
-            function(spacing * np.sqrt(sum(offset**2 for offset in offsets)))
-        ).real
+        padded = [fft.next_fast_len(2 * n, real=True) for n in shape]
+        self.shape, self._padded = shape, np.where(wraps, shape, padded).tolist()
+        steps = np.broadcast_to(spacing, len(shape))
+        offsets = np.ix_(
+            *(
+                step * np.minimum(np.arange(n), n - np.arange(n))
+                for n, step in zip(self._padded, steps, strict=True)
+            )
+        )
+        self._spectrum = fft.rfftn(function(np.sqrt(sum(offset**2 for offset in offsets)))).real
         self.is_finite = bool(np.isfinite(self._spectrum).all())
 
     def __call__(self, masses: Floats) -> Floats:

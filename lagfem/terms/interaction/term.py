@@ -1,6 +1,7 @@
 """The energy of a density that acts on itself at a distance."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,14 +13,23 @@ from lagfem.fem.graph import Graph
 from lagfem.terms import kernels
 from lagfem.terms.energy import Term
 from lagfem.terms.interaction.nodal import NodalInteraction
-from lagfem.terms.interaction.point_masses import PointMasses
+from lagfem.terms.interaction.point_masses import SELF_DISTANCE, PointMasses
+
+_CHECKED_DISTANCES = 100
 
 
 @dataclass(frozen=True)
 class Interaction(Term):
-    """½ ∬ W(|x − y|) ρ(x) ρ(y), for a kernel from `lagfem.kernels` or a function of r."""
+    """½ ∬ W(|x − y|) ρ(x) ρ(y), for a kernel from `lagfem.kernels` or a function of r.
+
+    Args:
+        kernel: W. Across periodic sides, the distance is that to the nearest image.
+        of: In a mixture, the species that exerts the potential W∗ρ, if it is another.
+    """
 
     kernel: kernels.Kernel
+    _: KW_ONLY
+    of: str | None = None
     acts_on_itself = True
 
     def __post_init__(self) -> None:
@@ -29,7 +39,7 @@ class Interaction(Term):
 
     @classmethod
     def from_arguments(cls, arguments: dict[str, Any]) -> Self:
-        return cls(kernels.from_data(arguments["kernel"]))
+        return cls(kernels.from_data(arguments["kernel"]), of=arguments.get("of"))
 
     def checked(self, dim: int) -> "Interaction":
         super().checked(dim)
@@ -37,8 +47,26 @@ class Interaction(Term):
         self.kernel.check(dim)
         return self
 
+    @property
+    def exerted_by(self) -> str | None:
+        return self.of
+
+    @property
+    def has_table(self) -> bool:
+        return any(function.expression.tables for function in self.kernel.functions)
+
+    def fault(self, reach: Callable[[], tuple[float, float]]) -> str | None:
+        for function in self.kernel.functions:
+            if function.expression.tables:
+                least, greatest = reach()
+                distances = np.geomspace(SELF_DISTANCE * least, greatest, _CHECKED_DISTANCES)
+                if fault := function.fault("The kernel", {"r": distances}):
+                    return fault
+        return None
+
     def joined(self, other: Term) -> Term | None:
-        return Interaction(self.kernel + other.kernel) if isinstance(other, Interaction) else None
+        is_alike = isinstance(other, Interaction) and other.of == self.of
+        return Interaction(self.kernel + other.kernel, of=self.of) if is_alike else None  # type: ignore[attr-defined]
 
     @property
     def collapses(self) -> bool:

@@ -1,0 +1,91 @@
+"""From what each cell holds to continuous values at the nodes. All is collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lagfem.base.arrays import TINY, Floats
+from lagfem.base.parallel import min_of, sum_of
+from lagfem.body.cubature import scan
+from lagfem.body.initial import Formula
+from lagfem.body.profile import fit_density, sample_rule, with_means
+from lagfem.fem.graph import Graph
+from lagfem.fem.layout import Layout
+
+# Each damped Jacobi sweep shrinks the error of the projection by at least a third.
+_SWEEPS, _DAMPING = 30, 5 / 3
+# Each pass of the limiter lets through more of what the last one held back.
+_PASSES = 4
+
+
+def limited(graph: Graph, moments: Floats, ranges: Floats) -> Floats:
+    """Return the L² projection of a density, given each cell's ∫ρφᵢ and its range there.
+
+    The lumped projection makes no new extremes, but smears. Mass is then moved along the edges
+    towards the full projection, as far as each node stays within the density's range.
+    """
+    layout = graph.layout
+
+    def change(flows: Floats) -> Floats:
+        return layout.summed(graph.gain(flows)) / graph.volumes
+
+    lumped = layout.to_nodes(moments) / graph.volumes
+    full = lumped.copy()
+    for _ in range(_SWEEPS):
+        full += _DAMPING * (lumped - (full + change(graph.overlaps * graph.rise(full))))
+
+    low, high = lumped.copy(), lumped.copy()
+    np.minimum.at(low, layout.cell_nodes, ranges[:, :1])
+    np.maximum.at(high, layout.cell_nodes, ranges[:, 1:])
+    low, high = np.maximum(graph.least(low), 0), -graph.least(-high)
+    values, flows = lumped, -graph.overlaps * graph.rise(full)
+    for _ in range(_PASSES):
+        allowed = flows * _zalesak(graph, flows, values - low, high - values)
+        values, flows = values + change(allowed), flows - allowed
+    return np.maximum(values, 0)  # Only round-off is below.
+
+
+def on_nodes(
+    layout: Layout,
+    origin: Floats,
+    samples: Floats,
+    formula: Formula | None = None,
+    powers: Sequence[float] | None = None,
+) -> tuple[Floats, Floats]:
+    """Return nodal values for initial data, and each cell's share of their relative misfit.
+
+    Args:
+        layout: The nodes.
+        origin: Their positions.
+        samples: The data at the points of `sample_rule`.
+        formula: The data anywhere, in which narrow peaks are then looked for.
+        powers: For a density, those of its powers that may be smooth. A field has none.
+    """
+    floor = 0.0 if powers else min_of(layout.comm, samples)
+    profile = fit_density(layout, np.maximum(samples - floor, 0), powers or [1.0])
+    misfits = np.zeros(layout.cells)
+    if formula:
+        means, misfits = scan(layout, origin, lambda x: formula(x) - floor, profile)
+        profile = with_means(layout, profile, means)
+    inside, at_nodes = profile.at(layout.points), profile.at(layout.basis.nodes)
+    if layout.degree > 1:
+        values = layout.to_nodes(at_nodes) / layout.to_nodes(np.ones_like(at_nodes))
+    else:
+        moments = (inside * layout.weights) @ layout.basis.values(layout.points)
+        seen = np.hstack([inside, at_nodes])
+        ranges = np.stack([seen.min(axis=1), seen.max(axis=1)], axis=1)
+        values = limited(Graph(layout, origin), moments * layout.volumes[:, None], ranges)
+    size = sum_of(layout.comm, np.abs(samples) @ sample_rule(layout)[1] * layout.volumes)
+    size = max(size, sum_of(layout.comm, misfits * layout.volumes), TINY)
+    return values + floor, misfits * layout.volumes / size
+
+
+def _zalesak(graph: Graph, flows: Floats, room_below: Floats, room_above: Floats) -> Floats:
+    """Return the share of each flow that takes neither of its nodes beyond its room."""
+    forward = flows > 0
+    gains, loses = np.where(forward, [graph.first, graph.second], [graph.second, graph.first])
+    shares = []
+    for nodes, room in ((gains, room_above), (loses, room_below)):
+        wanted = graph.layout.summed(np.bincount(nodes, np.abs(flows), len(room)))
+        shares.append((np.clip(room * graph.volumes, 0, wanted) / (wanted + TINY))[nodes])
+    return np.minimum(*shares)

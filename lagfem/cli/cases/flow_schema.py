@@ -1,0 +1,170 @@
+"""The keys under [flow]. Its formulas may use the names that the case itself gives."""
+
+from typing import Any
+
+from lagfem.base.errors import InputError
+from lagfem.cli.cases import formula
+from lagfem.cli.cases.formula import NO_NAMES, Names
+from lagfem.cli.cases.readers import (
+    Default,
+    Keys,
+    Reader,
+    Table,
+    by_name,
+    count,
+    list_of,
+    number,
+    one_of,
+    one_or_more,
+    positive,
+    table,
+    text,
+    variants,
+)
+from lagfem.cli.cases.spelling import same_word
+
+WALLS = ("free", "pinned", "sliding", "periodic")
+OPENINGS = ("value", "flux")
+
+
+def in_position(names: Names = NO_NAMES, *scalars: str) -> Reader:
+    """Return a reader of a formula in the position and some scalars."""
+
+    def read(name: str, value: Any) -> str:
+        # The mesh's dimension is not known yet.
+        formula.of_position(name, _source(name, value), 3, names, scalars)
+        return _source(name, value)
+
+    return read
+
+
+def varies(value: Any) -> bool:
+    """Tell a formula from a number, and from a constant formula such as "1/16"."""
+    try:
+        number("", value)
+    except InputError:
+        return isinstance(value, str)
+    return False
+
+
+def is_opening(value: Any) -> bool:
+    """Tell `{ value = ... }` and `{ flux = ... }` from a table of the boundary's parts."""
+    if not isinstance(value, dict) or len(value) != 1:
+        return False
+    ((key, given),) = value.items()
+    is_part = isinstance(given, dict) or (isinstance(given, str) and same_word(given, WALLS))
+    return key in OPENINGS and not is_part
+
+
+def kernels(names: Names) -> dict[str, Keys]:
+    """Return the keys of each kind of kernel."""
+    return {
+        "logarithmic": {"strength": number},
+        "power-law": {"exponent": number, "strength": Default(number, 1)},
+        "gaussian": {"strength": number, "width": positive},
+        "morse": {
+            "attraction": number,
+            "attraction_length": positive,
+            "repulsion": number,
+            "repulsion_length": positive,
+        },
+        "radial": {"function": _in_scalar(names, "r")},
+    }
+
+
+def energies(names: Names) -> dict[str, Keys]:
+    """Return the keys of each kind of energy."""
+    return {
+        "porous-medium": {"m": number},
+        "entropy": {"strength": Default(number, 1)},
+        "internal": {"U": _in_scalar(names, "rho")},
+        "potential": {"V": _in_all(names)},
+        "interaction": {"kernel": one_or_more(variants(kernels(names))), "of": Default(text)},
+    }
+
+
+def field(names: Names) -> Keys:
+    """Return the keys of a field."""
+    return {
+        "initial": Default(_initial(names), 0),
+        "diffusion": Default(_entries(names), 1),
+        "reaction": Default(_in_all(names), 0),
+        "capacity": Default(_in_all(names), 1),
+        "boundary": Default(_boundary(names)),
+    }
+
+
+def flows(names: Names) -> dict[str, Keys]:
+    """Return the keys of each kind of flow."""
+
+    def density(boundary: str) -> Keys:
+        return {
+            "initial": _initial(names),
+            "energy": one_or_more(variants(energies(names))),
+            "boundary": Default(_boundary(names), boundary),
+            "mobility": Default(_entries(names)),
+            "drift": Default(_entries(names)),
+            "growth": Default(_in_all(names)),
+            "source": Default(_in_all(names)),
+        }
+
+    def mobility(name: str, value: Any) -> float | str:
+        return _in_scalar(names, "rho")(name, value) if varies(value) else positive(name, value)
+
+    fields = Default(by_name(table(field(names))), {})
+    return {
+        "wasserstein": {**density("free"), "degree": Default(count, 1), "fields": fields},
+        "mixture": {"species": by_name(table(density("sliding"))), "fields": fields},
+        "allen-cahn": {
+            "initial": _initial(names),
+            "epsilon": positive,
+            "mobility": Default(mobility),
+            "well": Default(_in_scalar(names, "rho")),
+            "boundary": Default(_boundary(names), "pinned"),
+        },
+    }
+
+
+def _source(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else repr(number(name, value))
+
+
+def _in_scalar(names: Names, variable: str) -> Reader:
+    def read(name: str, value: Any) -> str:
+        formula.of_scalar(name, _source(name, value), variable, names)
+        return _source(name, value)
+
+    return read
+
+
+def _in_all(names: Names) -> Reader:
+    return in_position(names, "t", "rho", *names.unknowns)
+
+
+def _entries(names: Names) -> Reader:
+    """Return a reader of a formula, or of a vector or a matrix of them."""
+
+    def read(name: str, value: Any) -> Any:
+        return (list_of(read, 1, 3) if isinstance(value, list) else _in_all(names))(name, value)
+
+    return read
+
+
+def _initial(names: Names) -> Reader:
+    stored, written = table({"field": text}), in_position(names)
+    return lambda name, value: (stored if isinstance(value, dict) else written)(name, value)
+
+
+def _boundary(names: Names) -> Reader:
+    def condition(name: str, value: Any) -> str | Table:
+        if is_opening(value):
+            return table(dict.fromkeys(value, _in_all(names)))(name, value)
+        if isinstance(value, dict):
+            raise InputError(f"{name} must be a word, {{ value = ... }} or {{ flux = ... }}.")
+        return one_of(*WALLS)(name, value)
+
+    def read(name: str, value: Any) -> str | Table:
+        has_parts = isinstance(value, dict) and not is_opening(value)
+        return (by_name(condition) if has_parts else condition)(name, value)
+
+    return read

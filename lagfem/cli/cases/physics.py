@@ -1,0 +1,128 @@
+"""The arguments of a flow, for the table [flow] of a resolved case."""
+
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import lagfem as lf
+from lagfem.base.errors import InputError
+from lagfem.cli.cases import formula
+from lagfem.cli.cases.flow_schema import is_opening
+from lagfem.cli.cases.formula import Function, Names
+from lagfem.cli.cases.readers import Table
+from lagfem.cli.cases.spelling import shown, suggestion
+
+type Makers = Mapping[str, Callable[..., Any]]
+
+_WALLS: Makers = {
+    "free": lf.Free,
+    "pinned": lf.Pinned,
+    "sliding": lf.Sliding,
+    "periodic": lf.Periodic,
+}
+_OPENINGS: Makers = {"value": lf.Value, "flux": lf.Flux}
+
+
+def make(name: str, makers: Makers, table: Table, selector: str = "kind") -> Any:
+    """Call the maker that a table selects, with the rest of the table."""
+    try:
+        return makers[table[selector]](**{k: v for k, v in table.items() if k != selector})
+    except InputError as error:
+        raise InputError(f"In {name} ({table[selector]}): {error}") from None
+
+
+@dataclass(frozen=True)
+class Physics:
+    """Turns formulas into functions. Without a mesh, that is a trial which shows their faults."""
+
+    names: Names
+    dim: int
+    mesh: Any = None
+
+    def arguments(self, table: Table, name: str = "flow") -> dict[str, Any]:
+        """Return the arguments of a flow, a species or a field."""
+        is_phase = table.get("kind") == "allen-cahn"
+        arguments = {
+            key: value for key, value in table.items() if key != "kind" and value is not None
+        }
+        for key, value in arguments.items():
+            label = f"{name}.{key}"
+            match key:
+                case "initial":
+                    arguments[key] = self._initial(label, value)
+                case "energy":
+                    arguments[key] = self._energy(label, value)
+                case "boundary":
+                    arguments[key] = self._boundary(label, value)
+                case "species" | "fields":
+                    kind = lf.Species if key == "species" else lf.Field
+                    arguments[key] = {
+                        n: kind(**self.arguments(each, f"{label}.{n}")) for n, each in value.items()
+                    }
+                case _ if isinstance(value, str) and is_phase:
+                    arguments[key] = formula.of_scalar(label, value, "rho", self.names)
+                case _ if isinstance(value, str | list):
+                    arguments[key] = self._function(label, value)
+        return arguments
+
+    def _function(self, label: str, value: str | list[Any]) -> Function:
+        if isinstance(value, list):
+            return formula.stacked(
+                [self._function(f"{label}[{i}]", v) for i, v in enumerate(value, 1)]
+            )
+        scalars = ["t", "rho", *self.names.unknowns]
+        return formula.of_position(label, value, self.dim, self.names, scalars)
+
+    def _initial(self, label: str, value: str | Table) -> Any:
+        if isinstance(value, str):
+            return formula.of_position(label, value, self.dim, self.names)
+        if self.mesh is None:
+            return None
+        name, known = value["field"], self.mesh.fields
+        if name not in known:
+            advice = suggestion(name, known) if known else "It has no scalar field at all."
+            raise InputError(f"{label}: the mesh file has no field {shown(name)}. {advice}")
+        return known[name]
+
+    def _energy(self, label: str, tables: list[Table]) -> Any:
+        kernels: Makers = {
+            "logarithmic": lf.kernels.Logarithmic,
+            "power-law": lf.kernels.PowerLaw,
+            "gaussian": lf.kernels.Gaussian,
+            "morse": lf.kernels.Morse,
+            "radial": lambda function: lf.kernels.Radial(
+                formula.of_scalar("function", function, "r", self.names)
+            ),
+        }
+        energies: Makers = {
+            "porous-medium": lf.PorousMedium,
+            "entropy": lf.Entropy,
+            "internal": lambda U: lf.InternalEnergy(formula.of_scalar("U", U, "rho", self.names)),
+            "potential": lambda V: lf.Potential(self._function("V", V)),
+            "interaction": lambda kernel, of: lf.Interaction(
+                _sum("kernel", kernels, kernel), of=of
+            ),
+        }
+        return _sum(label, energies, tables)
+
+    def _boundary(self, label: str, value: str | Table) -> Any:
+        if isinstance(value, str):
+            return _WALLS[value]()
+        if is_opening(value):
+            ((kind, text),) = value.items()
+            return _OPENINGS[kind](self._function(f"{label}.{kind}", text))
+        parts: dict[int | str, Any] = {}
+        for key, condition in value.items():
+            # TOML's keys are all text. Digits mean a tag, unless the mesh has them as a name.
+            is_name = key in getattr(self.mesh, "facet_names", ())
+            is_tag = re.fullmatch("0|-?[1-9][0-9]{0,17}", key) and not is_name
+            parts[int(key) if is_tag else key] = self._boundary(f"{label}.{key}", condition)
+        return parts
+
+
+def _sum(name: str, makers: Makers, tables: list[Table]) -> Any:
+    terms = [make(f"{name}[{i}]", makers, table) for i, table in enumerate(tables, 1)]
+    return reduce(operator.add, terms)

@@ -1,0 +1,220 @@
+"""What the equations of one density and of several have in common: names, fields and checks."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError
+from lagfem.base.function import Function, Values
+from lagfem.base.parallel import total
+from lagfem.body.density import Density, HeldDensity
+from lagfem.body.initial import Start
+from lagfem.body.nodal_field import NodalField
+from lagfem.body.profile import sample_rule
+from lagfem.body.projection import on_nodes
+from lagfem.flows.faults import Inspection, natural_size
+from lagfem.flows.field import FieldEquation
+from lagfem.flows.flow import Equation
+from lagfem.flows.substance import Substance
+from lagfem.terms.transport import needs_of
+from lagfem.time.state import FIELDS, VALUES, Sizes, State
+
+# A step that ends where a forcing is switched must still see it as it was before.
+_JUST_BEFORE = 1 - 4e-12
+# A field is lost in the round-off of its sources below this share of what one alone would make.
+_NOISE = 1e-10
+
+
+class Densities(Equation):
+    """One or several densities, and the fields that they are coupled to."""
+
+    fields: Mapping[str, FieldEquation]
+
+    @property
+    @abstractmethod
+    def species(self) -> Mapping[str, Substance]:
+        """The equation of each density. A single one is called rho."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of the densities and then of the fields."""
+        return [*self.species, *self.fields]
+
+    @cached_property
+    def functions(self) -> list[Function]:
+        """All the user's functions."""
+        owners: list[Substance | FieldEquation] = [*self.species.values(), *self.fields.values()]
+        within = [function for each in owners for _, function in each.labelled()]
+        return within + [f for each in owners for _, f, _ in each.conditions.labelled()]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is the paper's equation: one density that descends a fixed energy."""
+        (name, substance), *_ = self.species.items()
+        asks_for_more = any(f.needs - {"x"} for f in substance.potentials)
+        has_more = self.fields or any(substance.transport.labelled()) or asks_for_more
+        return name == "rho" and not (has_more or any(f.expression.tables for f in self.functions))
+
+    @property
+    def settles(self) -> bool:
+        """Whether each density comes to rest where its δE/δρ is constant."""
+        return not self.forcings and all(
+            each.keeps_mass and not (each.transport.drift or each.is_open)
+            for each in self.species.values()
+        )
+
+    @property
+    def acts_on_itself(self) -> bool:
+        unknowns = {"rho", *self.names}
+        return any(
+            any(term.acts_on_itself for term in each.terms)
+            or needs_of([function for _, function in each.transport.labelled()]) & unknowns
+            for each in self.species.values()
+        )
+
+    @property
+    def gathers(self) -> bool:
+        """Whether a density can draw itself together."""
+        return any(
+            any(term.acts_on_itself for term in each.terms)
+            or needs_of(each.transport.drift) & set(self.fields)
+            for each in self.species.values()
+        )
+
+    @property
+    def collapses(self) -> bool:
+        return any(term.collapses for each in self.species.values() for term in each.terms)
+
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return next(iter(self.species.values())).conditions.periodic
+
+    @property
+    def field_names(self) -> Sequence[str]:
+        return list(self.fields)
+
+    @cached_property
+    def forcings(self) -> Sequence[Function]:
+        return [function for function in self.functions if "t" in function.needs]
+
+    @property
+    def forgets_errors(self) -> bool:
+        return not any(s.transport.growth or s.transport.drift for s in self.species.values())
+
+    def energy_weight(self, name: str) -> float:
+        """Return λ with ∂V/∂c = −λ ∂R/∂ρ for all species, or 0 if no constant does that.
+
+        With λ times the field's own energy, the whole is then a gradient flow.
+        """
+        reaction, pairs = self.fields[name].reaction, []
+        for species, substance in self.species.items():
+            slopes = [each.slope(name) for each in substance.potentials]
+            if needs_of([*slopes, reaction.slope(species)]):
+                return 0.0
+            pairs.append((sum(slope({}) for slope in slopes), reaction.slope(species)({})))
+        feels, makes = np.array(pairs, dtype=float).T
+        weight = -(feels @ makes) / (makes @ makes) if makes.any() else 0.0
+        return float(weight) if np.allclose(feels, -weight * makes, rtol=1e-9, atol=0) else 0.0
+
+    @property
+    def has_elliptic_fields(self) -> bool:
+        return any(field.is_elliptic for field in self.fields.values())
+
+    def check_storable(self) -> None:
+        for substance in self.species.values():
+            for term in substance.stated:
+                term.check_storable()
+
+    def fields_data(self) -> dict[str, Any]:
+        """Return the fields' part of `to_data`."""
+        return {"fields": {n: f.to_data() for n, f in self.fields.items()}} if self.fields else {}
+
+    @staticmethod
+    def fields_from(data: dict[str, Any]) -> dict[str, FieldEquation]:
+        """Rebuild the fields."""
+        return {n: FieldEquation.from_data(n, f) for n, f in data.get("fields", {}).items()}
+
+    def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
+        body, parts = state.body, dict[str, Density]()
+        for index, name in enumerate(self.species):
+            parts[name] = (
+                HeldDensity(body, state.values[:, index, None], outside=0.0)
+                if state.is_held
+                else self.density(state, recovered)
+            )
+        for index, name in enumerate(self.fields):
+            parts[name] = NodalField(body, state.x, state.now[FIELDS][:, index])
+        return parts
+
+    def at_nodes(self, state: State) -> tuple[Values, Floats]:
+        """Return what functions may ask for, and this rank's share of each node's volume."""
+        layout = state.body.layout
+        nodes, count = layout.cell_nodes.ravel(), layout.cell_nodes.shape[1]
+        weights, masses = (
+            np.bincount(nodes, each.repeat(count), layout.nodes) / count
+            for each in (layout.deformed_volumes(state.x), state.material.masses)
+        )
+        columns = (
+            list(state.values.T)
+            if state.is_held
+            else [layout.summed(masses) / layout.summed(weights)]
+        )
+        columns += list(state.now[FIELDS].T) if self.fields else []
+        named = dict(zip(self.names, columns, strict=True))
+        return {"x": list(state.x.T), "t": seen_time(state.t), **named}, weights
+
+    def sizes(self, state: State) -> Sizes:
+        if self.is_plain and self.settles:
+            return state.sizes
+        values, weights = self.at_nodes(state)
+        sizes = total(state.body.layout.comm, [np.abs(values[n]) @ weights for n in self.names])
+        natural = [natural_size(each, values, weights, state.body) for each in self.fields.values()]
+        return state.sizes.seen(sizes, _NOISE * np.array([0.0] * len(self.species) + natural))
+
+    def fault(self, state: State, *, thorough: bool = False, is_settled: bool = True) -> str | None:
+        has_table = any(term.has_table for each in self.species.values() for term in each.terms)
+        if self.is_plain and self.settles and not has_table:
+            return None
+        elliptic = (name for name, field in self.fields.items() if field.is_elliptic)
+        unsettled = frozenset(() if is_settled else elliptic)
+        inspection = Inspection(state.body, *self.at_nodes(state), unsettled, thorough)
+        found = state.body.layout.comm.allgather(list(inspection.faults(self.species, self.fields)))
+        return next((fault for check in zip(*found, strict=True) for fault in check if fault), None)
+
+    def check(self, state: State) -> None:
+        """Refuse an initial state in which the equation makes no sense. Collective."""
+        for substance in self.species.values():
+            for term in substance.terms:
+                if term.exerted_by is not None and term.exerted_by not in self.species_names:
+                    known = ", ".join(self.species_names) or "none, since this is no Mixture"
+                    raise InputError(
+                        f"An Interaction is of {term.exerted_by!r}, but the species are {known}."
+                    )
+        state.body.joined(self.periodic)
+        if fault := self.fault(state, is_settled=False):
+            raise InputError(f"{fault}.")
+
+    def refitted(self, state: State, start: Start) -> tuple[State, Start]:
+        body, layout = state.body, state.body.layout
+        nodal, misfits = {name: u.copy() for name, u in state.nodal.items()}, np.zeros(layout.cells)
+        for name, formula in start.named.items():
+            if formula and formula.is_unchanged():
+                samples = formula(layout.positions(body.origin, sample_rule(layout)[0]))
+                powers = self.species[name].powers if name in self.species else None
+                values, misfit = on_nodes(layout, body.origin, samples, formula, powers)
+                kind, names = (VALUES, self.species) if powers else (FIELDS, self.fields)
+                nodal[kind][:, list(names).index(name)] = values
+                misfits = np.maximum(misfits, misfit)
+        state = state.on(body, nodal) if start.named else state
+        state = replace(state, body=state.material)
+        return state, replace(start, named_misfits=misfits)
+
+
+def seen_time(t: float) -> float:
+    """Return the time that the user's functions are given in a step that ends at `t`."""
+    return t * _JUST_BEFORE

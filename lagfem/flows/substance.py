@@ -1,0 +1,143 @@
+"""The equation of one density: ρ_t = ∇·(ρ K ∇ δE/δρ) − ∇·(ρ b) + ρ g + s."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import InputError
+from lagfem.base.function import Function, Scope
+from lagfem.body.conditions import Conditions
+from lagfem.terms.energy import Energy, Term
+from lagfem.terms.transport import Transport
+
+VACUUM = 1e-3
+"""Behind a sharp front, a density below this share of its drop's peak counts as vacuum."""
+
+# There are fronts if diffusion falls to this share as the density falls to the next one.
+_VANISHED_DIFFUSION, _VANISHING_DENSITY = 1e-3, 1e-12
+# A diffusivity may be negative by the first share of its greatest, where terms cancel, and by the
+# second where it is the curvature of a table.
+_CANCELLED_DIFFUSION, _TABULATED_DIFFUSION = 1e-9, 1e-3
+_NUDGE = 1.001
+
+
+@dataclass(frozen=True)
+class Substance:
+    """What is stated of a density or a species.
+
+    Attributes:
+        stated: The terms of the energy, as the user gave them.
+    """
+
+    stated: tuple[Term, ...]
+    transport: Transport = field(default_factory=Transport)
+    conditions: Conditions = field(default_factory=Conditions)
+
+    @staticmethod
+    def recorded_terms(energy: Any, scope: Scope) -> tuple[Term, ...]:
+        """Check the user's energy, and record its functions."""
+        if not isinstance(energy, Energy):
+            raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
+        return tuple(term.recorded(scope) for term in energy.terms)
+
+    @staticmethod
+    def arguments(data: dict[str, Any]) -> tuple[tuple[Term, ...], Transport, Conditions]:
+        """Return the arguments of the constructor, given the result of `own_data`."""
+        conditions = Conditions.from_data(data["boundary"]) if "boundary" in data else Conditions()
+        transport = Transport.from_data(data.get("transport", {}))
+        return tuple(map(Term.from_data, data["energy"])), transport, conditions
+
+    def own_data(self) -> dict[str, Any]:
+        """Return plain data for a checkpoint."""
+        data: dict[str, Any] = {"energy": [term.to_data() for term in self.stated]}
+        if transport := self.transport.to_data():
+            data["transport"] = transport
+        if self.is_open:
+            data["boundary"] = self.conditions.to_data()
+        return data
+
+    def labelled(self) -> Iterator[tuple[str, Function]]:
+        """Yield the user's functions but the boundary's, with what a message calls them."""
+        for term in self.stated:
+            yield from term.functions.items()
+        yield from self.transport.labelled()
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The terms, joined where that saves work."""
+        terms: list[Term] = []
+        for term in self.stated:
+            for index, earlier in enumerate(terms):
+                if both := earlier.joined(term):
+                    terms[index] = both
+                    break
+            else:
+                terms.append(term)
+        return terms
+
+    @cached_property
+    def potentials(self) -> list[Function]:
+        """The potentials that the user gave as functions."""
+        return [term.potential for term in self.terms if term.potential]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether anything passes the boundary."""
+        return bool(self.conditions.open_tags or self.conditions.periodic)
+
+    @property
+    def keeps_mass(self) -> bool:
+        """Whether nothing enters or leaves."""
+        return not (self.transport.growth or self.transport.source or self.conditions.open_tags)
+
+    @property
+    def powers(self) -> list[float]:
+        """The powers of the density that may be smoother than it is."""
+        return [1.0, *(power for term in self.terms for power in term.smooth_powers)]
+
+    @property
+    def diffusive(self) -> bool:
+        """Whether there is a pressure."""
+        return any(term.has_pressure for term in self.terms)
+
+    @property
+    def can_be_held(self) -> bool:
+        """Whether every term has a form for a held mesh."""
+        return all(term.can_be_held for term in self.terms)
+
+    def diffusivity(self, density: Floats) -> Floats:
+        """Return ρU″(ρ), the coefficient of diffusion for a unit mobility."""
+        return sum((term.diffusivity(density) for term in self.terms), np.zeros_like(density))
+
+    def steepness(self, density: float) -> float:
+        """Return the power of the density like which the diffusivity grows, such as m − 1."""
+        here, above = self.diffusivity(density * np.array([1, _NUDGE]))
+        return float(np.log(above / here) / np.log(_NUDGE)) if here > 0 and above > 0 else 0.0
+
+    def has_fronts(self, typical: float) -> bool:
+        """Tell whether diffusion dies out with the density, so that supports stay bounded."""
+        thin, dense = self.diffusivity(np.array([_VANISHING_DENSITY, 1.0]) * typical)
+        if thin <= _VANISHED_DIFFUSION * dense:
+            return True
+        slow, *fast = self.transport.mobility_for(np.array([_VANISHING_DENSITY, 0.5, 1]) * typical)
+        return bool(slow * thin < _VANISHED_DIFFUSION * max(fast) * dense)
+
+    @property
+    def slack(self) -> float:
+        """The share of the greatest diffusivity by which another may seem negative."""
+        has_table = any(term.has_table and term.has_pressure for term in self.terms)
+        return _TABULATED_DIFFUSION if has_table else _CANCELLED_DIFFUSION
+
+    def check_range(self, peak: float) -> None:
+        """Refuse a pressure that falls as the density rises, for that is backward diffusion."""
+        density = peak * np.linspace(0, 1, 201)[1:]
+        diffusivity = self.diffusivity(density) if peak > 0 else density
+        if (backward := diffusivity < -self.slack * np.abs(diffusivity).max()).any():
+            raise InputError(
+                f"The internal energy is concave at the density {density[backward][0]:.4g}, "
+                "which makes the equation ill-posed. U must be convex."
+            )

@@ -1,0 +1,106 @@
+"""Species and fields as the columns of one unknown: their given values, sizes and history."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from lagfem.base.arrays import TINY, Floats, Mask
+from lagfem.base.dual import Dual, Value, plain, slopes_of, where
+from lagfem.base.function import Values
+from lagfem.base.parallel import Comm, largest, total
+from lagfem.body.body import Body
+from lagfem.body.conditions import Conditions, tagged
+from lagfem.fem.layout import Layout
+from lagfem.fem.pins import BlockMatrix
+from lagfem.flows.densities import seen_time
+from lagfem.time.history import OF_ENTERED
+from lagfem.time.state import Sizes
+
+# Newton's method can resolve a field down to this many times its noise.
+_ABOVE_NOISE = 1e6
+# This share of the diagonal is well above round-off, and well below the slowest true mode.
+_ANCHOR = 1e-11
+
+
+def named(names: Sequence[str], columns: Floats, x: Floats, t: float, first: int | None) -> Values:
+    """Return what functions may ask for. Derivatives are by the column, counted from `first`."""
+    values: dict[str, Any] = {"x": list(x.T), "t": seen_time(t)}
+    for index, name in enumerate(names):
+        column = columns[:, index]
+        values[name] = column if first is None else Dual(column, {first + index: 1.0})
+    return values
+
+
+class Given:
+    """The nodes at which one column has a `Value`. Where two meet, it has their mean."""
+
+    def __init__(self, conditions: Conditions, body: Body, layout: Layout) -> None:
+        self._parts = [
+            (function, layout.summed(body.nodes_of(tagged(body, tags)) * 1.0) > 0)
+            for tags, function in conditions.values
+        ]
+        self._counts = sum((nodes * 1.0 for _, nodes in self._parts), np.zeros(layout.nodes))
+        self.nodes: Mask = self._counts > 0
+
+    def __bool__(self) -> bool:
+        return bool(self._parts)
+
+    def impose(self, column: Floats, values: Values) -> None:
+        """Write the values into the column."""
+        if self._parts:
+            column[self.nodes] = plain(self._at(values))[self.nodes]
+
+    def ties(self, column: int, values: Values) -> Iterator[tuple[int, int, Floats]]:
+        """Yield how the values depend on other columns, as `pin` wants it."""
+        for other, slopes in slopes_of(self._at(values)).items():
+            if isinstance(other, int):
+                yield column, other, slopes
+
+    def _at(self, values: Values) -> Value:
+        parts = (where(nodes, function(values), 0.0) for function, nodes in self._parts)
+        return sum(parts) / np.maximum(self._counts, 1)
+
+
+def anchor(matrix: BlockMatrix, floating: Sequence[int]) -> None:
+    """Make the matrix regular in the columns that leave a constant open."""
+    for column in floating:
+        matrix.blocks[matrix.diagonal, column, column] *= 1 + _ANCHOR
+
+
+def units(comm: Comm, columns: Floats, sizes: Sizes, volume: float) -> Floats:
+    """Return the size of the values in the last columns of those that `sizes` describes."""
+    count, every = columns.shape[1], max(len(sizes.greatest), columns.shape[1])
+    floors = np.maximum(sizes.least(every), _ABOVE_NOISE * np.resize(sizes.noise, every))
+    peaks = largest(comm, np.abs(columns).max(axis=0, initial=0))
+    return np.maximum(peaks, floors[every - count :] / volume)
+
+
+def gaps(
+    comm: Comm, new: Floats, old: Floats, weights: Floats, counted: Mask, sizes: Sizes
+) -> Floats:
+    """Return the relative L¹ distance in each of such columns, over the `counted` entries."""
+    count, every = new.shape[1], max(len(sizes.greatest), new.shape[1])
+    gap, *size = total(comm, weights @ np.abs([(new - old) * counted, new, old]))
+    least = sizes.least(every)[every - count :]
+    # What appears from nothing, unforeseen, would have the same relative error in any step.
+    has_scale = least > 0 if len(sizes.greatest) else True
+    return gap * has_scale / np.maximum(np.max([*size, least], axis=0), TINY)
+
+
+def field_columns(
+    comm: Comm, names: Sequence[str], fields: Floats, weights: Floats
+) -> dict[str, float]:
+    """Return the history's columns for the fields, given this rank's share of each ∫φᵢ."""
+    ends = largest(comm, np.stack([-fields, fields]).max(axis=1, initial=-np.inf))
+    numbers = {"min": 0 - ends[0], "max": ends[1], "integral": total(comm, weights @ fields)}
+    return {
+        f"{name}.{kind}": float(values[index])
+        for index, name in enumerate(names)
+        for kind, values in numbers.items()
+    }
+
+
+def entered_columns(entered: Floats) -> dict[str, Any]:
+    """Return the history's columns for the mass that has entered some species."""
+    return dict(zip(OF_ENTERED, np.atleast_2d(entered).sum(axis=0).tolist(), strict=True))

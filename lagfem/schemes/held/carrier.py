@@ -1,0 +1,76 @@
+"""Mass that a velocity carries along the edges, with no help from diffusion."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from lagfem.base.arrays import Floats, Mask
+from lagfem.base.dual import Dual, Value, dot, maximum, minimum, plain, where
+from lagfem.fem.graph import Graph
+from lagfem.meshes.simplices import edge_pairs, hat_gradients
+
+# An edge carries at most this many times the density of the node that it drains.
+_MOST_CARRIED = 3.0
+
+
+class Carrier:
+    """The density on an edge is that of the third-order upwind scheme, kept positive.
+
+    A limiter against new extremes would double the error of a smooth peak. All is collective.
+    """
+
+    def __init__(self, graph: Graph, column: int) -> None:
+        self._graph, self._column = graph, column
+        self._slopes = hat_gradients(graph.x[graph.pieces])
+        self._edges = graph.x[graph.second] - graph.x[graph.first]
+
+    def speeds(self, velocity: Sequence[Value]) -> Value:
+        """Return the volume that a nodal velocity takes from each second node to the first."""
+        means = (first + second for first, second in map(self._graph.ends, velocity))
+        return dot(means, self._faces) / 2
+
+    def flows(self, density: Value, speeds: Value) -> Value:
+        """Return the mass that such volumes hold."""
+        first, second = self._graph.ends(density)
+        backwards = plain(speeds) > 0
+        upwind, downwind = where(backwards, second, first), where(backwards, first, second)
+        trend: Value = self._trend(backwards, plain(density))
+        if isinstance(density, Dual):
+            trend = Dual(trend, {(partial(self._response, backwards), None): 1.0})
+        carried = (5 * upwind + downwind + 2 * trend) / 6
+        return speeds * minimum(maximum(carried, 0.0), _MOST_CARRIED * upwind)
+
+    @cached_property
+    def _faces(self) -> list[Floats]:
+        """The components of the face between two nodes' volumes, pointing to the first."""
+        graph, corners = self._graph, self._graph.layout.dim + 1
+        a, b = edge_pairs(corners).T
+        normals = (self._slopes[:, a] - self._slopes[:, b]) / corners
+        normals[graph.is_flipped] *= -1
+        return [graph.whole(graph.over_pieces(each)) for each in np.moveaxis(normals, 2, 0)]
+
+    @cached_property
+    def _gradient(self) -> sparse.csr_array:
+        """Takes nodal values to this rank's share of the mean gradient round each node."""
+        graph, nodes, dim = self._graph, self._graph.layout.nodes, self._graph.layout.dim
+        shares = graph.piece_volumes[:, None] / (graph.volumes[graph.pieces] * (dim + 1))
+        entries, rows, columns = np.broadcast_arrays(
+            shares[:, :, None, None] * self._slopes[:, None],
+            graph.pieces[:, :, None, None] * dim + np.arange(dim),
+            graph.pieces[:, None, :, None],
+        )
+        return sparse.csr_array(
+            (entries.ravel(), (rows.ravel(), columns.ravel())), (nodes * dim, nodes)
+        )
+
+    def _response(self, backwards: Mask, direction: Floats) -> Floats:
+        return self._trend(backwards, direction[:, self._column])
+
+    def _trend(self, backwards: Mask, values: Floats) -> Floats:
+        """Return the rise along each edge that the gradient at its upwind node foretells."""
+        graph = self._graph
+        gradients = graph.layout.summed((self._gradient @ values).reshape(graph.x.shape))
+        upwind = gradients[np.where(backwards, graph.second, graph.first)]
+        return np.einsum("ei,ei->e", upwind, self._edges) * np.where(backwards, -1, 1)

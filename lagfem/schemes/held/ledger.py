@@ -1,0 +1,82 @@
+"""Keeping each mass equal to what it was, plus what has entered. All is collective."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lagfem.base.arrays import TINY, Floats, Mask
+from lagfem.base.errors import StepFailure
+from lagfem.base.parallel import total
+from lagfem.fem.graph import Graph, Parts
+
+# Masses that differ by less than this share are equal but for round-off.
+_ROUND_OFF = 1e-15
+# The supplies are differentiated over this share of the density.
+_NUDGE = 1e-4
+# Newton's method has failed if it has left a mass off by more than this share.
+_GREATEST_CORRECTION = 0.02
+
+
+def non_negative_target(parts: Parts, last: Floats, target: Floats, *, is_closed: bool) -> Floats:
+    """Extrapolate the last change, as far as the nodes that lost mass have any left.
+
+    Where a tail drains fast, ρ̂ would be negative, and so would the result. What cannot be lost
+    again is not gained again either, so that each part has the mass of ρ̂.
+    """
+    change = target - last
+    losses, gains = np.clip(-change, 0, last), np.maximum(change, 0)
+    net = 0.0 if is_closed else parts.integrals(change)
+    share = np.maximum(parts.integrals(losses) + net, 0) / (parts.integrals(gains) + TINY)
+    result = last - losses + gains * np.minimum(share, 2)[parts.labels]
+    if is_closed:
+        return result
+    factors = np.maximum(parts.integrals(target), 0) / (parts.integrals(result) + TINY)
+    return result * np.minimum(factors, 2)[parts.labels]
+
+
+def balanced(
+    graph: Graph, x: Floats, free: Mask, targets: Floats, entering: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats]:
+    """Scale each density so that it has the mass of its target plus what enters.
+
+    Newton's method leaves that true only to its tolerance. What enters is taken to be linear in
+    the factors, so the result is exact, and a reaction keeps its proportions.
+
+    Args:
+        graph: The nodes.
+        x: The unknown, whose first columns are the densities.
+        free: The entries of those columns that may be scaled.
+        targets: The mass of each one's target.
+        entering: For any x, the mass that enters each species by each way.
+
+    Returns:
+        The new x, and what enters.
+    """
+    comm, count = graph.layout.comm, len(targets)
+
+    def scaled(shares: Floats) -> Floats:
+        result = x.copy()
+        result[:, :count] *= 1 + shares * free
+        return result
+
+    amounts = entering(x)
+    masses, movable = total(comm, graph.shares @ np.array([x[:, :count], x[:, :count] * free]))
+    excess = masses - targets - amounts.sum(axis=1)
+    chosen = np.flatnonzero(movable > TINY)
+    if (np.abs(excess) <= _ROUND_OFF * masses)[chosen].all():
+        return x, amounts
+    slopes = (
+        np.array([entering(scaled(_NUDGE * e)) - amounts for e in np.eye(count)[chosen]]) / _NUDGE
+    )
+    matrix = np.diag(movable[chosen]) - slopes.sum(axis=2).T[chosen]
+    sizes, shares = np.abs(matrix).max(axis=1), np.zeros(count)
+    try:
+        shares[chosen] = np.linalg.solve(matrix / sizes[:, None], -excess[chosen] / sizes)
+    except np.linalg.LinAlgError:
+        shares[:] = np.nan
+    # A species that has all but died out may be off by more.
+    is_faint = masses < _ROUND_OFF * masses.max()
+    if not ((np.abs(shares) < _GREATEST_CORRECTION) | (is_faint & np.isfinite(shares))).all():
+        raise StepFailure("the mass did not balance")
+    shares = np.maximum(shares, -1)
+    return scaled(shares), amounts + np.tensordot(shares[chosen], slopes, 1)

@@ -1,0 +1,103 @@
+"""What acts on a density beside its energy: the mobility, a drift, growth and a source."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lagfem.base.function import Function, Scope, Shape, Values
+
+type Tensor = tuple[Function, ...]
+"""One function for a scalar, or those of a matrix row by row."""
+
+# Entries that should be equal may differ by this share of the greatest.
+_ROUND_OFF = 1e-10
+# A value at which no formula is likely to vanish.
+_ARBITRARY = 0.3719
+
+
+@dataclass(frozen=True)
+class Transport:
+    """K, b, g and s in ρ_t = ∇·(ρ K ∇ δE/δρ) − ∇·(ρ b) + ρ g + s. What is absent is empty."""
+
+    mobility: Tensor = ()
+    drift: tuple[Function, ...] = ()
+    growth: Function | None = None
+    source: Function | None = None
+
+    @classmethod
+    def of(cls, scope: Scope, mobility: Any, drift: Any, growth: Any, source: Any) -> "Transport":
+        """Record the user's constants and functions."""
+        vector: dict[Shape, str] = {
+            (scope.dim,): f"a vector of length {scope.dim}, like the mesh's positions"
+        }
+        is_one = mobility is None or (type(mobility) in (int, float) and mobility == 1)
+        components = () if drift is None else scope.components("drift", drift, vector)
+        rates = (
+            None if given is None or (rate := scope.scalar(name, given)).is_zero else rate
+            for name, given in (("growth", growth), ("source", source))
+        )
+        return cls(
+            () if is_one else tensor(scope, "mobility", mobility),
+            () if all(component.is_zero for component in components) else components,
+            *rates,
+        )
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Transport":
+        """Rebuild it from its `to_data`."""
+        found: dict[str, Any] = {n: tuple(map(Function.from_data, f)) for n, f in data.items()}
+        return cls(**found | {n: found[n][0] for n in ("growth", "source") if n in found})
+
+    def to_data(self) -> dict[str, Any]:
+        """Return plain data for a checkpoint."""
+        data: dict[str, Any] = {}
+        for name, function in self.labelled():
+            data.setdefault(name, []).append(function.to_data())
+        return data
+
+    def mobility_for(self, density: np.ndarray) -> np.ndarray:
+        """Return how the mobility varies with the density, at an arbitrary place and time."""
+        if "rho" not in (needs := needs_of(self.mobility)):
+            return np.ones(len(density))
+        values: dict[str, Any] = dict.fromkeys(needs, _ARBITRARY)
+        values |= {"x": [_ARBITRARY] * 3, "rho": density}
+        return np.abs(np.nan_to_num(matrices(self.mobility, values))).max(axis=(1, 2))
+
+    def labelled(self) -> Iterator[tuple[str, Function]]:
+        """Yield each function, with the name of its argument."""
+        yield from (("mobility", entry) for entry in self.mobility)
+        yield from (("drift", component) for component in self.drift)
+        yield from ((n, f) for n, f in (("growth", self.growth), ("source", self.source)) if f)
+
+
+def tensor(scope: Scope, label: str, given: Any) -> Tensor:
+    """Record a scalar or a matrix."""
+    dim = scope.dim
+    return scope.components(label, given, {(): "a scalar", (dim, dim): f"a {dim} × {dim} matrix"})
+
+
+def needs_of(functions: Sequence[Function]) -> frozenset[str]:
+    """Return the names of what any of some functions depend on."""
+    return frozenset().union(*(function.needs for function in functions))
+
+
+def matrices(entries: Tensor, values: Values) -> np.ndarray:
+    """Return a tensor at some points, as (points, n, n), with n = 1 for a scalar."""
+    size = round(len(entries) ** 0.5)
+    found = np.broadcast_arrays(values["x"][0], *(entry(values) for entry in entries))[1:]
+    return np.stack(found, axis=-1).reshape(-1, size, size).astype(float)
+
+
+def tensor_fault(label: str, entries: Tensor, values: Values, allowed: float) -> str | None:
+    """Say where a tensor is not symmetric, or is more negative than is `allowed`."""
+    found = np.nan_to_num(matrices(entries, values), posinf=0, neginf=0)
+    skew = np.abs(found - found.mT).max(axis=(1, 2), initial=0)
+    if (is_bad := skew > _ROUND_OFF * np.abs(found).max(axis=(1, 2), initial=0)).any():
+        return f"{label} is not symmetric at {entries[0].place(values, is_bad)}"
+    least = np.linalg.eigvalsh(found)[:, 0]
+    if (is_bad := least < -allowed).any():
+        what = "is negative" if len(entries) == 1 else "has a negative eigenvalue"
+        return f"{label} {what}, {least[is_bad][0]:.3g}, at {entries[0].place(values, is_bad)}"
+    return None
