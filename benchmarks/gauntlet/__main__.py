@@ -37,7 +37,7 @@ def _compute_references(cases: dict[int, Case], options: argparse.Namespace) -> 
     results = []
     for seed, cost in run_all(tasks.prepare_reference, cases, options.workers, _CLOCK_ALLOWANCE):
         if isinstance(cost, Death):
-            print(f"{seed:4} {cases[seed]} | The reference failed.", flush=True)
+            print(f"{seed:5} {cases[seed]} | The reference failed.", flush=True)
         else:
             print(report.reference_line(cases[seed], cost), flush=True)
             results.append((cases[seed], cost))

@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.gauntlet.cache import reference_for
 from benchmarks.gauntlet.problems.drawing import Setup, draw_problem
 from benchmarks.gauntlet.problems.equations import AllenCahn, Problem
+from benchmarks.gauntlet.problems.systems import System
 from benchmarks.gauntlet.reference.ladder import Reference
 
 
@@ -33,29 +34,56 @@ class Case:
 
     @property
     def kind(self) -> str:
-        walls = "free" if self.problem.domain.is_open else "walls"
-        return f"{self.problem.domain.dim}D {'Allen–Cahn' if self.is_allen_cahn else walls}"
+        domain, equation = self.problem.domain, self.problem.equation
+        walls = "free" if domain.is_open else "periodic" if domain.periodic else "walls"
+        if not isinstance(equation, System):
+            return f"{domain.dim}D {'Allen–Cahn' if self.is_allen_cahn else walls}"
+        if equation.is_mixture or equation.fields:
+            return f"Coupled {domain.dim}D {'mixture' if equation.is_mixture else 'fields'}"
+        is_open = any(species.walls for species in equation.species.values())
+        return f"Driven {domain.dim}D {'open walls' if is_open else walls}"
 
     @property
     def t_end(self) -> float:
         return self.problem.t_end * self.setup.units.time
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords for `solve` that belong to the problem."""
+        equation = self.problem.equation
+        if isinstance(equation, System) and equation.switches and self.setup.names_breakpoints:
+            return {"breakpoints": [t * self.setup.units.time for t in equation.switches]}
+        return {}
+
     def flow(self) -> Any:
         # Imported late, so that drawing and the references need neither lagfem nor MPI.
         from benchmarks.gauntlet.flows import flow_of
+        from benchmarks.gauntlet.system_flows import system_flow_of
 
-        return flow_of(self.problem, self.setup)
+        if isinstance(equation := self.problem.equation, System):
+            return system_flow_of(self.problem, equation, self.setup)
+        return flow_of(self.problem, equation, self.setup)
 
     def reference(self) -> Reference:
         return reference_for(self.seed)
 
     def error_of(self, solution: Any) -> float:
-        """The relative L¹ error of a solution at the end time."""
-        reference, units = self.reference(), self.setup.units
-        values = solution.density_at(reference.points * units.length, recovered=True)
-        if self.is_allen_cahn:  # Outside the mesh, as between a chord and a curved wall.
-            values = np.where(np.isnan(values), 0.0, values)
-        return reference.distance(values / units.density)
+        """The relative L¹ error of a solution at the end time, in its worst species or field."""
+        reference, units, equation = self.reference(), self.setup.units, self.problem.equation
+        points = reference.points * units.length
+        if isinstance(equation, System) and equation.is_mixture:
+            rows = [solution[name].density_at(points) / units.density for name in equation.species]
+        else:
+            values = solution.density_at(points, recovered=True) / units.density
+            rows = [_zero_outside(values) if self.is_allen_cahn else values]
+        for name in equation.fields if isinstance(equation, System) else ():
+            rows.append(_zero_outside(solution.field_at(name, points)) / units.field)
+        return reference.distance(np.squeeze(rows))
+
+
+def _zero_outside(values: Any) -> Any:
+    """A field has no value outside the mesh, as between a chord and a curved wall."""
+    return np.where(np.isnan(values), 0.0, values)
 
 
 def draw(seed: int) -> Case:

@@ -10,14 +10,14 @@ from benchmarks.gauntlet.problems.drawing import Setup, Units
 from benchmarks.gauntlet.problems.equations import (
     INTERNAL_ENERGIES,
     AllenCahn,
-    Kernel,
     Problem,
     Wasserstein,
 )
+from benchmarks.gauntlet.problems.kernels import Kernel
 
 
-def flow_of(problem: Problem, setup: Setup) -> Any:
-    equation, units, dim = problem.equation, setup.units, problem.domain.dim
+def flow_of(problem: Problem, equation: Wasserstein | AllenCahn, setup: Setup) -> Any:
+    units, dim = setup.units, problem.domain.dim
     mesh, boundary = mesh_of(problem, setup), getattr(lf, problem.boundary)()
 
     def initial(x: Any) -> Any:
@@ -49,11 +49,11 @@ def _energy(equation: Wasserstein, units: Units, dim: int) -> Any:
         )
     if equation.kernel is not None:
         factor = diffusivity / (density * length**dim)
-        terms.append(lf.Interaction(_kernel(equation.kernel, factor, length)))
+        terms.append(lf.Interaction(kernel_of(equation.kernel, factor, length)))
     return reduce(operator.add, terms)
 
 
-def _kernel(kernel: Kernel, factor: float, length: float) -> Any:
+def kernel_of(kernel: Kernel, factor: float, length: float) -> Any:
     strength, reach = factor * kernel.strength, length * kernel.length
     match kernel.name:
         case "Gaussian":

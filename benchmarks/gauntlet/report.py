@@ -2,13 +2,15 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from benchmarks.gauntlet.case import Case
 from benchmarks.gauntlet.tasks import ReferenceCost
 from benchmarks.gauntlet.verdicts import ACCURACY_FACTOR, ESTIMATE_FACTOR, Outcome, Verdict
 
 _MESSAGE_WIDTH = 90
+_GROUPS = ("Driven", "Coupled")
+_ORDER = (*_GROUPS, "All", "Smooth")
 _REFERENCE_ERRORS = (3e-5, 3e-4, 3e-3, 1e-2)
 
 
@@ -26,16 +28,16 @@ def line(case: Case, outcome: Outcome) -> str:
     if outcome.held_share is not None:
         facts.append(f"{outcome.held_share:.0%} held")
     message = " ".join(outcome.message.split())[:_MESSAGE_WIDTH]
-    columns = [f"{case.seed:4} {outcome.verdict:14} {case}", ", ".join(facts), message]
+    columns = [f"{case.seed:5} {outcome.verdict:14} {case}", ", ".join(facts), message]
     return " | ".join(filter(None, columns))
 
 
 def verdict_table(results: Sequence[tuple[Case, Outcome]]) -> str:
     counts: dict[str, Counter[Verdict]] = defaultdict(Counter)
     for case, outcome in results:
-        for row in (case.kind, "All"):
+        for row in _rows_of(case):
             counts[row][outcome.verdict] += 1
-    rows = [[kind, n.total(), *(n[v] for v in Verdict)] for kind, n in sorted(counts.items())]
+    rows = [[kind, n.total(), *(n[v] for v in Verdict)] for kind, n in _in_order(counts)]
     return _markdown(["Kind", "seeds", *Verdict], rows)
 
 
@@ -56,13 +58,13 @@ def accuracy_summary(outcomes: Sequence[Outcome], accuracy: float) -> str:
 
 def reference_line(case: Case, cost: ReferenceCost) -> str:
     facts = f"error {cost.error:.1e}, {cost.cells} cells, {cost.seconds:.1f} s"
-    return f"{case.seed:4} {case} | {facts}"
+    return f"{case.seed:5} {case} | {facts}"
 
 
 def reference_table(results: Sequence[tuple[Case, ReferenceCost]]) -> str:
     groups = defaultdict(list)
     for case, cost in results:
-        for row in [case.kind, "All"] + ["Smooth"] * case.problem.is_smooth:
+        for row in _rows_of(case) + ["Smooth"] * case.problem.is_smooth:
             groups[row].append(cost)
     rows = [
         [
@@ -72,10 +74,23 @@ def reference_table(results: Sequence[tuple[Case, ReferenceCost]]) -> str:
             f"{max(cost.error for cost in costs):.1e}",
             _spread([cost.seconds for cost in costs]),
         ]
-        for kind, costs in sorted(groups.items())
+        for kind, costs in _in_order(groups)
     ]
     bounds = [f"≤ {bound:.0e}" for bound in _REFERENCE_ERRORS]
     return _markdown(["Kind", "seeds", *bounds, "worst", "seconds"], rows)
+
+
+def _rows_of(case: Case) -> list[str]:
+    """A seed counts for its kind, for its group if it has one, and for the total."""
+    groups = [f"{group}, all" for group in _GROUPS if case.kind.startswith(group)]
+    return [case.kind, *groups, "All"]
+
+
+def _in_order[T](rows: Mapping[str, T]) -> list[tuple[str, T]]:
+    def rank(name: str) -> int:
+        return next((i for i, start in enumerate(_ORDER, 1) if name.startswith(start)), 0)
+
+    return [(name, rows[name]) for name in sorted(rows, key=lambda name: (rank(name), name))]
 
 
 def _share(answers: Sequence[bool | None]) -> str:

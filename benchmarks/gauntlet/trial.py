@@ -19,7 +19,9 @@ from lagfem.run.loop import Run
 
 def run_trial(case: Case, accuracy: float | None = None, time_limit: float = 0) -> Outcome:
     """After `time_limit` seconds of processor time, unless that is 0, the process is killed."""
-    options: dict[str, Any] = {} if accuracy is None else {"accuracy": accuracy}
+    options = case.options
+    if accuracy is not None:
+        options["accuracy"] = accuracy
     reference_error = case.reference().error
     started, solution, error, estimate = time.process_time(), None, None, None
     with warnings.catch_warnings(record=True) as caught:

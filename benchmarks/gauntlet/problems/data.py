@@ -13,7 +13,7 @@ from benchmarks.gauntlet.problems.domains import Array, Domain
 type Field = Callable[[Any], Any]
 
 # The standard deviation of the narrowest peak that the drawn meshes resolve.
-_FINEST = {1: 0.03, 2: 0.1, 3: 0.25}
+FINEST = {1: 0.03, 2: 0.1, 3: 0.25}
 _NOISE_MODES = 8
 
 
@@ -25,6 +25,7 @@ class Data:
         width: The size of its features.
         cut_at: The radius of the mesh of a Gaussian in free space.
         is_flat: It is 1 wherever it is not 0.
+        level: Its value, if that is the same everywhere.
     """
 
     name: str
@@ -33,10 +34,26 @@ class Data:
     is_smooth: bool
     cut_at: float | None = None
     is_flat: bool = False
+    level: float | None = None
+
+
+def uniform(level: float) -> Data:
+    name = "uniform" if level else "empty"
+    return Data(name, lambda x: np.full(x.shape[1], float(level)), 1.0, True, level=level)
 
 
 def squared_distance(x: Any, centre: Sequence[float]) -> Any:
     return sum((x[axis] - c) ** 2 for axis, c in enumerate(centre))
+
+
+def fitted_wavevector(domain: Domain, number: float, way: Sequence[float]) -> list[float]:
+    """The nearest one that repeats with the domain. A wave never flattens to a constant."""
+    vector = [number * part for part in way]
+    for axis in domain.periodic:
+        unit = 2 * math.pi / domain.period(axis)
+        least = int(abs(way[axis]) == max(map(abs, way)))
+        vector[axis] = math.copysign(unit * max(round(abs(vector[axis]) / unit), least), way[axis])
+    return vector
 
 
 def draw_noise(dice: Dice, domain: Domain, wavenumber: float) -> Field:
@@ -45,6 +62,8 @@ def draw_noise(dice: Dice, domain: Domain, wavenumber: float) -> Field:
         (dice.uniform(0.3, 1) * wavenumber, dice.direction(domain.dim), dice.uniform(0, 6.28))
         for _ in range(_NOISE_MODES)
     ]
+    if domain.periodic:
+        waves = [(1.0, fitted_wavevector(domain, k, way), phase) for k, way, phase in waves]
 
     def noise(x: Array) -> Array:
         if domain.is_radial:
@@ -59,7 +78,7 @@ def draw_noise(dice: Dice, domain: Domain, wavenumber: float) -> Field:
 
 def draw_in_container(dice: Dice, domain: Domain, front_power: float) -> Data:
     """Draw data between walls. A drop is a parabola to the power `front_power`."""
-    finest = _FINEST[domain.dim]
+    finest = FINEST[domain.dim]
     kind = dice.pick({"smooth": 3, "noise": 2, "peaks": 2, "jump": 2, "vacuum": 3})
     centres = [domain.random_point(dice) for _ in range(dice.integer(1, 3))]
     if kind == "noise":
@@ -73,7 +92,7 @@ def draw_in_container(dice: Dice, domain: Domain, front_power: float) -> Data:
         floor = dice.uniform(0.1, 0.6) if kind == "smooth" else dice.log_uniform(1e-6, 0.1)
 
         def bumps(x: Array) -> Array:
-            heights = [np.exp(-squared_distance(x, c) / (2 * width**2)) for c in centres]
+            heights = [np.exp(-domain.gap(x, c) / (2 * width**2)) for c in centres]
             return floor + (1 - floor) * np.mean(heights, axis=0)
 
         return Data(kind, bumps, width, kind == "smooth")
@@ -82,11 +101,11 @@ def draw_in_container(dice: Dice, domain: Domain, front_power: float) -> Data:
         low = dice.log_uniform(0.01, 0.5) if dice.chance(0.7) else 0.0
         return Data(
             "jump" if low else "jump to vacuum",
-            lambda x: np.where(squared_distance(x, centres[0]) < radius**2, 1.0, low),
+            lambda x: np.where(domain.gap(x, centres[0]) < radius**2, 1.0, low),
             radius / 2,
             False,
         )
-    drops = _drops(centres, [radius] * len(centres), front_power)
+    drops = _drops(domain, centres, [radius] * len(centres), front_power)
     return Data("drops in vacuum", drops, radius / 2, False)
 
 
@@ -110,7 +129,7 @@ def draw_support(dice: Dice, domain: Domain, front_power: float) -> Data:
             apart = radii[0] + radius + dice.sign() * dice.uniform(0.12, 0.3)
             angle = side + (dice.uniform(-0.5, 0.5) if dim > 1 else 0)
             centres.append([apart * math.cos(angle), apart * math.sin(angle), 0][:dim])
-        return Data(f"{len(radii)} drops", _drops(centres, radii, front_power), 0.4, False)
+        return Data(f"{len(radii)} drops", _drops(domain, centres, radii, front_power), 0.4, False)
     axes = _draw_axes(dice, domain)
     dimple = dice.uniform(0, 2)
 
@@ -140,9 +159,9 @@ def _draw_axes(dice: Dice, domain: Domain) -> Array:
     return np.array([1.0, *others])[:, None]
 
 
-def _drops(centres: list[list[float]], radii: list[float], power: float) -> Field:
+def _drops(domain: Domain, centres: list[list[float]], radii: list[float], power: float) -> Field:
     def drops(x: Array) -> Array:
-        caps = [1 - squared_distance(x, c) / r**2 for c, r in zip(centres, radii, strict=True)]
+        caps = [1 - domain.gap(x, c) / r**2 for c, r in zip(centres, radii, strict=True)]
         return np.maximum(np.max(caps, axis=0), 0) ** power
 
     return drops

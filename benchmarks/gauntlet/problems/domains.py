@@ -1,8 +1,9 @@
 """Domains that an orthogonal grid fits exactly."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,7 @@ class Domain:
         cells_per_block: Along each axis of the coarsest grid.
         is_open: Free space. The box then only bounds the initial data.
         passage: The width of the narrowest way through.
+        periodic: The axes along which a box repeats.
     """
 
     name: str
@@ -38,6 +40,11 @@ class Domain:
     cells_per_block: int
     is_open: bool = False
     passage: float = math.inf
+    periodic: tuple[int, ...] = ()
+
+    @property
+    def is_box(self) -> bool:
+        return self.coordinates == "cartesian" and not (self.is_open or self.has_reentrant_corners)
 
     @property
     def is_radial(self) -> bool:
@@ -50,6 +57,17 @@ class Domain:
     @property
     def pitch(self) -> Array:
         return np.subtract(self.upper, self.lower) / self.blocks.shape
+
+    def period(self, axis: int) -> float:
+        return self.upper[axis] - self.lower[axis]
+
+    def gap(self, x: Any, centre: Sequence[Any]) -> Any:
+        """The squared distance. Along a periodic axis it is the chord's, which is smooth."""
+        offsets = [x[axis] - c for axis, c in enumerate(centre)]
+        for axis in self.periodic:
+            diameter = self.period(axis) / math.pi
+            offsets[axis] = diameter * np.sin(offsets[axis] / diameter)
+        return sum(offset**2 for offset in offsets)
 
     def position(self, coordinates: Array) -> Array:
         """Turn coordinates of shape (axes, n) into points of shape (dim, n)."""

@@ -6,7 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from benchmarks.gauntlet.problems.data import Data, Field
-from benchmarks.gauntlet.problems.domains import Array, Domain
+from benchmarks.gauntlet.problems.domains import Domain
+from benchmarks.gauntlet.problems.kernels import Kernel
+from benchmarks.gauntlet.problems.systems import System
 
 # An internal energy U, and its pressure ρU′ − U. Each pressure is convex.
 INTERNAL_ENERGIES: dict[str, tuple[Field, Field]] = {
@@ -14,27 +16,6 @@ INTERNAL_ENERGIES: dict[str, tuple[Field, Field]] = {
     "ρ ln(1+ρ)": (lambda u: u * np.log(1 + u), lambda u: u * u / (1 + u)),
     "ρ³/2": (lambda u: u**3 / 2, lambda u: u * u * u),
 }
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """An interaction kernel. With a positive strength it attracts from afar."""
-
-    name: Literal["Gaussian", "Morse", "quadratic", "log"]
-    strength: float
-    length: float = 1.0
-
-    def __call__(self, r: Array) -> Array:
-        s = r / self.length
-        match self.name:
-            case "Gaussian":
-                return -self.strength * np.exp(-(s**2) / 2)
-            case "Morse":
-                return self.strength * (np.exp(-2 * s) / 2 - np.exp(-s))
-            case "quadratic":
-                return self.strength * s**2 / 2
-            case "log":
-                return self.strength * np.log(s)
 
 
 @dataclass(frozen=True)
@@ -50,6 +31,10 @@ class Wasserstein:
     @property
     def is_linear_diffusion(self) -> bool:
         return self.m is None and self.internal is None
+
+    @property
+    def has_kernel(self) -> bool:
+        return self.kernel is not None
 
     @property
     def has_drift(self) -> bool:
@@ -73,12 +58,13 @@ class AllenCahn:
 class Problem:
     """An initial value problem.
 
-    Pinned walls keep an Allen–Cahn field's values. All other walls let nothing through.
+    Pinned walls keep an Allen–Cahn field's values. Other walls let nothing through, unless a
+    system opens them. The data of a system is that of its first species.
     """
 
     domain: Domain
     data: Data
-    equation: Wasserstein | AllenCahn
+    equation: Wasserstein | AllenCahn | System
     t_end: float
     boundary: Literal["Free", "Pinned", "Sliding"] = "Sliding"
     is_smooth: bool = False

@@ -10,7 +10,8 @@ from benchmarks.gauntlet.problems import data as initial
 from benchmarks.gauntlet.problems.data import Data, Field, squared_distance
 from benchmarks.gauntlet.problems.dice import Dice, rounded
 from benchmarks.gauntlet.problems.domains import Domain, draw_container, free_space
-from benchmarks.gauntlet.problems.equations import INTERNAL_ENERGIES, Kernel, Problem, Wasserstein
+from benchmarks.gauntlet.problems.equations import INTERNAL_ENERGIES, Problem, Wasserstein
+from benchmarks.gauntlet.problems.kernels import Kernel
 from benchmarks.gauntlet.reference.grid import Grid
 
 _FREE_SPACE_SHARE = 0.33

@@ -23,10 +23,36 @@ class Faces(NamedTuple):
     conductances: Array
 
 
+class Crossings(NamedTuple):
+    """More about the faces: their axes, their centres, and their normals times their areas."""
+
+    axes: Indices
+    points: Array
+    areas: Array
+
+
 class Walls(NamedTuple):
+    """The faces on the boundary.
+
+    Attributes:
+        sides: Twice the axis, and 1 more if the wall is at the cell's upper end.
+        inner_faces: The faces across the cells from the walls.
+        inner_cells: The cells beyond those.
+    """
+
     cells: Indices
     conductances: Array
     points: Array
+    areas: Array
+    sides: Indices
+    inner_faces: Indices
+    inner_cells: Indices
+
+    def on(self, side: int | None) -> "Walls":
+        """Those of one side, or all."""
+        if side is None:
+            return self
+        return Walls._make(each[..., self.sides == side] for each in self)
 
 
 class Grid:
@@ -74,16 +100,39 @@ class Grid:
         return Faces(np.hstack(stencils).astype(np.uint32), np.hstack(conductances))
 
     @cached_property
+    def crossings(self) -> Crossings:
+        axes, points, steps = [], [], []
+        for axis in range(self.axes):
+            left = np.flatnonzero(self._neighbours(axis, 1) != _NONE)
+            axes.append(np.full(len(left), axis))
+            points.append(self.domain.position(self._shifted(axis, 0.5))[:, left])
+            steps.append((self.domain.position(self._shifted(axis, 1)) - self.points)[:, left])
+        areas = np.hstack(steps) * self.faces.conductances
+        return Crossings(np.hstack(axes), np.hstack(points), areas)
+
+    @cached_property
     def walls(self) -> Walls:
-        cells, conductances, points = [], [], []
+        parts = []
         for axis, side in itertools.product(range(self.axes), (-1, 1)):
             if self.domain.is_radial and side < 0:
                 continue
             beside = np.flatnonzero(self._neighbours(axis, side) == _NONE)
-            cells.append(beside)
-            conductances.append(2 * self._conductances(axis, side / 2)[beside])
-            points.append(self.domain.position(self._shifted(axis, side / 2)[:, beside]))
-        return Walls(np.hstack(cells), np.hstack(conductances), np.hstack(points))
+            conductances = self._conductances(axis, side / 2)[beside]
+            inner = self._neighbours(axis, -side)[beside]
+            along = np.flatnonzero(self.crossings.axes == axis)
+            inner_faces = np.searchsorted(self.faces.cells[1, along], np.minimum(beside, inner))
+            parts.append(
+                Walls(
+                    beside,
+                    2 * conductances,
+                    self.domain.position(self._shifted(axis, side / 2)[:, beside]),
+                    conductances * self.spacing[axis],
+                    np.full(len(beside), 2 * axis + (side > 0)),
+                    along[inner_faces],
+                    inner,
+                )
+            )
+        return Walls(*map(np.hstack, zip(*parts, strict=True)))
 
     def sum_over_faces(self, values: Array) -> Array:
         """Add up the values on each cell's faces, and divide by its volume."""
@@ -117,7 +166,7 @@ class Grid:
         numbers = np.full(self.mask.shape, _NONE)
         numbers[self.mask] = np.arange(self.size)
         shifted = np.roll(numbers, -side, axis)
-        if not self._is_angle(axis):
+        if not (self._is_angle(axis) or axis in self.domain.periodic):
             np.moveaxis(shifted, axis, 0)[-1 if side > 0 else 0] = _NONE
         return shifted[self.mask]
 

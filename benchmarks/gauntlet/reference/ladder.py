@@ -6,24 +6,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from benchmarks.gauntlet.problems.data import Data
 from benchmarks.gauntlet.problems.domains import Array, Domain
-from benchmarks.gauntlet.problems.equations import Problem
+from benchmarks.gauntlet.problems.equations import AllenCahn, Problem
+from benchmarks.gauntlet.problems.systems import System
 from benchmarks.gauntlet.reference.grid import Grid
-from benchmarks.gauntlet.reference.rates import rate_of
+from benchmarks.gauntlet.reference.rates import AllenCahnRate, Rate, WassersteinRate
 from benchmarks.gauntlet.reference.stepping import OverBudget, Run, integrate
+from benchmarks.gauntlet.reference.system import SystemRate
 
 TARGET = 2e-4
 SMOOTH_TARGET = 2e-5
 BUDGET = 4e9  # Of work; about ten seconds.
+# A system gets less, and its reserve only while its error could leave a verdict undecided.
+SYSTEM_BUDGET = 1.2e9
+_SYSTEM_RESERVE = 1.2e10
+_DECISIVE_ERROR = 5e-3
+# Fronts cost more than foreseen, and a run that is cut short is wasted.
+_PLANNED_RESERVE = 0.55
 
 # On the coarsest grid. It falls with h³, so the error in time falls with h², as that in space.
 _STEP_TOLERANCE = 3e-4
 _SMOOTH_STEP_TOLERANCE = 3e-5
+# A front's error in space far exceeds that in time, so a system with one takes longer steps.
+_FRONT_STEP_SLACK = 8
 _MOST_CELLS = 300_000
 _SAMPLES_OF_ROUGH_DATA = {1: 128, 2: 8, 3: 3}
 _NEGLIGIBLE_SHARE = 1e-6
 _SLOWEST_CONVERGENCE = 1.6
 _DIRECTIONS_PER_RADIUS = 16
+# A forcing must not be stepped over while the solution is at rest.
+_FEWEST_FORCED_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,7 @@ class Reference:
     """The solution at points of shape (n, dim), whose weights integrate over the domain.
 
     Attributes:
+        values: Several species and fields have a row each, the species first.
         error: Its estimated relative L¹ error, which is infinite if there is no estimate.
         cells: Those of the finest grid.
         seconds: The processor time that it took.
@@ -44,16 +58,23 @@ class Reference:
     seconds: float
 
     def distance(self, values: Array) -> float:
-        """The L¹ distance of `values` from the reference, relative to the reference's norm."""
-        difference = self.weights @ np.abs(values - self.values)
-        return float(difference / (self.weights @ np.abs(self.values)))
+        """The L¹ distance of `values` from the reference, relative to the reference's norm.
+
+        Of several unknowns, the worst counts.
+        """
+        difference = np.abs(values - self.values) @ self.weights
+        return float(np.max(difference / (np.abs(self.values) @ self.weights)))
 
 
-def solve(problem: Problem, target: float | None = None, budget: float = BUDGET) -> Reference:
+def solve(problem: Problem, target: float | None = None, budget: float | None = None) -> Reference:
     """Halve the grid until the error is below `target` or the work would exceed `budget`."""
     started = time.process_time()
     if target is None:
         target = SMOOTH_TARGET if problem.is_smooth else TARGET
+    reserve = 0.0
+    if budget is None:
+        is_system = isinstance(problem.equation, System)
+        budget, reserve = (SYSTEM_BUDGET, _SYSTEM_RESERVE) if is_system else (BUDGET, 0.0)
     if problem.domain.is_open:
         problem = replace(problem, domain=_fitted_box(problem))
     grids: list[Grid] = []
@@ -61,15 +82,18 @@ def solve(problem: Problem, target: float | None = None, budget: float = BUDGET)
     while True:
         grid = Grid(problem.domain, len(grids))
         try:
-            runs.append(_run(problem, grid, len(grids), budget if grids else math.inf))
+            runs.append(_run(problem, grid, len(grids), budget + reserve if grids else math.inf))
         except OverBudget:
             break
         grids.append(grid)
         budget -= runs[-1].work
-        values, error = _extrapolate(grids[-3:], [run.values for run in runs[-3:]])
+        rows = zip(*(np.atleast_2d(run.values) for run in runs[-3:]), strict=True)
+        best, errors = zip(*(_extrapolate(grids[-3:], list(row)) for row in rows), strict=True)
+        values, error = np.squeeze(best), max(errors)
         if len(runs) > 1:
             next_work = runs[-1].work * max(runs[-1].work / runs[-2].work, 3**grid.axes)
-            if error < target or next_work > budget or grid.size * 2**grid.axes > _MOST_CELLS:
+            allowed = budget + (_PLANNED_RESERVE * reserve if error > _DECISIVE_ERROR else 0)
+            if error < target or next_work > allowed or grid.size * 2**grid.axes > _MOST_CELLS:
                 break
     if problem.domain.is_open:  # For the tails beyond each side of the box.
         error += 2 * grid.axes * _NEGLIGIBLE_SHARE
@@ -78,11 +102,35 @@ def solve(problem: Problem, target: float | None = None, budget: float = BUDGET)
 
 
 def _run(problem: Problem, grid: Grid, level: int, budget: float) -> Run:
-    samples = 2 if problem.data.is_smooth else _SAMPLES_OF_ROUGH_DATA[grid.axes]
-    values = grid.averages(problem.data.values, samples)
+    equation = problem.equation
     is_fine = problem.is_smooth or grid.axes == 1
     tolerance = (_SMOOTH_STEP_TOLERANCE if is_fine else _STEP_TOLERANCE) / 8**level
-    return integrate(rate_of(problem, grid), grid, values, problem.t_end, tolerance, budget)
+    if isinstance(equation, System):
+        return _run_system(equation, problem.t_end, grid, tolerance, budget)
+    rate: Rate
+    if isinstance(equation, AllenCahn):
+        rate = AllenCahnRate(problem, equation, grid)
+    else:
+        rate = WassersteinRate(equation, grid)
+    return integrate(rate, grid, _averages(problem.data, grid), [problem.t_end], tolerance, budget)
+
+
+def _run_system(system: System, t_end: float, grid: Grid, tolerance: float, budget: float) -> Run:
+    if any(species.entropy == 0 for species in system.species.values()):
+        tolerance *= _FRONT_STEP_SLACK
+    data = [species.data for species in system.species.values()]
+    data += [field.data for field in system.fields.values() if field.capacity]
+    values = np.concatenate([_averages(each, grid) for each in data])
+    regular = np.linspace(0, t_end, _FEWEST_FORCED_STEPS + 1)[1:]
+    # A stop within round-off of a switch would leave no room to tell its two sides apart.
+    apart = [t for t in regular if not np.isclose(t, system.switches, atol=0).any()]
+    rate = SystemRate(system, grid)
+    run = integrate(rate, grid, values, sorted([*apart, *system.switches]), tolerance, budget)
+    return replace(run, values=rate.unknowns(run.values, t_end))
+
+
+def _averages(data: Data, grid: Grid) -> Array:
+    return grid.averages(data.values, 2 if data.is_smooth else _SAMPLES_OF_ROUGH_DATA[grid.axes])
 
 
 def _extrapolate(grids: list[Grid], solutions: list[Array]) -> tuple[Array, float]:
@@ -137,7 +185,7 @@ def _spread_out(grid: Grid, values: Array) -> tuple[Array, Array, Array]:
     if not grid.domain.is_radial:
         return grid.points.T, grid.volumes, values
     radii, weights, values = (
-        array.repeat(_DIRECTIONS_PER_RADIUS) for array in (grid.points[0], grid.volumes, values)
+        array.repeat(_DIRECTIONS_PER_RADIUS, -1) for array in (grid.points[0], grid.volumes, values)
     )
     count = np.arange(len(radii))
     angle = math.pi * (math.sqrt(5) - 1) * count

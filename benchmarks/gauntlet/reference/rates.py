@@ -8,15 +8,16 @@ import numpy as np
 from scipy import fft
 
 from benchmarks.gauntlet.problems.domains import Array
-from benchmarks.gauntlet.problems.equations import AllenCahn, Kernel, Problem, Wasserstein
+from benchmarks.gauntlet.problems.equations import AllenCahn, Problem, Wasserstein
+from benchmarks.gauntlet.problems.kernels import Kernel
 from benchmarks.gauntlet.reference.grid import Grid
 
 # Powers of 0 are slow, and those of a stage's negative values undefined.
-_LEAST_DENSITY = 1e-30
+LEAST_DENSITY = 1e-30
 # A cell acts on itself from this many cells away, which cancels the lattice sum's leading error
 # for ln r. For the other kernels, and in 3D, the choice does not affect the order.
 _OWN_DISTANCE = {1: 1 / (2 * math.pi), 2: 0.2697, 3: 0.35}
-_FFT_COST = 12
+FFT_COST = 12
 
 
 class Rate(Protocol):
@@ -24,23 +25,20 @@ class Rate(Protocol):
 
     cost: float
 
-    def __call__(self, values: Array) -> Array: ...
+    def __call__(self, values: Array, t: float) -> Array: ...
 
-    def stiffness(self, values: Array) -> float:
-        """Bound the Jacobian's spectral radius."""
-
-
-def rate_of(problem: Problem, grid: Grid) -> Rate:
-    if isinstance(problem.equation, AllenCahn):
-        return AllenCahnRate(problem, problem.equation, grid)
-    return WassersteinRate(problem.equation, grid)
+    def stiffness(self, values: Array, t: float, slope: Array) -> float:
+        """Bound the Jacobian's spectral radius. `slope` is the rate at these values."""
 
 
 class Convolution:
-    """W∗ρ on a Cartesian grid, by a zero-padded FFT."""
+    """W∗ρ on a Cartesian grid, by an FFT. Along a periodic axis the nearest image acts."""
 
     def __init__(self, kernel: Kernel, grid: Grid) -> None:
-        self._shape = tuple(2 * count for count in grid.mask.shape)
+        self._shape = tuple(
+            count if axis in grid.domain.periodic else 2 * count
+            for axis, count in enumerate(grid.mask.shape)
+        )
         offsets = [
             fft.fftfreq(n, 1 / n) * h for n, h in zip(self._shape, grid.spacing, strict=True)
         ]
@@ -75,15 +73,15 @@ class WassersteinRate:
         self._is_upwinded = equation.entropy == 0 and equation.has_drift
         self.cost: float = grid.axes * (2 if self._is_upwinded else 1) + (equation.m is not None)
         if equation.kernel is not None:
-            self.cost += _FFT_COST * 2**grid.axes
+            self.cost += FFT_COST * 2**grid.axes
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array, t: float) -> Array:
         equation, (cells, conductances) = self._equation, self._grid.faces
         if self._convolve is not None:
             self._set_drift(self._potential + self._convolve(values))
         gain = np.zeros(len(values))
         if not equation.is_linear_diffusion:
-            pressure = equation.nonlinear_pressure(np.maximum(values, _LEAST_DENSITY))
+            pressure = equation.nonlinear_pressure(np.maximum(values, LEAST_DENSITY))
             _diffuse(gain, pressure, cells, conductances)
         if self._is_upwinded:
             _advect(gain, values, cells, self._drift)
@@ -92,7 +90,7 @@ class WassersteinRate:
         gain /= self._grid.volumes
         return gain
 
-    def stiffness(self, values: Array) -> float:
+    def stiffness(self, values: Array, t: float, slope: Array) -> float:
         pressure, peak = self._equation.nonlinear_pressure, values.max()
         diffusivity = (pressure(1.01 * peak) - pressure(peak)) / (0.01 * peak)
         linear = np.abs(self._drift) if self._is_upwinded else self._fitted
@@ -113,21 +111,21 @@ class AllenCahnRate:
         self._equation, self._grid = equation, grid
         self._leak, self._source = np.zeros(grid.size), np.zeros(grid.size)
         if problem.boundary == "Pinned":
-            cells, conductances, points = grid.walls
+            cells, conductances, points = grid.walls[:3]
             np.add.at(self._leak, cells, conductances)
             np.add.at(self._source, cells, conductances * problem.data.values(points))
         reach = 2 * grid.sum_over_faces(grid.faces.conductances) + self._leak / grid.volumes
         self._reach = float(reach.max())
         self.cost = grid.axes + 1.0
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array, t: float) -> Array:
         gain = self._source - self._leak * values
         _diffuse(gain, values, *self._grid.faces)
         squares = values * values
         force = self._equation.epsilon**2 * gain / self._grid.volumes + values * (1 - squares)
         return force * (1 - self._equation.mobility_dip * squares)
 
-    def stiffness(self, values: Array) -> float:
+    def stiffness(self, values: Array, t: float, slope: Array) -> float:
         return self._equation.epsilon**2 * self._reach + 3 * float(np.abs(values).max()) ** 2
 
 
@@ -158,9 +156,15 @@ def _advect(gain: Array, values: Array, cells: Any, drift: Array) -> None:
             far, upwind, downwind = values[cells[0, face]], values[left], values[right]
         else:
             far, upwind, downwind = values[cells[3, face]], values[right], values[left]
-        behind, ahead = upwind - far, downwind - upwind
-        third_order = (behind + 2 * ahead) / 6
-        rise = max(0.0, min(behind, ahead, third_order)) + min(0.0, max(behind, ahead, third_order))
-        flux = drift[face] * (upwind + rise)
+        flux = drift[face] * upwind_value(far, upwind, downwind)
         gain[left] -= flux
         gain[right] += flux
+
+
+@numba.njit(cache=True, fastmath=True)
+def upwind_value(far: float, upwind: float, downwind: float) -> float:
+    """The value on a face, by Koren's limiter."""
+    behind, ahead = upwind - far, downwind - upwind
+    third_order = (behind + 2 * ahead) / 6
+    rise = max(0.0, min(behind, ahead, third_order)) + min(0.0, max(behind, ahead, third_order))
+    return upwind + rise

@@ -5,6 +5,7 @@ and need no matrix, which 3D grids and interaction could not afford.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numba
@@ -21,6 +22,10 @@ _MOST_STAGES = 2000
 # The work of calling the rate on an empty grid, and of the bookkeeping of one step in calls.
 _CALL_WORK = 3000
 _STEP_CALLS = 3
+# An unknown that starts from nothing has no norm to which its error could be relative.
+_LEAST_NORM = 1e-2
+# The rate is read this share of the way inside the span between two stops.
+_INSIDE = 1e-9
 
 
 class OverBudget(Exception):
@@ -40,42 +45,56 @@ class Run:
 
 
 def integrate(
-    rate: Rate, grid: Grid, values: Array, t_end: float, tolerance: float, budget: float
+    rate: Rate, grid: Grid, values: Array, stops: Sequence[float], tolerance: float, budget: float
 ) -> Run:
-    """Advance to `t_end`, with a relative L¹ error of `tolerance` in each step."""
-    t, work, slope, envelope = 0.0, 0.0, rate(values), values.copy()
-    dt = 1 / rate.stiffness(values)
-    while t < t_end:
-        stiffness = rate.stiffness(values)
-        longest = _STABLE_PER_STAGE_SQUARED * _MOST_STAGES**2 / stiffness
-        dt = min(dt, longest, t_end - t)
-        stages = math.ceil(math.sqrt(1 + dt * stiffness / _STABLE_PER_STAGE_SQUARED)) + 1
-        work += (stages + _STEP_CALLS) * (_CALL_WORK + (1 + rate.cost) * grid.size)
-        if work > budget:
-            raise OverBudget
-        with np.errstate(all="ignore"):  # An unstable step is rejected below.
-            new = _step(rate, values, slope, dt, stages)
-            new_slope = rate(new)
-            defect = 0.8 * (values - new) + 0.4 * dt * (slope + new_slope)
-            excess = grid.integral(np.abs(defect)) / grid.integral(np.abs(values)) / tolerance
-        if excess <= 1:
-            t = t_end if dt == t_end - t else t + dt
-            values, slope = new, new_slope
-            np.maximum(envelope, values, out=envelope)
-        elif not math.isfinite(excess):
-            rate(values)  # Forget the failed step's interaction.
-            excess = math.inf
-        dt *= min(3.0, max(0.2, 0.8 / max(excess, 1e-9) ** (1 / 3)))
+    """Advance to each stop in turn, with a relative L¹ error of `tolerance` in each step.
+
+    The rate may jump at a stop. Each of several unknowns is held to the tolerance by itself.
+    """
+
+    def norms(values: Array) -> Array:
+        return np.abs(values).reshape(-1, grid.size) @ grid.volumes
+
+    t, dt, work, envelope = 0.0, math.nan, 0.0, values.copy()
+    for stop in stops:
+        earliest, latest = t + _INSIDE * (stop - t), stop - _INSIDE * (stop - t)
+        slope = rate(values, earliest)
+        while t < stop:
+            stiffness = rate.stiffness(values, max(t, earliest), slope)
+            longest = _STABLE_PER_STAGE_SQUARED * _MOST_STAGES**2 / stiffness
+            dt = min(1 / stiffness if math.isnan(dt) else dt, longest, stop - t)
+            stages = math.ceil(math.sqrt(1 + dt * stiffness / _STABLE_PER_STAGE_SQUARED)) + 1
+            work += (stages + _STEP_CALLS) * (_CALL_WORK + (1 + rate.cost) * grid.size)
+            if work > budget:
+                raise OverBudget
+            with np.errstate(all="ignore"):  # An unstable step is rejected below.
+                new = _step(rate, values, slope, t, dt, stages)
+                new_slope = rate(new, min(t + dt, latest))
+                defect = 0.8 * (values - new) + 0.4 * dt * (slope + new_slope)
+                errors = norms(defect) / np.maximum(norms(values), _LEAST_NORM)
+                excess = float(errors.max()) / tolerance
+            if excess <= 1:
+                t = stop if dt == stop - t else t + dt
+                values, slope = new, new_slope
+                np.maximum(envelope, values, out=envelope)
+            elif not math.isfinite(excess):
+                rate(values, max(t, earliest))  # Forget the failed step's interaction.
+                excess = math.inf
+            dt *= min(3.0, max(0.2, 0.8 / max(excess, 1e-9) ** (1 / 3)))
     return Run(values, envelope, work)
 
 
-def _step(rate: Rate, start: Array, slope: Array, dt: float, stages: int) -> Array:
+def _step(rate: Rate, start: Array, slope: Array, t: float, dt: float, stages: int) -> Array:
     first, weights = _weights(stages)
     older, old = start, start + first * dt * slope
+    # The stages' times obey the same recurrence, with a rate of 1.
+    earlier, share = 0.0, first
     for stage in range(2, stages + 1):
-        new = rate(old)
+        new = rate(old, t + share * dt)
         _combine(new, old, older, start, slope, weights[stage], dt)
         older, old = old, new
+        a, b, c, d = weights[stage].tolist()
+        earlier, share = share, a * share + b * earlier + c + d
     return old
 
 
