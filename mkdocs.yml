@@ -13,6 +13,8 @@ nav:
       - tutorial.md
   - Manual:
       - api.md
+      - equations.md
+      - coupling.md
       - accuracy.md
       - meshes.md
       - case-files.md

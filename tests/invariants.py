@@ -110,3 +110,21 @@ def l1_error(solution, exact, points, **options):
 def random_steps(t_end, count, seed=0, spread=(0.0, 1.0)):
     steps = np.random.default_rng(seed).uniform(*spread, count)
     return lf.PrescribedSteps(t_end * steps / steps.sum())
+
+
+def assert_balance(history):
+    """The mass changes by what has entered, and by nothing else."""
+    entered = sum(history[f"mass_from_{way}"] for way in ("growth", "sources", "boundary"))
+    mass = history["mass"]
+    assert np.abs(mass - mass[0] - entered).max() < 1e-10 * mass.max()
+
+
+def balanced_solve(flow, t_end, **arguments):
+    """Solve, and assert the balance of mass, that the density has that mass, and positivity."""
+    solution = lf.solve(flow, t_end, progress=False, **arguments)
+    for part in [solution[name] for name in flow.equation.species_names] or [solution]:
+        assert_balance(part.history)
+        mass = part.history["mass"]
+        assert abs(volume_and_mass(part)[1] - mass[-1]) < 1e-10 * mass.max()
+    assert unclipped_range(solution)[0] >= 0 or not solution.history["held"][-1]
+    return solution

@@ -124,3 +124,18 @@ def test_merging_drops(shared_path):
     assert figures["ρ(0)"] > 0.01
     with Image.open(shared_path / "drops.gif") as animation:
         assert animation.n_frames == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [
+        ("invasion_front", 1 - np.exp(-1)),
+        ("oscillators", 0.8768),
+        ("tumour_with_oxygen", 8.96),
+        ("capacitor", 2.452),
+        *((name, None) for name in ("tumour", "groundwater", "bacteria", "cell_sorting")),
+    ],
+)
+def test_gallery(name, wanted, tmp_path):
+    ((first, *_),) = (figures.values() for figures in run(name, tmp_path, 1).values())
+    assert first > 0 if wanted is None else first == pytest.approx(wanted, rel=0.02)

@@ -52,6 +52,13 @@ def test_accuracy_example():
     assert run("docs/accuracy.md")["solution"].error_estimate < 1e-3
 
 
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+def test_equation_and_coupling_examples():
+    assert run("docs/equations.md")["entered"] == pytest.approx(2, rel=1e-3)
+    names = run("docs/coupling.md")
+    assert names["peak"] > 1.1 and 0.1 < names["product"] < 0.5
+
+
 def test_mesh_examples():
     assert any(isinstance(value, lf.meshes.mesh.Mesh) for value in run("docs/meshes.md").values())
 

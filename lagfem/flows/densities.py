@@ -106,6 +106,21 @@ class Densities(Equation):
     def forgets_errors(self) -> bool:
         return not any(s.transport.growth or s.transport.drift for s in self.species.values())
 
+    @property
+    def descends(self) -> bool:
+        """Whether the energy can only fall."""
+        unknowns, species = {"rho", *self.names}, {"rho", *self.species}
+        for name, field in self.fields.items():
+            weight, walls = self.energy_weight(name), [f for _, f, _ in field.conditions.labelled()]
+            is_alone = not needs_of([field.reaction, *walls]) & (set(self.fields) - {name})
+            is_fixed = not (needs_of(field.diffusion) & unknowns or needs_of(walls) & species)
+            if not (is_alone and is_fixed and (weight > 0 or (weight and field.is_elliptic))):
+                return False
+        return self.settles and not any(
+            needs_of(each.potentials) & species or any(term.exerted_by for term in each.terms)
+            for each in self.species.values()
+        )
+
     def energy_weight(self, name: str) -> float:
         """Return λ with ∂V/∂c = −λ ∂R/∂ρ for all species, or 0 if no constant does that.
 

@@ -17,6 +17,9 @@ from lagfem.terms.transport import Transport
 VACUUM = 1e-3
 """Behind a sharp front, a density below this share of its drop's peak counts as vacuum."""
 
+STIFF = 8.0
+"""The steepness from which a pressure is called stiff."""
+
 # There are fronts if diffusion falls to this share as the density falls to the next one.
 _VANISHED_DIFFUSION, _VANISHING_DENSITY = 1e-3, 1e-12
 # A diffusivity may be negative by the first share of its greatest, where terms cancel, and by the
@@ -117,6 +120,10 @@ class Substance:
         """Return the power of the density like which the diffusivity grows, such as m − 1."""
         here, above = self.diffusivity(density * np.array([1, _NUDGE]))
         return float(np.log(above / here) / np.log(_NUDGE)) if here > 0 and above > 0 else 0.0
+
+    def is_stiff(self, typical: float) -> bool:
+        """Tell whether the pressure rises so steeply that a front is all but a jump."""
+        return self.steepness(typical) > STIFF
 
     def has_fronts(self, typical: float) -> bool:
         """Tell whether diffusion dies out with the density, so that supports stay bounded."""

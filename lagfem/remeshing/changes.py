@@ -41,7 +41,8 @@ def move(equation: Wasserstein, state: State) -> State:
             return remeshed(source, old.body, home.degree)
         return carrying(source, _restored(home))
 
-    return _changed(state, make, held=False)
+    new = _changed(state, make, held=False)
+    return replace(new, past=state.past.before_settling()) if state.past.dt else new
 
 
 def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_adapt: bool) -> State:

@@ -72,7 +72,19 @@ class MovingWatch(Watch):
         self._prefers_holding = may_hold and equation.diffusive and fills_container(equation, body)
 
     def at_start(self, state: State) -> Finding | None:
-        return self._open_wall(state) or self._corner(state) or self._slack(state)
+        equation, body = self._equation, self._body
+        if finding := self._open_wall(state) or self._corner(state) or self._slack(state):
+            return finding
+        is_stiff = (
+            self._may_remesh and equation.is_stiff(body.typical_density) and not equation.fields
+        )
+        if (
+            is_stiff
+            and equation.has_fronts(body.typical_density)
+            and sum_of(body.layout.comm, body.empty)
+        ):
+            return Finding(Trouble.WEAR, "A stiff front would crush the empty cells")
+        return None
 
     def after_step(
         self, before: State, after: State, rows: list[Row], failures: int

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from lagfem.base.arrays import Floats
+from lagfem.flows.substance import STIFF
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.source import Source
 
@@ -12,6 +13,8 @@ from lagfem.remeshing.source import Source
 _SHARES = np.array([0.45, 0.3, 0.25])
 # How fast sizes may grow with distance.
 _GRADING = 0.25
+# Under a stiff pressure, a slope counts as at most this many times the mean one.
+_STEEPEST = 5.0
 
 
 def wanted_sizes(source: Source, cells: float) -> Floats:
@@ -23,6 +26,9 @@ def wanted_sizes(source: Source, cells: float) -> Floats:
     slopes = np.linalg.norm(np.linalg.solve(corners[:, 1:] - corners[:, :1], rises), axis=(1, 2))
     # The floor keeps noise in a flat density from drawing cells.
     slopes += values.mean(axis=1) / volumes.sum() ** (1 / dim)
+    if source.steepness > STIFF:
+        # A jump that the front will soon close would draw ever smaller cells.
+        slopes = np.minimum(slopes, _STEEPEST * (slopes @ volumes) / volumes.sum())
     monitors = np.stack([np.ones(len(pieces)), values.mean(axis=1), slopes])
     crowding = _SHARES / (monitors @ volumes) @ monitors
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.body.boundaries import FREE
 from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.flows.substance import VACUUM
 from lagfem.flows.wasserstein import Wasserstein
@@ -73,6 +74,8 @@ class Source:
             while body.masses[(levels > 0) & (levels <= cut)].sum() > _SPARE * body.masses.sum():
                 cut /= 10
             occupied = levels > cut
+            if equation.is_stiff(body.typical_density):
+                occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
         raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
         peak = max(raw.max(), (body.weight / layout.det(x)).max())
         return cls(
@@ -108,6 +111,17 @@ class Source:
         nearest = KDTree(corners.mean(axis=1)).query(self.corners[outside].mean(axis=1))[1]
         moments += np.bincount(nearest, lost[outside], len(corners))[:, None] / corners.shape[1]
         return Overlaps(np.maximum(moments, 0), np.minimum(ranges, self.peak), self.masses)
+
+
+def _fringe(cell_nodes: Ints, means: Floats, occupied: Mask, is_on_front: Mask) -> Mask:
+    """Mark the cells at the edge that a stiff front fills by less than half.
+
+    They have no pressure, so that front would only crush them.
+    """
+    peaks, is_outside = np.zeros(len(is_on_front)), is_on_front.copy()
+    np.maximum.at(peaks, cell_nodes, means[:, None])
+    is_outside[cell_nodes[~occupied]] = True
+    return is_outside[cell_nodes].any(axis=1) & (means < peaks[cell_nodes].max(axis=1) / 2)
 
 
 def _drops(cell_nodes: Ints, filled: Mask) -> Ints:

@@ -7,6 +7,7 @@ from lagfem.body.boundaries import FREE, BoundaryFacets
 from lagfem.body.profile import Profile, flattened
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
+from lagfem.flows.substance import STIFF
 from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.source import Source
 
@@ -19,6 +20,9 @@ _PRESSURE_VARIATION = 0.6
 # A cell in a gap that has been closed gets this share of the density round it. Gaps are up to
 # so many cells deep.
 _FILLING, _GAP_LAYERS = 0.1, 3
+# A heap is spread until it is below this share of the peak. Every few sweeps, it may rise to the
+# density of one more layer of cells.
+_HARMLESS, _MOST_SWEEPS, _SWEEPS_PER_LAYER = 1e-3, 200, 10
 
 
 def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
@@ -26,7 +30,7 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     basis, dim = layout.basis, layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
     volumes = np.abs(signed_volumes(corners))
-    moments = source.overlaps(corners).moments
+    moments, ranges, _ = source.overlaps(corners)
     # The inverse of a simplex's mass matrix.
     linear = (
         (dim + 1) * ((dim + 2) * moments - moments.sum(axis=1, keepdims=True)) / volumes[:, None]
@@ -39,13 +43,19 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     volumes = integrals.sum(axis=1)
     means = np.maximum(masses / volumes, 0)
     if source.has_fronts:
+        lows, highs = ranges.reshape(layout.cells, -1, 2).transpose(2, 0, 1)
+        means = _without_heaps(layout, means, volumes, highs.max(axis=1))
+        mass = means @ volumes
+        if source.steepness > STIFF:
+            means = np.maximum(means, _continued(layout, lows.min(axis=1)))
         means = _without_holes(layout, means, volumes)
+        means *= mass / (means @ volumes)
     nodal += (means - (nodal * integrals).sum(axis=1) / volumes)[:, None]
     checked = np.hstack([nodal, nodal @ table.T])
     freedom = np.full(layout.cells, np.inf)
     if source.has_fronts and layout.degree == 1:
         most = _PRESSURE_VARIATION / max(source.steepness, 1)
-        is_free = _near_front(layout, boundary) & (most > _INNER_VARIATION / 2)
+        is_free = _near_front(layout, boundary) & (source.steepness <= STIFF)
         freedom[~is_free] = min(_INNER_VARIATION, most)
     low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
@@ -66,12 +76,45 @@ def _projection(layout: Layout) -> Floats:
 def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
     """Give a little of their neighbours' density to cells in gaps that have just been closed."""
     vertices = layout.cell_nodes[:, : layout.dim + 1]
-    mass = means @ volumes
     patches = np.maximum(np.bincount(vertices.ravel(), volumes.repeat(layout.dim + 1)), 1e-300)
     for _ in range(_GAP_LAYERS):
         around = np.bincount(vertices.ravel(), (means * volumes).repeat(layout.dim + 1)) / patches
         means = np.maximum(means, _FILLING * around[vertices].mean(axis=1))
-    return means * (mass / (means @ volumes))
+    return means
+
+
+def _continued(layout: Layout, lows: Floats) -> Floats:
+    """Carry the least density of each cell on into those that the old mesh did not touch.
+
+    A stiff front would crush a cell that is not full, however slightly it moved.
+    """
+    vertices = layout.cell_nodes[:, : layout.dim + 1]
+    for _ in range(_GAP_LAYERS):
+        around = np.full(layout.nodes, np.inf)
+        np.minimum.at(around, vertices, lows[:, None])
+        lows = np.where(np.isfinite(lows), lows, around[vertices].min(axis=1))
+    return np.where(np.isfinite(lows), lows, 0)
+
+
+def _without_heaps(layout: Layout, means: Floats, volumes: Floats, peaks: Floats) -> Floats:
+    """Spread the mass by which cells exceed the old density round them.
+
+    It comes from fronts that have overlapped, or from outside the new mesh. A stiff pressure
+    would make a spike of it.
+    """
+    vertices = layout.cell_nodes[:, : layout.dim + 1]
+    patches = np.maximum(np.bincount(vertices.ravel(), volumes.repeat(layout.dim + 1)), 1e-300)
+    for sweep in range(_MOST_SWEEPS):
+        if not sweep % _SWEEPS_PER_LAYER:
+            around = np.zeros(len(patches))
+            np.maximum.at(around, vertices, peaks[:, None])
+            peaks = around[vertices].max(axis=1)
+        excess = np.maximum(means - peaks, 0)
+        if excess.max() < _HARMLESS * peaks.max():
+            break
+        shares = np.bincount(vertices.ravel(), (excess * volumes).repeat(layout.dim + 1)) / patches
+        means = means - excess + shares[vertices].mean(axis=1)
+    return means
 
 
 def _near_front(layout: Layout, boundary: BoundaryFacets) -> Mask:

@@ -155,6 +155,10 @@ class System(ABC):
     def add_jacobian(self, x: Floats) -> None:
         """Add the derivative of the residual to `matrix`."""
 
+    def overshoots(self, old: Floats, new: Floats) -> bool:
+        """Tell, for all ranks, whether Newton's method would be slow to come back from `new`."""
+        return False
+
     def far_product(self, x: Floats, direction: Floats) -> Floats:
         """Return the part of the Jacobian that is not assembled, times `direction`."""
         raise NotImplementedError

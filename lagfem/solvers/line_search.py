@@ -23,7 +23,9 @@ def first_iterate(system: System, predictor: Floats) -> tuple[Floats, bool]:
     last, constraints = system.step.last, system.constraints
     for share in _STARTS:
         x = constraints.retract(predictor if share == 1 else last + share * (predictor - last))
-        if constraints.volume_change(last, x, proven=False)[0] > 2 * _LEAST_SHRINK:
+        if constraints.volume_change(last, x, proven=False)[
+            0
+        ] > 2 * _LEAST_SHRINK and not system.overshoots(last, x):
             return x, share < 1
     return last, True
 
@@ -48,7 +50,7 @@ def search(system: System, old: Floats, update: Floats, slope: float) -> tuple[F
             if least > 0:
                 return x, False
             break
-        if least > _LEAST_SHRINK:
+        if least > _LEAST_SHRINK and not system.overshoots(old, x):
             if (least > 1 / _SHORT_MOVE and greatest < _SHORT_MOVE) or not system.symmetric:
                 return x, length < 1
             before = sum_of(comm, system.objective(old)) if before is None else before

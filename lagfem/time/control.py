@@ -69,7 +69,7 @@ class Past:
 
     def before_settling(self) -> "Past":
         """Return the past for a mesh whose cells have just been cut."""
-        return replace(self, settling=_SETTLING_STEPS, settled_dt=self.dt)
+        return replace(self, settling=_SETTLING_STEPS, settled_dt=max(self.dt, self.settled_dt))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def resolve(top="", flow=""):
 @pytest.fixture
 def arguments_of(monkeypatch):
     """A function that returns the arguments with which a case would make its flow."""
-    for name in ("WassersteinFlow", "AllenCahnFlow"):
+    for name in ("WassersteinFlow", "AllenCahnFlow", "Mixture"):
         monkeypatch.setattr(lf, name, lambda mesh, **others: {"mesh": mesh, **others})
     return lambda case: build.flow(case, COMM)
 
@@ -84,7 +84,7 @@ def test_shapes(arguments_of, keys, lower, upper):
 
 
 def test_kernels_are_summed(arguments_of, monkeypatch):
-    monkeypatch.setattr(lf, "Interaction", lambda kernel: kernel)
+    monkeypatch.setattr(lf, "Interaction", lambda kernel, of: kernel)
     energy = """
     [energy]
     kind = "interaction"
@@ -155,7 +155,8 @@ def test_examples_build(arguments_of, name):
     case = schema.resolve(tomllib.loads(catalogue.examples()[name]))
     build.settings(case)
     arguments = arguments_of(case)
-    assert np.isfinite(arguments["initial"](arguments["mesh"].geometry.x.T)).all()
+    data = [each.initial for each in arguments.get("species", {}).values()] or [arguments["initial"]]
+    assert all(np.isfinite(initial(arguments["mesh"].geometry.x.T)).all() for initial in data)
 
 
 @pytest.mark.filterwarnings("error::lagfem.LagfemWarning")

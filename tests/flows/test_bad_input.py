@@ -37,7 +37,7 @@ def corner(value):
         ({"energy": lf.PorousMedium}, "must be an energy"),
         ({"energy": lf.InternalEnergy(lambda rho: -(rho**2))}, "must be convex"),
         ({"energy": lf.Potential(lambda x: x)}, "must return a scalar"),
-        ({"energy": lf.Potential(lambda x: x[2])}, "2 components"),
+        ({"energy": lf.Potential(lambda x: x[2])}, "as many components"),
         ({"energy": lf.Interaction(lf.kernels.PowerLaw(-2))}, "not integrable"),
         ({"boundary": {9: lf.Free()}}, "tag 9.*'left'"),
         ({"boundary": {"lft": lf.Free()}}, "tag 'lft'"),

@@ -8,11 +8,6 @@ from lagfem.cli.cases import data, formula
 from lagfem.cli.cases.physics import Makers, Physics, make
 from lagfem.cli.cases.readers import Table
 
-_FLOWS: Makers = {
-    "wasserstein": lf.WassersteinFlow,
-    "mixture": lf.Mixture,
-    "allen-cahn": lf.AllenCahnFlow,
-}
 _SCHEMES: Makers = {
     "implicit-bdf2": lf.ImplicitBDF2,
     "linear-bdf2": lf.LinearBDF2,
@@ -64,7 +59,12 @@ def flow(case: Table, comm: Comm) -> Any:
     names = formula.Names([*table.get("species", ()), *table.get("fields", ())], tables)
     # A trial, so that a fault in the physics shows before the wait for the mesh.
     mesh = _mesh(case["mesh"], Physics(names, dim).arguments(table).get("initial"), dim, comm)
-    return _FLOWS[table["kind"]](mesh, **Physics(names, mesh.geometry.dim, mesh).arguments(table))
+    kinds: Makers = {
+        "wasserstein": lf.WassersteinFlow,
+        "mixture": lf.Mixture,
+        "allen-cahn": lf.AllenCahnFlow,
+    }
+    return kinds[table["kind"]](mesh, **Physics(names, mesh.geometry.dim, mesh).arguments(table))
 
 
 def _dimension(mesh: Table) -> int:

@@ -47,8 +47,8 @@ class HeldDensities(HeldSystem):
         self._is_elliptic = np.array(
             [False] * self.count + [f.is_elliptic for f in equation.fields.values()]
         )
-        if not (equation.is_plain and all(self.is_closed) and not self.layout.is_periodic):
-            self.euler_descends = None
+        if not (equation.is_plain and equation.settles):
+            self.euler_descends = False if equation.descends else None
         self.refresh()
         self._given = np.stack([each.given.nodes for each in self.balances], axis=1)
         self.constraints = _Bounds(self, self._given)

@@ -10,11 +10,12 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.base.dual import plain
 from lagfem.base.function import Values
-from lagfem.base.parallel import sum_of, total
+from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body, gain_table
 from lagfem.fem.weak import Rule, WeakForm, WideMatrix
 from lagfem.flows.densities import seen_time
 from lagfem.flows.field import mean_from_zero
+from lagfem.flows.substance import STIFF
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.schemes import columns
 from lagfem.schemes.moving.fields import FieldConstraints, Inlet, add_field, field_energy
@@ -29,6 +30,9 @@ from lagfem.terms.summand import gradient
 from lagfem.time.history import OF_ENTERED, Row
 from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, State, Unknowns
 from lagfem.time.step import Step
+
+# One iteration may raise the greatest of a stiff pressure e-fold so many times.
+_PRESSURE_FOLDS = 1.0
 
 
 class DrivenSystem(WassersteinSystem):
@@ -68,8 +72,9 @@ class DrivenSystem(WassersteinSystem):
                 kind, self.assembler, given, self.missing_friction, lambda: this._friction
             )
         self.local = all(term.is_local for term in self.terms)
+        self._steepness = equation.steepness(body.typical_density)
         self._theta: Floats | None = None
-        self._solved: tuple[Floats | None, Floats | None] = None, None
+        self._solved: list[tuple[Floats, Floats]] = []
 
     def completed(self, state: State) -> State:
         if not self._gain:
@@ -87,7 +92,7 @@ class DrivenSystem(WassersteinSystem):
         )
 
     def begin(self, step: Step) -> None:
-        self.step, self._solved, last = step, (None, None), self._map(step.last)
+        self.step, self._solved, last = step, [], self._map(step.last)
         self._look_at(step.t, self.state.now.get(GAIN))
         values, mass = self._values(self._points(step.last), self.body.weight)
         mobility = self._forces.begin(values, mass * self._rule.weights)
@@ -122,6 +127,16 @@ class DrivenSystem(WassersteinSystem):
         super().add_jacobian(self._map(x))
         self.matrix.blocks[:, : self.layout.dim, : self.layout.dim] += self.assembler.blocks
         columns.anchor(self.matrix, self.constraints.floating)
+
+    def overshoots(self, old: Floats, new: Floats) -> bool:
+        if self._steepness <= STIFF or self.constraints.resting:
+            return False
+        peaks = []
+        for x in (old, new):
+            self._look_at(self.step.t, self._gain_for(x))
+            peaks.append(np.nan_to_num(self.peak(x), nan=np.inf))
+        before, after = largest(self.layout.comm, peaks)
+        return bool(after > before * (1 + _PRESSURE_FOLDS / self._steepness))
 
     def far_product(self, x: Floats, direction: Floats) -> Floats:
         product, dim = np.zeros(x.shape), self.layout.dim
@@ -250,12 +265,15 @@ class DrivenSystem(WassersteinSystem):
     def _gain_for(self, x: Floats) -> Floats | None:
         if not self._gain or self.constraints.resting:
             return self.state.now.get(GAIN)
-        if x is not self._solved[0]:
+        if not any(known is x for known, _ in self._solved):
             points = self._points(x)
             values = points.values(self.body.weight, None, self._least)[0]
             with np.errstate(all="ignore"):
-                self._solved = x, self._gain.solve(values, points.det, self._least)
-        return self._solved[1]
+                self._solved = [
+                    (x, self._gain.solve(values, points.det, self._least)),
+                    *self._solved[:7],
+                ]
+        return next(gain for known, gain in self._solved if known is x)
 
     def _at_inlets(self, x: Floats, *, slopes: bool) -> Iterator[tuple[Inlet, Points, Values]]:
         for inlet in self._inlets:

@@ -27,7 +27,7 @@ class Interaction(Term):
         of: In a mixture, the species that exerts the potential W∗ρ, if it is another.
     """
 
-    kernel: kernels.Kernel
+    kernel: Any
     _: KW_ONLY
     of: str | None = None
     acts_on_itself = True

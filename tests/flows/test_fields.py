@@ -1,0 +1,167 @@
+"""A density that is coupled to fields."""
+
+import numpy as np
+import pytest
+from invariants import balanced_solve, distance, rates, volume_and_mass
+from tumours import tumour
+
+import lagfem as lf
+from lagfem.meshes import disk, interval, rectangle
+
+pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+
+
+def attracted(mesh, initial, strength=1.0, **field):
+    energy = lf.Entropy() + lf.Potential(lambda c: -strength * c)
+    return lf.WassersteinFlow(mesh, initial, energy, lf.Sliding(), fields={"c": lf.Field(**field)})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("capacity", "wanted"), [(0, [3.868, 7.296, 1.224]), (1, [3.384, 4.361, 1.644])]
+)
+def test_chemotaxis(capacity, wanted):
+    def initial(x):
+        return 1 + 20 * np.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2) / 0.02)
+
+    flow = attracted(
+        rectangle((0, 0), (1, 1), 0.05),
+        initial,
+        4,
+        reaction=lambda rho, c: rho - c,
+        capacity=capacity,
+    )
+    solution = balanced_solve(flow, 0.1, steps=lf.ErrorControl(4e-3))
+    assert solution.density_at([[0.3, 0.3], [0.1, 0.1], [0.7, 0.6]]) == pytest.approx(
+        wanted, rel=0.01
+    )
+    history = solution.history
+    assert history["cells"].max() <= 10_000
+    assert (
+        history["energy"][1:] < (history["energy"] + history["remesh_energy_change"])[:-1]
+    ).all()
+    assert history["c.integral"][-1] == pytest.approx(
+        history["mass"][0] * (1 - capacity * np.exp(-0.1)), rel=1e-3
+    )
+
+
+@pytest.mark.parallel
+def test_keller_segel_with_an_elliptic_field_blows_up_on_time():
+    flow = attracted(
+        disk(4, lambda x: 0.06 + 0.12 * np.hypot(x[0], x[1])),
+        lambda x: 5 * np.pi * np.exp(-(x[0] ** 2) - x[1] ** 2),
+        reaction=lambda rho: rho,
+        capacity=0,
+        boundary=lf.Value(0),
+    )
+    solution = balanced_solve(flow, 0.3, max_density=1e5)
+    assert solution.status == "blow-up" and solution.t == pytest.approx(0.1686, rel=0.02)
+
+
+@pytest.mark.parallel
+def test_a_mass_of_six_pi_collapses_into_a_corner():
+    def initial(x):
+        return 156 * np.exp(-((x[0] - 0.1) ** 2 + (x[1] - 0.1) ** 2) / 0.075)
+
+    mesh = rectangle((0, 0), (1, 1), lambda x: 0.04 + 0.12 * np.hypot(x[0], x[1]))
+    flow = attracted(mesh, initial, reaction=lambda rho, c: rho - c, capacity=0)
+    solution = balanced_solve(flow, 1.0, max_density=1e5, steps=lf.ErrorControl(4e-3))
+    assert 4 * np.pi < solution.history["mass"][0] < 8 * np.pi
+    assert solution.status == "blow-up" and solution.density_at([[0, 0]]) > 5e4
+
+
+@pytest.mark.parallel
+def test_nutrient():
+    oxygen = lf.Field(reaction=lambda rho, c: -4 * rho * c, capacity=0, boundary=lf.Value(1))
+    solution = balanced_solve(
+        tumour(disk(1, 0.1), 20, growth=lambda c: c, fields={"c": oxygen}), 2.0
+    )
+    volume, mass = volume_and_mass(solution)
+    assert [mass, np.sqrt(volume / np.pi)] == pytest.approx([8.96, 1.792], rel=5e-3)
+    assert not solution.history["held"].any()
+    assert np.isnan(solution.field_at("c", [[2, 0]]))
+
+
+def stirred(dim, degree, motion, **field):
+    """A density that moves its mesh about, with a field that does not care."""
+    mesh = (
+        rectangle([0] * dim, [1, 0.3, 0.3][:dim], 0.05 * degree * max(dim - 1, 1))
+        if dim > 1
+        else interval(0, 1, 20)
+    )
+    flow = lf.WassersteinFlow(
+        mesh,
+        lambda x: 1.5 + np.cos(np.pi * x[0]),
+        lf.Entropy(),
+        lf.Sliding(),
+        degree,
+        fields={"c": lf.Field(**field)},
+    )
+    solution = lf.solve(flow, 0.1, motion=motion, progress=False)
+    x = np.linspace(0, 1, 21)
+    return x, solution.field_at("c", np.column_stack([x, *[np.full(21, 0.1)] * (dim - 1)]))
+
+
+@pytest.mark.parametrize(
+    ("dim", "degree", "motion"),
+    [(1, 3, "moving"), (2, 1, "moving"), (2, 1, "held"), (3, 1, "moving")],
+)
+def test_fields_with_exact_solutions(dim, degree, motion):
+    x, found = stirred(dim, degree, motion, initial=lambda x: 1 + np.cos(np.pi * x[0]), capacity=2)
+    assert found == pytest.approx(1 + np.cos(np.pi * x) * np.exp(-(np.pi**2) / 20), abs=0.012)
+    robin = {"left": lf.Value(lambda t: 10 * t), "right": lf.Flux(lambda c: -2 * c)}
+    x, found = stirred(dim, degree, motion, capacity=0, diffusion=2, boundary=robin)
+    assert found == pytest.approx(1 - x / 2, abs=1e-4)
+    x, found = stirred(
+        dim, degree, motion, capacity=0, reaction=lambda x: np.pi**2 * np.cos(np.pi * x[0])
+    )
+    assert found == pytest.approx(np.cos(np.pi * x), abs=0.025)
+
+
+def test_the_coupling_is_of_second_order_in_time():
+    flow = attracted(
+        interval(0, 1, 30), lambda x: 2 + np.cos(np.pi * x[0]), 3, reaction=lambda rho, c: rho - c
+    )
+    runs = [
+        lf.solve(flow, 0.2, steps=lf.FixedSteps(0.2 / n), motion="moving", remesh=False)
+        for n in (20, 40, 80)
+    ]
+    assert rates([distance(runs[0], runs[1]), distance(runs[1], runs[2])]) > 1.85
+
+
+@pytest.mark.parallel
+def test_a_field_survives_a_merger():
+    def drops(x):
+        return (0.25 - (abs(x[0]) - 0.6) ** 2).clip(0)
+
+    mesh = lf.meshes.support(drops, (-1.2,), (1.2,), 0.02)
+    clock = lf.Field(
+        initial=lambda x: 1 + x[0], reaction=1, boundary=lf.Value(lambda x, t: 1 + x[0] + t)
+    )
+    solution = balanced_solve(
+        lf.WassersteinFlow(mesh, drops, lf.PorousMedium(2), fields={"c": clock}), 0.5
+    )
+    assert solution.history["remeshings"][-1] > 0
+    assert solution.field_at("c", [-1, 0, 0.4]) == pytest.approx([0.5, 1.5, 1.9], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"t": lf.Field()}, "clashes"),
+        ({"exp": lf.Field()}, "clashes"),
+        ({"c": lf.Field(reaction=lambda d: d)}, "asks for 'd'"),
+        ({"c": lf.Field(reaction=lambda rho: rho, capacity=0)}, "has no solution"),
+        (
+            {"c": lf.Field(reaction=lambda c: 50 * np.exp(c), capacity=0, boundary=lf.Value(0))},
+            "No solution",
+        ),
+        ({"c": lf.Field(diffusion=-1)}, "diffusion of c is negative"),
+    ],
+)
+def test_bad_fields(fields, message):
+    with pytest.raises(lf.InputError, match=message):
+        lf.solve(
+            lf.WassersteinFlow(interval(0, 1, 10), 1, lf.Entropy(), lf.Sliding(), fields=fields),
+            1.0,
+        )
