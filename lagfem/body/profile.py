@@ -100,7 +100,15 @@ def with_means(layout: Layout, profile: Profile, means: Floats) -> Profile:
     is_off = np.abs(found - means) > _MASS_ERROR * (means + share / layout.volumes)
     is_lost = is_off & ((found < means / _FAR_OFF) | (found > means * _FAR_OFF))
     factors = np.divide(means, found, out=np.ones(len(means)), where=is_off & ~is_lost)
-    return profile.scaled(factors).with_constants(is_lost, means)
+    scaled = profile.scaled(factors)
+    # At a jump, the missing mass belongs on the low side, and must not make a new peak.
+    p, rough = scaled.coefficients, factors > 1 + ROUGH
+    middle = p[rough] @ simplex(layout.dim, profile.degree).values(layout.points).T @ layout.weights
+    highest = np.maximum(profile.coefficients[rough].max(axis=1), middle)
+    p[rough] = flattened(p[rough], middle, middle - np.inf, highest, p[rough])
+    found = scaled.at(layout.points) @ layout.weights
+    factors = np.divide(means, found, out=np.ones(len(means)), where=rough)
+    return scaled.scaled(factors).with_constants(is_lost, means)
 
 
 def _fit(layout: Layout, samples: Floats, power: float) -> Profile:

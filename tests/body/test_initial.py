@@ -100,3 +100,15 @@ def test_a_small_jump_on_a_plain_is_found_whole():
             return 1 + (np.linalg.norm(x[:2] - centre, axis=0) < 0.015) / (np.pi * 0.015**2)
 
         assert mass(closed(mesh, spot, lf.Entropy())) == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("place", np.linspace(0.31, 0.39, 9))
+def test_a_jump_makes_no_new_peak(place):
+    flow = lf.WassersteinFlow(
+        lf.meshes.interval(0, 1, 10),
+        lambda x: np.where(x[0] > place, 1, 0.05),
+        lf.Entropy(),
+        lf.Sliding(),
+    )
+    with lf.Stepper(flow, motion="held", remesh=False) as stepper:
+        assert stepper.solution.history["max_density"][0] < 1.02

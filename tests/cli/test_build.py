@@ -155,7 +155,9 @@ def test_examples_build(arguments_of, name):
     case = schema.resolve(tomllib.loads(catalogue.examples()[name]))
     build.settings(case)
     arguments = arguments_of(case)
-    data = [each.initial for each in arguments.get("species", {}).values()] or [arguments["initial"]]
+    data = [each.initial for each in arguments.get("species", {}).values()] or [
+        arguments["initial"]
+    ]
     assert all(np.isfinite(initial(arguments["mesh"].geometry.x.T)).all() for initial in data)
 
 

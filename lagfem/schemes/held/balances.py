@@ -82,8 +82,8 @@ class Balance:
 class SpeciesBalance(Balance):
     """Diffusion and potentials share one flux, which keeps steady states exact.
 
-    A drift, or the pressure of a crowd, need not be balanced by diffusion. That flux would smear
-    what they carry, so a `Carrier` takes them.
+    A drift, the pressure of a crowd, or a force at a front need not be balanced by diffusion.
+    That flux would smear what they carry, so a `Carrier` takes them.
     """
 
     def __init__(self, equation: Densities, name: str, body: Body, graph: Graph) -> None:
@@ -152,7 +152,8 @@ class SpeciesBalance(Balance):
 
     def _best_flux(self) -> Flux | None:
         substance = self._substance
-        has_edge = not substance.diffusive or (self._crowds and substance.has_fronts(self._typical))
+        is_pushed = substance.potentials or self._energy.far
+        has_edge = not substance.diffusive or (is_pushed and substance.has_fronts(self._typical))
         if has_edge and not self._equation.is_plain:
             return None
         with np.errstate(all="ignore"):
