@@ -99,6 +99,12 @@ class Expression:
         """The encoded tables that it uses."""
         return tuple(dict.fromkeys(n[1][0] for n in _nodes(self.tree) if n[0] == "Table"))
 
+    def axes_for(self, index: int) -> list[Floats]:
+        """Return the axes of its tables along which an argument is passed as it is."""
+        tables = (node for node in _nodes(self.tree) if node[0] == "Table")
+        pairs = (pair for n in tables for pair in zip(spline_of(n[1][0]).axes, n[2:], strict=True))
+        return [axis for axis, operand in pairs if operand == ["argument", index]]
+
     def switches(self, *, kinks: bool) -> list["Expression"]:
         """Return functions that change their sign where this one jumps, or also has `kinks`."""
         trees = []

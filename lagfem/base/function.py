@@ -4,12 +4,13 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import ufl
 
+from lagfem.base.arrays import Floats
 from lagfem.base.dual import Dual, Value, chained, plain
 from lagfem.base.errors import InputError, format_point
 from lagfem.base.expression import Expression
@@ -86,6 +87,10 @@ class Function:
         """Return functions that change their sign where this one jumps, or also has `kinks`."""
         return [Function(each, self.names) for each in self.expression.switches(kinks=kinks)]
 
+    def knots(self, name: str) -> list[Floats]:
+        """Return the axes of the tables that it calls with a named scalar itself."""
+        return self.expression.axes_for(self.names.index(name)) if name in self.names else []
+
     def fault(self, label: str, values: Values) -> str | None:
         """Say where the function has no value, if there is such a place among `values`."""
         arguments = self._arguments(values)
@@ -133,11 +138,15 @@ class Scope:
         dim: The dimension of the mesh.
         unknowns: The names of the fields and the species.
         has_density: Whether `rho` has a meaning.
+        is_mixture: Whether the functions belong to species.
+        warn: Tells the user of a function that may not mean what they think.
     """
 
     dim: int
     unknowns: Collection[str] = ()
     has_density: bool = True
+    is_mixture: bool = False
+    warn: Callable[[str], None] = lambda _: None
 
     def scalar(self, label: str, given: Any) -> Function:
         """Record a constant or a function."""
@@ -145,10 +154,25 @@ class Scope:
 
     def of_position(self, label: str, given: Any) -> Function:
         """Record a function whose only parameter is the position, unless it names an unknown."""
-        names = None if isinstance(given, Function) else _parameters(given)
-        if isinstance(given, Function) or (names and (names[1:] or names[0] in self.unknowns)):
+        if isinstance(given, Function):
+            return given
+        first, *others = _parameters(given) or ["x"]
+        if others or first in self.unknowns or (first == "rho" and self.is_mixture):
             return self.scalar(label, given)
-        return Function(Expression.record(label, given, self.dim))
+        function = Function(Expression.record(label, given, self.dim))
+        names = {name.lower() for name in ("t", "rho", *self.unknowns)}
+        if first.lower() in names and _takes_a_scalar(given):
+            self.warn(
+                f"The only parameter of {label} is the position, though it is called {first}. "
+                "To ask for anything else, ask for x too, as in lambda x, t: ..."
+            )
+        if fixed := set(_parameters(given, self._known) or ()) - {first, "x"}:
+            self.warn(f"{label} keeps its default for {min(fixed)}. Remove that to let it vary.")
+        return function
+
+    @property
+    def _known(self) -> list[str]:
+        return [*BUILT_IN[: None if self.has_density else -1], *self.unknowns]
 
     def components(
         self, label: str, given: Any, shapes: Mapping[Shape, str]
@@ -178,29 +202,42 @@ class Scope:
             raise InputError(f"{label} must be a number or a function, not {given!r}.")
         if not callable(given) or isinstance(given, ufl.core.expr.Expr):
             return [], lambda: given
-        known = [*BUILT_IN[: None if self.has_density else -1], *self.unknowns]
-        if (asked := _parameters(given)) is None or (unknown := set(asked) - set(known)):
+        known = self._known
+        if (asked := _parameters(given, known)) is None or (unknown := set(asked) - set(known)):
             fault = "has no named parameters" if asked is None else f"asks for {min(unknown)!r}"
             raise InputError(
                 f"{label} {fault}, but can only ask for {', '.join(known)}. A function says what "
                 "it needs by the names of its parameters, as in lambda x, t: ..."
             )
         parameters = inspect.signature(given).parameters
-        count = sum(parameters[name].kind is not inspect.Parameter.KEYWORD_ONLY for name in asked)
+        count = sum(
+            a == b and parameters[a].kind is not inspect.Parameter.KEYWORD_ONLY
+            for a, b in zip(asked, parameters, strict=False)
+        )
         return asked, lambda *values: given(
             *values[:count], **dict(zip(asked[count:], values[count:], strict=True))
         )
 
 
-def _parameters(function: Any) -> list[str] | None:
-    """Return the parameters that have no default, or None if they cannot be told."""
+def _takes_a_scalar(function: Callable[..., Any]) -> bool:
+    try:
+        Expression.record("", function)
+    except InputError:
+        return False
+    return True
+
+
+def _parameters(function: Any, known: Collection[str] = ()) -> list[str] | None:
+    """Return the parameters that are `known` or have no default, or None if they cannot be told."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
     if isinstance(function, np.ufunc) or any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return None
-    return [p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    unbound = set(known) - set(function.keywords if isinstance(function, partial) else ())
+    named = (p for p in parameters if p.kind is not p.VAR_KEYWORD)
+    return [p.name for p in named if p.default is p.empty or p.name in unbound]
 
 
 def _finite(values: Any) -> Any:

@@ -70,6 +70,7 @@ _ENTRYWISE: dict[Any, Callable[..., Any]] = {
         ufl.eq(a, 0), at_zero, ufl.conditional(a > 0, 1, 0)
     ),
     np.remainder: lambda a, b: _remainder(a, b),
+    np.floor: lambda a: a - _remainder(a, 1),
     np.clip: lambda a, low=None, high=None: _clipped(a, low, high),
     np.bitwise_and: ufl.And,
     np.bitwise_or: ufl.Or,
@@ -225,6 +226,11 @@ class _Array(_Scalar):
 
     def __getitem__(self, index: Any) -> Any:
         return _wrapped(entries(self.entries[index]), type(self))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That for a single point, as in DOLFINx's interpolation."""
+        return *self.entries.shape, 1
 
     def __len__(self) -> int:
         return len(self.entries)

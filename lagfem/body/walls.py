@@ -1,5 +1,6 @@
 """Fixed walls, rebuilt from facets as smooth patches that meet at corners."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,6 +65,11 @@ class Walls:
         juts &= self.patch[first] != self.patch[second]
         first, second = self.facets[first[juts]], self.facets[second[juts]]
         return self.points[np.unique(first[(first[:, :, None] == second[:, None]).any(axis=2)])]
+
+    def axes_of(self, tags: Sequence[int]) -> Mask:
+        """Mark the axes along which the facets with some tags face."""
+        normals = facet_normals(self.points[self.facets[np.isin(self.tag, tags)]])
+        return (np.abs(normals) > np.cos(_GENTLE_ANGLE)).any(axis=0)
 
     def project(self, points: Floats, rows: Ints, patches: Ints) -> Floats:
         """Return the points with each of `rows` moved onto its patch, or onto all of several."""

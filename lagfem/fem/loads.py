@@ -36,15 +36,16 @@ class Load:
         shares = np.repeat(self._sizes / (self._dim + 1), self._dim + 1)
         self.shares = np.bincount(simplices.ravel(), shares, layout.nodes)
         self._given: Floats | None = None
-        self._is_adapted = False
+        self._adapted_at: float | None = None
 
     def begin(self, values: Values, typical: float) -> None:
         """Choose the points for the time in `values`, as if each unknown were `typical`."""
         needs = self._function.needs
-        if "x" not in needs or (self._is_adapted and "t" not in needs):
+        t = values["t"] if "t" in needs else 0.0
+        if "x" not in needs or t == self._adapted_at:
             return
         self._adapt({**dict.fromkeys(needs, typical), "t": values["t"]})
-        self._is_adapted, self._given = True, None
+        self._adapted_at, self._given = t, None
         if needs <= {"x", "t"}:
             self._given = self(values)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import total
@@ -233,3 +233,8 @@ class Densities(Equation):
 def seen_time(t: float) -> float:
     """Return the time that the user's functions are given in a step that ends at `t`."""
     return t * _JUST_BEFORE
+
+
+def just_after(t: float) -> float:
+    """Return an end of a step at which functions have made any switch that is due at `t`."""
+    return t / _JUST_BEFORE**2 + TINY

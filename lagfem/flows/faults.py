@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class Inspection:
             )
             yield from self._of_functions(substance, suffix, values)
             yield self._of_tensor(f"The mobility{suffix}", substance.transport.mobility, values)
-            yield from (term.fault(self._reach) for term in substance.terms)
+            yield from (term.fault(partial(self._reach, substance)) for term in substance.terms)
         for name, field in fields.items():
             yield from self._of_functions(field, f" of {name}", self.values)
             yield self._of_tensor(f"The diffusion of {name}", field.diffusion, self.values)
@@ -155,9 +156,11 @@ class Inspection:
             f"backwards, with the coefficient {least[node]:.3g}"
         )
 
-    def _reach(self) -> tuple[float, float]:
+    def _reach(self, substance: Substance) -> tuple[float, float]:
         layout, x = self.body.layout, np.transpose(self.values["x"])
         shortest = min_of(layout.comm, edge_lengths(x[layout.cell_nodes[:, : layout.dim + 1]]))
+        # Across periodic sides, no distance is over half a period.
+        x = x / np.where(self.body.walls.axes_of(substance.conditions.periodic), 2, 1)
         # The widest extent in some directions is a little less than the diameter.
         directions = np.indices((7,) * layout.dim).reshape(layout.dim, -1) - 3.0
         along = x @ (directions / np.maximum(np.linalg.norm(directions, axis=0), 1))

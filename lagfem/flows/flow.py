@@ -67,6 +67,10 @@ class Equation(ABC):
         """Return the density, or that of each species, and then each field. Collective."""
         return {"rho": self.density(state, recovered)}
 
+    def front_errors(self, state: State) -> Floats | float:
+        """Return about the L¹ error in each cell from the shape of a front. Collective."""
+        return 0.0
+
     def sizes(self, state: State) -> Sizes:
         """Return a state's record of sizes, brought up to date. Collective."""
         return state.sizes

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lagfem.base.errors import InputError
 from lagfem.base.function import Scope
-from lagfem.base.parallel import max_of
+from lagfem.base.parallel import max_of, warn
 from lagfem.body.boundaries import Boundaries, Free, Sliding
 from lagfem.body.conditions import Conditions
 from lagfem.body.density import Density, HeldDensity
@@ -65,7 +66,8 @@ class Mixture(Flow):
             raise InputError("A Mixture needs at least one species.")
         fields = checked_names("fields", fields, Field, list(species))
         domain = Domain(mesh, Sliding(), facet_tags, 1, quadrature_degree(1))
-        layout, scope = domain.layout, Scope(domain.layout.dim, [*species, *fields])
+        layout, names = domain.layout, [*species, *fields]
+        scope = Scope(layout.dim, names, is_mixture=True, warn=partial(warn, layout.comm))
         substances = {name: _recorded(name, each, scope, domain) for name, each in species.items()}
         periodic, *others = {each.conditions.periodic for each in substances.values()}
         if others:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.function import Scope
-from lagfem.base.parallel import max_of
+from lagfem.base.parallel import max_of, total, warn
 from lagfem.body.body import Body
-from lagfem.body.boundaries import Boundaries, Free
+from lagfem.body.boundaries import FREE, Boundaries, Free
 from lagfem.body.conditions import Conditions
 from lagfem.body.cubature import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
@@ -27,6 +28,9 @@ from lagfem.flows.substance import Substance
 from lagfem.terms.energy import Energy
 from lagfem.terms.transport import Transport
 from lagfem.time.state import State
+
+# Such a jump misplaces this share of the mass in the last layer of cells, over m.
+_JUMP_ERROR = 0.6
 
 
 class WassersteinFlow(Flow):
@@ -69,7 +73,8 @@ class WassersteinFlow(Flow):
         degree = checks.whole("degree", degree, 1, 4)
         fields = checked_names("fields", fields, Field)
         domain = Domain(mesh, boundary, facet_tags, degree, quadrature_degree(degree))
-        layout, scope = domain.layout, Scope(domain.layout.dim, list(fields))
+        layout = domain.layout
+        scope = Scope(layout.dim, list(fields), warn=partial(warn, layout.comm))
         conditions = Conditions.of(domain.conditions, scope, "rho")
         equation = Wasserstein(
             Substance.recorded_terms(energy, scope),
@@ -130,6 +135,20 @@ class Wasserstein(Substance, Densities):
             return HeldDensity(state.body, state.values, outside=0.0)
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.material, state.x)
+
+    def front_errors(self, state: State) -> Floats | float:
+        """A front that began as a jump should fall to zero, but a linear cell keeps the jump."""
+        body, layout, typical = state.material, state.body.layout, state.body.typical_density
+        if state.is_held or layout.degree > 1 or not (self.diffusive and self.has_fronts(typical)):
+            return 0.0
+        swelling = (layout.det(state.x) / body.origin_det)[:, 0]
+        usual, mass = total(layout.comm, [swelling @ body.masses, body.masses.sum()])
+        front = body.boundary.where(body.boundary.kind == FREE)
+        at_front = body.weight_at_nodes[front.cell[:, None], layout.basis.facet_nodes[front.side]]
+        # A layer of simplices has as many for each facet as the dimension.
+        jumps = np.bincount(front.cell, at_front.sum(axis=1), layout.cells) * layout.volumes
+        has_spread = np.clip(swelling * mass / usual - 1, 0, 1)
+        return jumps * has_spread * _JUMP_ERROR / (1 + self.steepness(typical))
 
     def varying_potential(self, state: State) -> Floats | float:
         """Return at each node the potentials that ask for more than the position. Collective."""

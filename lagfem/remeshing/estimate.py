@@ -25,6 +25,8 @@ from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 _DAMPED = 0.4
 # An error that is made before this share of the time fades with the root of that share.
 _LASTING = 0.3
+# A map changes the density by up to so many times its shift, as a share of the extent.
+_SQUEEZE_PER_SHIFT = 100.0
 # By this exponent, even round-off has grown to the size of the solution.
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
@@ -110,16 +112,21 @@ def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     sizes = np.maximum([part.size for part in parts], state.sizes.least(len(parts)))
     errors = [part.errors() / size for part, size in zip(parts, sizes, strict=True)]
     now, before = state.now, state.level(1)
-    changes = [] if state.is_held else [(now[MAP] - before[MAP], now[MAP])]
+    changes = (
+        []
+        if state.is_held
+        else [(now[MAP] - before[MAP], np.full(len(state.x), state.body.extent))]
+    )
     for name in (name for name in (VALUES, FIELDS) if name in now):
         changes += zip((now[name] - before[name]).T[:, :, None], now[name].T, strict=True)
     rates = [part.rate_errors(change) for part, (change, _) in zip(parts, changes, strict=True)]
-    if len(parts) > 1:
+    errors[0] = errors[0] + equation.front_errors(state) / sizes[0]
+    if len(now) > 1:
         # What hardly changes, or changes only by round-off, puts nothing behind in time.
         moved, size = total(comm, [[np.abs(each).sum() for each in pair] for pair in changes]).T
         shares = moved / (size * state.past.change * state.past.dt + TINY)
         shares *= np.array([part.size for part in parts]) / sizes
-        shares[0] = shares[0] if state.is_held else 1
+        shares[0] *= 1 if state.is_held else _SQUEEZE_PER_SHIFT
         rates = [rate * min(share, 1) for rate, share in zip(rates, shares, strict=True)]
     return _worst(comm, errors), _worst(comm, rates)
 

@@ -127,6 +127,11 @@ class Solution:
             points = _checked_points(points, layout.dim)
         if len(set(comm.allgather(zlib.crc32(points.data) if points.size else 0))) > 1:
             raise InputError("density_at and field_at need the same points on every rank.")
+        if tags := self._equation.periodic:
+            walls = self._body.walls
+            lower, sides = walls.points.min(axis=0), np.ptp(walls.points, axis=0)
+            is_beyond = walls.axes_of(tags) & ((points < lower) | (points > lower + sides))
+            points = np.where(is_beyond, lower + (points - lower) % sides, points)
         point, cell, local = locate(layout, self._x, points)
         values = field.in_cells(cell, local) if len(cell) else np.zeros(0)
         sums, hits = total(comm, [np.bincount(point, w, len(points)) for w in (values, None)])

@@ -24,10 +24,10 @@ _NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
 _BREAK_EVEN = 150.0
 # Beyond these counts, a shorter step is cheaper than going on.
 _NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
-# By whether the matrix is symmetric.
+# By whether the matrix is symmetric. Not "pbjacobi", which keeps the first matrix's blocks.
 _ITERATIVE = {
-    True: {"ksp_type": "cg", "pc_type": "pbjacobi"},
-    False: {"ksp_type": "bcgs", "pc_type": "pbjacobi"},
+    True: {"ksp_type": "cg", "pc_type": "jacobi"},
+    False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
 }
 # On a held mesh, multigrid is cheaper than a factorisation from so many unknowns on.
 _MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
@@ -114,6 +114,12 @@ class PetscSolver:
         is_large = self._suits_multigrid and self._unknowns >= _MULTIGRID_FROM[layout.dim]
         if is_large and stiffness > _BREAK_EVEN:
             self._switch(self._multigrid())
+        elif (
+            self._symmetric
+            and self._unknowns >= _NEVER_DIRECT[layout.dim]
+            and _BREAK_EVEN < stiffness < np.inf
+        ):
+            self._switch(_MULTIGRID | {"ksp_type": "cg"})
         elif small or costly or (is_hard and not is_large):
             self._switch(self._factorisation())
         else:

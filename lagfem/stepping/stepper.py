@@ -23,7 +23,7 @@ from lagfem.stepping.outlook import Outlook
 from lagfem.stepping.policies import policy_for
 from lagfem.stepping.resolver import Resolver
 from lagfem.time.control import SAME_STEP, Rejection, StepControl
-from lagfem.time.endings import has_no_bound, is_stuck
+from lagfem.time.endings import has_no_bound, is_stuck, runaway
 from lagfem.time.history import Prefix, Row
 from lagfem.time.state import State
 from lagfem.time.timetable import Timetable, checked_breakpoints
@@ -120,8 +120,7 @@ class Stepper:
         if (numbers := self._equation.to_data()) != self._numbers:
             self._take_up(numbers)
         if is_stuck(self._rows, until):
-            message = f"The run is stuck at steps of about {self._state.past.dt:.2g}"
-            raise self._error(message, StepsCollapsed)
+            raise self._collapse(f"The run is stuck at steps of about {self._state.past.dt:.2g}")
         if has_no_bound(self._rows):
             raise self._error(f"The mass grows without bound, and is {self._rows[-1].mass:.3g}")
         timetable = self.outlook.timetable(self._state, until)
@@ -228,7 +227,8 @@ class Stepper:
         return Attempts(system, self._options, is_forced=bool(self._equation.forcings))
 
     def _find_step(self, timetable: Timetable, until: float) -> tuple[State, Row, Finding | None]:
-        start, remaining, system = self._state, until - self.t, self._attempts.system
+        remaining, system = until - self.t, self._attempts.system
+        start = self._state if self._state.steps else system.completed(self._state)
         dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
         if self._control.tolerance is not None:
             start, dt = (
@@ -261,11 +261,13 @@ class Stepper:
             dt = self._control.retry(rejection)
             start, rejections = replace(start, linearisation=None), rejections + 1
             if dt < _LOST_IN_ROUND_OFF * start.t or rejections > _MOST_REJECTIONS:
-                cause = (
-                    self._equation.fault(replace(start, t=start.t * _JUST_AFTER), thorough=True)
-                    or cause
-                )
-                raise self._error(f"The step size collapsed to {dt:.2g}: {cause}", StepsCollapsed)
+                raise self._collapse(f"The step size collapsed to {dt:.2g}: {cause}")
+
+    def _collapse(self, message: str) -> SolverError:
+        """Return the error for steps that lead nowhere, with the deeper cause if one shows."""
+        later = replace(self._state, t=self.t * _JUST_AFTER)
+        cause = self._equation.fault(later, thorough=True) or runaway(self._rows)
+        return self._error(f"{message}. {cause}" if cause else message, StepsCollapsed)
 
     def _answer(self, finding: Finding | None, state: State, rows: list[Row]) -> State:
         try:

@@ -45,6 +45,18 @@ def has_no_bound(rows: Sequence[Row]) -> bool:
     return last.mass_from_growth > _UNBOUNDED * given > 0
 
 
+def runaway(rows: Sequence[Row]) -> str | None:
+    """Say which unknown has been growing ever faster, if one has."""
+    first, before, last = (rows[max(i, 0)].columns() for i in (0, len(rows) - 2, len(rows) - 1))
+    peaks = [name for name in last if name.endswith(("max_density", ".max", ".min"))]
+    for name in reversed(peaks):
+        rise, size = abs(last[name]) - abs(before[name]), abs(last[name])
+        if size > 2 * abs(first[name]) and rise * last["t"] * _NO_TIME > size * last["dt"]:
+            what = name.partition(".")[0].replace("max_density", "The density")
+            return f"{what} grows without bound, and has reached {last[name]:.3g}"
+    return None
+
+
 def _e_fold_before(rows: Sequence[Row], row: Row) -> Row | None:
     earlier = (each for each in reversed(rows) if each.t < row.t)
     return next((each for each in earlier if each.max_density < row.max_density / math.e), None)

@@ -18,6 +18,8 @@ from lagfem.time.control import SAME_TIME
 _TIMES, _PLACES = 4097, 64
 # Within a step, a function may leave the line between its ends by this share of its range.
 _GREATEST_DETOUR = 0.1
+# A function that varies by less than this share of its size is constant.
+_ROUND_OFF = 1e-9
 # These many halvings find the time of a switch to round-off.
 _BISECTIONS = 64
 # The unknowns are taken to be this share of their typical size, at which no formula vanishes.
@@ -53,7 +55,9 @@ class Timetable:
         typical: float,
     ) -> None:
         self._forcings, self._box, self._typical, self.horizon = forcings, box, typical, horizon
-        self._times = np.linspace(0, horizon, _TIMES)
+        knots = (axis for function in forcings for axis in function.knots("t"))
+        times = np.unique(np.concatenate([np.linspace(0, horizon, _TIMES), *knots]))
+        self._times = times[(times >= 0) & (times <= horizon)]
         switches = (each for function in forcings for each in function.switches(kinks=True))
         found = (t for each in switches if each.needs == {"t"} for t in self._roots(each))
         self._breakpoints = sorted({*named, *found})
@@ -74,10 +78,12 @@ class Timetable:
         """Halve a step until no function does more within it than its ends show."""
         while self._forcings:
             inside = slice(*np.searchsorted(self._times, [t * (1 + 1e-9), (t + dt) * (1 - 1e-9)]))
-            samples = self._samples[inside]
+            times, samples = self._times[inside], self._samples[inside]
             if len(samples) < 3:
                 break
-            line = np.linspace(samples[0], samples[-1], len(samples))
+            line = samples[0] + np.outer(
+                (times - times[0]) / np.ptp(times), samples[-1] - samples[0]
+            )
             if np.abs(samples - line).max(initial=0) <= _GREATEST_DETOUR:
                 break
             dt /= 2
@@ -104,8 +110,9 @@ class Timetable:
     @cached_property
     def _samples(self) -> Floats:
         """All of them side by side, each over its range."""
+        ranges = (np.ptp(t, axis=0).max() + _ROUND_OFF * np.abs(t).max() for t in self._tables)
         return np.hstack(
-            [table / (np.ptp(table, axis=0).max() or math.inf) for table in self._tables]
+            [t / (size or math.inf) for t, size in zip(self._tables, ranges, strict=True)]
         )
 
     def _roots(self, switch: Function) -> list[float]:

@@ -1,5 +1,7 @@
 """A density that is coupled to fields."""
 
+import warnings
+
 import numpy as np
 import pytest
 from invariants import balanced_solve, distance, rates, volume_and_mass
@@ -165,3 +167,55 @@ def test_bad_fields(fields, message):
             lf.WassersteinFlow(interval(0, 1, 10), 1, lf.Entropy(), lf.Sliding(), fields=fields),
             1.0,
         )
+
+
+@pytest.mark.parametrize("motion", ["moving", "held"])
+def test_a_value_may_jump_at_the_start_and_later(motion):
+    field = lf.Field(boundary=lf.Value(lambda t: 1 + (t > 0.1)))
+    flow = lf.WassersteinFlow(
+        interval(0, 1, 60), 2, lf.Entropy(), lf.Sliding(), fields={"c": field}
+    )
+    wanted = 2 - 4 / np.pi * (np.exp(-0.1 * np.pi**2) + np.exp(-0.2 * np.pi**2))
+    assert lf.solve(flow, 0.2, motion=motion).field_at("c", [0.5]) == pytest.approx(
+        wanted, rel=0.01
+    )
+
+
+def test_a_field_that_changes_evenly_needs_no_cells():
+    flow = lf.WassersteinFlow(
+        interval(0, 1, 40), 2, lf.Entropy(), lf.Sliding(), fields={"c": lf.Field(reaction=1)}
+    )
+    assert lf.solve(flow, 1.0).history["cells"].max() == 40
+
+
+def test_a_field_that_becomes_infinite_is_named():
+    field = lf.Field(initial=1, reaction=lambda c: c * c)
+    flow = lf.Mixture(interval(0, 1, 2), {"a": lf.Species(1, lf.Entropy())}, fields={"c": field})
+    with pytest.raises(lf.SolverError, match="c grows without bound"):
+        lf.solve(flow, 2.0, steps=lf.ErrorControl(0.1), progress=False)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("motion", ["moving", "held"])
+def test_more_ranks_than_cells(motion):
+    flow = lf.WassersteinFlow(
+        interval(0, 1, 2),
+        1,
+        lf.Entropy(),
+        lf.Sliding()
+        if motion == "moving"
+        else {"left": lf.Flux(lambda x: x[0]), "right": lf.Flux(0)},
+        mobility=lambda x, rho: rho + (x[0] > 0.3),
+        drift=lambda t: 1e-9 * t,
+        growth=lambda rho, c: 1 + 0 * rho * c,
+        fields={
+            "c": lf.Field(
+                capacity=0,
+                reaction=lambda rho, x: rho * x[0],
+                boundary={"left": lf.Value(0), "right": lf.Flux(1)},
+            )
+        },
+    )
+    with warnings.catch_warnings(action="ignore", category=lf.LagfemWarning):
+        solution = balanced_solve(flow, 0.1, motion=motion, remesh=False)
+    assert solution.history["mass"][-1] == pytest.approx(np.exp(0.1), rel=1e-3)

@@ -1,5 +1,7 @@
 """Sources, open and periodic boundaries, and functions of the time."""
 
+import warnings
+
 import numpy as np
 import pytest
 from invariants import balanced_solve, l1_error, rates, scattered
@@ -9,6 +11,7 @@ import lagfem as lf
 from lagfem.meshes import interval, rectangle
 
 pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+RAIN = lf.Table([0, 50.001, 50.002, 50.003, 100], [0, 0, 1e3, 0, 0])
 SHAPES = [(1, 1.0, 1.0), (2, 1e-6, 1e26), (3, 1.0, 1.0)]
 
 
@@ -186,8 +189,10 @@ def test_a_manufactured_solution_with_every_term_is_of_second_order():
         (lambda t: np.where((t > 50) & (t < 50.5), 1, 0), [], 0.5),
         (lambda t: np.exp(-((t - 50) ** 2) / 0.1), [], np.sqrt(0.1 * np.pi)),
         (lambda t: np.where(abs(t - 50.01) < 1e-4, 1e3, 0), [50.0099, 50.0101], 0.2),
+        (lambda t: RAIN(t), [], 0.002 * RAIN(np.linspace(50.001, 50.003, 9999)).mean()),
+        (lambda x, t=0: np.floor(t / 60) * np.ones(x.shape[1]), [], 40),
     ],
-    ids=["switch", "pulse", "named"],
+    ids=["switch", "pulse", "named", "table", "default"],
 )
 def test_a_late_forcing_is_not_stepped_over(source, breakpoints, mass):
     flow = lf.WassersteinFlow(interval(0, 1, 4), 1, lf.Entropy(), lf.Sliding(), source=source)
@@ -227,7 +232,7 @@ def test_allen_cahn_with_periodic_sides_and_without_flux():
 
     points = np.linspace(0, 2, 101)
     mirrored = lf.solve(flow(0, lf.Sliding()), 3.0).density_at(points)
-    shifted = lf.solve(flow(0.3, lf.Periodic()), 3.0).density_at((points + 0.3) % 2)
+    shifted = lf.solve(flow(0.3, lf.Periodic()), 3.0).density_at(points + 0.3)
     assert shifted == pytest.approx(mirrored, abs=5e-3)
 
 
@@ -248,3 +253,30 @@ def test_bad_input(arguments, message):
     mesh = rectangle((0, 0), (1, 1), 0.25, structured=True)
     with pytest.raises(lf.InputError, match=message):
         lf.WassersteinFlow(mesh, 1, lf.Entropy(), **{"boundary": lf.Sliding(), **arguments})
+
+
+def test_a_thin_wall_of_no_mobility_holds():
+    flow = lf.WassersteinFlow(
+        interval(0, 1, 40),
+        lambda x: x[0] < 0.4,
+        lf.Entropy(),
+        lf.Sliding(),
+        mobility=lambda x: abs(x[0] - 0.503) > 5e-4,
+    )
+    with (
+        lf.Stepper(flow, steps=lf.FixedSteps(1.0), remesh=False, motion="held") as stepper,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        assert stepper.step().density_at([0.8]) < 1e-9
+
+
+def test_a_sole_parameter_of_a_potential_is_the_position():
+    with pytest.warns(lf.LagfemWarning, match="is the position, though it is called rho"):
+        lf.WassersteinFlow(interval(0, 1, 4), 1, lf.Potential(lambda rho: rho))
+    with pytest.warns(lf.LagfemWarning, match="keeps its default for t"):
+        lf.WassersteinFlow(interval(0, 1, 4), 1, lf.Potential(lambda x, t=0: t * x[0]))
+    lf.WassersteinFlow(interval(0, 1, 4), 1, lf.Potential(lambda t: t[0]))
+    species = lf.Species(1, lf.Potential(lambda rho: rho))
+    assert lf.solve(lf.Mixture(interval(0, 1, 4), {"a": species}), 1.0).density_at(
+        [0, 1]
+    ) == pytest.approx(1)

@@ -8,6 +8,7 @@ import numpy as np
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.dual import Value, keyed, mapped, maximum, minimum, plain, where
 from lagfem.base.function import Values
+from lagfem.base.parallel import sum_of
 from lagfem.fem.graph import Graph
 from lagfem.fem.reference import barycentric, subdivision
 from lagfem.meshes.simplices import edge_pairs, hat_gradients
@@ -15,6 +16,8 @@ from lagfem.terms.transport import Tensor, needs_of
 
 # By dimension, the parts into which a cell's edges are cut to find a jump that crosses it.
 _PARTS = {1: 16, 2: 3, 3: 2}
+# What is integrated only once gets about so many points in all, within these parts of an edge.
+_POINTS, _MOST_PARTS = 200_000, {1: 1000, 2: 16, 3: 5}
 # In a harmonic mean, a value counts as at least this share of the cell's greatest.
 _LEAST_SHARE = 1e-30
 
@@ -34,13 +37,16 @@ class Conductance:
         if not tensor:
             return
         corners = graph.x[graph.pieces]
-        is_cut = len(tensor) == 1 and tensor[0].jumps_in_space
-        centres = barycentric(subdivision(dim, _PARTS[dim] if is_cut else 1).mean(axis=1))
+        parts = _PARTS[dim] if len(tensor) == 1 and tensor[0].jumps_in_space else 1
+        if parts > 1 and self._needs == {"x"}:
+            cells = sum_of(graph.layout.comm, len(corners))
+            parts = max(parts, min(int((_POINTS / cells) ** (1 / dim)), _MOST_PARTS[dim]))
+        centres = barycentric(subdivision(dim, parts).mean(axis=1))
         self._points = list(np.moveaxis(centres @ corners, 2, 0)[:, :, None])
         self._pairs = edge_pairs(dim + 1).T
         first, second = hat_gradients(corners)[:, self._pairs].swapaxes(0, 1)
         products = -first[..., :, None] * second[..., None, :]
-        products = (products + products.mT).reshape(*first.shape[:2], -1) / 2
+        products = (products + products.mT).reshape(*first.shape[:2], dim**2) / 2
         self._geometry = (
             [-(first * second).sum(axis=2)] if len(tensor) == 1 else list(products.T.mT)
         )

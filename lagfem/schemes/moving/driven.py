@@ -13,7 +13,7 @@ from lagfem.base.function import Values
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body, gain_table
 from lagfem.fem.weak import Rule, WeakForm, WideMatrix
-from lagfem.flows.densities import seen_time
+from lagfem.flows.densities import just_after, seen_time
 from lagfem.flows.field import mean_from_zero
 from lagfem.flows.substance import STIFF
 from lagfem.flows.wasserstein import Wasserstein
@@ -77,6 +77,13 @@ class DrivenSystem(WassersteinSystem):
         self._solved: list[tuple[Floats, Floats]] = []
 
     def completed(self, state: State) -> State:
+        if self.equation.fields and not state.steps:
+            # The mass matrix would pass a jump on the boundary inwards, however short the step.
+            self.constraints.t = just_after(state.t)
+            fields = self.constraints.with_values(self.packed(state.now))[
+                :, self.layout.dim :
+            ].copy()
+            state = replace(state, unknowns={**state.unknowns, FIELDS: (fields,)})
         if not self._gain:
             return state
         gain = np.zeros((self.layout.cells, self._gain.table.shape[1]))

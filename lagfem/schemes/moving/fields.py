@@ -151,6 +151,10 @@ class FieldConstraints:
                 self._layout.comm, [*(weights @ x[:, self.floating]), weights.sum()]
             )
             x[:, self.floating] -= np.array(sums) / volume
+        return self.with_values(x)
+
+    def with_values(self, x: Floats) -> Floats:
+        """Write the given values into the unknown, and return it."""
         for column, given in self._imposed():
             given.impose(x[:, column], self._named(x, None))
         return x
