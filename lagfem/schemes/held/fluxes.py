@@ -15,9 +15,9 @@ _DISTINCT_DENSITIES, _DISTINCT_ENTHALPIES = 1e-4, 1e-9
 # Derivatives are differences over the first share of a node's density, plus the second share of
 # its shortfall from its neighbour. Near vacuum the true slope is steep and misleads Newton.
 _NUDGE, _NUDGE_TO_NEIGHBOUR = 1e-6, 0.02
-# A backward edge is damped by (1 − least/greatest density) to this power. That is an error of
-# the fourth order, and bounds its flux by a multiple of the lesser density.
-_DAMPING_POWER = 4
+# A backward edge is damped by (1 − least/greatest density) to this power. That bounds its
+# flux by this multiple of the lesser density. A low power would speed up every steep tail in 3D.
+_DAMPING_POWER = 24
 
 
 class Slopes(NamedTuple):
