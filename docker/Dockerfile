@@ -11,7 +11,7 @@ RUN apt-get update \
 COPY pyproject.toml README.md LICENSE /opt/lagfem/
 COPY lagfem /opt/lagfem/lagfem
 # Without the extra "wheels", so that the image's own DOLFINx, PETSc and MPI stay.
-RUN python3 -m pip install --no-cache-dir "/opt/lagfem[multipole]"
+RUN python3 -m pip install --no-cache-dir /opt/lagfem
 
 ENV OMP_NUM_THREADS=1
 WORKDIR /data

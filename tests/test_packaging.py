@@ -97,13 +97,6 @@ def import_lagfem(folder, missing=()):
     return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=300)
 
 
-def test_pyfmmlib_is_optional(tmp_path):
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert "pyfmmlib" not in " ".join(project["dependencies"])
-    result = import_lagfem(tmp_path, missing=["pyfmmlib"])
-    assert result.returncode == 0, result.stderr
-
-
 @pytest.mark.parametrize(
     ("source", "finding"),
     [

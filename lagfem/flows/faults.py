@@ -178,8 +178,8 @@ def natural_size(field: FieldEquation, values: Values, weights: Floats, body: Bo
     """Return about the integral that a field would have if its sources did not cancel."""
     capacity, decay = field.capacity(values), field.reaction.slope(field.name)(values)
     spread = matrices(field.diffusion, values).max(axis=(1, 2)) / body.extent**2
-    rate = capacity / max(values["t"], 1e-150) + np.abs(decay) + spread
     with np.errstate(all="ignore"):
+        rate = np.where(capacity > 0, np.divide(capacity, values["t"]), 0) + np.abs(decay) + spread
         sizes = np.nan_to_num(_terms(field.reaction, values) / rate, posinf=0)
     return float(total(body.layout.comm, sizes @ weights))
 

@@ -110,7 +110,11 @@ def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     """Return each cell's share of the relative errors of the solution and of its rate of change."""
     comm, parts = state.body.layout.comm, list(equation.parts(state, recovered=True).values())
     sizes = np.maximum([part.size for part in parts], state.sizes.least(len(parts)))
-    errors = [part.errors() / size for part, size in zip(parts, sizes, strict=True)]
+    gaps = _wall_gaps(state)
+    errors = [
+        (part.errors() + gaps * np.abs(part.nodal).mean(axis=1)) / size
+        for part, size in zip(parts, sizes, strict=True)
+    ]
     now, before = state.now, state.level(1)
     changes = (
         []
@@ -150,6 +154,24 @@ def _leverage(state: State, until: float, is_unstable: bool) -> float:
     return min(until * min(grown, max(past.growth, past.change)), 1.0)
 
 
+def _wall_gaps(state: State) -> Floats:
+    """Return for each cell the volume between its flat facets and a curved wall."""
+    body, layout, dim = state.body, state.body.layout, state.body.layout.dim
+    facets = body.boundary.where((body.boundary.patch >= 0) & (layout.degree == 1 < dim))
+    corners, gaps = state.x[facets.nodes(layout)[:, :dim]], np.zeros(len(facets.cell))
+    for patch in np.unique(facets.patch):
+        chosen = facets.patch == patch
+        gaps[chosen] = body.walls.surfaces[patch].level(corners[chosen].mean(axis=1))[0]
+    # A facet that cuts into an obstacle leaves none of the domain out.
+    volumes = np.maximum(-gaps, 0) * _areas(corners) * dim / (dim + 1)
+    return np.bincount(facets.cell, volumes, layout.cells)
+
+
+def _areas(corners: Floats) -> Floats:
+    sides = corners[:, 1:] - corners[:, :1]
+    return np.sqrt(np.linalg.det(sides @ sides.mT)) / max(sides.shape[1], 1)
+
+
 def _beyond_the_chords(body: Body, start: Start, density: Floats) -> Floats:
     """Return for each cell the mass between its flat facets and the true boundary."""
     layout, dim = body.layout, body.layout.dim
@@ -161,7 +183,6 @@ def _beyond_the_chords(body: Body, start: Start, density: Floats) -> Floats:
         x[nodes[:, edge_pairs(dim)]].mean(axis=2) for x in (start.unsnapped, body.origin)
     )
     gaps = np.linalg.norm(start.snap(middles.reshape(-1, dim)).reshape(flat.shape) - flat, axis=2)
-    sides = body.origin[nodes[:, 1:]] - body.origin[nodes[:, :1]]
-    areas = np.sqrt(np.linalg.det(sides @ sides.mT)) / (dim - 1)
+    areas = _areas(body.origin[nodes])
     masses = gaps.sum(axis=1) * 4 / (dim * (dim + 1)) * areas * density[nodes].mean(axis=1)
     return np.bincount(body.boundary.cell, masses, layout.cells)

@@ -39,24 +39,47 @@ def test_it_declines_a_kernel_that_the_grid_cannot_follow_and_a_cluster():
     ).is_good
 
 
+def cloud(kind, count, dim):
+    random = np.random.default_rng(0)
+    points = random.uniform(-1, 1, (count, dim))
+    if kind == "peak":
+        return points * np.abs(points).max(axis=1, keepdims=True) ** 2
+    return points if kind == "even" else points / 50 + points[random.integers(3, size=count)]
+
+
 @pytest.mark.parallel
-@pytest.mark.parametrize("dim", [1, 2])
 @pytest.mark.parametrize(
-    ("kernel", "is_smooth"),
-    [(kernels.Gaussian(-2, 0.3), True), (kernels.Morse(1, 1, 0.5, 0.3), False)],
-    ids=repr,
+    ("kernel", "dim", "kind", "count", "is_nested"),
+    [
+        (kernels.Gaussian(-2, 0.3), 2, "even", 3000, False),
+        (kernels.Morse(1, 1, 0.5, 0.3), 1, "even", 3000, False),
+        (kernels.Logarithmic(1), 1, "peak", 6000, True),
+        (kernels.Morse(1, 1, 0.5, 0.3), 2, "peak", 6000, True),
+        (kernels.Radial(np.sqrt), 2, "clumps", 6000, True),
+        (kernels.PowerLaw(-1), 3, "even", 14000, False),
+    ],
+    ids=str,
 )
-def test_moving_points_get_the_forces_of_the_direct_sum(dim, kernel, is_smooth):
-    random = np.random.default_rng(COMM.rank)
-    (points, direction), masses = (
-        random.uniform(-1, 1, (2, 3000 // COMM.size, dim)),
-        random.uniform(0, 1, 3000 // COMM.size),
+def test_moving_points_get_the_forces_of_the_direct_sum(kernel, dim, kind, count, is_nested):
+    random, points = (
+        np.random.default_rng(COMM.rank),
+        cloud(kind, count, dim)[COMM.rank :: COMM.size],
     )
-    chosen, direct = (PairSum(COMM, kernel, masses, dim, method) for method in (None, "direct"))
-    for y in (points, 1.4 * points + 3):
-        found, wanted = (
-            (*each.evaluate(y), each.hessian_product(y, direction)) for each in (chosen, direct)
-        )
-        for one, other, tolerance in zip(found, wanted, (1e-7, 1e-6, 1e-4), strict=True):
-            assert one == pytest.approx(other, abs=tolerance * np.abs(other).max())
-    assert (chosen._pairs._convolution is not None) == is_smooth
+    direction, masses = random.normal(size=points.shape), random.uniform(0, 1, len(points))
+    fast, direct = (PairSum(COMM, kernel, masses, dim, direct=each) for each in (False, True))
+    for y in (points, 0.8 * points + 3):
+        found, wanted = ((*s.evaluate(y), s.hessian_product(y, direction)) for s in (fast, direct))
+        for one, other, tolerance in zip(found, wanted, (1e-6, 1e-5, 1e-3), strict=True):
+            assert np.abs(one - other).mean() < tolerance * np.abs(other).mean()
+        assert not fast.is_exact and (len(fast._pairs._parts) > 1) == is_nested
+
+
+def test_the_force_on_grids_is_the_gradient_of_their_energy():
+    points, masses = cloud("peak", 6000, 2), np.full(6000, 1e-3)
+    sums, shift = (
+        PairSum(MPI.COMM_SELF, kernels.Morse(1, 1, 0.5, 0.3), masses, 2),
+        1e-5 * np.sin(9 * points),
+    )
+    work = np.vdot(masses[:, None] * sums.evaluate(points)[1], shift)
+    after, before = (masses @ sums.evaluate(points + sign * shift)[0] / 2 for sign in (1, -1))
+    assert (after - before) / 2 == pytest.approx(work, rel=1e-7)

@@ -1,10 +1,5 @@
 """Pair sums against plain NumPy sums and finite differences."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
@@ -13,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from lagfem.base.errors import InputError
 from lagfem.kernels import Gaussian, Logarithmic, Morse, PowerLaw, Radial
-from lagfem.terms.interaction import direct, pair_sum
+from lagfem.terms.interaction import direct
 from lagfem.terms.interaction.pair_sum import PairSum
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -54,12 +49,12 @@ def plain_sums(kernel, masses, points, direction):
     ]
 
 
-def compare(kernel, masses, points, direction, *, method=None, comm=SELF, own=slice(None)):
-    sums = PairSum(comm, kernel, masses[own], points.shape[1], method)
+def compare(kernel, masses, points, direction, *, comm=SELF, own=slice(None)):
+    sums = PairSum(comm, kernel, masses[own], points.shape[1], direct=True)
     results = [*sums.evaluate(points[own]), sums.hessian_product(points[own], direction[own])]
     tolerances = [1e-10, 1e-9, 1e-6]
     if kernel.split()[2] is None:
-        tolerances = [1e-11, 1e-11, 1e-10] if method == "multipole" else [2e-14] * 3
+        tolerances = [2e-14] * 3
     expected = plain_sums(kernel, masses, points, direction)
     for result, (exact, size), tolerance in zip(results, expected, tolerances, strict=True):
         assert result.shape == exact[own].shape
@@ -174,117 +169,39 @@ def test_coincident_points_under_a_bounded_kernel(kernel, value, stiffness):
     assert_allclose(product, [[stiffness, 0], [-stiffness, 0]])
 
 
-@pytest.mark.parametrize(
-    ("name", "method"), [("log", "direct"), ("log", "multipole"), ("singular", "direct")]
-)
+@pytest.mark.parametrize("name", ["log", "singular"])
+@pytest.mark.parametrize("count", [100, 9000])
 @pytest.mark.parametrize("place", [0.0, np.nan, np.inf])
-def test_an_infinite_sum_never_looks_finite(name, method, place):
-    masses, points, direction = cloud(100, 2)
+def test_an_infinite_sum_never_looks_finite(name, count, place):
+    masses, points, direction = cloud(count, 2)
     points[:2] = place
-    sums = PairSum(SELF, KERNELS[name], masses + 1, 2, method)
+    sums = PairSum(SELF, KERNELS[name], masses + 1, 2)
     for result in (*sums.evaluate(points), sums.hessian_product(points, direction)):
         assert not np.isfinite(result[:2]).any()
 
 
-@pytest.mark.parametrize(
-    ("decades", "scale", "centre"), [(0, 1, 0), (0, 1e6, 0), (9, 1e-6, 0), (8, 1, 3), (0, 1, 1e6)]
-)
-def test_multipole_matches_the_direct_sum(decades, scale, centre):
-    masses, points, direction = cloud(3000, 2, decades=decades)
-    points = centre + scale * points
-    results = []
-    for method in ("direct", "multipole"):
-        sums = PairSum(SELF, KERNELS["log"], masses, 2, method)
-        potential, gradient = sums.evaluate(points)
-        results.append([potential[:, None], gradient, sums.hessian_product(points, direction)])
-    for exact, fast in zip(*results, strict=True):
-        errors = np.linalg.norm(fast - exact, axis=1) / np.linalg.norm(exact, axis=1)
-        assert errors.max() < 1e-10
-
-
-def test_multipole_on_a_line_of_points():
-    masses, points, direction = cloud(400, 2)
-    compare(KERNELS["log"], masses, points * [1, 0], direction, method="multipole")
-
-
-def test_multipole_is_silent_and_leaves_no_files_or_threads(tmp_path):
-    script = """
-import mpi4py; mpi4py.rc.initialize = False
-import numpy as np, psutil
-from lagfem.terms.interaction.multipole import _field
-before = psutil.Process().num_threads()
-_field(np.random.default_rng(0).random((2, 2000)), slice(0, 1000), np.ones(1000), None)
-assert psutil.Process().num_threads() == before
-"""
-    root = str(Path(pair_sum.__file__).parents[3])
-    env = os.environ | {"OMP_NUM_THREADS": "2", "PYTHONPATH": root}
-    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, capture_output=True)
-    assert (run.returncode, run.stdout, run.stderr) == (0, b"", b"")
-    assert not list(tmp_path.iterdir())
-
-
 @pytest.mark.parallel
 @pytest.mark.parametrize("empty", [None, 0, -1])
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [("log and quadratic", "direct"), ("log and quadratic", "multipole"), ("mixed", "direct")],
-)
-def test_points_spread_over_the_ranks(name, method, empty):
+@pytest.mark.parametrize("name", ["log and quadratic", "mixed"])
+def test_points_spread_over_the_ranks(name, empty):
     count, holders = 600, list(range(WORLD.size))
     if empty is not None and WORLD.size > 1:
         holders.pop(empty)
     owners = np.random.default_rng(1).choice(holders, count)
     data = cloud(count, 2, decades=4)
-    compare(KERNELS[name], *data, method=method, comm=WORLD, own=owners == WORLD.rank)
+    compare(KERNELS[name], *data, comm=WORLD, own=owners == WORLD.rank)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("count", [1, 2, 3])
-@pytest.mark.parametrize("method", ["direct", "multipole"])
-def test_a_few_points(count, method):
+def test_a_few_points(count):
     own = np.arange(count) % WORLD.size == WORLD.rank
     _, points, direction = cloud(count, 2)
-    compare(KERNELS["log"], np.ones(count), points, direction, method=method, comm=WORLD, own=own)
-
-
-@pytest.mark.parallel
-def test_the_method_follows_the_total_number_of_points():
-    def method(kernel, count, dim):
-        return PairSum(WORLD, kernel, np.ones(count)[WORLD.rank :: WORLD.size], dim).method
-
-    many = pair_sum.MULTIPOLE_FROM
-    assert method(KERNELS["log and quadratic"], many, 2) == "multipole"
-    assert method(KERNELS["log"], many - 1, 2) == "direct"
-    assert method(KERNELS["log"], many, 3) == "direct"
-    assert method(KERNELS["mixed"], many, 2) == "direct"
-
-
-@pytest.mark.parallel
-def test_without_pyfmmlib_the_direct_sum_gives_the_same_result(monkeypatch):
-    monkeypatch.setattr(pair_sum, "MULTIPOLE_FROM", 100)
-    masses, points, direction = cloud(300, 2, seed=WORLD.rank)
-
-    def results(method):
-        sums = PairSum(WORLD, KERNELS["log"], masses, 2)
-        assert sums.method == method
-        return *sums.evaluate(points), sums.hessian_product(points, direction)
-
-    with_it = results("multipole")
-    # One rank that lacks the library must turn all of them to the direct sum.
-    if WORLD.rank == 0:
-        monkeypatch.setitem(sys.modules, "pyfmmlib", None)
-    for result, expected in zip(results("direct"), with_it, strict=True):
-        assert_allclose(result, expected, rtol=0, atol=1e-11 * abs(expected).max())
-    with pytest.raises(InputError, match="needs pyfmmlib"):
-        PairSum(WORLD, KERNELS["log"], masses, 2, "multipole")
+    compare(KERNELS["log"], np.ones(count), points, direction, comm=WORLD, own=own)
 
 
 @pytest.mark.parallel
 def test_bad_input_is_refused_on_all_ranks():
-    with pytest.raises(InputError, match="method must be"):
-        PairSum(WORLD, KERNELS["log"], np.ones(2), 2, "tree")
-    with pytest.raises(InputError, match="only in 2D"):
-        PairSum(WORLD, KERNELS["log"], np.ones(2), 3, "multipole")
     with pytest.raises(InputError, match="masses"):
         PairSum(WORLD, KERNELS["log"], np.array([np.nan if WORLD.rank == 0 else 1]), 2)
     with pytest.raises(InputError, match="shape"):

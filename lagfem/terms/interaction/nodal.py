@@ -48,7 +48,7 @@ class NodalInteraction(NodalEnergy):
                 return gridded
         if layout.is_periodic:
             return _PeriodicSum(comm, kernel, points, layout.periods)
-        pairs = PairSum(comm, kernel, self._volumes, layout.dim, stands_still=True)
+        pairs = PairSum(comm, kernel, self._volumes, layout.dim)
 
         def direct(masses: Floats) -> Floats:
             pairs.reweigh(masses)

@@ -6,18 +6,11 @@ from lagfem.base import checks, parallel
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.terms.interaction.direct import DirectSum
-from lagfem.terms.interaction.multipole import MultipoleSum, is_installed
-from lagfem.terms.interaction.smooth import SmoothSum
+from lagfem.terms.interaction.split import SplitSum
 from lagfem.terms.kernels import Kernel, Logarithmic
 
-MULTIPOLE_FROM = 40_000
-"""The number of points from which the multipole sum is chosen, if pyfmmlib is installed.
-
-It overtakes the direct sum near 30,000 points for forces, and near 55,000 for Hessian products.
-"""
-
-# By dimension, the points from which a smooth kernel may be cheaper on a grid.
-_GRID_FROM = {1: 1500, 2: 2500, 3: 12_000}
+# By dimension, the points from which grids may be cheaper than the direct sum.
+_GRID_FROM = {1: 800, 2: 1500, 3: 6000}
 _FARTHEST = 1e150  # Beyond this, the square of a distance overflows.
 
 
@@ -33,12 +26,7 @@ class PairSum:
         kernel: W.
         masses: The masses of this rank's points. There may be none.
         dim: The dimension of the points.
-        method: "direct", "multipole", or None to choose by the total number of points.
-            Without pyfmmlib, None always chooses the direct sum.
-        stands_still: Whether it is the masses that will change, and not the points.
-
-    Attributes:
-        method: The method in use.
+        direct: Whether to keep to the direct sum. Otherwise many points are summed on grids.
     """
 
     def __init__(
@@ -47,9 +35,8 @@ class PairSum:
         kernel: Kernel,
         masses: Floats,
         dim: int,
-        method: str | None = None,
         *,
-        stands_still: bool = False,
+        direct: bool = False,
     ) -> None:
         self._comm = comm
         self._dim = checks.whole("dim", dim, 1, 3)
@@ -62,25 +49,31 @@ class PairSum:
         self._own = slice(start, start + self._counts[comm.rank])
 
         strength, self._quadratic, rest = kernel.split()
-        self.method = _choose(comm, method, dim == 2 and rest is None, len(self._masses))
-        self._pairs: DirectSum | MultipoleSum | SmoothSum | None = None
-        if rest is not None:
+        self._pairs: DirectSum | SplitSum | None = None
+        if rest is not None or strength:
             # A logarithm costs nothing extra in a table that is needed anyway.
-            tabulated = rest + Logarithmic(strength) if strength else rest
-            if method is None and len(self._masses) >= _GRID_FROM[dim] and not stands_still:
-                self._pairs = SmoothSum(comm, tabulated, self._masses, self._own)
+            paired = (
+                Logarithmic(strength)
+                if rest is None
+                else rest + Logarithmic(strength)
+                if strength
+                else rest
+            )
+            if direct or len(self._masses) < _GRID_FROM[dim]:
+                self._pairs = DirectSum(comm, paired, self._masses)
             else:
-                self._pairs = DirectSum(comm, tabulated, self._masses)
-        elif strength and self.method == "multipole":
-            self._pairs = MultipoleSum(comm, strength, self._masses, self._own)
-        elif strength:
-            self._pairs = DirectSum(comm, Logarithmic(strength), self._masses)
+                self._pairs = SplitSum(comm, paired, self._masses, self._own)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the last sum was right to round-off."""
+        return not isinstance(self._pairs, SplitSum) or self._pairs.is_exact
 
     def reweigh(self, masses: Floats) -> None:
         """Give this rank's points other masses."""
         # In place, because the sums hold this array.
         self._masses[:] = parallel.all_rows(self._comm, masses)
-        if isinstance(self._pairs, SmoothSum):
+        if isinstance(self._pairs, SplitSum):
             self._pairs.forget()
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
@@ -118,24 +111,6 @@ class PairSum:
             if part.shape != (count, self._dim):
                 raise InputError(f"{name} must have shape {(count, self._dim)}, not {part.shape}.")
         return np.ascontiguousarray(np.concatenate(parts).T)
-
-
-def _choose(comm: parallel.Comm, method: str | None, has_multipole: bool, count: int) -> str:
-    if method is None:
-        is_faster = has_multipole and count >= MULTIPOLE_FROM
-        return "multipole" if is_faster and is_installed(comm) else "direct"
-    if method not in ("direct", "multipole"):
-        raise InputError(f'method must be "direct", "multipole" or None, not {method!r}.')
-    if method == "multipole" and not has_multipole:
-        raise InputError(
-            'The method "multipole" sums only Logarithmic and PowerLaw(2) kernels, and only in '
-            '2D. Use "direct", or leave the method out.'
-        )
-    if method == "multipole" and not is_installed(comm):
-        raise InputError(
-            'The method "multipole" needs pyfmmlib on every rank. Install it, or use "direct".'
-        )
-    return method
 
 
 def _usable(values: Floats) -> bool:

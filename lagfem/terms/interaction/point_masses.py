@@ -17,6 +17,8 @@ from lagfem.terms.summand import Summand
 SELF_DISTANCE = 0.17
 # Keeps the points apart in a cell whose mass lies on one side.
 _LEAST_VARIANCE = 1e-8
+# When the sum changes its grids, the energy moves by up to so many times its round-off.
+_GRID_OVER_ROUND_OFF = 1e7
 
 
 class PointMasses(Summand):
@@ -70,6 +72,10 @@ class PointMasses(Summand):
         self._visit(x)
         return self._value
 
+    def size(self, x: Floats) -> float:
+        self._visit(x)
+        return 0.0 if self._pairs.is_exact else _GRID_OVER_ROUND_OFF * self._size
+
     def add_gradient(self, x: Floats, vector: Floats) -> None:
         self._visit(x)
         vector += self._gradient
@@ -94,6 +100,7 @@ class PointMasses(Summand):
         self._unit, self._across = z / r[:, None], slope / r
         self._along = bend - self._across
         self._value = float(self._masses @ potential / 2 + value.sum())
+        self._size = float(self._masses @ np.abs(potential))
         self._gradient = self._from_points @ (self._masses[:, None] * field)
         self._gradient += self._from_edges @ (slope[:, None] * self._unit)
         self._x = read_only(x)

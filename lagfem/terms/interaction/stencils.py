@@ -27,14 +27,12 @@ class Stencils:
             columns = columns.reshape(len(places), width ** (axis + 1))
         self._columns = columns
 
-    def matrix(self, *axes: int) -> sparse.csr_array:
-        """Return the interpolation, differentiated once along each of `axes`, per spacing."""
+    def matrix(self) -> sparse.csr_array:
+        """Return the interpolation."""
         count, dim = self._local.shape
         entries: Floats = np.ones((count, 1))
         for axis in range(dim):
-            weights = np.vander(self._local[:, axis], self._width, True) @ _basis(
-                self._width, axes.count(axis)
-            )
+            weights = np.vander(self._local[:, axis], self._width, True) @ _basis(self._width)
             entries = (entries[:, :, None] * weights[:, None]).reshape(
                 count, self._width ** (axis + 1)
             )
@@ -47,7 +45,9 @@ class Stencils:
 class Convolution:
     """The sum of a radial function over all nodes of a grid, by FFT.
 
-    Along an axis that `wraps`, each node acts through its nearest image.
+    Along an axis that `wraps`, each node acts through its nearest image. If the way onto the
+    grid and the way back each have a `smoothing` along each axis, that is undone. A function that
+    vanishes beyond a `reach`, in spacings, needs less padding.
     """
 
     def __init__(
@@ -56,8 +56,10 @@ class Convolution:
         shape: tuple[int, ...],
         spacing: Floats | float,
         wraps: Mask | bool = False,
+        smoothing: Floats | None = None,
+        reach: float = np.inf,
     ) -> None:
-        padded = [fft.next_fast_len(2 * n, real=True) for n in shape]
+        padded = [fft.next_fast_len(n + int(min(n, reach)), real=True) for n in shape]
         self.shape, self._padded = shape, np.where(wraps, shape, padded).tolist()
         steps = np.broadcast_to(spacing, len(shape))
         offsets = np.ix_(
@@ -67,18 +69,33 @@ class Convolution:
             )
         )
         self._spectrum = fft.rfftn(function(np.sqrt(sum(offset**2 for offset in offsets)))).real
+        for axis, count in enumerate(self._padded if smoothing is not None else ()):
+            assert smoothing is not None
+            angles = np.arange(self._spectrum.shape[axis]) * (2 * np.pi / count)
+            gains = (
+                np.cos(np.outer(angles, np.arange(len(smoothing)) - len(smoothing) // 2))
+                @ smoothing
+            )
+            self._spectrum /= gains.reshape(-1, *[1] * (len(shape) - axis - 1)) ** 2
         self.is_finite = bool(np.isfinite(self._spectrum).all())
 
     def __call__(self, masses: Floats) -> Floats:
         """Return the potential of masses at the nodes. Both are flat arrays."""
-        spectrum = fft.rfftn(masses.reshape(self.shape), self._padded) * self._spectrum
-        return fft.irfftn(spectrum, self._padded)[tuple(map(slice, self.shape))].ravel()
+        # Axis by axis, the lines of the padding need no transform.
+        *others, last = range(len(self.shape))
+        values = fft.rfft(masses.reshape(self.shape), self._padded[last])
+        for axis in reversed(others):
+            values = fft.fft(values, self._padded[axis], axis, overwrite_x=True)
+        values *= self._spectrum
+        for axis in others:
+            values = fft.ifft(values, axis=axis, overwrite_x=True)
+            values = values[(slice(None),) * axis + (slice(self.shape[axis]),)]
+        return fft.irfft(values, self._padded[last])[..., : self.shape[last]].ravel()
 
 
 @cache
-def _basis(width: int, order: int) -> Floats:
-    """Return as columns the coefficients of some derivative of each node's polynomial."""
+def _basis(width: int) -> Floats:
+    """Return as columns the coefficients of each node's polynomial."""
     nodes = np.arange(width) - (width // 2 - 1)
     polynomials = [Polynomial.fromroots(np.delete(nodes, i)) for i in range(width)]
-    rows = [(p / p(node)).deriv(order).coef for p, node in zip(polynomials, nodes, strict=True)]
-    return np.pad(np.transpose(rows), ((0, order), (0, 0)))
+    return np.transpose([(p / p(node)).coef for p, node in zip(polynomials, nodes, strict=True)])
