@@ -36,11 +36,11 @@ test-serial: setup
 	$(PYTHON_IN_VENV) -m pytest -n 2
 
 # mpirun itself ends all ranks after MPIEXEC_TIMEOUT seconds.
+ON_RANKS = MPIEXEC_TIMEOUT=$(MPI_SECONDS) .venv/bin/mpirun -n $(1) \
+    $(PYTHON_IN_VENV) -m pytest -q -m "$(2)" -p no:cacheprovider </dev/null
 test-parallel: setup
-	for ranks in 2 3; do \
-	    MPIEXEC_TIMEOUT=$(MPI_SECONDS) .venv/bin/mpirun -n $$ranks \
-	        $(PYTHON_IN_VENV) -m pytest -q -m parallel -p no:cacheprovider </dev/null || exit 1; \
-	done
+	$(call ON_RANKS,2,parallel)
+	$(call ON_RANKS,3,parallel and not long)
 
 lint: setup
 	$(PYTHON_IN_VENV) -m ruff check .

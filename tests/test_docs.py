@@ -102,6 +102,9 @@ def build_site(folder, page):
     for path in ROOT.iterdir():
         if path.name not in ("build", "mkdocs.yml") and not (folder / path.name).exists():
             (folder / path.name).symlink_to(path)
+    # `make docs` runs the demos that have no stored picture. Here, only the new one is run.
+    for name in ("allen-cahn-convergence", "porous-medium-convergence"):
+        shutil.copy(ROOT / "docs/images/corridor.png", folder / f"docs/images/{name}.png")
     (folder / "demos" / "new_drop.py").write_text(NEW_DEMO)
     (folder / "docs" / "new.md").write_text(page)
     settings = (ROOT / "mkdocs.yml").read_text()

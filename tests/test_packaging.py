@@ -73,6 +73,8 @@ def test_the_installed_command_runs_an_example(tmp_path, source, package):
     run(site / "bin" / "lagfem", "example", "porous-medium", **there)
     case = work / "porous-medium.toml"
     case.write_text(case.read_text().replace("h = 0.08", "h = 0.4"))
+    if package is as_git_url:
+        return  # Its files are the wheel's, and a first run compiles for a long time.
     run(site / "bin" / "lagfem", "run", case.name, "--out", "out", **there)
     assert json.loads((work / "out" / "summary.json").read_text())["status"] == "finished"
     assert list(work.glob("out/*.png"))

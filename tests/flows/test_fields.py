@@ -22,6 +22,7 @@ def attracted(mesh, initial, strength=1.0, **field):
 @pytest.mark.parametrize(
     ("capacity", "wanted"), [(0, [3.868, 7.296, 1.224]), (1, [3.384, 4.361, 1.644])]
 )
+@pytest.mark.long
 def test_chemotaxis(capacity, wanted):
     def initial(x):
         return 1 + 20 * np.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2) / 0.02)
@@ -48,6 +49,7 @@ def test_chemotaxis(capacity, wanted):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_keller_segel_with_an_elliptic_field_blows_up_on_time():
     flow = attracted(
         disk(4, lambda x: 0.06 + 0.12 * np.hypot(x[0], x[1])),
@@ -61,6 +63,7 @@ def test_keller_segel_with_an_elliptic_field_blows_up_on_time():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_a_mass_of_six_pi_collapses_into_a_corner():
     def initial(x):
         return 156 * np.exp(-((x[0] - 0.1) ** 2 + (x[1] - 0.1) ** 2) / 0.075)
@@ -73,6 +76,7 @@ def test_a_mass_of_six_pi_collapses_into_a_corner():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_nutrient():
     oxygen = lf.Field(reaction=lambda rho, c: -4 * rho * c, capacity=0, boundary=lf.Value(1))
     solution = balanced_solve(

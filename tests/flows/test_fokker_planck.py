@@ -153,6 +153,7 @@ def test_a_constant_in_the_potential_may_change_between_steps():
 @pytest.mark.parametrize(
     ("dim", "degree", "h"), [(2, 1, 0.1), (2, 2, 0.2), (2, 3, 0.25), (3, 1, 0.25)]
 )
+@pytest.mark.long
 def test_nodes_do_not_bunch_round_an_obstacle(dim, degree, h):
     def shell(x):
         return (1 - (x**2).sum(axis=0)) * ((x**2).sum(axis=0) - 0.4**2)

@@ -116,6 +116,7 @@ def test_fisher_front_is_of_second_order_in_space():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_an_invading_front_gets_new_cells_and_keeps_its_speed():
     solution = balanced_solve(fisher(200, 1), 10.0)
     assert solution.history["remeshings"][-1] > 2
@@ -127,6 +128,7 @@ def radius(solution):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_tumour():
     solution = balanced_solve(tumour(lf.meshes.disk(1, 0.08), 40), 2.0)
     history = solution.history

@@ -26,6 +26,7 @@ def electrolyte(mesh, permittivity):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_electrolyte():
     flow, points = electrolyte(interval(-1, 1, 200), 0.02), np.array([-0.95, 0, 0.95])
     solution = balanced_solve(flow, 0.2)
@@ -47,6 +48,7 @@ def test_electrolyte():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_a_thin_debye_layer_needs_few_steps():
     mesh = interval(-1, 1, 200)
     mesh.geometry.x[:, 0] = np.tanh(4.5 * mesh.geometry.x[:, 0]) / np.tanh(4.5)
@@ -58,6 +60,7 @@ def test_a_thin_debye_layer_needs_few_steps():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("cross", [0.0, 0.004])
+@pytest.mark.long
 def test_turing_rates(cross):
     reactions, diffusion = np.array([[1.0, -2], [3, -4]]), np.array([[0.002, cross], [0, 0.2]])
     values, vectors = np.linalg.eig(reactions - (2 * np.pi) ** 2 * diffusion)
@@ -79,6 +82,7 @@ def test_turing_rates(cross):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_a_reaction_keeps_its_invariants():
     def species(initial, sign, diffusivity):
         return lf.Species(initial, lf.Entropy(diffusivity), source=lambda a, b: sign * 50 * a * b)
@@ -94,6 +98,7 @@ def test_a_reaction_keeps_its_invariants():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_two_species_that_share_a_pressure_add_up_to_one():
     def drop(x, t=0):
         return (0.1 * (1 + t) ** (-1 / 3) - x[0] ** 2 / (12 * (1 + t))).clip(0)

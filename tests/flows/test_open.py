@@ -100,6 +100,7 @@ def test_kuramoto():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_a_blob_comes_back_round_a_periodic_square():
     def blob(x, variance):
         shifts = np.indices((5, 5)).reshape(2, -1).T - 1.5
@@ -214,6 +215,7 @@ def test_a_source_narrower_than_a_cell_gives_its_mass():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_a_sink_that_empties_a_place_ends_with_the_reason():
     flow = lf.WassersteinFlow(interval(0, 1, 8), 1, lf.Entropy(), lf.Sliding(), source=-2)
     with pytest.raises(lf.SolverError, match="sink would make the density negative") as caught:

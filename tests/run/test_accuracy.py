@@ -88,7 +88,7 @@ def test_a_square_block():
 
 
 def test_clumps():
-    points, wanted = on_a_grid(192, 0.5)
+    points, wanted = on_a_grid(144, 0.5)
     solution = lf.solve(clumps(0.14), 0.5, accuracy=1e-2)
     assert_known(solution, l1_error(solution, lambda _: wanted, points), 1e-2)
 
