@@ -27,6 +27,8 @@ from lagfem.terms.transport import needs_of
 
 # Diffusion is linear if its coefficient varies by only round-off over these decades.
 _DECADES, _ROUND_OFF = np.logspace(-30, 40, 281), 1e-12
+# Diffusion dies out if, at this share of the typical density, it still falls like such a power.
+_THIN, _LEAST_STEEPNESS = 1e-20, 0.1
 # Near vacuum the slope of U′ may be infinite, so it is taken this share of the peak higher up.
 _OFF_VACUUM = 1e-4
 
@@ -153,7 +155,12 @@ class SpeciesBalance(Balance):
     def _best_flux(self) -> Flux | None:
         substance = self._substance
         is_pushed = substance.potentials or self._energy.far
-        has_edge = not substance.diffusive or (is_pushed and substance.has_fronts(self._typical))
+        thin = _THIN * self._typical
+        is_degenerate = (
+            substance.steepness(thin) > _LEAST_STEEPNESS
+            or not substance.diffusivity(np.array([thin]))[0]
+        )
+        has_edge = not substance.diffusive or (is_pushed and is_degenerate)
         if has_edge and not self._equation.is_plain:
             return None
         with np.errstate(all="ignore"):
