@@ -1,11 +1,13 @@
 """`make benchmark`: measure everything, and rewrite the figures in docs/performance.md."""
 
+import math
 import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import race
+from benchmarks import fronts, race
 from benchmarks.launch import launch
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -41,6 +43,21 @@ def _races() -> Iterator[str]:
         yield _row(case, f"{error:g}", peer, seconds, f"{gain:.1f}×", process, memory)
 
 
+def _fronts() -> Iterator[str]:
+    yield _row("Case", "Error", "lagfem, s", "Grid, s", "lagfem is")
+    yield _row(*["---"] * 5)
+    for name, (error, *_) in fronts.RACES.items():
+        result = launch("fronts.race", name)
+        print(name, result["ladders"], flush=True)
+        ours, theirs = result["lagfem"], result["grid"]
+        times = (f"{each:.2g}" if each else "not reached" for each in (ours, theirs))
+        verdict = ""
+        if ours and theirs:
+            word = "faster" if ours < theirs else "slower"
+            verdict = f"{max(ours / theirs, theirs / ours):.2g}× {word}"
+        yield _row(name, f"{error:g}", *times, verdict)
+
+
 def _costs() -> Iterator[str]:
     yield _row("Measure", "Result")
     yield _row(*["---"] * 2)
@@ -64,6 +81,21 @@ def _costs() -> Iterator[str]:
         f"Time to evaluate a logarithmic force, at {small['cells']:,} and {large['cells']:,} cells",
         f"{small['seconds']:.2g} and {large['seconds']:.3g} s, {growth:.1f}×",
     )
+    for what, name, counts in (
+        ("a Morse kernel", "morse_steps", (8_000, 32_000)),
+        ("two species and a field", "electrolyte_steps", (25_000, 250_000)),
+    ):
+        small, large = (launch(f"scaling.{name}", cells) for cells in counts)
+        growth, gain = (
+            large["seconds"] / small["seconds"],
+            large["seconds"] / launch(f"scaling.{name}", counts[1], ranks=2)["seconds"],
+        )
+        power = math.log(growth, large["cells"] / small["cells"])
+        yield _row(
+            f"A step with {what}, at {small['cells']:,} and {large['cells']:,} cells",
+            f"{small['seconds']:.2g} and {large['seconds']:.2g} s, {growth:.1f}×, as N to the "
+            f"power {power:.2f}; {gain:.2f}× faster on 2 ranks",
+        )
     for h in (0.05, 0.022):
         run = launch("shares.remeshing", h)
         yield _row(
@@ -107,10 +139,11 @@ def _scaling() -> Iterator[str]:
 
 
 def main() -> None:
-    """Print each table, and put it between its markers on the page."""
+    """Print each table, and put it between its markers on the page. Arguments choose tables."""
     page = DOCS / "performance.md"
-    for name, rows in (("races", _races), ("costs", _costs)):
-        table = "\n".join(rows())
+    tables = {"races": _races, "fronts": _fronts, "costs": _costs}
+    for name in sys.argv[1:] or tables:
+        table = "\n".join(tables[name]())
         print(table, flush=True)
         pattern = re.compile(f"(?<=<!-- {name} -->\n).*(?=<!-- /{name} -->)", re.DOTALL)
         # Without the blank lines, the site's Markdown takes the closing marker for a row.

@@ -70,3 +70,35 @@ def interaction_force(cells: int) -> dict[str, float]:
 
 def _peak_bytes() -> int:
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _seconds_per_step(flow: Any, dt: float, **options: Any) -> dict[str, float] | None:
+    with lf.Stepper(flow, steps=lf.FixedSteps(dt), remesh=False, **options) as stepper:
+        for _ in range(3):
+            stepper.step()
+        start = time.perf_counter()
+        cells = [stepper.step() for _ in range(5)][-1].history.last.cells
+        result = {"cells": cells, "seconds": (time.perf_counter() - start) / 5}
+    return result if MPI.COMM_WORLD.rank == 0 else None
+
+
+def _square(cells: int) -> Any:
+    return lf.meshes.rectangle((-1, -1), (1, 1), 2 / round((cells / 2) ** 0.5), structured=True)
+
+
+def morse_steps(cells: int) -> dict[str, float] | None:
+    """Time a step on a moving mesh with a kernel that has a cusp."""
+    energy = lf.PorousMedium(2) + lf.Interaction(lf.kernels.Morse(1, 1, 0.5, 0.3))
+    flow = lf.WassersteinFlow(_square(cells), cases.gaussian(1), energy, lf.Sliding())
+    return _seconds_per_step(flow, 1e-3, motion="moving")
+
+
+def electrolyte_steps(cells: int) -> dict[str, float] | None:
+    """Time a step with two species and an elliptic field."""
+    ions = {
+        "p": lf.Species(1, lf.Entropy() + lf.Potential(lambda phi: phi)),
+        "n": lf.Species(1, lf.Entropy() + lf.Potential(lambda phi: -phi)),
+    }
+    plates = lf.Value(lambda x: 2 * x[0])
+    voltage = lf.Field(diffusion=0.02, reaction=lambda p, n: p - n, capacity=0, boundary=plates)
+    return _seconds_per_step(lf.Mixture(_square(cells), ions, fields={"phi": voltage}), 1e-3)

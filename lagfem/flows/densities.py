@@ -154,6 +154,11 @@ class Densities(Equation):
         """Rebuild the fields."""
         return {n: FieldEquation.from_data(n, f) for n, f in data.get("fields", {}).items()}
 
+    def has_placed_fronts(self, state: State) -> bool:
+        typical = state.material.typical_density
+        has_fronts = all(s.diffusive and s.has_fronts(typical) for s in self.species.values())
+        return has_fronts and not (self.gathers and state.past.growth > 0)
+
     def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
         body, parts = state.body, dict[str, Density]()
         for index, name in enumerate(self.species):

@@ -67,6 +67,10 @@ class Equation(ABC):
         """Return the density, or that of each species, and then each field. Collective."""
         return {"rho": self.density(state, recovered)}
 
+    def has_placed_fronts(self, state: State) -> bool:
+        """Tell whether all densities have fronts, and no instability can shift those. Collective."""
+        return False
+
     def front_errors(self, state: State) -> Floats | float:
         """Return about the L¹ error in each cell from the shape of a front. Collective."""
         return 0.0

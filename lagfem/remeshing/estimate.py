@@ -27,6 +27,9 @@ _DAMPED = 0.4
 _LASTING = 0.3
 # A map changes the density by up to so many times its shift, as a share of the extent.
 _SQUEEZE_PER_SHIFT = 100.0
+# On a held mesh, the change at a front is rough in every step. But the mass behind the front keeps
+# it in place, so its lag adds at most this many times the error of its shape.
+_LAG_OF_A_FRONT = 2.0
 # By this exponent, even round-off has grown to the size of the solution.
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
@@ -100,7 +103,10 @@ def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, 
     cells = errors + rates * _leverage(state, until, is_unstable)
     if equation.forgets_errors and not (is_unstable or equation.collapses or until == np.inf):
         cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
-    found = Estimate(sum_of(comm, errors) + lag * past.change, cells, sum_of(comm, cells))
+    shown, behind = sum_of(comm, errors), lag * past.change
+    if state.is_held and equation.has_placed_fronts(state):
+        behind = min(behind, _LAG_OF_A_FRONT * shown)
+    found = Estimate(shown + behind, cells, sum_of(comm, cells))
     return found, replace(
         known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag, error=found.error
     )
