@@ -68,7 +68,7 @@ class Equation(ABC):
         return {"rho": self.density(state, recovered)}
 
     def has_placed_fronts(self, state: State) -> bool:
-        """Tell whether all densities have fronts, and no instability can shift those. Collective."""
+        """Tell whether all densities have fronts that no instability shifts. Collective."""
         return False
 
     def front_errors(self, state: State) -> Floats | float:

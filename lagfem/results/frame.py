@@ -31,6 +31,7 @@ class Frame:
         parent: For each piece, the cell it was cut from, numbered over all ranks.
         named: By name, the value at each point of every species and field.
         label: What a picture calls the density.
+        generation: How many changes of mesh came before it, if that is known.
     """
 
     t: float
@@ -42,6 +43,7 @@ class Frame:
     parent: Ints
     named: Mapping[str, Floats] = field(default_factory=dict)
     label: str = "density"
+    generation: int | None = None
 
     def of(self, name: str) -> "Frame":
         """Return the frame with a species or a field in the place of the density."""
@@ -82,6 +84,7 @@ def join(shares: Sequence[Frame]) -> Frame:
         parent=np.concatenate([share.parent for share in shares]),
         named={n: np.concatenate([share.named[n] for share in shares]) for n in shares[0].named},
         label=shares[0].label,
+        generation=shares[0].generation,
     )
     used = np.unique(whole.cells)
     first = np.arange(len(whole.points))

@@ -188,6 +188,7 @@ class Solution:
             parent.repeat(len(basis.pieces)),
             {name: at_nodes(parts[name])[used] for name in self.names},
             self._name or "density",
+            self._body.generation,
         )
 
 

@@ -38,7 +38,8 @@ def write_frame(comm: Comm, frame: Frame, path: PathLike) -> None:
     """Gather the frame into one .vtu file, atomically. Collective.
 
     The file has the cell data `density`, `quality` and `cell` (the parent), the point data
-    `nodal_density` and that of each species and field, and the time as the field data `TimeValue`.
+    `nodal_density` and that of each species and field, and the field data `TimeValue` and
+    `remeshings`.
     """
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"A frame is written as a .vtu file, which {path} is not.")
@@ -76,7 +77,7 @@ def write_vtu(frame: Frame, path: Path) -> None:
         meshio.vtu.write(temporary, mesh)
         # meshio reads field data, but does not write it.
         tag = b"<UnstructuredGrid>"
-        stamped = tag + b"\n" + _time_field(frame.t).encode()
+        stamped = tag + b"\n" + _time_field(frame.t, frame.generation).encode()
         temporary.write_bytes(temporary.read_bytes().replace(tag, stamped, 1))
 
 
@@ -129,12 +130,18 @@ def _read_vtu(path: Path) -> Frame:
             nodal_density=mesh.point_data["nodal_density"],
             quality=mesh.cell_data["quality"][0],
             parent=mesh.cell_data["cell"][0],
+            generation=int(mesh.field_data["remeshings"].item())
+            if "remeshings" in mesh.field_data
+            else None,
             named={n: values for n, values in mesh.point_data.items() if n != "nodal_density"},
         )
 
 
-def _time_field(t: float) -> str:
-    return (
-        '<FieldData><DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii">'
-        f"{float(t)!r}</DataArray></FieldData>"
+def _time_field(t: float, generation: int | None = None) -> str:
+    numbers = {"TimeValue": t} | ({} if generation is None else {"remeshings": generation})
+    arrays = "".join(
+        f'<DataArray type="Float64" Name="{name}" NumberOfTuples="1" format="ascii">'
+        f"{float(value)!r}</DataArray>"
+        for name, value in numbers.items()
     )
+    return f"<FieldData>{arrays}</FieldData>"

@@ -63,7 +63,7 @@ class System(ABC):
         keeps_jacobian: Whether the last step's Jacobian is still right for the slow modes.
         euler_descends: For a gradient flow on a held mesh, whether a short backward Euler step
             surely lowers the energy. Otherwise None, and `law` rules instead.
-        suits_multigrid: Whether each column of x is a scalar that diffuses.
+        splits: The groups of the columns of x for which multigrid works, if it does.
         advice: What to tell a user whose fixed steps fail, if they are the likely cause.
     """
 
@@ -77,7 +77,7 @@ class System(ABC):
     local = True
     keeps_jacobian = True
     euler_descends: bool | None = None
-    suits_multigrid = False
+    splits: tuple[tuple[int, ...], ...] = ()
     advice: str | None = None
 
     def __init__(self, body: Body) -> None:

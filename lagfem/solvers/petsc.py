@@ -14,29 +14,13 @@ from lagfem.base.errors import InputError
 from lagfem.base.parallel import warn
 from lagfem.fem.pins import BlockMatrix
 from lagfem.schemes.system import System
+from lagfem.solvers.choice import Choice
 from lagfem.solvers.options import PREFIX, Options
 
-# By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
-# takes so much memory that it is only the last resort.
-_ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
-_NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
-# The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
-_BREAK_EVEN = 150.0
 # Beyond these counts, a shorter step is cheaper than going on.
 _NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
-# By whether the matrix is symmetric. Not "pbjacobi", which keeps the first matrix's blocks.
-_ITERATIVE = {
-    True: {"ksp_type": "cg", "pc_type": "jacobi"},
-    False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
-}
-# On a held mesh, multigrid is cheaper than a factorisation from so many unknowns on.
-_MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
-_MULTIGRID = {"ksp_type": "bcgs", "pc_type": "gamg"}
-# With several columns, each gets one cycle in turn.
-_SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
-_EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
-# If multigrid or a held mesh's far part needs more iterations than this, it has failed.
-_HELD_ITERATIONS = 150
+# If a system that suits multigrid needs more iterations than this, it has failed.
+_MULTIGRID_ITERATIONS = 150
 
 
 class PetscSolver:
@@ -49,9 +33,9 @@ class PetscSolver:
     def __init__(self, system: System, far_product: Callable[[Floats], Floats] | None) -> None:
         entries, layout = system.matrix, system.layout
         self._entries, self._symmetric = entries, system.symmetric
-        self._suits_multigrid = system.suits_multigrid
-        self._unknowns = layout.index_map.size_global * entries.width
-        size = (layout.owned * entries.width, self._unknowns)
+        self._suits_multigrid, self._choice = bool(system.splits), Choice(system)
+        unknowns = layout.index_map.size_global * entries.width
+        size = (layout.owned * entries.width, unknowns)
         self.matrix = PETSc.Mat().create(layout.comm)
         self.matrix.setSizes((size, size), entries.width)
         self.matrix.setType("aij")
@@ -78,17 +62,17 @@ class PetscSolver:
             "ksp_max_it": _LINEAR_ITERATIONS,
         }
         if "pc_type" not in self.user_set:
-            defaults |= self._factorisation()
+            defaults |= self._choice.factorisation()
         elif self._options["pc_type"] in ("lu", "cholesky"):
             defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
             defaults |= {"ksp_type": "gmres", "ksp_max_it": _NONLOCAL_ITERATIONS}
         if self._suits_multigrid and "pc_type" not in self.user_set:
-            defaults |= {"ksp_max_it": _HELD_ITERATIONS}
+            defaults |= {"ksp_max_it": _MULTIGRID_ITERATIONS}
         self._chooses = self.operator is self.matrix or self._suits_multigrid
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
-        self._solver = self._factorisation()
+        self._solver = self._choice.factorisation()
         self._chosen = defaults | self._options
         self.snes.setOptionsPrefix(PREFIX)
         with self._options_in_force():
@@ -98,8 +82,7 @@ class PetscSolver:
         """Copy the system's matrix, and choose how to solve with it.
 
         Args:
-            stiffness: The matrix's diagonal over that of its mass term. The iterations of CG
-                grow like its square root.
+            stiffness: The matrix's diagonal over that of its mass term.
             units: What multiplies each column of a block.
         """
         layout, blocks = self._entries.layout, self._entries.blocks
@@ -107,23 +90,7 @@ class PetscSolver:
         if layout.is_periodic:
             entries = np.append(entries, np.ones(len(layout.idle) * self._entries.width))
         self.matrix.setValuesCOO(entries)
-        small = self._unknowns <= _ALWAYS_DIRECT[layout.dim] * layout.degree
-        break_even = _BREAK_EVEN * (self._unknowns / 10_000) ** (layout.dim - 1.5)
-        costly = stiffness > break_even and self._unknowns < _NEVER_DIRECT[layout.dim]
-        is_hard = self.operator is not self.matrix or not (self._symmetric or self._suits_multigrid)
-        is_large = self._suits_multigrid and self._unknowns >= _MULTIGRID_FROM[layout.dim]
-        if is_large and stiffness > _BREAK_EVEN:
-            self._switch(self._multigrid())
-        elif (
-            self._symmetric
-            and self._unknowns >= _NEVER_DIRECT[layout.dim]
-            and _BREAK_EVEN < stiffness < np.inf
-        ):
-            self._switch(_MULTIGRID | {"ksp_type": "cg"})
-        elif small or costly or (is_hard and not is_large):
-            self._switch(self._factorisation())
-        else:
-            self._switch(_ITERATIVE[self._symmetric])
+        self._switch(self._choice.best(stiffness))
 
     def add_to_diagonal(self, entries: Floats) -> None:
         """Shift the matrix."""
@@ -150,7 +117,9 @@ class PetscSolver:
         """Replace an iterative solver that has given up, and tell whether that was done."""
         reason = self.snes.getKSP().getConvergedReason()
         is_slow = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        return (is_slow or not self._symmetric) and self._switch(self._factorisation())
+        if self._solver["pc_type"] in ("gamg", "fieldsplit"):
+            self._choice.give_up_multigrid()
+        return (is_slow or not self._symmetric) and self._switch(self._choice.factorisation())
 
     def destroy(self) -> None:
         """Release the objects, and with them their communicators. Collective."""
@@ -176,31 +145,6 @@ class PetscSolver:
                 ksp.setOperators(self.operator, self.matrix)
                 ksp.setUp()
         return True
-
-    def _multigrid(self) -> dict[str, Any]:
-        if (width := self._entries.width) == 1:
-            return _MULTIGRID
-        each = {f"fieldsplit_{i}_{k}": v for i in range(width) for k, v in _EACH_COLUMN.items()}
-        return _SPLIT | {"pc_fieldsplit_block_size": width} | each
-
-    def _factorisation(self) -> dict[str, Any]:
-        # Rows in a density's tail are tiny, but no less regular for it.
-        options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-        layout = self._entries.layout
-        if self._unknowns > 2 * _ALWAYS_DIRECT[layout.dim]:
-            if PETSc.Sys.hasExternalPackage("mumps"):
-                kind = "cholesky" if self._symmetric else "lu"
-                return options | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
-            if PETSc.Sys.hasExternalPackage("superlu_dist"):
-                return options | {"pc_factor_mat_solver_type": "superlu_dist"}
-        if layout.comm.size == 1:
-            return options | {"pc_factor_mat_solver_type": "petsc"}
-        # A parallel factorisation of a small matrix spends its time on messages.
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "redundant",
-            "redundant_pc_factor_zeropivot": 1e-300,
-        }
 
     @contextmanager
     def _options_in_force(self) -> Iterator[None]:

@@ -145,7 +145,7 @@ class Stepper:
         else:
             self.close()
             self._adopt(answer)
-            row = _after_a_change(row, self._baseline)
+            row = row.after_a_change(self._baseline)
         self._rows.append(row)
         return self.solution
 
@@ -289,14 +289,3 @@ class Stepper:
     def _error(self, message: str, kind: type[SolverError] = SolverError) -> SolverError:
         message = f"{message}. The last good solution is at t = {self.t:.9g}."
         return kind(message, Solution(self.flow, Status.FAILED))
-
-
-def _after_a_change(row: Row, new: Row) -> Row:
-    """Describe the new mesh, but keep the energies that the law speaks of."""
-    return row._replace(
-        mass=new.mass,
-        cells=new.cells,
-        remeshings=new.remeshings,
-        held=new.held,
-        remesh_energy_change=new.energy - row.energy,
-    )

@@ -41,6 +41,16 @@ class Row(NamedTuple):
         """Return all its numbers by name."""
         return {name: getattr(self, name) for name in _KINDS} | dict(self.named)
 
+    def after_a_change(self, new: "Row") -> "Row":
+        """Describe a new mesh, but keep the energies that the law speaks of."""
+        return self._replace(
+            mass=new.mass,
+            cells=new.cells,
+            remeshings=new.remeshings,
+            held=new.held,
+            remesh_energy_change=new.energy - self.energy,
+        )
+
     def of(self, species: str) -> "Row":
         """Return the row with one species' numbers in the place of the mixture's."""
         own: dict[str, Any] = {name: self.named[f"{species}.{name}"] for name in OF_A_SPECIES}

@@ -32,6 +32,7 @@ fields.e = { reaction = "rho - e", boundary = { left = { value = 0 } } }
 HILLS = {
     "commas": "x,y,height\n0,0,0\n0,1,0\n1,1,0.5\n1,0,0.5\n",
     "spreadsheet": '\ufeff"x";"y";"h"\r\n0;0;0\r\n0;1;0\r\n1;1;0,5\r\n1;0;0,5\r\n\r\n',
+    "quoted": '"0","0","0",\n"0","1","0",\n"1","1","0.5",\n"1","0","0.5",\n,,,\n',
     "spaces": "# A slope.\n0 0 0\n0  1 0\n1 1 5e-1 # The top.\n1 0 .5",
 }
 

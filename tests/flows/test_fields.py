@@ -9,6 +9,7 @@ from tumours import tumour
 
 import lagfem as lf
 from lagfem.meshes import disk, interval, rectangle
+from lagfem.solvers import choice
 
 pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 
@@ -223,3 +224,20 @@ def test_more_ranks_than_cells(motion):
     with warnings.catch_warnings(action="ignore", category=lf.LagfemWarning):
         solution = balanced_solve(flow, 0.1, motion=motion, remesh=False)
     assert solution.history["mass"][-1] == pytest.approx(np.exp(0.1), rel=1e-3)
+
+
+@pytest.mark.parallel
+def test_a_large_moving_mesh_with_a_field_is_solved_by_splitting(monkeypatch):
+    flow = attracted(
+        rectangle((0, 0), (1, 1), 0.1),
+        lambda x: 2 + x[0],
+        reaction=lambda rho, c: rho - c,
+        capacity=0,
+    )
+    found = []
+    for least in (np.inf, 0):
+        monkeypatch.setitem(choice._MULTIGRID_FROM, 2, least)
+        with lf.Stepper(flow, steps=lf.FixedSteps(0.002), motion="moving") as stepper:
+            found.append([stepper.step() for _ in range(3)][-1].density_at([[0.1, 0.2]]))
+            kind = stepper.snes.getKSP().getPC().getType()
+    assert kind == "fieldsplit" and found[1] == pytest.approx(found[0], rel=1e-4)

@@ -7,6 +7,7 @@ from scipy import integrate
 
 import lagfem as lf
 from lagfem.meshes import interval, rectangle
+from lagfem.solvers import choice
 
 pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 
@@ -132,7 +133,7 @@ def test_a_kernel_of_another_species_pulls_towards_that():
 def test_a_large_mixture_is_solved_by_splitting_and_multigrid(monkeypatch):
     flow, found = electrolyte(rectangle((-1, 0), (1, 0.5), 0.05), 0.1), []
     for least in (np.inf, 0):
-        monkeypatch.setitem(lf.solvers.petsc._MULTIGRID_FROM, 2, least)
+        monkeypatch.setitem(choice._MULTIGRID_FROM, 2, least)
         with lf.Stepper(flow, steps=lf.FixedSteps(0.02)) as stepper:
             found.append([stepper.step() for _ in range(3)][-1]["p"].density_at([[-0.9, 0.2]]))
             kind, iterations = stepper.snes.getKSP().getPC().getType(), stepper.snes.getKSP().its

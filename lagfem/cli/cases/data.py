@@ -29,7 +29,8 @@ def _columns(path: Path) -> Floats:
         ]
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot read {path} as text: {error}.") from None
-    lines = [line for line in lines if line]
+    # Spreadsheets add quotes, and empty cells at the ends of rows and in whole rows.
+    lines = [kept for line in lines if (kept := line.replace('"', "").rstrip(",;\t "))]
     if lines and not re.match(r"[-+]?\.?\d", lines[0]):
         del lines[0]
     # Where semicolons or tabs part the columns, a comma is a decimal point.

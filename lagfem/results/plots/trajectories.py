@@ -87,6 +87,9 @@ def _same_mesh(old: Frame, new: Frame) -> bool:
 
     # A new mesh may be numbered like the old, above all in 1D. But while a mesh lasts, its cells
     # keep their mass (Wasserstein flows) or its nodes keep their value (Allen–Cahn).
+    # With growth neither holds, but then the count of the meshes tells, in a frame that has it.
+    if None not in (old.generation, new.generation):
+        return old.generation == new.generation
     masses = (cell_sums(frame, frame.density * frame.volumes) for frame in (old, new))
     return close(*masses) or close(old.nodal_density, new.nodal_density)
 

@@ -43,6 +43,7 @@ class HeldDensities(HeldSystem):
             len(each) > 1 or any("x" in entry.needs for entry in each) for each in tensors
         )
         self.matrix = EdgeMatrix(self.graph, len(equation.names), all_edges=all_edges)
+        self.splits = tuple((i,) for i in range(self.matrix.width))
         self.is_closed = [each.keeps_mass for each in equation.species.values()]
         self._is_elliptic = np.array(
             [False] * self.count + [f.is_elliptic for f in equation.fields.values()]

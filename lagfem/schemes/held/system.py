@@ -23,7 +23,7 @@ class HeldSystem(System):
     law = ZERO_STABLE
     symmetric = False
     keeps_jacobian = False
-    suits_multigrid = True
+    splits: tuple[tuple[int, ...], ...] = ((0,),)
     matrix: EdgeMatrix
 
     def __init__(self, equation: Equation, body: Body) -> None:

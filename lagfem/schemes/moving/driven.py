@@ -10,24 +10,20 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.base.dual import plain
 from lagfem.base.function import Values
-from lagfem.base.parallel import largest, sum_of, total
-from lagfem.body.body import Body, gain_table
-from lagfem.fem.weak import Rule, WeakForm, WideMatrix
-from lagfem.flows.densities import just_after, seen_time
-from lagfem.flows.field import mean_from_zero
+from lagfem.base.parallel import largest, max_of, sum_of, total
+from lagfem.body.body import Body
+from lagfem.fem.weak import WeakForm
+from lagfem.flows.densities import just_after
 from lagfem.flows.substance import STIFF
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.schemes import columns
-from lagfem.schemes.moving.fields import FieldConstraints, Inlet, add_field, field_energy
-from lagfem.schemes.moving.forces import Forces, SliverPressure
-from lagfem.schemes.moving.gain import Gain
-from lagfem.schemes.moving.points import Points
-from lagfem.schemes.moving.wasserstein import WassersteinSystem
+from lagfem.schemes.moving.driven_measures import DrivenMeasures
+from lagfem.schemes.moving.fields import add_field
+from lagfem.schemes.moving.forces import SliverPressure
 from lagfem.schemes.system import ZERO_STABLE
-from lagfem.terms.internal import NEGLIGIBLE_DENSITY
 from lagfem.terms.regularisers import LogDeterminant, Viscosity, regulariser
 from lagfem.terms.summand import gradient
-from lagfem.time.history import OF_ENTERED, Row
+from lagfem.time.history import OF_ENTERED
 from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, State, Unknowns
 from lagfem.time.step import Step
 
@@ -35,7 +31,7 @@ from lagfem.time.step import Step
 _PRESSURE_FOLDS = 1.0
 
 
-class DrivenSystem(WassersteinSystem):
+class DrivenSystem(DrivenMeasures):
     """∫ ρ K⁻¹ (ẋ − b)·v + δE(v) + the regularisers = 0, with the equations of θ and the fields.
 
     The unknown has the columns of the map, and then one for each field.
@@ -44,8 +40,6 @@ class DrivenSystem(WassersteinSystem):
     law = ZERO_STABLE
     symmetric = False
     keeps_jacobian = False
-    constraints: FieldConstraints  # type: ignore[assignment]
-    matrix: WideMatrix  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -57,15 +51,8 @@ class DrivenSystem(WassersteinSystem):
         log_det: float | None,
     ) -> None:
         super().__init__(equation, body, jit_options)
-        layout, growth, this = body.layout, equation.transport.growth, weakref.proxy(self)
-        self.matrix = WideMatrix(self.assembler, layout.dim + len(equation.fields))
-        self.constraints = FieldConstraints(equation, body, self.matrix)
-        self._map = self.constraints.map_of
-        self._rule = Rule(layout, slice(None), layout.points, layout.weights)
-        self._inlets = list(Inlet.all_of(equation, body))
-        self._gain, self._forces = growth and Gain(growth, body), Forces(equation, layout.comm)
+        dim, this = body.layout.dim, weakref.proxy(self)
         self._slivers = [SliverPressure(self.assembler, body.slivers)] if body.slivers else []
-        self._least = NEGLIGIBLE_DENSITY * body.typical_density
         self.terms = [*self.energies, *self._slivers]
         for kind, given in ((Viscosity, viscosity), (LogDeterminant, log_det)):
             self.terms += regulariser(
@@ -73,16 +60,16 @@ class DrivenSystem(WassersteinSystem):
             )
         self.local = all(term.is_local for term in self.terms)
         self._steepness = equation.steepness(body.typical_density)
-        self._theta: Floats | None = None
+        if self._steepness <= STIFF and not max_of(self.layout.comm, self.missing_friction) > 0:
+            self.splits = (tuple(range(dim)), *((i,) for i in range(dim, self.matrix.width)))
         self._solved: list[tuple[Floats, Floats]] = []
 
     def completed(self, state: State) -> State:
         if self.equation.fields and not state.steps:
             # The mass matrix would pass a jump on the boundary inwards, however short the step.
             self.constraints.t = just_after(state.t)
-            fields = self.constraints.with_values(self.packed(state.now))[
-                :, self.layout.dim :
-            ].copy()
+            x = self.constraints.with_values(self.packed(state.now))
+            fields = x[:, self.layout.dim :].copy()
             state = replace(state, unknowns={**state.unknowns, FIELDS: (fields,)})
         if not self._gain:
             return state
@@ -92,11 +79,6 @@ class DrivenSystem(WassersteinSystem):
     def start_from(self, state: State, *, resting: bool = False) -> None:
         super().start_from(state)
         self.constraints.resting = resting
-
-    def packed(self, unknowns: Unknowns) -> Floats:
-        return (
-            np.hstack([unknowns[MAP], unknowns[FIELDS]]) if self.equation.fields else unknowns[MAP]
-        )
 
     def begin(self, step: Step) -> None:
         self.step, self._solved, last = step, [], self._map(step.last)
@@ -167,108 +149,6 @@ class DrivenSystem(WassersteinSystem):
             found |= {GAIN: gain, ENTERED: now[ENTERED] + [grown, 0, 0]}
         return found
 
-    def gap(self, new: Unknowns, old: Unknowns) -> float:
-        """Weigh by the present mass, and count θ and the fields with a capacity too."""
-        layout, masses = self.layout, self._masses(new.get(GAIN))
-        shares = masses / sum_of(layout.comm, masses)
-        nodes = layout.cell_nodes
-        at_nodes = np.bincount(
-            nodes.ravel(), shares.sum(axis=1).repeat(nodes.shape[1]), layout.nodes
-        )
-        at_points = shares.sum(axis=1, keepdims=True) if layout.degree == 1 else shares
-        gap = self.weighted_distance(new[MAP], old[MAP], at_points, at_nodes / nodes.shape[1])
-        if self._gain:
-            grown = sum_of(
-                layout.comm, shares * np.abs(self._gain.at_points(new[GAIN] - old[GAIN]))
-            )
-            gap = max(gap, grown)
-        if not self.equation.fields:
-            return gap
-        volumes = layout.deformed_volumes(new[MAP]).repeat(nodes.shape[1]) / nodes.shape[1]
-        weights = np.bincount(nodes.ravel(), volumes, layout.nodes)
-        counted = ~(self.constraints.given | self.constraints.is_elliptic)
-        return max(
-            gap,
-            *columns.gaps(
-                layout.comm, new[FIELDS], old[FIELDS], weights, counted, self.state.sizes
-            ),
-        )
-
-    def row(self, t: float, unknowns: Unknowns, dt: float) -> Row:
-        self._look_at(t, unknowns.get(GAIN))
-        row = super().row(t, unknowns, 0.0)._replace(dt=dt)
-        if ENTERED in unknowns:
-            row = row._replace(**columns.entered_columns(unknowns[ENTERED]))
-        if names := self.equation.field_names:
-            weights = self.constraints.integrals(self.packed(unknowns))
-            row = row._replace(
-                named=columns.field_columns(self.layout.comm, names, unknowns[FIELDS], weights)
-            )
-        return row
-
-    def energy(self, x: Floats) -> float:
-        equation, points = self.equation, self._points(x)
-        values, mass = self._values(points, self.body.weight)
-        inside, outside = self._forces.energy(points, values, mass), 0.0
-        for row, field in enumerate(equation.fields.values(), start=self.layout.dim):
-            if weight := equation.energy_weight(field.name):
-                inside = inside + weight * field_energy(field, points, values)
-                for inlet, on_facets, there in self._at_inlets(x, slopes=False):
-                    work = (
-                        mean_from_zero(inlet.flux, {**there, "rho": 0.0}, [field.name])
-                        * there[field.name]
-                    )
-                    outside -= (
-                        weight
-                        * (inlet.row == row)
-                        * np.sum(work * inlet.area(on_facets) * inlet.rule.weights)
-                    )
-        return float(np.sum(inside * self._rule.weights) + outside) + super().energy(self._map(x))
-
-    def moments(self, x: Floats) -> tuple[float, float]:
-        masses = self._masses(self._theta)
-        squares = (self.layout.positions(self._map(x), self.layout.points) ** 2).sum(axis=2)
-        return float(masses.sum()), float(np.vdot(masses, squares))
-
-    def peak(self, x: Floats) -> float:
-        density = self.peak_weight * self._factors(self._theta) / self.layout.det(self._map(x))
-        return float(density.max(initial=0))
-
-    def least_growth(self, x: Floats) -> float:
-        return super().least_growth(self._map(x))
-
-    def norm(self, change: Floats) -> float:
-        return super().norm(change[:, : self.layout.dim])
-
-    def _look_at(self, t: float, gain: Floats | None) -> None:
-        """Set the time and θ that the measures and the terms see."""
-        self.constraints.t = t
-        if gain is not self._theta:
-            self._theta = gain
-            for term in self.energies:
-                term.reweigh(np.nan_to_num(self._factors(gain)))
-
-    def _factors(self, gain: Floats | None) -> Floats:
-        return (
-            np.exp(self._gain.at_points(gain))
-            if self._gain and gain is not None
-            else np.ones((1, 1))
-        )
-
-    def _masses(self, gain: Floats | None) -> Floats:
-        return self.body.weight * self._factors(gain) * self._rule.weights
-
-    def _points(self, x: Floats, rule: Rule | None = None, *, slopes: bool = False) -> Points:
-        t = seen_time(self.constraints.t)
-        return Points(rule or self._rule, x, self.equation.field_names, t, slopes=slopes)
-
-    def _values(
-        self, points: Points, weight: Floats, rule: Rule | None = None
-    ) -> tuple[Values, Any]:
-        rule, gain = rule or self._rule, self._theta
-        there = None if gain is None else gain[rule.cells] @ gain_table(self.layout, rule.points).T
-        return points.values(weight, there, self._least)
-
     def _gain_for(self, x: Floats) -> Floats | None:
         if not self._gain or self.constraints.resting:
             return self.state.now.get(GAIN)
@@ -281,11 +161,6 @@ class DrivenSystem(WassersteinSystem):
                     *self._solved[:7],
                 ]
         return next(gain for known, gain in self._solved if known is x)
-
-    def _at_inlets(self, x: Floats, *, slopes: bool) -> Iterator[tuple[Inlet, Points, Values]]:
-        for inlet in self._inlets:
-            points = self._points(x, inlet.rule, slopes=slopes)
-            yield inlet, points, self._values(points, inlet.weight, inlet.rule)[0]
 
     def _forms(self, x: Floats, *, slopes: bool) -> Iterator[tuple[WeakForm, Values]]:
         self._look_at(self.step.t, self._gain_for(x))

@@ -70,6 +70,11 @@ class Inlet:
                 for side in np.unique(body.boundary.side[facets]):
                     yield cls(body, row, flux, facets, side)
 
+    def work(self, name: str, points: Points, values: Values) -> float:
+        """Return the integral over the facets of the flux's primitive in its field."""
+        primitive = mean_from_zero(self.flux, {**values, "rho": 0.0}, [name]) * values[name]
+        return float(np.sum(primitive * self.area(points) * self.rule.weights))
+
     def area(self, points: Points) -> Value:
         """Return the area of the deformed facet per volume of the straight cell."""
         normal = [dot(row, self._normal) for row in points.areas]

@@ -1,0 +1,96 @@
+"""Which linear solver suits a system."""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from lagfem.schemes.system import System
+from lagfem.time.state import MAP
+
+type Solver = dict[str, Any]
+"""The PETSc options that make one."""
+
+# By dimension, the unknowns up to which a factorisation is always cheapest, and beyond which it
+# takes so much memory that it is only the last resort.
+_ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
+_NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
+# The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
+_BREAK_EVEN = 150.0
+# By whether the matrix is symmetric. Not "pbjacobi", which keeps the first matrix's blocks.
+_ITERATIVE = {
+    True: {"ksp_type": "cg", "pc_type": "jacobi"},
+    False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
+}
+# On a held mesh, multigrid is cheaper than a factorisation from so many unknowns on.
+_MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
+# On a moving mesh, that takes so many times more.
+_IF_MOVING = 4
+_MULTIGRID = {"ksp_type": "bcgs", "pc_type": "gamg"}
+# With several groups of columns, each gets one cycle in turn.
+_SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+_EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
+
+
+class Choice:
+    """Chooses by the size of a system and by how stiff its step is."""
+
+    def __init__(self, system: System) -> None:
+        self._layout, self._width = system.layout, system.matrix.width
+        self._symmetric, self._is_local, self._splits = (
+            system.symmetric,
+            system.local,
+            system.splits,
+        )
+        self._is_moving = system.unknown == MAP
+        self._unknowns = self._layout.index_map.size_global * self._width
+
+    def best(self, stiffness: float) -> Solver:
+        """Return the solver for a matrix whose diagonal is `stiffness` times its mass term's."""
+        dim, unknowns = self._layout.dim, self._unknowns
+        is_large = self._splits and unknowns >= _MULTIGRID_FROM[dim] * _IF_MOVING**self._is_moving
+        if is_large:
+            return self._multigrid() if stiffness > _BREAK_EVEN else _ITERATIVE[False]
+        if self._symmetric and unknowns >= _NEVER_DIRECT[dim]:
+            is_stiff = _BREAK_EVEN < stiffness < np.inf
+            return _MULTIGRID | {"ksp_type": "cg"} if is_stiff else _ITERATIVE[True]
+        is_small = unknowns <= _ALWAYS_DIRECT[dim] * self._layout.degree
+        # The iterations of CG grow like the root of the stiffness.
+        is_stiff = stiffness > _BREAK_EVEN * (unknowns / 10_000) ** (dim - 1.5)
+        is_direct = is_small or is_stiff or not self._is_local
+        return self.factorisation() if is_direct else _ITERATIVE[self._symmetric]
+
+    def give_up_multigrid(self) -> None:
+        """Never choose it again, because it has failed."""
+        self._splits = ()
+
+    def factorisation(self) -> Solver:
+        """Return the best direct solver."""
+        # Rows in a density's tail are tiny, but no less regular for it.
+        options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
+        layout = self._layout
+        if self._unknowns > 2 * _ALWAYS_DIRECT[layout.dim]:
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                kind = "cholesky" if self._symmetric else "lu"
+                return options | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+            if PETSc.Sys.hasExternalPackage("superlu_dist"):
+                return options | {"pc_factor_mat_solver_type": "superlu_dist"}
+        if layout.comm.size == 1:
+            return options | {"pc_factor_mat_solver_type": "petsc"}
+        # A parallel factorisation of a small matrix spends its time on messages.
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "redundant",
+            "redundant_pc_factor_zeropivot": 1e-300,
+        }
+
+    def _multigrid(self) -> Solver:
+        if len(self._splits) == 1:
+            return _MULTIGRID
+        solver: Solver = _SPLIT | {"pc_fieldsplit_block_size": self._width}
+        for i, columns in enumerate(self._splits):
+            solver[f"pc_fieldsplit_{i}_fields"] = ",".join(map(str, columns))
+            solver |= {f"fieldsplit_{i}_{name}": value for name, value in _EACH_COLUMN.items()}
+        return solver
