@@ -36,42 +36,54 @@ _compiled = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"
 class DirectSum:
     """Sums over all pairs. The ranks take turns at the rows, however the points are spread.
 
-    Every rank passes all points, and gets the result at all points, as (components, N).
+    Each rank passes its own points as (dim, n), and gets the result there as (components, n).
     """
+
+    is_exact = True
 
     def __init__(self, comm: parallel.Comm, kernel: Kernel, masses: Floats) -> None:
         self._comm = comm
-        self._masses = masses
+        first = comm.exscan(len(masses)) or 0
+        self._own = slice(first, first + len(masses))
+        self.reweigh(masses)
         self._table = None if isinstance(kernel, Logarithmic) else Table(kernel)
         self._factor = kernel.log_strength if self._table is None else 1.0
         self._no_pieces = Pieces.empty()
 
+    def reweigh(self, masses: Floats) -> None:
+        """Give this rank's points other masses."""
+        self._own_masses = masses
+
     def evaluate(self, points: Floats) -> Floats:
         """Return the potential, followed by the components of its gradient."""
-        return self._sum(points, np.zeros((0, 0)))
+        return self._sum(self._of_all(points), np.zeros((0, 0)))
 
     def hessian_product(self, points: Floats, direction: Floats) -> Floats:
         """Return the derivative of the gradient along `direction`."""
+        points, direction = self._of_all(points), self._of_all(direction)
         if self._table is not None:
             return self._sum(points, direction)
-        comm, dim = self._comm, len(points)
-        y, v, result = np.zeros((3, 3, len(self._masses)))
+        comm, dim, masses = self._comm, len(points), self._of_all(self._own_masses)
+        y, v, result = np.zeros((3, 3, len(masses)))
         y[:dim], v[:dim] = points, direction
-        _logarithm_product(y, v, self._masses, comm.rank, comm.size, result)
-        return self._factor * parallel.total(comm, result[:dim])
+        _logarithm_product(y, v, masses, comm.rank, comm.size, result)
+        return self._factor * parallel.total(comm, result[:dim])[:, self._own]
+
+    def _of_all(self, values: Floats) -> Floats:
+        return np.ascontiguousarray(parallel.all_rows(self._comm, values.T).T)
 
     def _sum(self, points: Floats, direction: Floats) -> Floats:
-        comm, table = self._comm, self._table
+        comm, table, masses = self._comm, self._table, self._of_all(self._own_masses)
         while True:
-            result = np.zeros((len(direction) or len(points) + 1, len(self._masses)))
+            result = np.zeros((len(direction) or len(points) + 1, len(masses)))
             missing = np.zeros(OCTAVES)
             pieces = self._no_pieces if table is None else table.pieces
             _pairs(
-                points, direction, self._masses, comm.rank, comm.size,
+                points, direction, masses, comm.rank, comm.size,
                 table is not None, *pieces, missing, result,
             )  # fmt: skip
             if table is None or not (missing := parallel.largest(comm, missing)).any():
-                return self._factor * parallel.total(comm, result)
+                return self._factor * parallel.total(comm, result)[:, self._own]
             with parallel.together(comm):
                 table.extend(np.flatnonzero(missing))
 

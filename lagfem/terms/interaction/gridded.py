@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
+from lagfem.terms.interaction.halo import Halo
 from lagfem.terms.interaction.stencils import Convolution, Stencils
 from lagfem.terms.kernels import Kernel
 
@@ -22,8 +23,8 @@ _REACH = {1: 12.0, 2: 6.0, 3: 4.5}
 _MATCHED = 1 + 0.06 * np.arange(5)
 # Where points cluster, they have so many neighbours that the direct sum is cheaper.
 _MOST_NEIGHBOURS = 500
-# The sum is checked at so many points, to this share of the range of its values.
-_CHECKED, _TOLERANCE = 40, 1e-4
+# The sum is checked near these places in the unit cube, to this share of the range of its values.
+_PROBES, _TOLERANCE = np.outer(np.arange(1, 41), np.sqrt([2, 3, 5])) % 1, 1e-4
 # A periodic tree needs its points below the period.
 _BELOW_ONE = 1 - 1e-15
 
@@ -39,16 +40,17 @@ class GriddedSum:
         self, comm: Comm, kernel: Kernel, points: Floats, masses: Floats, periods: Floats
     ) -> None:
         self._comm, self._kernel, self._periods, dim = comm, kernel, periods, points.shape[1]
-        everyone, first = all_rows(comm, points), comm.exscan(len(points)) or 0
-        wraps, lower = periods > 0, everyone.min(axis=0)
-        sides = np.where(wraps, periods, np.ptp(everyone, axis=0))
-        everyone, points = (np.minimum(p - lower, sides * _BELOW_ONE) for p in (everyone, points))
-        spacing = (sides.prod() / (_NODES_PER_POINT[dim] * len(everyone))) ** (1 / dim)
+        count, wraps = sum_of(comm, len(points)), periods > 0
+        upper, below = largest(comm, np.stack([points, -points]).max(axis=1, initial=-np.inf))
+        sides = np.where(wraps, periods, upper + below)
+        points = np.minimum(points + below, sides * _BELOW_ONE)
+        spacing = (sides.prod() / (_NODES_PER_POINT[dim] * count)) ** (1 / dim)
         self._reach = _REACH[dim] * spacing
         box = periods if wraps.any() else None
-        own, others = KDTree(points, boxsize=box), KDTree(everyone, boxsize=box)
+        self._halo = Halo(comm, points, self._reach, box)
+        own, others = KDTree(points, boxsize=box), KDTree(self._halo(points.T).T, boxsize=box)
         pairs = sum_of(comm, own.count_neighbors(others, self._reach))
-        self.is_good = pairs <= _MOST_NEIGHBOURS * len(everyone)
+        self.is_good = pairs <= _MOST_NEIGHBOURS * count
         if not self.is_good:
             return
 
@@ -56,21 +58,21 @@ class GriddedSum:
             _MATCHED, self._exact(self._reach * np.sqrt(_MATCHED)), len(_MATCHED) - 1
         )
         near = own.sparse_distance_matrix(others, self._reach, output_type="ndarray")
-        rest = np.where(near["i"] + first == near["j"], 0, self._exact(near["v"])) - self._smooth(
+        rest = np.where(near["i"] == near["j"], 0, self._exact(near["v"])) - self._smooth(
             near["v"]
         )
-        self._near = sparse.csr_array((rest, (near["i"], near["j"])), (len(points), len(everyone)))
+        self._near = sparse.csr_array((rest, (near["i"], near["j"])), (own.n, others.n))
 
         counts = (sides / spacing).astype(int) + np.where(wraps, 1, _STENCIL[dim] + 1)
         shape, steps = tuple(counts), np.where(wraps, periods / counts, spacing)
         self._convolution = Convolution(self._smooth, shape, steps, wraps)
         self._to_points = Stencils(points / steps, shape, _STENCIL[dim]).matrix()
-        self.is_good = self._agrees(everyone, first, masses)
+        self.is_good = self._agrees(points, sides, masses)
 
     def __call__(self, masses: Floats) -> Floats:
         """Return the potential at this rank's points, given their masses."""
         far = self._to_points @ self._convolution(total(self._comm, masses @ self._to_points))
-        return far + self._near @ all_rows(self._comm, masses)
+        return far + self._near @ self._halo(masses)
 
     def _exact(self, r: Floats) -> Floats:
         return self._kernel.derivatives(r)[0]
@@ -79,21 +81,15 @@ class GriddedSum:
         far = self._exact(np.maximum(r, self._reach))
         return np.where(r < self._reach, self._cap((np.minimum(r / self._reach, 1)) ** 2), far)
 
-    def _agrees(self, everyone: Floats, first: int, masses: Floats) -> bool:
+    def _agrees(self, points: Floats, sides: Floats, masses: Floats) -> bool:
         """Compare with the direct sum, for masses that ripple, at points that any ranks choose."""
-        order = np.lexsort(everyone.T)
-        chosen = order[:: len(order) // _CHECKED + 1]
-        ripple = 1 + np.cos(np.pi * everyone[:, 0] / self._reach / 4)
-        masses = masses * ripple[first : first + len(masses)]
-        table = self._exact(distances(everyone[chosen], everyone, self._periods))
-        table[np.arange(len(chosen)), chosen] = 0
-        wanted, found = (
-            table @ all_rows(self._comm, masses),
-            all_rows(self._comm, self(masses))[chosen],
-        )
-        return not largest(
-            self._comm, not np.abs(found - wanted).max() <= _TOLERANCE * np.ptp(wanted)
-        )
+        comm, masses = self._comm, masses * (1 + np.cos(np.pi * points[:, 0] / self._reach / 4))
+        gaps, nearest = KDTree(points).query(sides * _PROBES[:, : len(sides)])
+        nearest = nearest[gaps <= -largest(comm, -gaps)]
+        apart = distances(all_rows(comm, points[nearest]), points, self._periods)
+        wanted = total(comm, np.where(apart > 0, self._exact(apart), 0) @ masses)
+        found = all_rows(comm, self(masses)[nearest])
+        return bool(np.abs(found - wanted).max() <= _TOLERANCE * np.ptp(wanted))
 
 
 def distances(some: Floats, others: Floats, periods: Floats) -> Floats:

@@ -12,6 +12,7 @@ from numpy.polynomial import polynomial
 from scipy import ndimage
 
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.parallel import Comm, all_rows, largest, min_of, sum_of, total
 from lagfem.terms.interaction.splines import WIDTH
 from lagfem.terms.kernels import Kernel
 
@@ -72,7 +73,7 @@ class Level:
     """One grid.
 
     Attributes:
-        members: The points on it.
+        members: This rank's points on it.
         outer: The reach of the level before, beyond which this one adds nothing.
     """
 
@@ -81,26 +82,26 @@ class Level:
     members: Ints
     outer: float
 
-    def places(self, points: Floats) -> tuple[Floats, tuple[int, ...]]:
+    def places(self, comm: Comm, points: Floats) -> tuple[Floats, tuple[int, ...]]:
         """Return where the members are on the grid, in spacings, and the grid's shape.
 
         The nodes stay where they are as the cloud moves, or its energy would jump. But a gap that
-        nothing acts across is cut short, so that distant clusters share a small grid.
+        nothing acts across is cut short, so that distant clusters share a small grid. Collective.
         """
         places = points[:, self.members] / self.spacing
         for row in places:
             if self.outer == math.inf:
-                row -= np.floor(row.min())
+                row -= np.floor(min_of(comm, row))
                 continue
-            nodes, index = np.unique(np.floor(row), return_inverse=True)
+            nodes = np.unique(all_rows(comm, np.unique(np.floor(row))))
+            index = np.searchsorted(nodes, np.floor(row))
             gaps = np.minimum(np.diff(nodes), math.ceil(self.outer / self.spacing) + MARGIN)
             row += (np.append(0, np.cumsum(gaps)) - nodes)[index]
-        return places.T, tuple(
-            math.ceil((n + WIDTH + 2) / _BLOCK) * _BLOCK for n in places.max(axis=1)
-        )
+        ends = largest(comm, places.max(axis=1, initial=0))
+        return places.T, tuple(math.ceil((n + WIDTH + 2) / _BLOCK) * _BLOCK for n in ends)
 
 
-def grid_cost(shape: tuple[int, ...], points: int) -> float:
+def grid_cost(shape: tuple[int, ...], points: float) -> float:
     """Return the work on a grid, in pairs of the direct sum."""
     return _NODE_COST[len(shape)] * math.prod(map(float, shape)) + _POINT_COST[len(shape)] * points
 
@@ -110,47 +111,49 @@ def pair_cost(pairs: float) -> float:
     return _PAIR_COST * pairs
 
 
-def plan(kernel: Kernel, points: Floats, most: float) -> list[Level]:
-    """Return cheap levels for points given as (dim, N), or none if they cost over `most`."""
+def plan(comm: Comm, kernel: Kernel, points: Floats, most: float) -> list[Level]:
+    """Return cheap levels for points as (dim, n), or none if they cost over `most`. Collective."""
     levels: list[Level] = []
     members, spent, cheapest, best = np.arange(points.shape[1]), 0.0, most, 0
-    while len(members) and spent < cheapest:
+    while sum_of(comm, len(members)) and spent < cheapest:
         outer = levels[-1].capped.reach if levels else math.inf
-        if (found := _next_level(kernel, points, members, outer, cheapest - spent)) is None:
+        if (found := _next_level(comm, kernel, points, members, outer, cheapest - spent)) is None:
             break
         level, cost, neighbours = found
         levels.append(level)
         is_crowded = neighbours > _CROWDED[len(points)]
-        if (whole := spent + cost + pair_cost(neighbours.sum() / 2)) < cheapest:
+        if (whole := spent + cost + pair_cost(sum_of(comm, neighbours) / 2)) < cheapest:
             cheapest, best = whole, len(levels)
-        spent += cost + pair_cost(neighbours[~is_crowded].sum() / 2)
+        spent += cost + pair_cost(sum_of(comm, neighbours[~is_crowded]) / 2)
         members = members[is_crowded]
     return levels[:best]
 
 
 def _next_level(
-    kernel: Kernel, points: Floats, members: Ints, outer: float, most: float
+    comm: Comm, kernel: Kernel, points: Floats, members: Ints, outer: float, most: float
 ) -> tuple[Level, float, Floats] | None:
     """Return the best level within an outer reach, its grid's cost and each member's neighbours."""
     dim, best, least = len(points), None, math.inf
-    if not (extent := float(np.linalg.norm(np.ptp(points[:, members], axis=1)))) > 0:
+    count, there = sum_of(comm, len(members)), points[:, members]
+    ends = largest(comm, np.stack([there, -there]).max(axis=2, initial=-np.inf))
+    if not (extent := float(np.linalg.norm(ends.sum(axis=0)))) > 0:
         return None
     # A power of two does not depend on the round-off in the extent.
     spacing = 2.0 ** math.floor(math.log2(min(extent / 4, outer / 2 / _REACH[dim])))
     for _ in range(_MOST_SPACINGS):
         level = Level(spacing, Capped(kernel, _REACH[dim] * spacing), members, outer)
-        places, shape = level.places(points)
-        if (cost := grid_cost(shape, len(members))) > min(most, least):
+        places, shape = level.places(comm, points)
+        if (cost := grid_cost(shape, count)) > min(most, least):
             break
         whole = Capped(kernel, 0)
         if outer == math.inf and _is_followed(whole, spacing, extent, _TOLERANCE_IF_SMOOTH):
             return replace(level, capped=whole), cost, np.zeros(len(members))
         if _is_followed(level.capped, spacing, min(extent, 2 * outer), _TOLERANCE):
-            neighbours = _neighbours(places.T, _REACH[dim])
+            neighbours = _neighbours(comm, places, shape)
             # A crowded point goes on to further levels. A grid that costs less than its points
             # might as well be finer, and spare one of those.
-            pairs = np.minimum(neighbours, _CROWDED[dim]).sum() / 2
-            in_all = max(cost, 2.5 * _POINT_COST[dim] * len(members)) + pair_cost(pairs)
+            pairs = sum_of(comm, np.minimum(neighbours, _CROWDED[dim])) / 2
+            in_all = max(cost, 2.5 * _POINT_COST[dim] * count) + pair_cost(pairs)
             if in_all <= least:
                 best, least = (level, cost, neighbours), in_all
         spacing /= math.sqrt(2)
@@ -172,8 +175,10 @@ def _is_followed(capped: Capped, spacing: float, extent: float, tolerance: float
     )
 
 
-def _neighbours(points: Floats, reach: float) -> Floats:
-    """Return about how many others lie within the reach of each point."""
-    cells = ((points - points.min(axis=1, keepdims=True)) / reach).astype(np.int64)
-    keys = np.ravel_multi_index(tuple(cells), cells.max(axis=1) + 1)
-    return _BALL[len(points)] * (np.bincount(keys)[keys] - 1.0)
+def _neighbours(comm: Comm, places: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return about how many others lie within the reach of each place on a grid."""
+    reach = _REACH[len(shape)]
+    boxes = [int(n / reach) + 1 for n in shape]
+    keys = np.ravel_multi_index(tuple((places.T / reach).astype(np.int64)), boxes)
+    counts = total(comm, np.bincount(keys, minlength=math.prod(boxes)))
+    return _BALL[len(shape)] * (counts[keys] - 1)

@@ -40,89 +40,72 @@ class PairSum:
     ) -> None:
         self._comm = comm
         self._dim = checks.whole("dim", dim, 1, 3)
-        parts = comm.allgather(np.asarray(masses, dtype=float))
-        if not all(part.ndim == 1 and np.isfinite(part).all() for part in parts):
+        self._masses = np.array(masses, dtype=float)
+        if parallel.largest(comm, self._masses.ndim != 1 or not np.isfinite(masses).all()):
             raise InputError("masses must be a one-dimensional array of finite numbers.")
-        self._masses = np.concatenate(parts)
-        self._counts = [len(part) for part in parts]
-        start = sum(self._counts[: comm.rank])
-        self._own = slice(start, start + self._counts[comm.rank])
 
         strength, self._quadratic, rest = kernel.split()
         self._pairs: DirectSum | SplitSum | None = None
-        if rest is not None or strength:
+        if strength:
             # A logarithm costs nothing extra in a table that is needed anyway.
-            paired = (
-                Logarithmic(strength)
-                if rest is None
-                else rest + Logarithmic(strength)
-                if strength
-                else rest
-            )
-            if direct or len(self._masses) < _GRID_FROM[dim]:
-                self._pairs = DirectSum(comm, paired, self._masses)
-            else:
-                self._pairs = SplitSum(comm, paired, self._masses, self._own)
+            rest = Logarithmic(strength) if rest is None else rest + Logarithmic(strength)
+        if rest is not None:
+            is_small = parallel.sum_of(comm, len(masses)) < _GRID_FROM[dim]
+            self._pairs = (DirectSum if direct or is_small else SplitSum)(comm, rest, self._masses)
 
     @property
     def is_exact(self) -> bool:
         """Whether the last sum was right to round-off."""
-        return not isinstance(self._pairs, SplitSum) or self._pairs.is_exact
+        return self._pairs is None or self._pairs.is_exact
 
     def reweigh(self, masses: Floats) -> None:
         """Give this rank's points other masses."""
-        # In place, because the sums hold this array.
-        self._masses[:] = parallel.all_rows(self._comm, masses)
-        if isinstance(self._pairs, SplitSum):
-            self._pairs.forget()
+        self._masses = np.array(masses, dtype=float)
+        if self._pairs is not None:
+            self._pairs.reweigh(self._masses)
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the potential (n,) and its gradient (n, dim) at this rank's points (n, dim)."""
-        y = self._gather("points", points)
         result = np.zeros((self._dim + 1, len(self._masses)))
-        if not _usable(y):
+        if (y := self._columns("points", points)) is None:
             result += np.nan
         else:
             if self._pairs is not None:
                 result += self._pairs.evaluate(y)
             if self._quadratic:
-                result += self._quadratic * _quadratic_sum(self._masses, y)
-        return result[0, self._own].copy(), result[1:, self._own].T.copy()
+                result += self._quadratic * self._quadratic_sum(y)
+        return result[0], result[1:].T.copy()
 
     def hessian_product(self, points: Floats, direction: Floats) -> Floats:
         """Return the derivative (n, dim) of the gradient as all points move along `direction`."""
-        y, v = self._gather("points", points), self._gather("direction", direction)
-        result = np.zeros_like(y)
-        if not (_usable(y) and _usable(v)):
+        y, v = self._columns("points", points), self._columns("direction", direction)
+        result = np.zeros((self._dim, len(self._masses)))
+        if y is None or v is None:
             result += np.nan
         else:
             if self._pairs is not None:
                 result += self._pairs.hessian_product(y, v)
             if self._quadratic:
                 # This gradient is linear in the points.
-                result += self._quadratic * _quadratic_sum(self._masses, v)[1:]
-        return result[:, self._own].T.copy()
+                result += self._quadratic * self._quadratic_sum(v)[1:]
+        return result.T.copy()
 
-    def _gather(self, name: str, rows: Floats) -> Floats:
-        """Return the rows of all ranks, as (dim, N)."""
-        rows = np.asarray(rows, dtype=float)
-        parts = [rows] if self._comm.size == 1 else self._comm.allgather(rows)
-        for part, count in zip(parts, self._counts, strict=True):
-            if part.shape != (count, self._dim):
-                raise InputError(f"{name} must have shape {(count, self._dim)}, not {part.shape}.")
-        return np.ascontiguousarray(np.concatenate(parts).T)
+    def _columns(self, name: str, rows: Floats) -> Floats | None:
+        """Return the rows as (dim, n), unless those of some rank are not finite."""
+        rows, shape = np.asarray(rows, dtype=float), (len(self._masses), self._dim)
+        faults = [rows.shape != shape, not (np.abs(rows) < _FARTHEST).all()]
+        is_misshapen, is_unusable = parallel.largest(self._comm, faults)
+        if is_misshapen:
+            raise InputError(f"{name} must have shape (masses, {self._dim}) on every rank.")
+        return None if is_unusable else np.array(rows.T, order="C")
 
-
-def _usable(values: Floats) -> bool:
-    return bool((np.abs(values) < _FARTHEST).all())
-
-
-def _quadratic_sum(masses: Floats, points: Floats) -> Floats:
-    """Return the potential and gradient of W = r²/2, from the moments of the masses."""
-    # Moments about the centre of mass do not cancel, however far the cloud is from the origin.
-    weights = np.abs(masses)
-    z = points - (points @ weights / (weights.sum() or 1.0))[:, None]
-    squares = (z**2).sum(axis=0)
-    mass, moment = masses.sum(), z @ masses
-    potential = (mass * squares + squares @ masses) / 2 - moment @ z
-    return np.vstack([potential, mass * z - moment[:, None]])
+    def _quadratic_sum(self, points: Floats) -> Floats:
+        """Return the potential and gradient of W = r²/2, from the moments of the masses."""
+        comm, masses, weights = self._comm, self._masses, np.abs(self._masses)
+        # Moments about the centre of mass do not cancel, however far the cloud is from the origin.
+        weight, *centre = parallel.total(comm, [weights.sum(), *(points @ weights)])
+        z = points - np.divide(centre, weight or 1.0)[:, None]
+        squares = (z**2).sum(axis=0)
+        sums = parallel.total(comm, [masses.sum(), squares @ masses, *(z @ masses)])
+        mass, spread, moment = sums[0], sums[1], sums[2:]
+        return np.vstack([(mass * squares + spread) / 2 - moment @ z, mass * z - moment[:, None]])

@@ -1,0 +1,120 @@
+"""The pairs of moving points that are too near each other for a grid."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.compiled import compiled
+from lagfem.base.parallel import Comm, max_of, total
+from lagfem.terms.interaction.halo import Halo
+from lagfem.terms.interaction.levels import Capped
+
+# Pairs are listed up to this multiple of the reach, so that the list serves for a while.
+_SKIN = 1.15
+
+
+class NearPairs:
+    """What a cap leaves out, for this rank's points as (dim, n). All is collective.
+
+    Attributes:
+        count: This rank's share of the listed pairs.
+    """
+
+    def __init__(self, comm: Comm, capped: Capped, points: Floats, is_last: Mask) -> None:
+        """List the pairs with a point for which no finer level follows."""
+        self._comm, self._capped, self._listed_at = comm, capped, points
+        reach, own = _SKIN * capped.reach, points.shape[1]
+        self._halo = Halo(comm, points.T, reach)
+        places, is_last = self._halo(points).T, self._halo(is_last)
+        is_own = np.arange(len(places)) < own
+
+        def between(some: Mask, others: Mask | None = None) -> Ints:
+            first = np.flatnonzero(some)
+            tree = KDTree(places[first], balanced_tree=False)
+            if others is None:
+                return first[tree.query_pairs(reach, output_type="ndarray")]
+            second = np.flatnonzero(others)
+            found = tree.sparse_distance_matrix(
+                KDTree(places[second], balanced_tree=False), reach, output_type="ndarray"
+            )
+            return np.column_stack([first[found["i"]], second[found["j"]]])
+
+        chosen = is_own & is_last
+        self._listed = np.vstack(
+            [
+                between(chosen),
+                between(chosen, ~chosen),
+                between(is_own & ~is_last, ~is_own & is_last),
+            ]
+        )
+        self.count = len(self._listed) - (self._listed[:, 1] >= own).sum() / 2
+
+    def serves(self, points: Floats) -> bool:
+        """Tell whether no pair can have come within reach without being listed."""
+        moves = points - self._listed_at
+        *shift, count = total(self._comm, [*moves.sum(axis=1), moves.shape[1]])
+        strays = np.linalg.norm(moves - np.divide(shift, count)[:, None], axis=0)
+        return 2 * max_of(self._comm, strays) < (_SKIN - 1) * self._capped.reach
+
+    def evaluate(self, points: Floats, masses: Floats) -> Floats:
+        """Return the potential and its gradient as rows."""
+        both = self._halo(np.vstack([points, masses]))
+        self._points, self._masses, result = both[:-1], both[-1], np.zeros_like(both)
+        self._pairs, r = _within(self._listed, self._points, self._capped.reach)
+        self._rest = self._capped.rest(r) if len(r) else (r, r, r)
+        _add_pairs(self._pairs, self._points, self._masses, *self._rest[:2], result)
+        return result[:, : len(masses)]
+
+    def hessian_product(self, direction: Floats) -> Floats:
+        """Return the derivative of the last gradient along `direction`."""
+        moves = np.ascontiguousarray(self._halo(direction))
+        result = np.zeros_like(moves)
+        _add_products(self._pairs, self._points, moves, self._masses, *self._rest[1:], result)
+        return result[:, : direction.shape[1]]
+
+
+@compiled()
+def _within(pairs: Ints, points: Floats, reach: float) -> tuple[Ints, Floats]:
+    kept, distances, count = np.empty_like(pairs), np.empty(len(pairs)), 0
+    for k in range(len(pairs)):
+        square = 0.0
+        for axis in range(len(points)):
+            square += (points[axis, pairs[k, 0]] - points[axis, pairs[k, 1]]) ** 2
+        kept[count, 0], kept[count, 1], distances[count] = pairs[k, 0], pairs[k, 1], np.sqrt(square)
+        count += square < reach**2
+    return kept[:count], distances[:count]
+
+
+@compiled()
+def _add_pairs(
+    pairs: Ints, points: Floats, masses: Floats, values: Floats, slopes: Floats, result: Floats
+) -> None:
+    for k in range(len(pairs)):
+        i, j = pairs[k, 0], pairs[k, 1]
+        result[0, i] += masses[j] * values[k]
+        result[0, j] += masses[i] * values[k]
+        for axis in range(len(points)):
+            force = slopes[k] * (points[axis, i] - points[axis, j])
+            result[axis + 1, i] += masses[j] * force
+            result[axis + 1, j] -= masses[i] * force
+
+
+@compiled()
+def _add_products(
+    pairs: Ints,
+    points: Floats,
+    moves: Floats,
+    masses: Floats,
+    slopes: Floats,
+    bends: Floats,
+    result: Floats,
+) -> None:
+    for k in range(len(pairs)):
+        i, j, along = pairs[k, 0], pairs[k, 1], 0.0
+        for axis in range(len(points)):
+            along += (points[axis, i] - points[axis, j]) * (moves[axis, i] - moves[axis, j])
+        for axis in range(len(points)):
+            change = slopes[k] * (moves[axis, i] - moves[axis, j])
+            change += bends[k] * along * (points[axis, i] - points[axis, j])
+            result[axis, i] += masses[j] * change
+            result[axis, j] -= masses[i] * change
