@@ -1,6 +1,7 @@
 """Bending the cells at a curved boundary."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -30,10 +31,15 @@ def curved(
         if len(nodes):
             shift[nodes], count[nodes] = snap(x[nodes]) - x[nodes], 1
     shift = layout.summed(shift) / np.maximum(layout.summed(count), 1)
-    if dim == 2 and layout.degree > 2:
+    return shifted(layout, x, blended(layout, shift))
+
+
+def blended(layout: Layout, shift: Floats) -> Floats:
+    """Let the inner nodes of triangles follow a shift of their edges, in place."""
+    if layout.dim == 2 and layout.degree > 2:
         inner = layout.cell_nodes[:, 3 * layout.degree :]
         shift[inner] = _blending(layout.degree) @ shift[layout.cell_nodes[:, : 3 * layout.degree]]
-    return shifted(layout, x, shift)
+    return shift
 
 
 def shifted(layout: Layout, x: Floats, shift: Floats) -> Floats:
@@ -48,6 +54,7 @@ def shifted(layout: Layout, x: Floats, shift: Floats) -> Floats:
     return x + shift
 
 
+@cache
 def _blending(degree: int) -> Floats:
     """Return how a triangle's inner nodes follow its edges, so that the order is not lost."""
     basis = simplex(2, degree)

@@ -36,6 +36,13 @@ class Simplex:
         return np.ascontiguousarray(table.transpose(1, 2, 0))
 
     @cached_property
+    def monomials(self) -> tuple[Ints, Floats]:
+        """The powers of each monomial, and the matrix from nodal values to their coefficients."""
+        powers = np.indices((self.degree + 1,) * self.dim).reshape(self.dim, -1).T
+        powers = powers[powers.sum(axis=1) <= self.degree]
+        return powers, np.linalg.inv((self.nodes[:, None] ** powers).prod(axis=2))
+
+    @cached_property
     def lattice(self) -> Floats:
         """Equally spaced points, in the order of the nodes."""
         cell, variant = self._element.cell_type, basix.LagrangeVariant.equispaced

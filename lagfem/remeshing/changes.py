@@ -32,13 +32,16 @@ _INTERFACE_EDGE = 1.0
 _CORNER_LEVELS = {1: 0, 2: 2, 3: 0}
 
 
-def move(equation: Wasserstein, state: State) -> State:
-    """Return the state on a fresh moving mesh: a new one, or in 3D the user's own."""
+def move(equation: Wasserstein, state: State, budget: Budget, *, locally: bool = False) -> State:
+    """Return the state on a fresh moving mesh: a new one, or in 3D the user's own.
+
+    If that is done `locally`, the cells that are still sound may stay.
+    """
 
     def make(old: State, home: GatheredBody) -> Body:
         source = Source.of(equation, old)
         if old.body.layout.dim < 3:
-            return remeshed(source, old.body, home.degree)
+            return remeshed(source, home.degree, budget.cells(held=False), locally=locally)
         return carrying(source, _restored(home))
 
     new = _changed(state, make, held=False)
@@ -60,7 +63,7 @@ def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_ada
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
         mesh = (
-            remeshed(source, old.body, home.degree) if adapts else replace(old.body, origin=old.x)
+            remeshed(source, home.degree) if adapts else replace(old.body, origin=old.x)
         )
         return projected(source, _finer(equation, mesh, budget))
 

@@ -92,20 +92,19 @@ class MovingWatch(Watch):
         contact = self._contact(before, after)
         if finding := self._open_wall(after) or contact or self._lock(before, after):
             return finding
-        past = after.past
-        if not (failures or len(rows) % _INTERVAL == 0 or past.change * past.dt > _LARGE_CHANGE):
+        past, folds = after.past, bool(self._wear and self._wear.is_folding(before.x, after.x))
+        is_due = len(rows) % _INTERVAL == 0 or past.change * past.dt > _LARGE_CHANGE
+        if not (failures or folds or is_due):
             return None
         if finding := self._corner(after) or self._slack(after):
             return finding
-        is_worn = self._wear and (
-            self._wear.is_worn(after.x, after.material.masses)
-            or (failures >= _MANY_FAILURES and len(before.steps) == 2)
-            or self._has_settled_far(after)
-        )
+        is_local = folds or bool(self._wear and self._wear.is_worn(after.x, after.material.masses))
+        has_failed = failures >= _MANY_FAILURES and len(before.steps) == 2
+        is_worn = self._wear and (is_local or has_failed or self._has_settled_far(after))
         if is_worn and self._treads(after, rows):
             return Finding(Trouble.TREADMILL, _LOCKED.format(after.t), self._allowance(after))
         if is_worn:
-            return Finding(Trouble.WEAR, "The cells have worn out")
+            return Finding(Trouble.WEAR, "The cells have worn out", is_local=is_local)
         if self._prefers_holding and self._jumps_matter(after):
             return Finding(Trouble.JUMPS, "The density jumps between cells")
         return None
@@ -130,7 +129,7 @@ class MovingWatch(Watch):
         contacts = self._overlap.contacts(points)
         if self._wear and self._may_remesh:
             if self._wear.has_touched(before.x, points, contacts):
-                return Finding(Trouble.CONTACT, "The free boundary has hit something")
+                return Finding(Trouble.CONTACT, "The free boundary has hit something", is_local=True)
         elif len(contacts):
             message = (
                 f"The free boundary runs into itself near {format_point(contacts[0])} by "

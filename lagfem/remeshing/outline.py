@@ -1,28 +1,33 @@
 """The outline of the support in 2D: joined where it touches, and cut into new edges."""
 
 import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from lagfem.base.arrays import Floats, Ints
-from lagfem.meshes.simplices import boundary_facets
+from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.meshes.sizing import divide
+from lagfem.remeshing.cavity import Kept
 from lagfem.remeshing.container import NO_WALL, Container
+from lagfem.remeshing.sizing import Sizes
 from lagfem.remeshing.source import Source
 
 # GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
 _BLUR = 0.03
-# The radius for closing gaps follows the small cells on the boundary: this quantile of them.
-_SMALL_CELLS = 0.2
+# A point of the old rim that is this share of that radius from the new one has been left behind.
+_MOVED = 0.1
 # A piece with less than this area, in squared cell sizes, gives its mass to its neighbours.
 _SPECK = 0.3
 # A stretch of wall or front shorter than this share of the closing radius would make a sliver
 # of a cell, so it joins its neighbour.
 _SCRAP = 0.6
+# Stands for the wall of a stretch whose old edges stay.
+_KEPT = NO_WALL - 1
 
 
 @dataclass(frozen=True)
@@ -30,8 +35,8 @@ class NewBoundary:
     """The boundary of the new mesh.
 
     Attributes:
-        region: Polygons whose edges are those of the mesh.
-        middles: The middle of each edge.
+        region: Polygons to fill with cells, whose edges are those of the mesh.
+        middles: The middle of each new edge on the boundary.
         walls: The wall facet that each edge stands for, or NO_WALL.
         front: The free boundary before it was cut into edges.
     """
@@ -43,82 +48,103 @@ class NewBoundary:
 
 
 class Support:
-    """The region that holds the mass."""
+    """The region that holds the mass, with its narrow gaps closed.
 
-    def __init__(self, source: Source, sizes: Floats, container: Container) -> None:
-        """Take the old density, the wanted edge length at its points, and the walls."""
-        self._container = container
-        self._sizes, self._tree = sizes, KDTree(source.points)
-        edges = boundary_facets(source.pieces[source.occupied])
-        self._covered = _covered(source.points[edges])
-        self._size = np.quantile(sizes[edges], _SMALL_CELLS)
+    Attributes:
+        changed: Which segments of the source's rim are not on the region's boundary.
+    """
 
-    def outline(self, scale: float, closing: float) -> NewBoundary:
-        """Return the boundary, cut into edges.
-
-        Args:
-            scale: The length of the edges over the wanted size.
-            closing: Gaps below twice this share of a cell close, lest contact recur at once.
-        """
-        self._radius = closing * self._size
-        polygons, cuts = [], []
-        for part in sorted(self._parts(), key=lambda part: part.bounds):
-            holes = [r for r in part.interiors if shapely.Polygon(r).area > self._radius**2 / 100]
-            rings = [self._cut_ring(ring, scale) for ring in (part.exterior, *holes)]
-            polygons.append(shapely.Polygon(rings[0][0], [ring[0] for ring in rings[1:]]))
-            cuts += rings
-        region = shapely.MultiPolygon(polygons)
-        if not region.is_valid:
-            # Chords have crossed a narrow neck or gap.
-            region = self._without_slivers(shapely.make_valid(region, method="structure"))
-        return NewBoundary(
-            region,
-            np.concatenate([(points + np.roll(points, -1, axis=0)) / 2 for points, _, _ in cuts]),
-            np.concatenate([walls for _, walls, _ in cuts]),
-            shapely.MultiLineString([path for _, _, free in cuts for path in free]),
-        )
-
-    def _parts(self) -> Any:
-        covered, solid, radius = self._covered, self._container.solid, self._radius
+    def __init__(self, source: Source, container: Container, radius: float, sizes: Sizes) -> None:
+        """Gaps close if a disk of that radius cannot enter them, lest contact recur at once."""
+        self._rim, self._container, self._radius = source.rim, container, radius
+        covered, solid = _covered(self._rim.segments), container.solid
         joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
         parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))
         parts = parts[shapely.intersects(parts, covered) & (shapely.area(parts) > 0)]
-        local = self._size_at(shapely.get_coordinates(shapely.point_on_surface(parts)))
+        local = sizes(shapely.get_coordinates(shapely.point_on_surface(parts)))
         areas = shapely.area(parts)
-        return shapely.normalize(
-            parts[(areas > _SPECK * local**2) | (areas == areas.max(initial=0))]
+        parts = parts[(areas > _SPECK * local**2) | (areas == areas.max(initial=0))]
+        self._parts = [
+            [part.exterior, *(r for r in part.interiors if shapely.Polygon(r).area > radius**2 / 100)]
+            for part in sorted(shapely.normalize(parts), key=lambda part: part.bounds)
+        ]
+        self.region = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in self._parts])
+        edge = self.region.boundary
+        shapely.prepare([edge, self.region])
+        self.changed = ~shapely.dwithin(
+            edge, shapely.points(self._rim.segments[:, 0]), _MOVED * radius
         )
+
+    def outline(self, sizes: Sizes, kept: Kept) -> NewBoundary:
+        """Return the boundary, cut into edges but for those of the cells that stay."""
+        rings = [
+            shapely.get_coordinates(ring.segmentize(self._radius))[:-1]
+            for rings in self._parts
+            for ring in rings
+        ]
+        cuts = [
+            list(self._stretches(points, ends, sizes)) if ends is not None else []
+            for points, ends in zip(rings, _chain_ends(rings, kept.outer), strict=True)
+        ]
+        stretches = [stretch for ring in cuts for stretch in ring]
+        edges = np.concatenate([kept.seam[:0], *(_edges(each.vertices) for each in stretches)])
+        if len(kept.cells):
+            region = _enclosed(np.concatenate([edges, kept.seam]))
+        else:
+            loops = (np.concatenate([each.vertices[:-1] for each in ring]) for ring in cuts)
+            polygons = [(next(loops), [next(loops) for _ in rings[1:]]) for rings in self._parts]
+            region = shapely.MultiPolygon(polygons)
+            if not region.is_valid:
+                # Chords have crossed a narrow neck or gap.
+                region = self._without_slivers(shapely.make_valid(region, method="structure"))
+        walls = [each.wall for each in stretches for _ in each.vertices[1:]]
+        front = shapely.MultiLineString([each.path for each in stretches if each.wall == NO_WALL])
+        return NewBoundary(region, edges.mean(axis=1), np.array(walls, dtype=int), front)
+
+    def on_front(self, points: Floats) -> Floats:
+        """Undo the blur of points on the region's boundary, where that is still the old front."""
+        return self._rim.snapped(points, _BLUR * self._radius)
 
     def _without_slivers(self, region: Any) -> Any:
         width = _BLUR * self._radius
         return region.buffer(-width, join_style="mitre").buffer(width, join_style="mitre")
 
-    def _cut_ring(self, ring: Any, scale: float) -> tuple[Floats, Ints, list[Floats]]:
-        """Return the new vertices, the wall facet of each new edge, and the free stretches."""
-        points = shapely.get_coordinates(ring.segmentize(self._radius))[:-1]
+    def _stretches(self, points: Floats, ends: "_Ends", sizes: Sizes) -> Iterator["_Stretch"]:
+        """Cut a ring where it changes from one wall or front to another, and then into edges."""
         walls = self._walls_of(points)
         group = self._container.groups[walls]
         starts = np.flatnonzero(group != np.roll(group, 1))
         points[starts] = self._container.junctions(points[starts], walls[starts - 1], walls[starts])
-        first = starts[0] if len(starts) else 0
-        points, walls = np.roll(points, -first, axis=0), np.roll(walls, -first)
+        if len(ends.vertices):
+            # The end of a chain may be one of those junctions.
+            gaps, junction = KDTree(points[starts]).query(ends.vertices)
+            at = np.where(gaps < _SCRAP * self._radius, np.append(starts, 0)[junction], ends.index)
+            points[at], order = ends.vertices, np.argsort(at)
+            last = order[np.searchsorted(at[order], np.arange(len(points)), side="right") - 1]
+            group = np.where(ends.begins[last], _KEPT, group)
+            starts = np.flatnonzero(group != np.roll(group, 1))
+        is_loop, first = not len(starts), starts[0] if len(starts) else 0
+        points, walls, group = (np.roll(each, -first, axis=0) for each in (points, walls, group))
+        if is_loop:
+            points[:1] = self._placed(points[:1], walls[0])
         points, bounds = np.vstack([points, points[:1]]), [0, *(starts[1:] - first), len(points)]
 
-        new_points, new_walls, free = [], [], []
         for start, end in itertools.pairwise(bounds):
+            if group[start] == _KEPT:
+                continue
             path, wall = points[start : end + 1], walls[start]
             along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
             longest = self._container.longest_edges[walls[start:end]]
-            sizes = np.minimum(scale * self._size_at(path), np.append(longest, longest[-1]))
-            least = 6 if len(starts) < 2 else 2 if len(starts) == 2 and wall == NO_WALL else 1
-            cuts = divide(along, sizes, least)[:-1]
+            lengths = np.minimum(sizes(path), np.append(longest, longest[-1]))
+            least = 6 if is_loop else 2 if len(starts) == 2 and wall == NO_WALL else 1
+            cuts = divide(along, lengths, least)[1:-1]
             cut = np.stack([np.interp(cuts, along, coordinate) for coordinate in path.T], axis=1)
-            new_walls.append(np.full(len(cut), wall))
-            kept = 1 if len(starts) else 0
-            cut[kept:] = self._container.project(cut[kept:], new_walls[-1][kept:])
-            new_points.append(cut)
-            free += [path] if wall == NO_WALL else []
-        return np.concatenate(new_points), np.concatenate(new_walls), free
+            yield _Stretch(np.vstack([path[0], self._placed(cut, wall), path[-1]]), wall, path)
+
+    def _placed(self, points: Floats, wall: int) -> Floats:
+        if wall == NO_WALL:
+            return self.on_front(points)
+        return self._container.project(points, np.full(len(points), wall))
 
     def _walls_of(self, points: Floats) -> Ints:
         """Return the wall facet that each edge of a ring lies on."""
@@ -138,8 +164,49 @@ class Support:
                 walls[inside] = min(before, after)
         return walls
 
-    def _size_at(self, points: Floats) -> Floats:
-        return self._sizes[self._tree.query(points, 3)[1]].mean(axis=1)
+
+class _Stretch(NamedTuple):
+    """New vertices along one wall facet's patch or along a front, and the path that they cut."""
+
+    vertices: Floats
+    wall: int
+    path: Floats
+
+
+class _Ends(NamedTuple):
+    """Where chains of kept edges begin or end, and the nearest point of their ring."""
+
+    vertices: Floats
+    begins: Mask
+    index: Ints
+
+
+def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:
+    """Yield the ends on each ring, or None if all its edges are kept."""
+    # The rings have the material on their right.
+    heads, tails = (edges[:, k, 0] + 1j * edges[:, k, 1] for k in (1, 0))
+    is_first, is_last = ~np.isin(heads, tails), ~np.isin(tails, heads)
+    vertices = np.vstack([edges[is_first, 1], edges[is_last, 0]])
+    begins = np.arange(len(vertices)) < is_first.sum()
+    tree, firsts = KDTree(np.concatenate(rings)), np.cumsum([0, *map(len, rings)])
+    at, on_edges = tree.query(vertices)[1], tree.query(edges[:, 0])[1]
+    for first, last in itertools.pairwise(firsts):
+        here = (first <= at) & (at < last)
+        is_whole = not here.any() and ((first <= on_edges) & (on_edges < last)).any()
+        yield None if is_whole else _Ends(vertices[here], begins[here], at[here] - first)
+
+
+def _edges(path: Floats) -> Floats:
+    return np.stack([path[:-1], path[1:]], axis=1)
+
+
+def _enclosed(edges: Floats) -> Any:
+    """Return the polygons that have exactly these edges."""
+    lines = shapely.multilinestrings(edges)
+    region = shapely.build_area(lines)
+    if not (lines.is_simple and math.isclose(region.length, lines.length)):
+        raise ValueError("the edges round the cavity cross")
+    return shapely.normalize(region)
 
 
 def _covered(edges: Floats) -> Any:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from scipy.spatial import KDTree
+
 from lagfem.base.arrays import Floats
 from lagfem.flows.substance import STIFF
 from lagfem.meshes.simplices import regular_volume
@@ -15,6 +17,8 @@ _SHARES = np.array([0.45, 0.3, 0.25])
 _GRADING = 0.25
 # Under a stiff pressure, a slope counts as at most this many times the mean one.
 _STEEPEST = 5.0
+# Sizes grow this fast away from a neck, and are bounded by so many of its nearest points.
+_GRADING_AT_NECKS, _NEAREST = 0.6, 6
 
 
 def wanted_sizes(source: Source, cells: float) -> Floats:
@@ -48,3 +52,23 @@ def wanted_sizes(source: Source, cells: float) -> Floats:
     sizes = dijkstra(graph, directed=False, indices=count)[:count]
     expected = volumes @ (sizes[pieces] ** -dim).mean(axis=1) / regular_volume(dim)
     return sizes * (expected / cells) ** (1 / dim)
+
+
+class Sizes:
+    """Edge lengths that are given at the source's points, and are smaller near some places."""
+
+    def __init__(self, tree: KDTree, at_points: Floats, places: Floats, there: Floats) -> None:
+        self._tree, self._base, self._places, self._there = tree, at_points, KDTree(places), there
+        self.at_points = self._lowered(tree.data, at_points)
+
+    def __call__(self, points: Floats) -> Floats:
+        """Return the edge length at any points."""
+        return self._lowered(points, self._base[self._tree.query(points, 3)[1]].mean(axis=1))
+
+    def _lowered(self, points: Floats, sizes: Floats) -> Floats:
+        if not self._places.n:
+            return sizes
+        reach = self._base.max() / _GRADING_AT_NECKS
+        gaps, nearest = self._places.query(points, _NEAREST, distance_upper_bound=reach)
+        bounds = np.append(self._there, np.inf)[nearest] + _GRADING_AT_NECKS * gaps
+        return np.minimum(sizes, bounds.min(axis=1))

@@ -10,17 +10,23 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
+from lagfem.body.density import Density
 from lagfem.fem.reference import Simplex, barycentric, quadrature
-from lagfem.flows.substance import VACUUM
+from lagfem.flows.substance import STIFF, VACUUM
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import signed_volumes
+from lagfem.remeshing.rim import Rim
 from lagfem.time.state import State
 
 # The share of the mass that may be swept up from the vacuum.
 _SPARE = 3e-4
 # An old piece of which less than this share is missing lies within the new mesh.
 _ROUND_OFF = 1e-10
+# The density is a root of its pressure. Below this steepness, that root magnifies errors too much.
+_GENTLEST = 0.45
+# A steepness is a difference quotient, good to so many digits.
+_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,8 @@ class Source:
         has_fronts: Whether the support has an edge, rather than a tail.
         peak: The greatest density. The linear pieces overshoot it a little.
         steepness: The power of the density like which the pressure's slope grows.
+        density: The density itself, of which the pieces are only a likeness.
+        power: The power of it that is smooth up to a front, or 0 if none is known to be.
     """
 
     points: Floats
@@ -44,6 +52,8 @@ class Source:
     has_fronts: bool
     peak: float
     steepness: float
+    density: Density
+    power: float
 
     @classmethod
     def of(cls, equation: Wasserstein, state: State) -> "Source":
@@ -78,6 +88,8 @@ class Source:
                 occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
         raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
         peak = max(raw.max(), (body.weight / layout.det(x)).max())
+        steepness = equation.steepness(body.typical_density)
+        is_smooth = has_fronts and equation.diffusive and layout.dim == 2 and not state.is_held
         return cls(
             x,
             pieces,
@@ -85,8 +97,20 @@ class Source:
             occupied.repeat(per_cell),
             has_fronts,
             peak,
-            equation.steepness(body.typical_density),
+            steepness,
+            equation.density(state, recovered=False),
+            round(steepness, _DIGITS) if is_smooth and _GENTLEST <= steepness <= STIFF else 0.0,
         )
+
+    @property
+    def occupied_cells(self) -> Mask:
+        """The cells that the new mesh must cover."""
+        return self.occupied[:: len(self.density.layout.basis.pieces)]
+
+    @cached_property
+    def rim(self) -> Rim:
+        """The edge of those cells, in 2D."""
+        return Rim.of(self.density.body, self.points, self.occupied_cells)
 
     @cached_property
     def corners(self) -> Floats:

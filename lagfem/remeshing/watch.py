@@ -38,11 +38,13 @@ class Finding:
 
     Attributes:
         allowance: For a lock, the relative change that the mesh's own error could explain.
+        is_local: Whether it shows in some cells, so that the others can stay.
     """
 
     trouble: Trouble
     message: str
     allowance: float = 0.0
+    is_local: bool = False
 
 
 class Watch:

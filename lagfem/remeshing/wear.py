@@ -25,6 +25,8 @@ _OVERGROWN = 2.5
 # The far tail of a diffusing density may suffer more before it is worth a transfer, and so may
 # curved cells, which lose more in one.
 _WORN_IN_A_TAIL, _WORN_IF_CURVED = _WORN / 6, _WORN / 4
+# A curved cell is folding if its least J falls by this factor in a step, and not for the first time.
+_FOLDING = 2.0
 # A cell spans a gap if it has grown so much more than the others, is so many times their size,
 # and is well below the level at which a new mesh would leave it out.
 _STRETCHED, _LARGE, _DRAINED = _SWOLLEN / 3, 2, VACUUM / 3
@@ -86,6 +88,17 @@ class Wear:
         swollen = ~thin & (large > _SWOLLEN) & (growth[grown] > _SWOLLEN * volume / self._volume)
         drained = thin & (large > _LARGE) & ~self._body.empty[grown] & self._has_fronts
         return bool(largest(layout.comm, (swollen | drained).any()))
+
+    def is_folding(self, before: Floats, x: Floats) -> bool:
+        """Tell whether a curved cell will fold within a step like the last.
+
+        No pressure keeps it from doing so between the points of its rule.
+        """
+        if self._layout.degree == 1:
+            return False
+        now, last = self._layout.least_det(x), self._layout.least_det(before)
+        is_near = (_FOLDING * now < last) & (now < self._body.origin_det.min(axis=1) / _FOLDING**2)
+        return bool(largest(self._layout.comm, is_near.any()))
 
     def has_touched(self, before: Floats, points: Floats, contacts: Floats) -> bool:
         """Tell whether the free boundary has met itself or a wall, or has run off a wall's end.

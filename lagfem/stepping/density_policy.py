@@ -38,7 +38,7 @@ class DensityPolicy(Policy):
         if self._motion == "moving":
             if obstacle:
                 raise InputError(f"A moving mesh cannot carry {obstacle}. Leave `motion` out.")
-            return changes.move(equation, state) if state.is_held else state
+            return changes.move(equation, state, self._budget) if state.is_held else state
         if state.is_held:
             return state
         would_rather = (
@@ -68,13 +68,13 @@ class DensityPolicy(Policy):
                 self._warn("corner", f"{finding.message}. {advice}. {_LET_IT_HOLD}.")
             case Trouble.TREADMILL if not self._concentrates(rows):
                 answer = self._unlocked(finding, state, change_if_held)
-                return changes.move(equation, state) if answer is state else answer
+                return changes.move(equation, state, self._budget) if answer is state else answer
             case Trouble.WEAR | Trouble.CONTACT | Trouble.TREADMILL:
                 is_smooth = equation.diffusive and fills_container(equation, state.body)
                 if holds and (is_smooth or not self._may_remesh(state)):
                     return self._held(state)
                 if self._may_remesh(state):
-                    return changes.move(equation, state)
+                    return changes.move(equation, state, self._budget, locally=finding.is_local)
                 if finding.trouble is Trouble.CONTACT:
                     raise CannotGoOn(finding.message)
             case Trouble.LOCK:
@@ -108,7 +108,7 @@ class DensityPolicy(Policy):
             if is_spill or (
                 equation.gathers and not is_better_held(equation, state.material, for_good=True)
             ):
-                return changes.move(equation, state)
+                return changes.move(equation, state, self._budget)
             if self._may_remesh(state) and equation.is_plain:
                 return self._held(state)
         if is_spill:

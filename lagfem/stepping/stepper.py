@@ -235,7 +235,7 @@ class Stepper:
                 self.outlook.foreseen(start, self._attempts, timetable),
                 timetable.longest(start.t, dt),
             )
-        rejections = failures = 0
+        rejections, failures, accurate = 0, 0, dt
         while True:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
             try:
@@ -246,6 +246,9 @@ class Stepper:
                     raise self._error(fault.rstrip("."))
                 state = replace(state, sizes=self._equation.sizes(state))
                 finding = self._watch.after_step(start, state, self._rows, failures)
+                if finding and failures:
+                    # It was the mesh that cut the step short, so the next mesh need not.
+                    state = replace(state, past=state.past.wishing(accurate))
                 return state, row._replace(rejections=rejections), finding
             except StepFailure as failure:
                 rejection, cause = (
@@ -259,6 +262,7 @@ class Stepper:
                     if system.advice and self._control.tolerance is None:
                         self._warn_once(cause, system.advice.format(cause))
             dt = self._control.retry(rejection)
+            accurate = accurate if rejection.excess is None and failures else dt
             start, rejections = replace(start, linearisation=None), rejections + 1
             if dt < _LOST_IN_ROUND_OFF * start.t or rejections > _MOST_REJECTIONS:
                 raise self._collapse(f"The step size collapsed to {dt:.2g}: {cause}")

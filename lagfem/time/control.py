@@ -67,6 +67,10 @@ class Past:
     settling: int = 0
     settled_dt: float = 0.0
 
+    def wishing(self, dt: float) -> "Past":
+        """Return the past after a step that was shorter than the error called for."""
+        return replace(self, settled_dt=max(dt, self.settled_dt))
+
     def before_settling(self) -> "Past":
         """Return the past for a mesh whose cells have just been cut."""
         return replace(self, settling=_SETTLING_STEPS, settled_dt=max(self.dt, self.settled_dt))

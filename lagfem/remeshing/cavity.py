@@ -1,0 +1,89 @@
+"""The part of a 2D mesh that must be made anew, and the cells round it that stay as they are."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.body.boundaries import FREE, PINNED, SLIDING
+from lagfem.geometry.quality import cell_quality
+from lagfem.meshes import simplices
+from lagfem.meshes.mesh import MeshData
+from lagfem.remeshing.source import Source
+
+# A cell of a lower quality than this is replaced, lest it be worn out soon.
+_GOOD_QUALITY = 0.3
+# So is one whose edges are not between these multiples of the wanted ones,
+_SHORTEST, _LONGEST = 0.4, 1.7
+# and one that has grown or shrunk by this factor more than the rest.
+_STRAINED = 1.5
+# Cells stay only if at least this share of them can.
+_WORTHWHILE = 0.1
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Cells of the old mesh that stay.
+
+    Attributes:
+        cells: Their numbers.
+        vertices: The old nodes at their corners.
+        outer: Their edges on the old rim, as positions, with the material on the left.
+        inner: Their edges towards the cavity, as old nodes.
+    """
+
+    source: Source
+    cells: Ints
+    vertices: Ints
+    outer: Floats
+    inner: Ints
+
+    @classmethod
+    def of(cls, source: Source, is_kept: Mask) -> "Kept":
+        """Find the edges of some cells."""
+        layout, rim, cells = source.density.layout, source.rim, np.flatnonzero(is_kept)
+        vertices = layout.cell_nodes[:, :3]
+        is_lost = np.zeros(layout.nodes, dtype=bool)
+        is_lost[vertices[~is_kept]] = True
+        near = is_lost[vertices].any(axis=1)
+        ours, theirs = (simplices.facets_of(vertices[near & each]) for each in (is_kept, ~is_kept))
+        facets = rim.segments[is_kept[rim.cells]].reshape(-1, 2 * rim.per_facet, 2)
+        inner = ours[simplices.find(ours, theirs) >= 0]
+        return cls(source, cells, vertices[cells], facets[:, [0, -1]], inner)
+
+    @cached_property
+    def seam(self) -> Floats:
+        """The edges towards the cavity, as positions."""
+        return self.source.points[self.inner]
+
+    def joined(self, points: Floats, triangles: Ints) -> MeshData:
+        """Return a mesh of these cells, followed by those that fill the cavity."""
+        x, on_seam = self.source.points, np.unique(self.inner)
+        gaps, nearest = KDTree(x[on_seam]).query(points)
+        numbers = np.where(gaps == 0, np.append(on_seam, 0)[nearest], len(x) + np.arange(len(gaps)))
+        cells = np.vstack([self.vertices, numbers[triangles]])
+        is_used = np.bincount(cells.ravel(), minlength=len(x) + len(points)) > 0
+        return MeshData(np.vstack([x, points])[is_used], (np.cumsum(is_used) - 1)[cells])
+
+
+def sound_cells(source: Source, sizes: Floats, changed: Ints) -> Mask:
+    """Mark the cells that can stay, given the wanted sizes and the cells whose rim has changed."""
+    body, layout, x = source.density.body, source.density.layout, source.points
+    vertices, volumes = layout.cell_nodes[:, :3], layout.deformed_volumes(x)
+    length = np.sqrt(volumes / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
+    growth = volumes / layout.deformed_volumes(body.origin)
+    strain = np.log(growth / np.average(growth, weights=body.masses))
+    is_bad = ~source.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
+    is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(_STRAINED))
+    is_bad[changed] = True
+
+    # Where a front meets a wall, it may have run on to another wall or off the end of its own.
+    is_lost = body.nodes_on(FREE) & (body.nodes_on(SLIDING) | body.nodes_on(PINNED))
+    is_lost[vertices[is_bad]] = True
+    is_sound = ~is_lost[vertices].any(axis=1)
+    # A cell whose corners are all on the cavity would only make its outline ragged.
+    is_lost[vertices[~is_sound]] = True
+    is_sound &= ~is_lost[vertices].all(axis=1)
+    return is_sound & (_WORTHWHILE < is_sound.mean() < 1)

@@ -1,0 +1,216 @@
+"""Moving a density with fronts to a new 2D mesh by way of its pressure, at the order of the map.
+
+The pressure is smooth up to a front, where the density has an infinite slope. Cells that have been
+kept take theirs along. In the others it is projected onto the continuous functions of the map's
+degree, and smoothed where fronts have met. A smooth factor then puts the mass back in its place.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import cg
+from scipy.spatial import KDTree
+
+from lagfem.base.arrays import TINY, Floats, Ints, Mask
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
+from lagfem.body.profile import Profile, flattened, sample_rule
+from lagfem.fem.determinant import determinants
+from lagfem.fem.layout import Layout
+from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.geometry.locate import locate
+from lagfem.meshes.simplices import hat_gradients
+from lagfem.remeshing.plane import Cover
+from lagfem.remeshing.source import Source
+
+# Where fronts have met, the pressure is smoothed over this share of an edge, and up to so many
+# edges away.
+_SMOOTHING, _SMOOTHED = 0.2, 1.5
+# The mass that this moves is made good over about the root of so many cells.
+_SWEEPS = 1
+# An old front whose pressure is below this share of that in its cell has no jump.
+_VANISHED = 0.1
+# Within a cell the pressure stays above this share of its mean, so that all of it has friction.
+_LEAST_PRESSURE = 1e-3
+# At a node it stays above this share of the means round it, unless that is on a front.
+_LEAST_AT_NODES = 0.05
+# Samples miss the corners of a cell, so a node may exceed those round it by this factor.
+_OVERSHOOT = 1.02
+_SOLVED = 1e-11
+
+
+def with_pressure(source: Source, cover: Cover, body: Body) -> Body:
+    """Return a body on the cover's mesh, with the source's density as its profile."""
+    layout, old, kept = body.layout, source.density.body, cover.kept.cells
+    order = np.argsort(layout.mesh.topology.original_cell_index[: layout.cells])
+    stayed, cavity = order[: len(kept)], _Cavity(source, cover, body, order[len(kept) :])
+    basis = simplex(2, layout.degree + 1)
+    coefficients = np.zeros((layout.cells, len(basis.nodes)))
+    coefficients[cavity.cells] = cavity.pressure()
+    coefficients[stayed] = _raw(source, basis.nodes, kept) ** source.power
+    profile = Profile(2, basis.degree, _positive(layout, coefficients), source.power)
+
+    # Each kept cell and each piece of the cavity gets exactly its old mass.
+    masses, factors = replace(body, profile=profile).masses, np.ones(layout.cells)
+    factors[stayed] = old.masses[kept] / masses[stayed]
+    factors[cavity.cells] = cavity.shortfall(masses[cavity.cells])
+    return replace(body, profile=profile.scaled(factors))
+
+
+class _Cavity:
+    """The new cells, and samples of the old density in them."""
+
+    def __init__(self, source: Source, cover: Cover, body: Body, cells: Ints) -> None:
+        self.cells, self._source, self._cover, self._body = cells, source, cover, body
+        layout, old = body.layout, source.density.layout
+        nodes, numbers = np.unique(layout.cell_nodes[cells], return_inverse=True)
+        self._nodes, self._x = numbers.reshape(len(cells), -1), body.origin[nodes]
+        self._is_on_front = body.nodes_on(FREE)[nodes]
+        self._replaced = np.setdiff1d(np.arange(old.cells), cover.kept.cells, assume_unique=True)
+
+        self._points, weights = sample_rule(layout)
+        places = (layout.basis.values(self._points) @ self._x[self._nodes]).reshape(-1, 2)
+        hit, cell, local = locate(old, source.points, places, self._replaced)
+        values, self._hits = source.density.in_cells(cell, local), (hit // len(weights), cell)
+        # Fronts may have overlapped. Their masses add up, and their pressures do not.
+        shares = np.where(barycentric(local).min(axis=1) < _SOLVED, 0.5, 1)
+        self._sums = np.bincount(hit, shares * values, len(places)).reshape(len(cells), -1)
+        self._samples = np.zeros(self._sums.shape)
+        np.maximum.at(self._samples.reshape(-1), hit, values**source.power)
+        gradients = layout.basis.gradients(self._points)
+        det = determinants(self._x, self._nodes.astype(np.int32), gradients, layout.scale[cells])
+        self._measure = det * weights * layout.volumes[cells, None]
+
+    def pressure(self) -> Floats:
+        """Return its values in each cell, at the nodes of one degree more than the map's."""
+        layout, power = self._body.layout, self._source.power
+        nodal, finer = self._projected()[self._nodes], simplex(2, layout.degree + 1).nodes
+        fitted = np.maximum(nodal @ layout.basis.values(self._points).T, 0) ** (1 / power)
+        factors = self._factors(fitted)[self._nodes[:, :3]] @ barycentric(finer).T
+        return nodal @ layout.basis.values(finer).T * factors**power
+
+    def shortfall(self, masses: Floats) -> Floats:
+        """Return for each cell the old mass of its connected piece, over the new one."""
+        vertices, source = self._nodes[:, :3], self._source
+        links = (np.ones(vertices.size), (vertices.ravel(), vertices[:, 0].repeat(3)))
+        graph = sparse.coo_array(links, (len(self._x),) * 2)
+        piece = connected_components(graph, directed=False)[1][vertices[:, 0]]
+        heir = np.full(source.density.layout.cells, -1)
+        heir[self._hits[1]] = self._hits[0]
+        missed = self._replaced[heir[self._replaced] < 0]
+        centres = source.points[source.density.layout.cell_nodes[missed]].mean(axis=1)
+        heir[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)[1]
+        old = source.density.masses[self._replaced]
+        wanted = np.bincount(piece[heir[self._replaced]], old, len(self._x))
+        return wanted[piece] / np.bincount(piece, masses)[piece]
+
+    def _projected(self) -> Floats:
+        """Solve p − ∇·(ℓ² ∇p) = the samples, where ℓ is zero but near the buried front."""
+        layout, nodes, neck = self._body.layout, self._nodes, self._cover.neck
+        volumes, corners = layout.volumes[self.cells], self._x[nodes[:, :3]]
+        gaps = KDTree(self._cover.buried).query(corners.mean(axis=1))[0]
+        lengths = _SMOOTHING * neck * np.maximum(1 - (gaps / (_SMOOTHED * neck)) ** 2, 0)
+        slopes = hat_gradients(corners)[:, 1:] * lengths[:, None, None]
+        mass, stiffness = _reference_matrices(layout.degree)
+        blocks = volumes[:, None] * (mass + (slopes @ slopes.mT).reshape(-1, 4) @ stiffness)
+        rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None])
+        matrix = sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
+        weights = sample_rule(layout)[1] * volumes[:, None]
+        loads = (self._samples * weights) @ layout.basis.values(self._points)
+
+        is_open = ~self._vanishes()
+        right = np.bincount(nodes.ravel(), loads.ravel())[is_open]
+        matrix, values = matrix[is_open][:, is_open], np.zeros(len(self._x))
+        jacobi = sparse.diags_array(1 / matrix.diagonal())
+        values[is_open] = cg(matrix, right, rtol=_SOLVED, M=jacobi)[0]
+
+        # Next to a jump, the projection overshoots on both sides.
+        highs = self._around(self._around(self._samples.max(axis=1))[nodes].max(axis=1))
+        lows = self._around(np.maximum(values[nodes].mean(axis=1), TINY), np.minimum)
+        highs = np.maximum(_OVERSHOOT * highs, lows)
+        return is_open * np.clip(values, _LEAST_AT_NODES * lows, highs)
+
+    def _vanishes(self) -> Mask:
+        """Mark the nodes on the front, unless the density has a jump there."""
+        source, front = self._source, np.flatnonzero(self._is_on_front)
+        old, rim = source.density.body, source.rim
+        facets = old.boundary.where(old.boundary.kind == FREE)
+        pressures = _raw(source, old.layout.basis.nodes, facets.cell) ** source.power
+        on_facet = np.take_along_axis(pressures, old.layout.basis.facet_nodes[facets.side], axis=1)
+        has_none = np.zeros(old.layout.cells, dtype=bool)
+        has_none[facets.cell] = on_facet.mean(axis=1) < _VANISHED * pressures.max(axis=1)
+        vanishes = np.zeros(len(self._x), dtype=bool)
+        vanishes[front] = has_none[rim.cells[KDTree(rim.middles).query(self._x[front])[1]]]
+        return vanishes
+
+    def _around(self, per_cell: Floats, extreme: np.ufunc = np.maximum) -> Floats:
+        found = np.empty(len(self._x))
+        found[self._nodes] = per_cell[:, None]
+        extreme.at(found, self._nodes, per_cell[:, None])
+        return found
+
+    def _factors(self, fitted: Floats) -> Floats:
+        """Return at each vertex the old mass round it, over the fitted one."""
+        vertices, hats = self._nodes[:, :3], barycentric(self._points)
+        found, wanted = (
+            np.bincount(vertices.ravel(), ((each * self._measure) @ hats).ravel(), len(self._x))
+            for each in (fitted, self._sums)
+        )
+        places, masses = self._outside()
+        corners = np.unique(vertices)
+        nearest = corners[KDTree(self._x[corners]).query(places)[1]]
+        wanted += np.bincount(nearest, masses, len(wanted))
+
+        # Each sweep spreads mass and keeps its sum, so its transpose brings the factors back.
+        volumes = self._measure.sum(axis=1).repeat(3)
+        patches = np.maximum(np.bincount(vertices.ravel(), volumes, len(found)), TINY)
+
+        def means(values: Floats) -> Floats:
+            of_cells = values[vertices].mean(axis=1).repeat(3)
+            return np.bincount(vertices.ravel(), of_cells * volumes, len(found)) / patches
+
+        found, wanted = found / patches, wanted / patches
+        for _ in range(_SWEEPS):
+            found, wanted = means(found), means(wanted)
+        factors = wanted / np.maximum(found, TINY)
+        for _ in range(_SWEEPS):
+            factors = means(factors)
+        return factors
+
+    def _outside(self) -> tuple[Floats, Floats]:
+        """Return the places and the masses of the old points that the new mesh leaves out."""
+        old, cells = self._source.density.body, self._replaced
+        layout = old.layout
+        places = layout.basis.values(layout.points) @ self._source.points[layout.cell_nodes[cells]]
+        masses = old.weight[cells] * layout.weights * layout.volumes[cells, None]
+        is_outside = ~shapely.intersects_xy(self._cover.support.region, *places.transpose(2, 0, 1))
+        return places[is_outside], masses[is_outside]
+
+
+def _raw(source: Source, points: Floats, cells: Ints) -> Floats:
+    """Return the old density at the same reference points in some cells."""
+    old, layout = source.density.body, source.density.layout
+    gradients, nodes = layout.basis.gradients(points), layout.cell_nodes[cells]
+    before, now = (
+        determinants(x, nodes, gradients, layout.scale[cells]) for x in (old.origin, source.points)
+    )
+    return replace(old.profile, coefficients=old.profile.coefficients[cells]).at(points) * before / now
+
+
+def _positive(layout: Layout, coefficients: Floats) -> Floats:
+    values = coefficients @ simplex(2, layout.degree + 1).values(layout.points).T
+    means = np.maximum(values @ layout.weights, _LEAST_PRESSURE * coefficients.max(axis=1) + TINY)
+    return flattened(coefficients, means, _LEAST_PRESSURE * means, means + np.inf, values)
+
+
+@cache
+def _reference_matrices(degree: int) -> tuple[Floats, Floats]:
+    """Return the means of φᵢφⱼ, and of ∂φᵢ/∂ξₐ ∂φⱼ/∂ξ_b for each a and b, as flat rows."""
+    basis, (points, weights) = simplex(2, degree), quadrature(2, 2 * degree)
+    values, gradients = basis.values(points), basis.gradients(points)
+    stiffness = np.einsum("q,qia,qjb->abij", weights, gradients, gradients)
+    return ((values.T * weights) @ values).ravel(), stiffness.reshape(4, -1)
