@@ -7,7 +7,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import fronts, race
+from benchmarks import race
+from benchmarks.hard import table
 from benchmarks.launch import launch
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -17,7 +18,6 @@ RACES = [
     ("bump", 2e-5, "py-pde"),
     ("steep bump", 5e-4, "py-pde"),
     ("bump", 2e-3, "fipy"),
-    ("keller-segel", 2e-2, "py-pde"),
 ]
 
 
@@ -43,19 +43,9 @@ def _races() -> Iterator[str]:
         yield _row(case, f"{error:g}", peer, seconds, f"{gain:.1f}×", process, memory)
 
 
-def _fronts() -> Iterator[str]:
-    yield _row("Case", "Error", "lagfem, s", "Grid, s", "lagfem is")
-    yield _row(*["---"] * 5)
-    for name, (error, *_) in fronts.RACES.items():
-        result = launch("fronts.race", name)
-        print(name, result["ladders"], flush=True)
-        ours, theirs = result["lagfem"], result["grid"]
-        times = (f"{each:.2g}" if each else "not reached" for each in (ours, theirs))
-        verdict = ""
-        if ours and theirs:
-            word = "faster" if ours < theirs else "slower"
-            verdict = f"{max(ours / theirs, theirs / ours):.2g}× {word}"
-        yield _row(name, f"{error:g}", *times, verdict)
+def _hard() -> Iterator[str]:
+    heading, *rows = table.rows()
+    return (_row(*cells) for cells in (heading, ["---"] * len(heading), *rows))
 
 
 def _costs() -> Iterator[str]:
@@ -141,13 +131,13 @@ def _scaling() -> Iterator[str]:
 def main() -> None:
     """Print each table, and put it between its markers on the page. Arguments choose tables."""
     page = DOCS / "performance.md"
-    tables = {"races": _races, "fronts": _fronts, "costs": _costs}
+    tables = {"races": _races, "hard": _hard, "costs": _costs}
     for name in sys.argv[1:] or tables:
-        table = "\n".join(tables[name]())
-        print(table, flush=True)
+        text = "\n".join(tables[name]())
+        print(text, flush=True)
         pattern = re.compile(f"(?<=<!-- {name} -->\n).*(?=<!-- /{name} -->)", re.DOTALL)
         # Without the blank lines, the site's Markdown takes the closing marker for a row.
-        page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text("utf-8")), "utf-8")
+        page.write_text(pattern.sub(f"\n{text}\n\n", page.read_text("utf-8")), "utf-8")
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ def drops(centres: Array, radii: Array) -> Field:
 
 
 two_drops = drops(np.array([[-0.6, 0], [0.6, 0]]), np.array([0.5, 0.5]))
+three_drops = drops(np.array([[-0.5, -0.3], [0.55, -0.25], [0, 0.6]]), np.array([0.45, 0.5, 0.4]))
 
 
 def random_drops(seed: int) -> Field:
@@ -57,3 +58,10 @@ def random_drops(seed: int) -> Field:
     generator = np.random.default_rng(seed)
     count = generator.integers(2, 7)
     return drops(generator.uniform(-1, 1, (count, 2)), generator.uniform(0.2, 0.5, count))
+
+
+def noise(x: Array) -> Array:
+    """Return 1 plus smooth noise of a few per cent, on [−2, 2]²."""
+    waves, sizes = np.pi / 4 * np.arange(1, 9), np.random.default_rng(0).normal(0, 0.006, (8, 8))
+    across, along = (np.cos(np.outer(waves, x[i] + 2)) for i in (0, 1))
+    return 1 + ((sizes.T @ across) * along).sum(axis=0)

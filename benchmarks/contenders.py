@@ -5,13 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from benchmarks import cases, peers, radial
 from benchmarks.peer_cases import REFERENCES, Solve
 
-# lagfem's degree, mesh size and number of steps; for Keller–Segel, its degree, the mesh size
-# at the centre, how fast that grows, and rtol.
+# lagfem's degree, mesh size and number of steps.
 LADDERS: dict[tuple[str, str], list[Any]] = {
     **peers.LADDERS,
     ("lagfem", "bump"): [
@@ -25,12 +22,6 @@ LADDERS: dict[tuple[str, str], list[Any]] = {
         (4, 0.25, 260),
     ],
     ("lagfem", "steep bump"): [(3, 0.5, 20), (3, 0.3, 30), (3, 0.22, 45), (3, 0.15, 70)],
-    ("lagfem", "keller-segel"): [
-        (2, 0.25, 0.6, 1e-3),
-        (2, 0.2, 0.55, 1e-3),
-        (2, 0.15, 0.5, 1e-3),
-        (2, 0.1, 0.3, 1e-3),
-    ],
     ("lagfem P1", "bump"): [(1, 0.2, 8), (1, 0.1, 16), (1, 0.05, 32), (1, 0.025, 64)],
 }
 
@@ -55,7 +46,7 @@ def _prepare(solver: str, case: str, rung: Any) -> Solve:
         return peers.prepare_pde(case, rung)
     if solver == "fipy":
         return peers.prepare_fipy(case, rung)
-    return _keller_segel(*rung) if case == "keller-segel" else _bump(case, *rung)
+    return _bump(case, *rung)
 
 
 def _bump(case: str, degree: int, h: float, count: int) -> Solve:
@@ -73,23 +64,6 @@ def _bump(case: str, degree: int, h: float, count: int) -> Solve:
         )
         return lambda: radial.l1_error(
             lambda points: solution.density_at(points, recovered=True), REFERENCES[case]()
-        )
-
-    return solve
-
-
-def _keller_segel(degree: int, finest: float, growth: float, rtol: float) -> Solve:
-    import lagfem as lf
-
-    mesh = lf.meshes.disk(2.2, lambda x: finest + growth * np.hypot(x[0], x[1]))
-    energy = lf.Entropy() + lf.Interaction(lf.kernels.Logarithmic(1 / (2 * np.pi)))
-    initial = cases.gaussian(radial.KELLER_SEGEL_AMPLITUDE)
-    flow = lf.WassersteinFlow(mesh, initial, energy, lf.Pinned(), degree)
-
-    def solve() -> Callable[[], float]:
-        solution = lf.solve(flow, 0.15, steps=lf.ErrorControl(rtol), remesh=False, progress=False)
-        return lambda: abs(
-            solution.density_at([[0, 0]], recovered=False)[0] / radial.keller_segel_peak(0.15) - 1
         )
 
     return solve

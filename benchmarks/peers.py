@@ -10,13 +10,12 @@ from benchmarks.peer_cases import Solve
 LADDERS: dict[tuple[str, str], list[int]] = {
     ("py-pde", "bump"): [128, 184, 200, 400, 480],  # 1e-4 and 2e-5
     ("py-pde", "steep bump"): [200, 300, 400, 440],  # 5e-4
-    ("py-pde", "keller-segel"): [95, 135, 151, 161, 191],  # 2 %
     ("fipy", "bump"): [30, 38, 44, 64],  # 2e-3
 }
 
 
 def prepare_pde(case: str, cells_per_side: int) -> Solve:
-    """Return py-pde's warm solve of "bump", "steep bump" or "keller-segel"."""
+    """Return py-pde's warm solve of "bump" or "steep bump"."""
     from benchmarks import peer_pde
 
     return peer_pde.prepare_pde(case, cells_per_side)

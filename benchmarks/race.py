@@ -49,8 +49,7 @@ def draw(results: Results, path: Path) -> None:
         seconds, errors = ([rung[name] for rung in rungs] for name in ("seconds", "error"))
         panels[case].loglog(seconds, errors, "o-", color=f"C{solvers.index(solver)}", label=solver)
     for case, axes in panels.items():
-        error = "error of ρ(0, 0.15)" if case == "keller-segel" else "L¹ error"
-        axes.set(title=case, xlabel="seconds in the solve", ylabel=error)
+        axes.set(title=case, xlabel="seconds in the solve", ylabel="L¹ error")
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
         axes.grid(alpha=0.3, which="both")
         axes.legend()

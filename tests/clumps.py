@@ -6,14 +6,7 @@ import numpy as np
 from hard_cases import closed, grid
 
 import lagfem as lf
-
-_WAVES = np.pi / 4 * np.arange(1, 9)
-_SIZES = np.random.default_rng(0).normal(0, 0.006, (8, 8))
-
-
-def noise(x):
-    across, along = (np.cos(np.outer(_WAVES, x[i] + 2)) for i in (0, 1))
-    return 1 + ((_SIZES.T @ across) * along).sum(axis=0)
+from benchmarks.cases import noise
 
 
 def clumps(h):

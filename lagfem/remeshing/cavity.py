@@ -18,9 +18,10 @@ _GOOD_QUALITY = 0.3
 # So is one whose edges are not between these multiples of the wanted ones,
 _SHORTEST, _LONGEST = 0.4, 1.7
 # and one that has grown or shrunk by this factor more than the rest.
-_STRAINED = 1.5
-# Cells stay only if at least this share of them can.
-_WORTHWHILE = 0.1
+_STRAINED, _STRAINED_IF_LINEAR = 1.5, 1.2
+# Cells stay only if at least this share of them can. Linear cells show the density best on an even
+# mesh, which a large cavity with its ragged edge would spoil.
+_WORTHWHILE, _WORTHWHILE_IF_LINEAR = 0.1, 0.8
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,17 @@ class Kept:
 def sound_cells(source: Source, sizes: Floats, changed: Ints) -> Mask:
     """Mark the cells that can stay, given the wanted sizes and the cells whose rim has changed."""
     body, layout, x = source.density.body, source.density.layout, source.points
+    most_strain, least_share = (
+        (_STRAINED, _WORTHWHILE)
+        if layout.degree > 1
+        else (_STRAINED_IF_LINEAR, _WORTHWHILE_IF_LINEAR)
+    )
     vertices, volumes = layout.cell_nodes[:, :3], layout.deformed_volumes(x)
     length = np.sqrt(volumes / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
     growth = volumes / layout.deformed_volumes(body.origin)
     strain = np.log(growth / np.average(growth, weights=body.masses))
     is_bad = ~source.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
-    is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(_STRAINED))
+    is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(most_strain))
     is_bad[changed] = True
 
     # Where a front meets a wall, it may have run on to another wall or off the end of its own.
@@ -86,4 +92,4 @@ def sound_cells(source: Source, sizes: Floats, changed: Ints) -> Mask:
     # A cell whose corners are all on the cavity would only make its outline ragged.
     is_lost[vertices[~is_sound]] = True
     is_sound &= ~is_lost[vertices].all(axis=1)
-    return is_sound & (_WORTHWHILE < is_sound.mean() < 1)
+    return is_sound & (least_share < is_sound.mean() < 1)

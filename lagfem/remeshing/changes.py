@@ -62,9 +62,7 @@ def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_ada
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
-        mesh = (
-            remeshed(source, home.degree) if adapts else replace(old.body, origin=old.x)
-        )
+        mesh = remeshed(source, home.degree) if adapts else replace(old.body, origin=old.x)
         return projected(source, _finer(equation, mesh, budget))
 
     return _changed(state, make, held=True)

@@ -129,7 +129,9 @@ class MovingWatch(Watch):
         contacts = self._overlap.contacts(points)
         if self._wear and self._may_remesh:
             if self._wear.has_touched(before.x, points, contacts):
-                return Finding(Trouble.CONTACT, "The free boundary has hit something", is_local=True)
+                return Finding(
+                    Trouble.CONTACT, "The free boundary has hit something", is_local=True
+                )
         elif len(contacts):
             message = (
                 f"The free boundary runs into itself near {format_point(contacts[0])} by "

@@ -65,7 +65,10 @@ class Support:
         areas = shapely.area(parts)
         parts = parts[(areas > _SPECK * local**2) | (areas == areas.max(initial=0))]
         self._parts = [
-            [part.exterior, *(r for r in part.interiors if shapely.Polygon(r).area > radius**2 / 100)]
+            [
+                part.exterior,
+                *(r for r in part.interiors if shapely.Polygon(r).area > radius**2 / 100),
+            ]
             for part in sorted(shapely.normalize(parts), key=lambda part: part.bounds)
         ]
         self.region = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in self._parts])
@@ -118,7 +121,9 @@ class Support:
         if len(ends.vertices):
             # The end of a chain may be one of those junctions.
             gaps, junction = KDTree(points[starts]).query(ends.vertices)
-            at = np.where(gaps < _SCRAP * self._radius, np.append(starts, 0)[junction], ends.index)
+            at = np.where(
+                gaps < _SCRAP * self._radius, np.append(starts, 0)[junction], ends.nearest
+            )
             points[at], order = ends.vertices, np.argsort(at)
             last = order[np.searchsorted(at[order], np.arange(len(points)), side="right") - 1]
             group = np.where(ends.begins[last], _KEPT, group)
@@ -178,7 +183,7 @@ class _Ends(NamedTuple):
 
     vertices: Floats
     begins: Mask
-    index: Ints
+    nearest: Ints
 
 
 def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:

@@ -49,7 +49,9 @@ class Cover:
     neck: float
 
 
-def cover_plane(source: Source, container: Container, cells: float, most: int, locally: bool) -> Cover:
+def cover_plane(
+    source: Source, container: Container, cells: float, most: int, locally: bool
+) -> Cover:
     """Return a mesh of about so many cells, apart from those at necks.
 
     Raises:
@@ -60,8 +62,8 @@ def cover_plane(source: Source, container: Container, cells: float, most: int, l
     plain = Sizes(tree, wanted, np.zeros((0, 2)), np.zeros(0))
     small = float(np.quantile(plain(rim.middles[:: rim.per_facet]), _SMALL_CELLS))
     neck = small * _AT_A_NECK[layout.degree if source.power else 1]
-    bays, radii = rim.clearances(small / _PER_CLEARANCE)
-    is_narrow = (_PER_CLEARANCE * radii < 0.99 * small) & (neck < small)
+    bays, radii = rim.clearances(small)
+    is_narrow = (_PER_CLEARANCE * radii < small) & (neck < small)
     bays, in_bays = bays[is_narrow], np.maximum(_PER_CLEARANCE * radii[is_narrow], neck)
 
     scale, found, failure = 1.0, [], "no cells were left"

@@ -27,9 +27,9 @@ from lagfem.meshes.simplices import hat_gradients
 from lagfem.remeshing.plane import Cover
 from lagfem.remeshing.source import Source
 
-# Where fronts have met, the pressure is smoothed over this share of an edge, and up to so many
-# edges away.
-_SMOOTHING, _SMOOTHED = 0.2, 1.5
+# Where fronts have met, the pressure is smoothed over this share of an edge, divided by the root of
+# the degree, and up to so many edges away.
+_SMOOTHING, _SMOOTHED = 0.35, 1.5
 # The mass that this moves is made good over about the root of so many cells.
 _SWEEPS = 1
 # An old front whose pressure is below this share of that in its cell has no jump.
@@ -40,11 +40,14 @@ _LEAST_PRESSURE = 1e-3
 _LEAST_AT_NODES = 0.05
 # Samples miss the corners of a cell, so a node may exceed those round it by this factor.
 _OVERSHOOT = 1.02
-_SOLVED = 1e-11
+# If the samples miss this share of a piece's mass, the density is too rough for them.
+_MISSED = 0.03
+# The residual of the projection, and the barycentric coordinate of a point on an edge.
+_SOLVED, _ON_AN_EDGE = 1e-11, 1e-9
 
 
-def with_pressure(source: Source, cover: Cover, body: Body) -> Body:
-    """Return a body on the cover's mesh, with the source's density as its profile."""
+def with_pressure(source: Source, cover: Cover, body: Body) -> Body | None:
+    """Return a body on the cover's mesh with the source's density, unless samples miss that."""
     layout, old, kept = body.layout, source.density.body, cover.kept.cells
     order = np.argsort(layout.mesh.topology.original_cell_index[: layout.cells])
     stayed, cavity = order[: len(kept)], _Cavity(source, cover, body, order[len(kept) :])
@@ -58,6 +61,8 @@ def with_pressure(source: Source, cover: Cover, body: Body) -> Body:
     masses, factors = replace(body, profile=profile).masses, np.ones(layout.cells)
     factors[stayed] = old.masses[kept] / masses[stayed]
     factors[cavity.cells] = cavity.shortfall(masses[cavity.cells])
+    if not (np.abs(factors[cavity.cells] - 1) < _MISSED).all():
+        return None
     return replace(body, profile=profile.scaled(factors))
 
 
@@ -77,7 +82,7 @@ class _Cavity:
         hit, cell, local = locate(old, source.points, places, self._replaced)
         values, self._hits = source.density.in_cells(cell, local), (hit // len(weights), cell)
         # Fronts may have overlapped. Their masses add up, and their pressures do not.
-        shares = np.where(barycentric(local).min(axis=1) < _SOLVED, 0.5, 1)
+        shares = np.where(barycentric(local).min(axis=1) < _ON_AN_EDGE, 0.5, 1)
         self._sums = np.bincount(hit, shares * values, len(places)).reshape(len(cells), -1)
         self._samples = np.zeros(self._sums.shape)
         np.maximum.at(self._samples.reshape(-1), hit, values**source.power)
@@ -113,7 +118,12 @@ class _Cavity:
         layout, nodes, neck = self._body.layout, self._nodes, self._cover.neck
         volumes, corners = layout.volumes[self.cells], self._x[nodes[:, :3]]
         gaps = KDTree(self._cover.buried).query(corners.mean(axis=1))[0]
-        lengths = _SMOOTHING * neck * np.maximum(1 - (gaps / (_SMOOTHED * neck)) ** 2, 0)
+        lengths = (
+            _SMOOTHING
+            / layout.degree**0.5
+            * neck
+            * np.maximum(1 - (gaps / (_SMOOTHED * neck)) ** 2, 0)
+        )
         slopes = hat_gradients(corners)[:, 1:] * lengths[:, None, None]
         mass, stiffness = _reference_matrices(layout.degree)
         blocks = volumes[:, None] * (mass + (slopes @ slopes.mT).reshape(-1, 4) @ stiffness)
@@ -198,7 +208,9 @@ def _raw(source: Source, points: Floats, cells: Ints) -> Floats:
     before, now = (
         determinants(x, nodes, gradients, layout.scale[cells]) for x in (old.origin, source.points)
     )
-    return replace(old.profile, coefficients=old.profile.coefficients[cells]).at(points) * before / now
+    return (
+        replace(old.profile, coefficients=old.profile.coefficients[cells]).at(points) * before / now
+    )
 
 
 def _positive(layout: Layout, coefficients: Floats) -> Floats:

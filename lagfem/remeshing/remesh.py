@@ -63,9 +63,13 @@ def remeshed(source: Source, degree: int, most_cells: int = 0, *, locally: bool 
     most = max(budget, most_cells) if source.power else budget
     if locally and source.power:
         with suppress(ValueError):
-            return _filled(source, cover_plane(source, container, cells, most, True), container, degree)
+            return _filled(
+                source, cover_plane(source, container, cells, most, True), container, degree
+            )
     try:
-        return _filled(source, cover_plane(source, container, cells, most, False), container, degree)
+        return _filled(
+            source, cover_plane(source, container, cells, most, False), container, degree
+        )
     except ValueError as error:
         raise RemeshFailure(error) from None
 
@@ -119,9 +123,15 @@ def _filled(source: Source, cover: Cover, container: Container, degree: int) -> 
     boundary = BoundaryFacets(*table.T)
     if degree > 1:
         walls = wall[is_new].repeat(degree - 1)
-        origin = curved(layout, origin, boundary.where(is_new), lambda p: _snap(p, walls, container, cover))
+        origin = curved(
+            layout, origin, boundary.where(is_new), lambda p: _snap(p, walls, container, cover)
+        )
     body = replace(body, origin=origin, boundary=boundary)
-    return with_pressure(source, cover, body) if source.power else carrying(source, body)
+    if source.power and (found := with_pressure(source, cover, body)):
+        return found
+    if len(kept):
+        raise ValueError("the cavity cannot take its mass")
+    return carrying(source, body)
 
 
 def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
-
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats

@@ -25,7 +25,7 @@ _OVERGROWN = 2.5
 # The far tail of a diffusing density may suffer more before it is worth a transfer, and so may
 # curved cells, which lose more in one.
 _WORN_IN_A_TAIL, _WORN_IF_CURVED = _WORN / 6, _WORN / 4
-# A curved cell is folding if its least J falls by this factor in a step, and not for the first time.
+# A curved cell is folding if its least J falls by this factor in a step, and is already low.
 _FOLDING = 2.0
 # A cell spans a gap if it has grown so much more than the others, is so many times their size,
 # and is well below the level at which a new mesh would leave it out.

@@ -84,7 +84,8 @@ def test_gibbs_state(shape, degree):
 def test_nodes_slide_on_a_sphere():
     energy = lf.Entropy() + lf.Potential(lambda x: x[0])
     flow = lf.WassersteinFlow(lf.meshes.ball(1, 0.2), uniform, energy, lf.Sliding())
-    solution = checked_solve(flow, 2)
+    # A refined mesh would fill more of the ball.
+    solution = checked_solve(flow, 2, max_cells=flow.body.cell_budget)
     assert front(solution) == pytest.approx(1, abs=1e-9)
     assert volume_and_mass(solution)[0] == pytest.approx(solution.history["mass"][0], rel=3e-3)
     left, right = solution.density_at([[-0.5, 0, 0], [0.5, 0, 0]], recovered=True)

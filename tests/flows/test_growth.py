@@ -200,7 +200,7 @@ def test_a_mobility_that_vanishes_keeps_the_density_below_one():
         lf.meshes.interval(0, 1, 100), 0.5, energy, lf.Sliding(), mobility=lambda rho: 1 - rho
     )
     solution = balanced_solve(flow, 5.0)
-    assert solution.history["max_density"].max() < 1.001
+    assert solution.history["max_density"].max() < 1.0002
     assert solution.density_at([0.2, 0.5, 0.8]) == pytest.approx([1, 0.5, 0], abs=0.01)
 
 

@@ -56,7 +56,7 @@ def cloud(kind, count, dim):
         (kernels.Logarithmic(1), 1, "peak", 6000, True),
         (kernels.Morse(1, 1, 0.5, 0.3), 2, "peak", 6000, True),
         (kernels.Radial(np.sqrt), 2, "clumps", 6000, True),
-        (kernels.PowerLaw(-1), 3, "even", 14000, False),
+        (kernels.PowerLaw(-1), 3, "even", 16000, False),
     ],
     ids=str,
 )

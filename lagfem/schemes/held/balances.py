@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import Floats, Mask
 from lagfem.base.dual import Dual, Value, chained, plain
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import max_of
@@ -110,6 +110,15 @@ class SpeciesBalance(Balance):
 
     def own(self, values: Values) -> Values:
         return {**values, "rho": values[self.name]}
+
+    @property
+    def can_jam(self) -> bool:
+        """Whether a density may be so high that a scalar mobility vanishes."""
+        return bool(self._fillers) and len(self._substance.transport.mobility) == 1
+
+    def is_jammed(self, values: Values) -> Mask:
+        """Mark the nodes at which it does."""
+        return ~(plain(self._substance.transport.mobility[0](self._positive(values))) > 0)
 
     def flows(self, values: Values) -> Value:
         graph, density, seen = self._graph, values[self.name], self._positive(values)

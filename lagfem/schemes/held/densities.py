@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.base.arrays import TINY, Floats
+from lagfem.base.arrays import TINY, Floats, Mask
 from lagfem.base.dual import Value, plain, slopes_of
 from lagfem.base.errors import StepFailure, format_point
 from lagfem.base.function import Values
@@ -17,7 +17,7 @@ from lagfem.fem.edge_matrix import EdgeMatrix
 from lagfem.flows.densities import Densities
 from lagfem.schemes import columns
 from lagfem.schemes.held.balances import Balance, FieldBalance, SpeciesBalance
-from lagfem.schemes.held.ledger import balanced, non_negative_target
+from lagfem.schemes.held.ledger import balanced, non_negative_target, short_of_full
 from lagfem.schemes.held.system import HeldSystem, Range
 from lagfem.time.history import OF_ENTERED, Row
 from lagfem.time.state import ENTERED, FIELDS, VALUES, State, Unknowns
@@ -98,6 +98,11 @@ class HeldDensities(HeldSystem):
         for i, is_closed in enumerate(self.is_closed if step.ratio else ()):
             last, target = step.last[:, i], step.target[:, i]
             self._target[:, i] = non_negative_target(self.parts, last, target, is_closed=is_closed)
+        if step.ratio and all(self.is_closed) and any(each.can_jam for each in self._species):
+            densities = self._target[:, : self.count]
+            densities[:] = short_of_full(
+                self.parts, step.last[:, : self.count], densities, self._is_full
+            )
         self.constraints.begin(step.last)
 
     def residual(self, x: Floats) -> Floats:
@@ -192,6 +197,13 @@ class HeldDensities(HeldSystem):
         return float(
             columns.gaps(self.layout.comm, x, other, shares, counted, self.state.sizes).max()
         )
+
+    def _is_full(self, densities: Floats) -> Mask:
+        values = self.named(np.hstack([densities, self._target[:, self.count :]]))
+        with np.errstate(invalid="ignore"):
+            return np.all(
+                [each.is_jammed(values) for each in self._species if each.can_jam], axis=0
+            )
 
     def _look_at(self, t: float) -> None:
         self._t = t

@@ -16,6 +16,9 @@ _NUDGE = 1e-4
 # Newton's method has failed if it has left a mass off by more than this share.
 _GREATEST_CORRECTION = 0.02
 
+# The density at which a species jams is found to so many binary digits of a step's change.
+_HALVINGS = 12
+
 
 def non_negative_target(parts: Parts, last: Floats, target: Floats, *, is_closed: bool) -> Floats:
     """Extrapolate the last change, as far as the nodes that lost mass have any left.
@@ -32,6 +35,26 @@ def non_negative_target(parts: Parts, last: Floats, target: Floats, *, is_closed
         return result
     factors = np.maximum(parts.integrals(target), 0) / (parts.integrals(result) + TINY)
     return result * np.minimum(factors, 2)[parts.labels]
+
+
+def short_of_full(
+    parts: Parts, last: Floats, target: Floats, is_full: Callable[[Floats], Mask]
+) -> Floats:
+    """Keep the extrapolation of closed species from passing the density at which they jam.
+
+    The arrays have a column for each species. Each keeps its mass. Collective.
+    """
+    rise = target - last
+    jams = is_full(target) & (rise.sum(axis=1) > 0)
+    shares = np.where(jams, 0.0, 1.0)[:, None]
+    for halving in range(1, _HALVINGS if jams.any() else 0):
+        further = shares + 0.5**halving
+        shares = np.where((jams & ~is_full(last + further * rise))[:, None], further, shares)
+    for column in (rise := shares * rise).T:
+        gain, loss = (parts.integrals(np.maximum(sign * column, 0)) for sign in (1, -1))
+        kept = np.minimum(gain, loss) / (np.array([gain, loss]) + TINY)
+        column *= np.where(column > 0, *kept[:, parts.labels])
+    return last + rise
 
 
 def balanced(

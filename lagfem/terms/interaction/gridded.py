@@ -4,6 +4,8 @@ The kernel is split into one that is smooth at r = 0, which is convolved on a gr
 rest of short range, which is a sparse matrix.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import sparse
@@ -25,6 +27,9 @@ _MATCHED = 1 + 0.06 * np.arange(5)
 _MOST_NEIGHBOURS = 500
 # The sum is checked near these places in the unit cube, to this share of the range of its values.
 _PROBES, _TOLERANCE = np.outer(np.arange(1, 41), np.sqrt([2, 3, 5])) % 1, 1e-4
+# A smooth kernel may need no rest, even on grids that are coarser by these factors. That has a
+# stricter check, because a narrow peak of the kernel would show only faintly in it.
+_COARSER, _TOLERANCE_IF_SMOOTH = (6.0, 2.5), 1e-5
 # A periodic tree needs its points below the period.
 _BELOW_ONE = 1 - 1e-15
 
@@ -45,6 +50,14 @@ class GriddedSum:
         sides = np.where(wraps, periods, upper + below)
         points = np.minimum(points + below, sides * _BELOW_ONE)
         spacing = (sides.prod() / (_NODES_PER_POINT[dim] * count)) ** (1 / dim)
+        self._near: sparse.csr_array | None = None
+        self._reach, self._at_zero = 0.0, self._exact(np.zeros(1))
+        for coarser in _COARSER if np.isfinite(self._at_zero) else ():
+            self._lay_grid(self._exact, points, sides, coarser * spacing)
+            if self._agrees(points, sides, masses, coarser * spacing, _TOLERANCE_IF_SMOOTH):
+                self.is_good = True
+                return
+
         self._reach = _REACH[dim] * spacing
         box = periods if wraps.any() else None
         self._halo = Halo(comm, points, self._reach, box)
@@ -54,25 +67,30 @@ class GriddedSum:
         if not self.is_good:
             return
 
-        self._cap = Polynomial.fit(
-            _MATCHED, self._exact(self._reach * np.sqrt(_MATCHED)), len(_MATCHED) - 1
-        )
+        matched = self._exact(self._reach * np.sqrt(_MATCHED))
+        self._cap = Polynomial.fit(_MATCHED, matched, len(_MATCHED) - 1)
         near = own.sparse_distance_matrix(others, self._reach, output_type="ndarray")
-        rest = np.where(near["i"] == near["j"], 0, self._exact(near["v"])) - self._smooth(
-            near["v"]
-        )
+        rest = np.where(near["i"] == near["j"], 0, self._exact(near["v"])) - self._smooth(near["v"])
         self._near = sparse.csr_array((rest, (near["i"], near["j"])), (own.n, others.n))
-
-        counts = (sides / spacing).astype(int) + np.where(wraps, 1, _STENCIL[dim] + 1)
-        shape, steps = tuple(counts), np.where(wraps, periods / counts, spacing)
-        self._convolution = Convolution(self._smooth, shape, steps, wraps)
-        self._to_points = Stencils(points / steps, shape, _STENCIL[dim]).matrix()
-        self.is_good = self._agrees(points, sides, masses)
+        self._lay_grid(self._smooth, points, sides, spacing)
+        self.is_good = self._agrees(points, sides, masses, spacing, _TOLERANCE)
 
     def __call__(self, masses: Floats) -> Floats:
         """Return the potential at this rank's points, given their masses."""
-        far = self._to_points @ self._convolution(total(self._comm, masses @ self._to_points))
+        far = self._to_points @ self._convolution(total(self._comm, self._to_grid @ masses))
+        if self._near is None:
+            return far - self._at_zero * masses
         return far + self._near @ self._halo(masses)
+
+    def _lay_grid(
+        self, function: Callable[[Floats], Floats], points: Floats, sides: Floats, spacing: float
+    ) -> None:
+        wraps, width = self._periods > 0, _STENCIL[len(sides)]
+        counts = (sides / spacing).astype(int) + np.where(wraps, 1, width + 1)
+        shape, steps = tuple(counts), np.where(wraps, self._periods / counts, spacing)
+        self._convolution = Convolution(function, shape, steps, wraps)
+        self._to_points = Stencils(points / steps, shape, width).matrix()
+        self._to_grid = self._to_points.T
 
     def _exact(self, r: Floats) -> Floats:
         return self._kernel.derivatives(r)[0]
@@ -81,15 +99,18 @@ class GriddedSum:
         far = self._exact(np.maximum(r, self._reach))
         return np.where(r < self._reach, self._cap((np.minimum(r / self._reach, 1)) ** 2), far)
 
-    def _agrees(self, points: Floats, sides: Floats, masses: Floats) -> bool:
+    def _agrees(
+        self, points: Floats, sides: Floats, masses: Floats, spacing: float, tolerance: float
+    ) -> bool:
         """Compare with the direct sum, for masses that ripple, at points that any ranks choose."""
-        comm, masses = self._comm, masses * (1 + np.cos(np.pi * points[:, 0] / self._reach / 4))
+        wave = 4 * _REACH[len(sides)] * spacing
+        comm, masses = self._comm, masses * (1 + np.cos(np.pi * points[:, 0] / wave))
         gaps, nearest = KDTree(points).query(sides * _PROBES[:, : len(sides)])
         nearest = nearest[gaps <= -largest(comm, -gaps)]
         apart = distances(all_rows(comm, points[nearest]), points, self._periods)
         wanted = total(comm, np.where(apart > 0, self._exact(apart), 0) @ masses)
         found = all_rows(comm, self(masses)[nearest])
-        return bool(np.abs(found - wanted).max() <= _TOLERANCE * np.ptp(wanted))
+        return bool(np.abs(found - wanted).max() <= tolerance * np.ptp(wanted))
 
 
 def distances(some: Floats, others: Floats, periods: Floats) -> Floats:

@@ -19,8 +19,8 @@ from lagfem.terms.kernels import Kernel
 MARGIN = 3 * WIDTH
 """The nodes beyond its reach over which a kernel on a grid has died away."""
 
-# By dimension, the reach in spacings of the grid.
-_REACH = {1: 12.0, 2: 7.0, 3: 5.5}
+# By dimension, the reach in spacings of the grid. With less, no grid could follow 1/r.
+_REACH = {1: 12.0, 2: 7.0, 3: 6.0}
 # The cap meets W with two derivatives at the reach, and in value at these multiples of its square.
 _MATCHED = np.array([1.1, 1.2, 1.3])
 # A grid must follow its kernel to this share of the kernel's range: with a cap, and without.
@@ -28,7 +28,7 @@ _TOLERANCE, _TOLERANCE_IF_SMOOTH = 2e-5, 1e-8
 # The cost of a node of a grid, of a point on it, and of a near pair, in pairs of the direct sum.
 _NODE_COST, _POINT_COST, _PAIR_COST = {1: 40, 2: 40, 3: 90}, {1: 100, 2: 200, 3: 600}, 20
 # By dimension, the neighbours from which a point is crowded.
-_CROWDED = {1: 40, 2: 80, 3: 350}
+_CROWDED = {1: 40, 2: 80, 3: 450}
 # The grid's sides are multiples of this, so that its transform serves for many steps.
 _BLOCK = 8
 _MOST_SPACINGS = 60

@@ -88,7 +88,7 @@ class _Part:
         self._outer = levels[index - 1].capped if index else None
         # All points are on the first grid, and a slice spares copies of them.
         self.members: Ints | slice = self._level.members if index else slice(None)
-        finer = levels[index + 1].members if index + 1 < len(levels) else []
+        finer = levels[index + 1].members if index + 1 < len(levels) else np.zeros(0)
         self._is_last = ~np.isin(self._level.members, finer)
         self._convolution: Convolution | None = None
         self._near: NearPairs | None = None

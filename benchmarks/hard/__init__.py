@@ -1,0 +1,1 @@
+"""Races in which fronts merge, mass gathers or corners are in the way."""

@@ -1,0 +1,84 @@
+"""Three drops that merge, and a tumour that grows."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+import lagfem as lf
+from benchmarks import cases
+from benchmarks.hard.ladder import Race, Result, relative_l1, stored, timed
+from benchmarks.hard.porous_grid import Problem, radial_tumour
+from benchmarks.radial import Array
+
+
+def _tumour(x: Array) -> Array:
+    return (39 / 40 * 0.22 * (1 - x[0] ** 2 - x[1] ** 2).clip(0)) ** (1 / 39)
+
+
+_SOFT = Problem(2, cases.three_drops, (-1.4, -1.25), (1.55, 1.4), 0.5)
+_STEEP = Problem(5, lambda x: cases.three_drops(x) ** 0.25, (-1.35, -1.15), (1.45, 1.35), 0.5)
+_TUMOUR = Problem(40, _tumour, (-2.25, -2.25), (2.25, 2.25), 2.0, grows=True)
+# By m, the cells along x of the grid that serves as the reference.
+_REFERENCE_CELLS = {2: 1200, 5: 1300}
+
+
+def _lagfem(problem: Problem, degree: int, h: float, rtol: float) -> Result:
+    mesh = (
+        lf.meshes.disk(1, h)
+        if problem.grows
+        else lf.meshes.support(problem.initial, problem.lower, problem.upper, h)
+    )
+    growth = (lambda rho: 1 - 40 / 39 * rho**39) if problem.grows else None
+    energy, steps = lf.PorousMedium(problem.m), lf.ErrorControl(rtol)
+    flow = lf.WassersteinFlow(mesh, problem.initial, energy, degree=degree, growth=growth)
+    solution, seconds = timed(lambda: lf.solve(flow, problem.t_end, steps=steps, progress=False))
+    points = problem.centres(331)[0].reshape(2, -1).T
+    error = relative_l1(solution.density_at(points), _reference(problem)(points))
+    return {"error": error, "seconds": seconds}
+
+
+def _grid(problem: Problem, cells: int) -> Result:
+    density, seconds = timed(problem.prepare(cells))
+    points = problem.centres(cells)[0].reshape(2, -1).T
+    return {"error": relative_l1(density, _reference(problem)(points)), "seconds": seconds}
+
+
+@cache
+def _reference(problem: Problem) -> Callable[[Array], Array]:
+    """A much finer grid. The tumour's is radial."""
+    if problem.grows:
+        radii, density = stored(
+            "tumour",
+            lambda: np.array(radial_tumour(problem.m, _tumour, problem.upper[0], problem.t_end)),
+        )
+        return lambda points: np.asarray(np.interp(np.hypot(*points.T), radii, density, right=0))
+    cells = _REFERENCE_CELLS[problem.m]
+    density = stored(f"drops-{problem.m}-{cells}", lambda: problem.prepare(cells)())
+    x = problem.centres(cells)[0]
+    return RegularGridInterpolator((x[0, :, 0], x[1, 0]), density, bounds_error=False, fill_value=0)
+
+
+def _race(problem: Problem, errors: list[float], rungs: list, counts: list[int]) -> Race:
+    ours, theirs = partial(_lagfem, problem), partial(_grid, problem)
+    return Race(errors, ours, rungs, theirs, [(count,) for count in counts])
+
+
+RACES = {
+    "three drops, m = 5": _race(
+        _STEEP,
+        [2e-3, 5e-4],
+        [(2, 0.18, 1e-2), (2, 0.12, 1e-2), (3, 0.2, 3e-3), (3, 0.15, 3e-3), (3, 0.11, 2e-3)],
+        [140, 200, 280, 400, 480],
+    ),
+    "three drops, m = 2": _race(
+        _SOFT,
+        [4e-4, 5e-5],
+        [(1, 0.035, 3e-3), (1, 0.025, 2e-3), (1, 0.018, 1e-3), (1, 0.01, 3e-4), (1, 0.006, 1e-4)],
+        [100, 140, 200, 280, 400],
+    ),
+    "tumour": _race(
+        _TUMOUR, [2e-3], [(2, 0.5, 1e-2), (2, 0.3, 3e-3), (2, 0.2, 1e-3)], [70, 100, 140, 200]
+    ),
+}
