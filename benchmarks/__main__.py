@@ -86,6 +86,11 @@ def _costs() -> Iterator[str]:
             f"{small['seconds']:.2g} and {large['seconds']:.2g} s, {growth:.1f}×, as N to the "
             f"power {power:.2f}; {gain:.2f}× faster on 2 ranks",
         )
+    run = launch("scaling.one_remeshing", 100_000)
+    yield _row(
+        f"One remeshing as two drops meet, at {run['cells']:,} cells",
+        f"{run['seconds']:.2g} s, or {run['steps']:.0f} steps",
+    )
     for h in (0.05, 0.022):
         run = launch("shares.remeshing", h)
         yield _row(
@@ -107,25 +112,27 @@ def _scaling() -> Iterator[str]:
         for cells, path in paths.items():
             launch("scaling.save_disk", cells, path)
 
-        def best(cells: int, repeats: int, ranks: int = 1) -> dict[str, float]:
-            runs = [launch("scaling.steps", paths[cells], ranks=ranks) for _ in range(repeats)]
-            return min(runs, key=lambda run: run["seconds"])
-
-        small, large = best(100_000, 2), best(1_000_000, 2)
-        one, two = best(200_000, 4), best(200_000, 4, ranks=2)
-    first, last = (1e6 * run["seconds"] / run["cells"] for run in (small, large))
-    sizes = f"at {small['cells']:,} and {large['cells']:,} cells"
-    yield _row(
-        f"Time per step and per cell, {sizes}",
-        f"{first:.2f} and {last:.2f} µs, {last / first:.2f}×; "
-        f"{small['iterations']:.0f} and {large['iterations']:.0f} CG iterations",
-    )
-    yield _row(
-        "Peak memory per cell, on those two meshes",
-        f"{small['bytes'] / 1e3:.2f} and {large['bytes'] / 1e3:.2f} kB",
-    )
-    gain = one["seconds"] / two["seconds"]
-    yield _row(f"Speed-up on 2 ranks, at {one['cells']:,} cells", f"{gain:.2f}×")
+        for kind, held in (("moving", False), ("held", True)):
+            small, large = (launch("scaling.steps", paths[n], held) for n in (100_000, 1_000_000))
+            first, last = (1e6 * run["seconds"] / run["cells"] for run in (small, large))
+            yield _row(
+                f"Time per step and cell, {kind}, at {small['cells']:,} and "
+                f"{large['cells']:,} cells",
+                f"{first:.2f} and {last:.2f} µs, {last / first:.2f}×; "
+                f"{small['iterations']:.1f} and {large['iterations']:.1f} linear iterations",
+            )
+            yield _row(
+                "Peak memory per cell, on those two meshes",
+                f"{small['bytes'] / 1e3:.2f} and {large['bytes'] / 1e3:.2f} kB",
+            )
+            one, two = (
+                min(
+                    launch("scaling.steps", paths[200_000], held, ranks=n)["seconds"]
+                    for _ in range(2)
+                )
+                for n in (1, 2)
+            )
+            yield _row(f"Speed-up on 2 ranks, {kind}, at 200,000 cells", f"{one / two:.2f}×")
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from benchmarks import cases
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.terms.summand import gradient
 
-WARM_UP, TIMED = 5, 20
+WARM_UP, TIMED = 4, 10
 
 
 def size_for(cells: int) -> float:
@@ -28,15 +28,17 @@ def save_disk(cells: int, path: str) -> int:
     return len(geometry.dofmaps[0])
 
 
-def steps(path: str) -> dict[str, float] | None:
+def steps(path: str, held: bool = False) -> dict[str, float] | None:
     """Step the bump with τ = h/4."""
     comm = MPI.COMM_WORLD
     lf.solve(lf.WassersteinFlow(lf.meshes.disk(1, 0.5), cases.bump(), lf.PorousMedium(2)), 0.01)
     idle = _peak_bytes()
     mesh = distribute(comm, MeshData(**np.load(path)) if comm.rank == 0 else None)
     cells = mesh.topology.index_map(2).size_global
-    flow = lf.WassersteinFlow(mesh, cases.bump(), lf.PorousMedium(2))
-    with lf.Stepper(flow, steps=lf.FixedSteps(size_for(cells) / 4)) as stepper:
+    boundary = lf.Sliding() if held else lf.Free()
+    flow = lf.WassersteinFlow(mesh, cases.bump(), lf.PorousMedium(2), boundary)
+    control = lf.FixedSteps(size_for(cells) / 4)
+    with lf.Stepper(flow, steps=control, motion="held" if held else "auto") as stepper:
         for _ in range(WARM_UP):
             stepper.step()
         start, iterations = time.perf_counter(), 0
@@ -102,3 +104,17 @@ def electrolyte_steps(cells: int) -> dict[str, float] | None:
     plates = lf.Value(lambda x: 2 * x[0])
     voltage = lf.Field(diffusion=0.02, reaction=lambda p, n: p - n, capacity=0, boundary=plates)
     return _seconds_per_step(lf.Mixture(_square(cells), ions, fields={"phi": voltage}), 1e-3)
+
+
+def one_remeshing(cells: int) -> dict[str, float]:
+    """Time the first remeshing as two drops meet, in the steps before it."""
+    for h in (0.1, 1.9 / cells**0.5):  # The first run compiles.
+        mesh, seconds = lf.meshes.support(cases.two_drops, (-1.2, -0.6), (1.2, 0.6), h), []
+        with lf.Stepper(lf.WassersteinFlow(mesh, cases.two_drops, lf.PorousMedium(2))) as stepper:
+            while not stepper.solution.history.last.remeshings:
+                start = time.perf_counter()
+                stepper.step(1.0)
+                seconds.append(time.perf_counter() - start)
+            count = stepper.solution.history["cells"][0]
+    step = float(np.mean(seconds[-11:-1]))
+    return {"cells": int(count), "seconds": seconds[-1] - step, "steps": seconds[-1] / step - 1}
