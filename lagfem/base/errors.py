@@ -32,6 +32,10 @@ class StepFailure(Exception):
     """A step was no good, and a shorter one may be. Never reaches the user."""
 
 
+class RemeshFailure(Exception):
+    """No valid mesh could be made."""
+
+
 def format_point(point: Iterable[float]) -> str:
     """Return a position as it is shown in messages."""
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"

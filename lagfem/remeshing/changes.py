@@ -19,9 +19,10 @@ from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
+from lagfem.remeshing.filling import carrying
 from lagfem.remeshing.held_watch import is_too_sharp
 from lagfem.remeshing.holding import interpolated, projected, sampled, subdivided
-from lagfem.remeshing.remesh import carrying, remeshed
+from lagfem.remeshing.remesh import remeshed
 from lagfem.remeshing.source import Source
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 

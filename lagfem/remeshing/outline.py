@@ -92,7 +92,7 @@ class Support:
         stretches = [stretch for ring in cuts for stretch in ring]
         edges = np.concatenate([kept.seam[:0], *(_edges(each.vertices) for each in stretches)])
         if len(kept.cells):
-            region = _enclosed(np.concatenate([edges, kept.seam]))
+            region = _enclosed(np.concatenate([edges, kept.seam]), kept.outer)
         else:
             loops = (np.concatenate([each.vertices[:-1] for each in ring]) for ring in cuts)
             polygons = [(next(loops), [next(loops) for _ in rings[1:]]) for rings in self._parts]
@@ -205,11 +205,12 @@ def _edges(path: Floats) -> Floats:
     return np.stack([path[:-1], path[1:]], axis=1)
 
 
-def _enclosed(edges: Floats) -> Any:
-    """Return the polygons that have exactly these edges."""
+def _enclosed(edges: Floats, others: Floats) -> Any:
+    """Return the polygons that have exactly these edges, which must not cross the others."""
     lines = shapely.multilinestrings(edges)
     region = shapely.build_area(lines)
-    if not (lines.is_simple and math.isclose(region.length, lines.length)):
+    is_simple = shapely.multilinestrings(np.concatenate([edges, others])).is_simple
+    if not (is_simple and math.isclose(region.length, lines.length)):
         raise ValueError("the edges round the cavity cross")
     return shapely.normalize(region)
 
@@ -218,7 +219,7 @@ def _covered(edges: Floats) -> Any:
     """Return the region round which directed edges wind, once or, in an overlap, more often."""
     lines = shapely.node(shapely.multilinestrings(edges))
     faces = shapely.get_parts(shapely.polygonize([lines]))
-    offsets = edges - shapely.get_coordinates(shapely.point_on_surface(faces))[:, None, None]
-    ends = offsets[..., 0] + 1j * offsets[..., 1]
-    windings = np.angle(ends[..., 1] * ends[..., 0].conj()).sum(axis=1) / (2 * np.pi)
-    return shapely.union_all(faces[windings > 0.5])
+    tails, heads = (edges @ [1, 1j]).T
+    probes = shapely.get_coordinates(shapely.point_on_surface(faces)) @ [1, 1j]
+    angles = [np.angle((heads - probe) * (tails - probe).conj()).sum() for probe in probes]
+    return shapely.union_all(faces[np.greater(angles, np.pi)])

@@ -7,6 +7,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
+from lagfem.base.errors import RemeshFailure
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.triangles import Background, triangulate, without_spans
@@ -50,23 +51,24 @@ class Cover:
 
 
 def cover_plane(
-    source: Source, container: Container, cells: float, most: int, locally: bool
+    source: Source, container: Container, cells: float, most: int, *, locally: bool
 ) -> Cover:
     """Return a mesh of about so many cells, apart from those at necks.
 
     Raises:
-        ValueError: If there is none. Working `locally`, also if the first is not good.
+        RemeshFailure: If there is none. Working `locally`, also if the first is not good.
     """
     layout, rim, tree = source.density.layout, source.rim, KDTree(source.points)
     wanted = wanted_sizes(source, _AIM * cells)
     plain = Sizes(tree, wanted, np.zeros((0, 2)), np.zeros(0))
     small = float(np.quantile(plain(rim.middles[:: rim.per_facet]), _SMALL_CELLS))
     neck = small * _AT_A_NECK[layout.degree if source.power else 1]
-    bays, radii = rim.clearances(small)
-    is_narrow = (_PER_CLEARANCE * radii < small) & (neck < small)
-    bays, in_bays = bays[is_narrow], np.maximum(_PER_CLEARANCE * radii[is_narrow], neck)
+    bays, radii = (
+        rim.clearances(small / _PER_CLEARANCE) if neck < small else (np.zeros((0, 2)), np.zeros(0))
+    )
+    in_bays = np.maximum(_PER_CLEARANCE * radii, neck)
 
-    scale, found, failure = 1.0, [], "no cells were left"
+    scale, found, failure = 1.0, [], "the cells were too poor or too many"
     for closing in _CLOSINGS[: 1 if locally else None]:
         try:
             support = Support(source, container, closing * neck, plain)
@@ -94,5 +96,5 @@ def cover_plane(
         found.append((excess**2 * poorness, cover))
         scale *= np.sqrt(excess / _SECOND_AIM) if excess > 1 else 1
     if locally or not found:
-        raise ValueError(failure)
+        raise RemeshFailure(failure)
     return min(found, key=lambda candidate: candidate[0])[1]

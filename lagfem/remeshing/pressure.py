@@ -42,6 +42,8 @@ _LEAST_AT_NODES = 0.05
 _OVERSHOOT = 1.02
 # If the samples miss this share of a piece's mass, the density is too rough for them.
 _MISSED = 0.03
+# Mass that the new cells leave out is near one within so many roots of its area.
+_NEAR = 8.0
 # The residual of the projection, and the barycentric coordinate of a point on an edge.
 _SOLVED, _ON_AN_EDGE = 1e-11, 1e-9
 
@@ -50,7 +52,7 @@ def with_pressure(source: Source, cover: Cover, body: Body) -> Body | None:
     """Return a body on the cover's mesh with the source's density, unless samples miss that."""
     layout, old, kept = body.layout, source.density.body, cover.kept.cells
     order = np.argsort(layout.mesh.topology.original_cell_index[: layout.cells])
-    stayed, cavity = order[: len(kept)], _Cavity(source, cover, body, order[len(kept) :])
+    stayed, cavity = order[: len(kept)], _NewCells(source, cover, body, order[len(kept) :])
     basis = simplex(2, layout.degree + 1)
     coefficients = np.zeros((layout.cells, len(basis.nodes)))
     coefficients[cavity.cells] = cavity.pressure()
@@ -60,13 +62,13 @@ def with_pressure(source: Source, cover: Cover, body: Body) -> Body | None:
     # Each kept cell and each piece of the cavity gets exactly its old mass.
     masses, factors = replace(body, profile=profile).masses, np.ones(layout.cells)
     factors[stayed] = old.masses[kept] / masses[stayed]
-    factors[cavity.cells] = cavity.shortfall(masses[cavity.cells])
-    if not (np.abs(factors[cavity.cells] - 1) < _MISSED).all():
+    factors[cavity.cells] = cavity.mass_ratios(masses[cavity.cells])
+    if not (np.abs(factors[cavity.cells] - 1) < _MISSED).all() or not np.isfinite(factors).all():
         return None
     return replace(body, profile=profile.scaled(factors))
 
 
-class _Cavity:
+class _NewCells:
     """The new cells, and samples of the old density in them."""
 
     def __init__(self, source: Source, cover: Cover, body: Body, cells: Ints) -> None:
@@ -98,7 +100,7 @@ class _Cavity:
         factors = self._factors(fitted)[self._nodes[:, :3]] @ barycentric(finer).T
         return nodal @ layout.basis.values(finer).T * factors**power
 
-    def shortfall(self, masses: Floats) -> Floats:
+    def mass_ratios(self, masses: Floats) -> Floats:
         """Return for each cell the old mass of its connected piece, over the new one."""
         vertices, source = self._nodes[:, :3], self._source
         links = (np.ones(vertices.size), (vertices.ravel(), vertices[:, 0].repeat(3)))
@@ -108,7 +110,11 @@ class _Cavity:
         heir[self._hits[1]] = self._hits[0]
         missed = self._replaced[heir[self._replaced] < 0]
         centres = source.points[source.density.layout.cell_nodes[missed]].mean(axis=1)
-        heir[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)[1]
+        gaps, heir[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)
+        is_far = gaps > _NEAR * np.sqrt(self._measure[heir[missed]].sum(axis=1))
+        if len(self._cover.kept.cells) and source.density.masses[missed[is_far]].any():
+            # A kept cell may be nearer to what has been left out, and only new cells can take it.
+            return np.full(len(masses), np.nan)
         old = source.density.masses[self._replaced]
         wanted = np.bincount(piece[heir[self._replaced]], old, len(self._x))
         return wanted[piece] / np.bincount(piece, masses)[piece]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.arrays import TINY, Floats, Ints, Mask
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
 from lagfem.fem.reference import simplex
@@ -70,9 +70,9 @@ class Rim:
         return points + moves * (lengths.min(axis=1, keepdims=True) < reach)
 
     def clearances(self, most: float) -> tuple[Floats, Floats]:
-        """Return points on the fronts, and the radius of the greatest empty disk that touches each.
+        """Return points on the fronts in narrow gaps and sharp bays, and their clearances.
 
-        That is small in a narrow gap and in a sharp bay. Radii beyond `most` are not looked for.
+        A clearance is the radius of the greatest empty disk that touches there, up to `most`.
         """
         chosen = np.flatnonzero(self.is_free)[:: max(self.per_facet // 3, 1)]
         points, along = self.middles[chosen], np.diff(self.segments[chosen], axis=1)[:, 0]
@@ -80,10 +80,11 @@ class Rim:
         pairs = KDTree(points).query_pairs(2 * most, output_type="ndarray")
         here, there = np.vstack([pairs, pairs[:, ::-1]]).T
         offsets = points[there] - points[here]
-        curvatures = np.full(len(points), 1 / most)
+        curvatures = np.zeros(len(points))
         ahead = np.einsum("pi,pi->p", offsets, normals[here])
-        np.maximum.at(curvatures, here, 2 * ahead / np.einsum("pi,pi->p", offsets, offsets))
-        return points, 1 / curvatures
+        np.maximum.at(curvatures, here, 2 * ahead / ((offsets**2).sum(axis=1) + TINY))
+        is_narrow = curvatures > 1 / most
+        return points[is_narrow], 1 / curvatures[is_narrow]
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -89,7 +89,7 @@ class Source:
         raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
         peak = max(raw.max(), (body.weight / layout.det(x)).max())
         steepness = equation.steepness(body.typical_density)
-        is_smooth = has_fronts and equation.diffusive and layout.dim == 2 and not state.is_held
+        is_smooth = has_fronts and equation.diffusive and layout.dim == 2
         return cls(
             x,
             pieces,

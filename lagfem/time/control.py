@@ -40,6 +40,8 @@ LEAST_RTOL, _LEAST_TOLERANCE = 1e-9, 1e-12
 _FIRST_SHARE = 1 / 20
 # Cut cells settle within so many steps. The first is of first order, and so is shorter.
 _SETTLING_STEPS, _FIRST_SETTLING_SHARE = 6, 1 / 3
+# If a mesh does not last until a step is checked again, the steps shrink by this factor.
+_WHILE_UNCHECKED = 0.8
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ class Past:
 
     def before_settling(self) -> "Past":
         """Return the past for a mesh whose cells have just been cut."""
-        return replace(self, settling=_SETTLING_STEPS, settled_dt=max(self.dt, self.settled_dt))
+        share = _WHILE_UNCHECKED if self.settling else 1.0
+        settled_dt = share * max(self.dt, self.settled_dt)
+        return replace(self, settling=_SETTLING_STEPS, settled_dt=settled_dt)
 
 
 @dataclass(frozen=True)
@@ -281,9 +285,9 @@ class ErrorControl(StepControl):
         if not past.dt:
             return min(remaining * _FIRST_SHARE if math.isfinite(remaining) else 1.0, limit)
         if past.settling == _SETTLING_STEPS:
-            return past.settled_dt * _FIRST_SETTLING_SHARE
+            return min(past.settled_dt * _FIRST_SETTLING_SHARE, limit)
         if past.settled_dt:
-            return min(min(ratio_bound, _GREATEST_RATIO) * past.dt, past.settled_dt)
+            return min(min(ratio_bound, _GREATEST_RATIO) * past.dt, past.settled_dt, limit)
         ratio = _SAFETY * (self.tolerance / past.error) ** (1 / 3) if past.error else math.inf
         if past.growth > 0:
             # An instability starts far below the tolerance, where long steps would damp it.

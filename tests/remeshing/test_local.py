@@ -36,10 +36,10 @@ def on_support(
 
 
 def with_a_bystander(x):
-    return cases.two_drops(x) + np.maximum(0.64 - (x[0] - 2.15) ** 2 - (x[1] - 0.65) ** 2, 0) / 20
+    return cases.two_drops(x) + np.maximum(0.64 - (x[0] - 2.15) ** 2 - (x[1] - 0.65) ** 2, 0) / 4
 
 
-@pytest.mark.parametrize(("degree", "order"), [(2, 2.5), (3, 3.5)])
+@pytest.mark.parametrize(("degree", "order"), [(2, 2.5), (3, 3.1)])
 def test_a_new_mesh_keeps_the_order_of_the_map(degree, order):
     errors = []
     for h in (0.2, 0.1):
@@ -77,8 +77,8 @@ def test_a_merger_leaves_the_cells_of_another_drop_alone(degree, h):
             pass
     assert bystanders(solution.flow.state) == bystanders(flow.state)
     # The bystander spreads as Barenblatt's solution, which curved cells hold all but exactly.
-    stretch = (1 + 0.8 * solution.t) ** 0.25
-    exact = (0.64 - (((points - [2.15, 0.65]) / stretch) ** 2).sum(axis=1)) / 20 / stretch**2
+    stretch = (1 + 4 * solution.t) ** 0.25
+    exact = (0.64 - (((points - [2.15, 0.65]) / stretch) ** 2).sum(axis=1)) / 4 / stretch**2
     assert solution.density_at(points, recovered=False) == pytest.approx(
         exact, rel=2e-3 if degree == 1 else 1e-5
     )

@@ -9,7 +9,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.compiled import compiled
 from lagfem.base.parallel import sum_of, total
 from lagfem.body.body import Body
-from lagfem.body.vacuum import missing_friction
+from lagfem.body.friction import missing_friction
 from lagfem.fem.products import multiply
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.schemes.moving.system import MovingSystem

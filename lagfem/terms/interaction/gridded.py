@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
+from lagfem.terms.interaction.convolution import Convolution
 from lagfem.terms.interaction.halo import Halo
-from lagfem.terms.interaction.stencils import Convolution, Stencils
+from lagfem.terms.interaction.levels import Capped, is_followed
+from lagfem.terms.interaction.stencils import Stencils
 from lagfem.terms.kernels import Kernel
 
 # By dimension: the grid's nodes for each point, and the width of the stencil that joins the two.
@@ -52,7 +54,10 @@ class GriddedSum:
         spacing = (sides.prod() / (_NODES_PER_POINT[dim] * count)) ** (1 / dim)
         self._near: sparse.csr_array | None = None
         self._reach, self._at_zero = 0.0, self._exact(np.zeros(1))
-        for coarser in _COARSER if np.isfinite(self._at_zero) else ():
+        whole, extent = Capped(kernel, 0), float(np.linalg.norm(sides))
+        for coarser in _COARSER:
+            if not is_followed(whole, coarser * spacing, extent, _TOLERANCE_IF_SMOOTH):
+                continue
             self._lay_grid(self._exact, points, sides, coarser * spacing)
             if self._agrees(points, sides, masses, coarser * spacing, _TOLERANCE_IF_SMOOTH):
                 self.is_good = True

@@ -146,9 +146,9 @@ def _next_level(
         if (cost := grid_cost(shape, count)) > min(most, least):
             break
         whole = Capped(kernel, 0)
-        if outer == math.inf and _is_followed(whole, spacing, extent, _TOLERANCE_IF_SMOOTH):
+        if outer == math.inf and is_followed(whole, spacing, extent, _TOLERANCE_IF_SMOOTH):
             return replace(level, capped=whole), cost, np.zeros(len(members))
-        if _is_followed(level.capped, spacing, min(extent, 2 * outer), _TOLERANCE):
+        if is_followed(level.capped, spacing, min(extent, 2 * outer), _TOLERANCE):
             neighbours = _neighbours(comm, places, shape)
             # A crowded point goes on to further levels. A grid that costs less than its points
             # might as well be finer, and spare one of those.
@@ -160,7 +160,7 @@ def _next_level(
     return best
 
 
-def _is_followed(capped: Capped, spacing: float, extent: float, tolerance: float) -> bool:
+def is_followed(capped: Capped, spacing: float, extent: float, tolerance: float) -> bool:
     """Tell whether splines on a line follow a kernel between their nodes."""
     count = int(max(extent, 2 * capped.reach) / spacing) + 1
     with np.errstate(all="ignore"):

@@ -6,11 +6,11 @@ import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import Comm, largest, sum_of, total
+from lagfem.terms.interaction.convolution import Convolution
 from lagfem.terms.interaction.direct import DirectSum
 from lagfem.terms.interaction.levels import MARGIN, Level, grid_cost, pair_cost, plan
 from lagfem.terms.interaction.near import NearPairs
 from lagfem.terms.interaction.splines import AT_THE_NODES, Splines
-from lagfem.terms.interaction.stencils import Convolution
 from lagfem.terms.kernels import Kernel, Logarithmic
 
 # The levels are chosen anew when their cost has grown by this factor. A change moves the energy
@@ -65,7 +65,8 @@ class SplitSum:
             return
         is_due = not self._visits % _PATIENCE
         self._points, self._visits = points, self._visits + 1
-        if self._placed(points) > _OUTGROWN * self._cost if self._parts else is_due:
+        is_outgrown = self._placed(points) > _OUTGROWN * self._cost
+        if is_outgrown or (is_due and not self._parts):
             levels = plan(self._comm, self._kernel, points, self._direct_cost)
             self._parts = [_Part(self._comm, levels, index) for index in range(len(levels))]
             self._cost = self._placed(points)
