@@ -21,6 +21,7 @@ from lagfem.flows.faults import Inspection, natural_size
 from lagfem.flows.field import FieldEquation
 from lagfem.flows.flow import Equation
 from lagfem.flows.substance import Substance
+from lagfem.geometry.quality import distortion
 from lagfem.terms.transport import needs_of
 from lagfem.time.state import FIELDS, VALUES, Sizes, State
 
@@ -170,6 +171,20 @@ class Densities(Equation):
         for index, name in enumerate(self.fields):
             parts[name] = NodalField(body, state.x, state.now[FIELDS][:, index])
         return parts
+
+    def distortions(self, state: State) -> Mapping[str, Floats]:
+        tensors = {n: s.transport.mobility for n, s in self.species.items() if state.is_held}
+        tensors |= {name: field.diffusion for name, field in self.fields.items()}
+        if not (matrices := {name: each for name, each in tensors.items() if len(each) > 1}):
+            return {}
+        layout, values, found = state.body.layout, self.at_nodes(state)[0], {}
+        vertices = layout.cell_nodes[:, : layout.dim + 1]
+        for name, matrix in matrices.items():
+            own = {**values, "rho": values[name]} if name in self.species else values
+            entries = np.stack([entry(own) + np.zeros(layout.nodes) for entry in matrix], axis=1)
+            means = entries[vertices].mean(axis=1).reshape(-1, layout.dim, layout.dim)
+            found[name] = distortion(state.x[vertices], means)
+        return found
 
     def at_nodes(self, state: State) -> tuple[Values, Floats]:
         """Return what functions may ask for, and this rank's share of each node's volume."""

@@ -75,6 +75,10 @@ class Equation(ABC):
         """Return about the L¹ error in each cell from the shape of a front. Collective."""
         return 0.0
 
+    def distortions(self, state: State) -> Mapping[str, Floats]:
+        """Return, by part, how much longer each cell is to a diffusion that has a direction."""
+        return {}
+
     def sizes(self, state: State) -> Sizes:
         """Return a state's record of sizes, brought up to date. Collective."""
         return state.sizes

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.base.compiled import compiled
 from lagfem.fem.layout import Layout
-from lagfem.meshes.simplices import regular_volume
+from lagfem.meshes.simplices import edge_pairs, regular_volume
+
+# A diffusion counts as at least this share of its greatest in every direction.
+_LEAST_DIFFUSION = 0.01
 
 
 @compiled()
@@ -32,3 +35,16 @@ def cell_quality(layout: Layout, x: Floats) -> Floats:
     regular = regular_volume(dim)
     squares = squared_edges(x, layout.cell_nodes)
     return np.clip(layout.least_det(x) * layout.volumes / (regular * squares ** (dim / 2)), 0, 1)
+
+
+def distortion(corners: Floats, diffusions: Floats) -> Floats:
+    """Return by how much, if at all, the squared edges of simplices grow in a diffusion's metric.
+
+    That metric has the same volumes, and in it the diffusion has no direction.
+    """
+    rates, axes = np.linalg.eigh(np.nan_to_num(diffusions))
+    rates = np.maximum(rates / (np.abs(rates[:, -1:]) + TINY), _LEAST_DIFFUSION)
+    first, second = edge_pairs(corners.shape[1]).T
+    squares = (((corners[:, second] - corners[:, first]) @ axes) ** 2).sum(axis=1)
+    stretches = np.exp(np.log(rates).mean(axis=1, keepdims=True)) / rates
+    return np.maximum((squares * stretches).sum(axis=1) / squares.sum(axis=1), 1)

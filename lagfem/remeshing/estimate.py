@@ -114,7 +114,8 @@ def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, 
 
 def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     """Return each cell's share of the relative errors of the solution and of its rate of change."""
-    comm, parts = state.body.layout.comm, list(equation.parts(state, recovered=True).values())
+    named = equation.parts(state, recovered=True)
+    comm, parts = state.body.layout.comm, list(named.values())
     sizes = np.maximum([part.size for part in parts], state.sizes.least(len(parts)))
     gaps = _wall_gaps(state)
     errors = [
@@ -130,6 +131,9 @@ def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     for name in (name for name in (VALUES, FIELDS) if name in now):
         changes += zip((now[name] - before[name]).T[:, :, None], now[name].T, strict=True)
     rates = [part.rate_errors(change) for part, (change, _) in zip(parts, changes, strict=True)]
+    for name, factors in equation.distortions(state).items():
+        index = list(named).index(name)
+        errors[index], rates[index] = errors[index] * factors, rates[index] * factors
     errors[0] = errors[0] + equation.front_errors(state) / sizes[0]
     if len(now) > 1:
         # What hardly changes, or changes only by round-off, puts nothing behind in time.
