@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,13 +16,29 @@ from lagfem.remeshing.source import Source
 
 # A cell of a lower quality than this is replaced, lest it be worn out soon.
 _GOOD_QUALITY = 0.3
-# So is one whose edges are not between these multiples of the wanted ones,
+# So is one whose edges are not between these multiples of the wanted ones.
 _SHORTEST, _LONGEST = 0.4, 1.7
-# and one that has grown or shrunk by this factor more than the rest.
-_STRAINED, _STRAINED_IF_LINEAR = 1.5, 1.2
-# Cells stay only if at least this share of them can. Linear cells show the density best on an even
-# mesh, which a large cavity with its ragged edge would spoil.
-_WORTHWHILE, _WORTHWHILE_IF_LINEAR = 0.1, 0.8
+
+
+class _Limits(NamedTuple):
+    """When else a cell goes, and when all go.
+
+    Attributes:
+        strain: The factor by which a cell may have grown or shrunk more than the rest.
+        noise: The multiple of the mean by which its density may jump. It would keep that for ever.
+        quiet: The share of the density below which that mean counts for nothing.
+        least_share: The share of the cells that must be able to stay.
+    """
+
+    strain: float
+    noise: float
+    quiet: float
+    least_share: float
+
+
+# Linear cells always have jumps. They show the density best on an even mesh, which a large cavity
+# with its ragged edge would spoil.
+_IF_LINEAR, _IF_CURVED = _Limits(1.2, 4.0, 1e-3, 0.8), _Limits(1.5, 2.0, 1e-5, 0.1)
 
 
 @dataclass(frozen=True)
@@ -72,18 +89,17 @@ class Kept:
 def sound_cells(source: Source, sizes: Floats, changed: Ints) -> Mask:
     """Mark the cells that can stay, given the wanted sizes and the cells whose rim has changed."""
     body, layout, x = source.density.body, source.density.layout, source.points
-    most_strain, least_share = (
-        (_STRAINED, _WORTHWHILE)
-        if layout.degree > 1
-        else (_STRAINED_IF_LINEAR, _WORTHWHILE_IF_LINEAR)
-    )
+    limits = _IF_CURVED if layout.degree > 1 else _IF_LINEAR
     vertices, volumes = layout.cell_nodes[:, :3], layout.deformed_volumes(x)
     length = np.sqrt(volumes / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
     growth = volumes / layout.deformed_volumes(body.origin)
     strain = np.log(growth / np.average(growth, weights=body.masses))
     is_bad = ~source.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
-    is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(most_strain))
+    is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(limits.strain))
     is_bad[changed] = True
+    jumps = source.density.errors()
+    usual = max(jumps.sum(), limits.quiet * body.masses.sum()) / volumes.sum()
+    is_bad |= jumps / volumes > limits.noise * usual
 
     # Where a front meets a wall, it may have run on to another wall or off the end of its own.
     is_lost = body.nodes_on(FREE) & (body.nodes_on(SLIDING) | body.nodes_on(PINNED))
@@ -92,4 +108,4 @@ def sound_cells(source: Source, sizes: Floats, changed: Ints) -> Mask:
     # A cell whose corners are all on the cavity would only make its outline ragged.
     is_lost[vertices[~is_sound]] = True
     is_sound &= ~is_lost[vertices].all(axis=1)
-    return is_sound & (least_share < is_sound.mean() < 1)
+    return is_sound & (limits.least_share < is_sound.mean() < 1)

@@ -39,7 +39,8 @@ class DrivenMeasures(WassersteinSystem):
         self._map = self.constraints.map_of
         self._rule = Rule(layout, slice(None), layout.points, layout.weights)
         self._inlets = list(Inlet.all_of(equation, body))
-        self._gain, self._forces = growth and Gain(growth, body), Forces(equation, layout.comm)
+        self._gain = Gain(growth, body) if growth else None
+        self._forces = Forces(equation, layout.comm)
         self._least = NEGLIGIBLE_DENSITY * body.typical_density
         self._theta: Floats | None = None
 
