@@ -133,9 +133,11 @@ def _add_polygons(gmsh: Any, points: Floats, loops: list[Ints], owners: Ints) ->
 def _generate_on_background(gmsh: Any, corners: Floats, sizes: Floats) -> None:
     x, y = np.round(corners.transpose(2, 0, 1) * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
     sizes = np.exp2(np.round(np.log2(sizes) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
+    # Where the triangles overlap or leave a gap, Gmsh's answer depends on their order.
+    rows = np.hstack([x, y, 0 * x, sizes])[np.lexsort([y.sum(axis=1), x.sum(axis=1)])]
     view = gmsh.view.add("sizes")
     try:
-        gmsh.view.addListData(view, "ST", len(x), np.hstack([x, y, 0 * x, sizes]).ravel())
+        gmsh.view.addListData(view, "ST", len(x), rows.ravel())
         field = gmsh.model.mesh.field.add("PostView")
         gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
         gmsh.model.mesh.field.setAsBackgroundMesh(field)

@@ -138,9 +138,15 @@ class Support:
             if group[start] == _KEPT:
                 continue
             path, wall = points[start : end + 1], walls[start]
-            along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
             longest = self._container.longest_edges[walls[start:end]]
-            lengths = np.minimum(sizes(path), np.append(longest, longest[-1]))
+            longest = np.append(longest, longest[-1])
+            if len(ends.vertices):
+                # Which of the points next to a kept vertex gave way to it may hang on round-off.
+                gaps = np.linalg.norm(path[:, None] - path[[0, -1]], axis=2).min(axis=1)
+                is_clear = (gaps == 0) | (gaps > _SCRAP * self._radius)
+                path, longest = path[is_clear], longest[is_clear]
+            along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
+            lengths = np.minimum(sizes(path), longest)
             least = 6 if is_loop else 2 if len(starts) == 2 and wall == NO_WALL else 1
             cuts = divide(along, lengths, least)[1:-1]
             cut = np.stack([np.interp(cuts, along, coordinate) for coordinate in path.T], axis=1)
@@ -222,4 +228,5 @@ def _covered(edges: Floats) -> Any:
     tails, heads = (edges @ [1, 1j]).T
     probes = shapely.get_coordinates(shapely.point_on_surface(faces)) @ [1, 1j]
     angles = [np.angle((heads - probe) * (tails - probe).conj()).sum() for probe in probes]
-    return shapely.union_all(faces[np.greater(angles, np.pi)])
+    # A buffer depends on where the rings start, and that must not depend on the ranks.
+    return shapely.normalize(shapely.union_all(faces[np.greater(angles, np.pi)]))

@@ -73,7 +73,7 @@ def cover_plane(
         try:
             support = Support(source, container, closing * neck, plain)
             buried = rim.segments[support.changed & rim.is_free, 0]
-            necks = buried[:: max(rim.per_facet // 3, 1)] if neck < small else buried[:0]
+            necks = buried if neck < small else buried[:0]
             there = np.append(in_bays, np.full(len(necks), neck))
             sizes = Sizes(tree, scale * wanted, np.vstack([bays, necks]), scale * there)
             is_kept = np.zeros(layout.cells, dtype=bool)

@@ -18,6 +18,8 @@ _GRADING = 0.25
 _STEEPEST = 5.0
 # Sizes grow this fast away from a neck, and are bounded by so many of its nearest points.
 _GRADING_AT_NECKS, _NEAREST = 0.6, 6
+# Keeps some weight where all neighbours are equally far.
+_BEYOND = 1 + 1e-10
 
 
 def wanted_sizes(source: Source, cells: float) -> Floats:
@@ -62,7 +64,10 @@ class Sizes:
 
     def __call__(self, points: Floats) -> Floats:
         """Return the edge length at any points."""
-        return self._lowered(points, self._base[self._tree.query(points, 3)[1]].mean(axis=1))
+        # The weights vanish at the furthest of the neighbours, so that a tie does not matter.
+        gaps, nearest = self._tree.query(points, min(_NEAREST, self._tree.n))
+        weights = gaps[:, -1:] * _BEYOND - gaps
+        return self._lowered(points, np.average(self._base[nearest], axis=1, weights=weights))
 
     def _lowered(self, points: Floats, sizes: Floats) -> Floats:
         if not self._places.n:
