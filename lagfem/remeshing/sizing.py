@@ -6,7 +6,6 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
-from lagfem.flows.substance import STIFF
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.source import Source
 
@@ -14,8 +13,8 @@ from lagfem.remeshing.source import Source
 _SHARES = np.array([0.45, 0.3, 0.25])
 # How fast sizes may grow with distance.
 _GRADING = 0.25
-# Under a stiff pressure, a slope counts as at most this many times the mean one.
-_STEEPEST = 5.0
+# From this steepness of the pressure on, a slope counts as at most so many times the mean one.
+_STEEP, _STEEPEST = 2.5, 5.0
 # Sizes grow this fast away from a neck, and are bounded by so many of its nearest points.
 _GRADING_AT_NECKS, _NEAREST = 0.6, 6
 # Keeps some weight where all neighbours are equally far.
@@ -31,8 +30,8 @@ def wanted_sizes(source: Source, cells: float) -> Floats:
     slopes = np.linalg.norm(np.linalg.solve(corners[:, 1:] - corners[:, :1], rises), axis=(1, 2))
     # The floor keeps noise in a flat density from drawing cells.
     slopes += values.mean(axis=1) / volumes.sum() ** (1 / dim)
-    if source.steepness > STIFF:
-        # A jump that the front will soon close would draw ever smaller cells.
+    if source.steepness > _STEEP and not source.power:
+        # The infinite slope at a front would draw smaller cells at each remeshing.
         slopes = np.minimum(slopes, _STEEPEST * (slopes @ volumes) / volumes.sum())
     monitors = np.stack([np.ones(len(pieces)), values.mean(axis=1), slopes])
     crowding = _SHARES / (monitors @ volumes) @ monitors

@@ -22,6 +22,7 @@ _STEPS_TO_A_STOP = 5
 # No run of more steps than this would end.
 _MOST_STEPS = 1e9
 # The first step is a guess that may be off by decades, so after these halvings it falls faster.
+# Under error control it does so after one, because accuracy will ask for a shorter step anyway.
 _PATIENT_HALVINGS, _FAST_CUT = 8, 16
 # The shares of the predicted step that are tried, so that the next attempt is likely to pass.
 _SAFETY, _SAFETY_AFTER_REJECTION = 0.85, 0.8
@@ -134,7 +135,8 @@ class StepControl(Storable):
         if rejection.unstable:
             return dt * _CUT_FOR_INSTABILITY
         if rejection.excess is None:
-            is_guess = not rejection.t and rejection.earlier > _PATIENT_HALVINGS
+            patience = _PATIENT_HALVINGS if self.tolerance is None else 0
+            is_guess = not rejection.t and rejection.earlier > patience
             return dt / (_FAST_CUT if is_guess else 2)
         order = 3 if rejection.levels == 2 else 2
         deepest = _DEEPEST_CUT if rejection.levels else _DEEPEST_FIRST_CUT
