@@ -1,12 +1,10 @@
 """The friction that cells lack to stay regular, for want of mass. All is collective."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from lagfem.base.arrays import Floats, Mask
+from lagfem.base.arrays import Floats
 from lagfem.base.parallel import largest
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE
 from lagfem.geometry.quality import squared_edges
 
 # The friction of empty cells and of those that the support's edge cuts, over the typical density.
@@ -17,8 +15,6 @@ _IN_A_TAIL = 1e-5
 _FADING = 0.01
 # A cell that is nearly empty at one end gets up to this share of its mean density there.
 _AT_THE_LIGHT_END = 0.1
-# A curved cell gets this share of its density, if the front bends by this angle along an edge.
-_IN_A_BAY, _SHARP_BEND = 0.1, 0.4
 
 
 def missing_friction(body: Body, has_fronts: bool) -> Floats:
@@ -34,24 +30,4 @@ def missing_friction(body: Body, has_fronts: bool) -> Floats:
     if layout.degree > 1 and not has_fronts:
         # A curved cell in a steep tail would fold at its light end.
         lack += np.maximum(_AT_THE_LIGHT_END * density - least, 0) / layout.degree**2
-    squares = squared_edges(body.origin, layout.cell_nodes)
-    if layout.degree > 1 and layout.dim == 2 and body.generation and body.boundary_mesh.has_free:
-        lack += _IN_A_BAY * density * _in_bays(body, np.sqrt(squares))
-    return lack * squares
-
-
-def _in_bays(body: Body, sizes: Floats) -> Mask:
-    """Mark the cells that touch the front where it bends inwards more sharply than they can.
-
-    The front runs into itself there, and would fold them at their empty end.
-    """
-    boundary, layout = body.boundary_mesh, body.layout
-    points, (tails, heads) = boundary.points(body.origin) @ [1, 1j], boundary.facets.T
-    is_free = boundary.labels.kind == FREE
-    before, after = np.ones((2, len(points)), dtype=complex)
-    before[heads] = after[tails] = points[heads] - points[tails]
-    bends = -np.angle(after / before) / ((np.abs(before) + np.abs(after)) / 2)
-    bends[tails[~is_free]] = bends[heads[~is_free]] = 0
-    tree = KDTree(np.column_stack([points.real, points.imag]))
-    gaps, nearest = tree.query(body.origin[layout.cell_nodes])
-    return (bends[nearest] * (gaps == 0)).max(axis=1) * sizes > _SHARP_BEND
+    return lack * squared_edges(body.origin, layout.cell_nodes)
