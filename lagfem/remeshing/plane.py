@@ -27,8 +27,10 @@ _AIM, _SECOND_AIM = 0.9, 0.92
 _CLOSINGS = (0.5, 0.55, 0.75, 0.35, 1.0, 0.25)
 # They follow the small cells on the boundary: this quantile of them.
 _SMALL_CELLS = 0.2
-# By degree, the edges where fronts have met, as a share of those.
-_AT_A_NECK = {1: 1.0, 2: 0.35, 3: 0.25, 4: 0.2}
+# By degree, the edges where fronts have met, as a share of those. A gentle front has little mass to
+# misplace, and would soon run over small cells. A front is steep from this power on.
+_AT_A_STEEP_NECK, _AT_A_GENTLE_NECK = {1: 1.0, 2: 0.35, 3: 0.25, 4: 0.25}, 0.6
+_STEEP_FRONT = 2.5
 # In a bay or a gap, an edge may be this many times the radius that fits into it.
 _PER_CLEARANCE = 1.5
 
@@ -62,7 +64,8 @@ def cover_plane(
     wanted = wanted_sizes(source, _AIM * cells)
     plain = Sizes(tree, wanted, np.zeros((0, 2)), np.zeros(0))
     small = float(np.quantile(plain(rim.middles[:: rim.per_facet]), _SMALL_CELLS))
-    neck = small * _AT_A_NECK[layout.degree if source.power else 1]
+    share = _AT_A_STEEP_NECK[layout.degree if source.power else 1]
+    neck = small * (share if source.power >= _STEEP_FRONT else max(share, _AT_A_GENTLE_NECK))
     bays, radii = (
         rim.clearances(small / _PER_CLEARANCE) if neck < small else (np.zeros((0, 2)), np.zeros(0))
     )

@@ -9,6 +9,7 @@ from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, SLIDING
+from lagfem.fem.reference import simplex
 from lagfem.flows.substance import VACUUM
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.quality import cell_quality
@@ -96,7 +97,9 @@ class Wear:
         """
         if self._layout.degree == 1:
             return False
-        now, last = self._layout.least_det(x), self._layout.least_det(before)
+        # The proven bound on J is far too low to foretell anything.
+        points = simplex(self._layout.dim, self._layout.degree + 1).nodes
+        now, last = (self._layout.det_at(each, points).min(axis=1) for each in (x, before))
         is_near = (_FOLDING * now < last) & (now < self._body.origin_det.min(axis=1) / _FOLDING**2)
         return bool(largest(self._layout.comm, is_near.any()))
 

@@ -95,7 +95,8 @@ def test_steep_drops_merge_as_on_a_fine_grid_and_the_steps_stay_long():
 
 
 def test_small_cells_at_necks_stay_within_max_cells():
-    solution = checked_solve(on_support(cases.two_drops, 2, 0.15, 3), 0.3, max_cells=190)
+    flow = on_support(lambda x: cases.two_drops(x) ** 0.25, 5, 0.15, 3)
+    solution = checked_solve(flow, 0.3, max_cells=190)
     assert solution.history["remeshings"][-1] > 0
     assert solution.history["cells"].max() <= 190
 
