@@ -67,7 +67,13 @@ def steep_bump(*, degree: int = 48) -> RadialProfile:
 
 
 def porous_medium(
-    m: float, cofactor: Callable[[Array], Array], front: float, t: float, *, degree: int = 48
+    m: float,
+    cofactor: Callable[[Array], Array],
+    front: float,
+    t: float,
+    *,
+    degree: int = 48,
+    grows: bool = False,
 ) -> RadialProfile:
     """Solve ρ_t = Δρᵐ in the plane on a coordinate that follows the front R(t).
 
@@ -84,6 +90,7 @@ def porous_medium(
         front: The initial radius of the support.
         t: The final time.
         degree: The polynomial degree of q.
+        grows: Whether to add the growth 1 − cu, as in a tumour.
     """
     s, derivative = _collocation(degree)
     c = m / (m - 1)
@@ -96,7 +103,8 @@ def porous_medium(
         # (u' − u'(1))/(1 − s), with its limit at the front.
         quotient = np.append((du[:-1] - du[-1]) / (1 - s[:-1]), -ddu[-1])
         q_rate = ((m - 1) * q * (s * ddu + du) + s * du * quotient) / front_squared
-        return 4 * c * np.append(q_rate, q[-1])
+        growth = grows * (m - 1) * q * (1 - c * (1 - s) * q)
+        return np.append(4 * c * q_rate + growth, 4 * c * q[-1])
 
     final = _integrate(rate, np.append(cofactor(s), front**2), t)
     series = Chebyshev.fit(s, final[:-1], degree, domain=[0, 1])

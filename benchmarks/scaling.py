@@ -31,7 +31,7 @@ def save_disk(cells: int, path: str) -> int:
 def steps(path: str, held: bool = False) -> dict[str, float] | None:
     """Step the bump with τ = h/4."""
     comm = MPI.COMM_WORLD
-    lf.solve(lf.WassersteinFlow(lf.meshes.disk(1, 0.5), cases.bump(), lf.PorousMedium(2)), 0.01)
+    lf.solve(lf.WassersteinFlow(lf.meshes.disk(1, 0.2), cases.bump(), lf.PorousMedium(2)), 0.01)
     idle = _peak_bytes()
     mesh = distribute(comm, MeshData(**np.load(path)) if comm.rank == 0 else None)
     cells = mesh.topology.index_map(2).size_global

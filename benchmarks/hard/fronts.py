@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 import lagfem as lf
-from benchmarks import cases
+from benchmarks import cases, radial
 from benchmarks.hard.ladder import Race, Result, relative_l1, stored, timed
-from benchmarks.hard.porous_grid import Problem, radial_tumour
+from benchmarks.hard.porous_grid import Problem
 from benchmarks.radial import Array
 
 
@@ -47,13 +47,12 @@ def _grid(problem: Problem, cells: int) -> Result:
 
 @cache
 def _reference(problem: Problem) -> Callable[[Array], Array]:
-    """A much finer grid. The tumour's is radial."""
+    """A much finer grid. The tumour's is a spectral solver."""
     if problem.grows:
-        radii, density = stored(
-            "tumour",
-            lambda: np.array(radial_tumour(problem.m, _tumour, problem.upper[0], problem.t_end)),
+        profile = radial.porous_medium(
+            40, lambda s: 0 * s + 39 / 40 * 0.22, 1, problem.t_end, grows=True
         )
-        return lambda points: np.asarray(np.interp(np.hypot(*points.T), radii, density, right=0))
+        return lambda points: profile(np.hypot(*points.T))
     cells = _REFERENCE_CELLS[problem.m]
     density = stored(f"drops-{problem.m}-{cells}", lambda: problem.prepare(cells)())
     x = problem.centres(cells)[0]
@@ -69,7 +68,14 @@ RACES = {
     "three drops, m = 5": _race(
         _STEEP,
         [2e-3, 5e-4],
-        [(2, 0.18, 1e-2), (2, 0.12, 1e-2), (3, 0.2, 3e-3), (3, 0.15, 3e-3), (3, 0.11, 2e-3)],
+        [
+            (2, 0.3, 3e-2),
+            (2, 0.18, 1e-2),
+            (2, 0.12, 1e-2),
+            (3, 0.2, 3e-3),
+            (3, 0.15, 3e-3),
+            (3, 0.11, 2e-3),
+        ],
         [140, 200, 280, 400, 480],
     ),
     "three drops, m = 2": _race(
@@ -81,7 +87,7 @@ RACES = {
     "tumour": _race(
         _TUMOUR,
         [2e-3],
-        [(3, 0.5, 1e-2), (3, 0.5, 2e-3), (3, 0.4, 1e-3), (3, 0.3, 5e-4)],
+        [(3, 0.5, 1e-2), (3, 0.5, 5e-3), (3, 0.5, 2e-3), (3, 0.4, 1e-3), (3, 0.3, 5e-4)],
         [100, 140, 200, 280],
     ),
 }

@@ -77,31 +77,3 @@ def _loop(m: int, grows: bool) -> Callable[[Array, float, float], Array]:
         return density
 
     return loop
-
-
-def radial_tumour(
-    m: int, initial: Field, radius: float, t_end: float, cells: int = 900
-) -> tuple[Array, Array]:
-    """Return the radii of rings, and the density of a round tumour in them."""
-    h = radius / cells
-    radii = (np.arange(cells) + 0.5) * h
-    fine = (np.arange(20 * cells) + 0.5) * h / 20
-    start = (initial(np.array([fine, 0 * fine])) * fine).reshape(cells, 20).mean(axis=1) / radii
-
-    @numba.njit(fastmath=True)
-    def loop(density: Array) -> Array:
-        power, t = np.zeros(cells + 2), 0.0
-        while t < t_end:
-            dt = min(0.9 * h * h / (2 * m * density.max() ** (m - 1)), t_end - t)
-            for _ in range(100):
-                dt = min(dt, t_end - t)
-                for i in range(cells):
-                    power[i + 1] = max(density[i], 1e-5) ** m
-                for i in range(cells):
-                    here = power[i + 1]
-                    net = (i + 1) * (power[i + 2] - here) - i * (here - power[i])
-                    density[i] += dt * (net / (radii[i] * h) + density[i] - m / (m - 1) * here)
-                t += dt
-        return density
-
-    return radii, loop(start)
