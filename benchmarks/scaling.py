@@ -13,7 +13,7 @@ from benchmarks import cases
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.terms.summand import gradient
 
-WARM_UP, TIMED = 4, 10
+WARM_UP, TIMED = 5, 20
 
 
 def size_for(cells: int) -> float:

@@ -179,6 +179,10 @@ class MovedDensity(Density):
 
     def errors(self) -> Floats:
         """The true density is continuous, so the jumps between cells are an error."""
+        return self._jumps.copy()
+
+    @cached_property
+    def _jumps(self) -> Floats:
         layout = self.layout
         values = self.body.weight_at_nodes / layout.det_at(self.x, layout.basis.nodes)
         volumes = np.broadcast_to(self._volumes[:, None], values.shape)

@@ -29,7 +29,7 @@ class OverlapTest:
         """Return places where facets cross, or where one part has got inside another."""
         if points.shape[1] > 1:
             crossings = self._crossings(points)
-            if len(crossings):
+            if len(crossings) or len(self._probes) == 1:
                 return crossings
         changed = (np.abs(self._windings(points) - self._nesting) > _ANOTHER_TURN).any(axis=1)
         return points[self._facets[self._probes[changed]]].mean(axis=1)

@@ -117,11 +117,11 @@ def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     named = equation.parts(state, recovered=True)
     comm, parts = state.body.layout.comm, list(named.values())
     sizes = np.maximum([part.size for part in parts], state.sizes.least(len(parts)))
-    gaps = _wall_gaps(state)
-    errors = [
-        (part.errors() + gaps * np.abs(part.nodal).mean(axis=1)) / size
-        for part, size in zip(parts, sizes, strict=True)
-    ]
+    errors = [part.errors() / size for part, size in zip(parts, sizes, strict=True)]
+    if state.body.layout.degree == 1 < state.body.layout.dim and len(state.body.walls.facets):
+        gaps = _wall_gaps(state)
+        for own, part, size in zip(errors, parts, sizes, strict=True):
+            own += gaps * np.abs(part.nodal).mean(axis=1) / size
     now, before = state.now, state.level(1)
     changes = (
         []
@@ -167,7 +167,7 @@ def _leverage(state: State, until: float, is_unstable: bool) -> float:
 def _wall_gaps(state: State) -> Floats:
     """Return for each cell the volume between its flat facets and a curved wall."""
     body, layout, dim = state.body, state.body.layout, state.body.layout.dim
-    facets = body.boundary.where((body.boundary.patch >= 0) & (layout.degree == 1 < dim))
+    facets = body.boundary.where(body.boundary.patch >= 0)
     corners, gaps = state.x[facets.nodes(layout)[:, :dim]], np.zeros(len(facets.cell))
     for patch in np.unique(facets.patch):
         chosen = facets.patch == patch

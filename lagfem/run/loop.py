@@ -86,13 +86,14 @@ class Run(ExitStack):
     def _loop(self, stepper: Stepper, schedule: Schedule) -> Status:
         saved, is_new = time.monotonic(), not self._start.rows
         while True:
-            now, solution = stepper.flow, stepper.solution
+            solution = stepper.solution
+            now = solution.flow
             if self.folder:
                 self.folder.record(solution, with_frame=schedule.has_frame(stepper.t))
             if is_new:
                 self._observe(stepper, schedule.observers_at(stepper.t), solution)
             self._progress.update(now.rows[-1], len(now.rows) - 1)
-            if status := self._ending(stepper):
+            if status := self._ending(stepper, now):
                 return status
             overdue = time.monotonic() - saved >= self._settings.checkpoint_seconds
             stop, save = largest(self.comm, [self._interrupts.requested, overdue])
@@ -140,8 +141,8 @@ class Run(ExitStack):
         except LagfemError as second:
             error.add_note(str(second))
 
-    def _ending(self, stepper: Stepper) -> Status | None:
-        settings, now = self._settings, stepper.flow
+    def _ending(self, stepper: Stepper, now: Flow) -> Status | None:
+        settings = self._settings
         if settings.max_density is None:
             if is_blowing_up(now.rows):
                 return Status.BLOW_UP
