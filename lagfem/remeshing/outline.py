@@ -26,6 +26,8 @@ _SPECK = 0.3
 # A stretch of wall or front shorter than this share of the closing radius would make a sliver
 # of a cell, so it joins its neighbour.
 _SCRAP = 0.6
+# A loop starts at its leftmost point. Of two on a symmetric loop, round-off must not choose.
+_LEFTMOST = np.array([1, 1e-6])
 # Stands for the wall of a stretch whose old edges stay.
 _KEPT = NO_WALL - 1
 
@@ -106,7 +108,8 @@ class Support:
 
     def on_front(self, points: Floats) -> Floats:
         """Undo the blur of points on the region's boundary, where that is still the old front."""
-        return self._rim.snapped(points, _BLUR * self._radius)
+        is_curved = self._rim.per_facet > 1
+        return self._rim.snapped(points, _BLUR * self._radius) if is_curved else points
 
     def _without_slivers(self, region: Any) -> Any:
         width = _BLUR * self._radius
@@ -128,7 +131,8 @@ class Support:
             last = order[np.searchsorted(at[order], np.arange(len(points)), side="right") - 1]
             group = np.where(ends.begins[last], _KEPT, group)
             starts = np.flatnonzero(group != np.roll(group, 1))
-        is_loop, first = not len(starts), starts[0] if len(starts) else 0
+        is_loop = not len(starts)
+        first = (points @ _LEFTMOST).argmin() if is_loop else starts[0]
         points, walls, group = (np.roll(each, -first, axis=0) for each in (points, walls, group))
         if is_loop:
             points[:1] = self._placed(points[:1], walls[0])

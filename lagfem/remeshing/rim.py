@@ -14,6 +14,8 @@ from lagfem.meshes import simplices
 
 # A curved facet becomes so many segments for each degree beyond the first.
 _SEGMENTS = 6
+# The segment that is nearest to a point is among so many with the nearest middles.
+_CANDIDATES = 6
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class Rim:
 
     def snapped(self, points: Floats, reach: float) -> Floats:
         """Move those points onto the rim that are within `reach` of it."""
-        start, end = self.segments[self._tree.query(points, 2)[1]].transpose(2, 0, 1, 3)
+        nearest = self._tree.query(points, min(_CANDIDATES, self._tree.n))[1]
+        start, end = self.segments[nearest].transpose(2, 0, 1, 3)
         offsets, along = points[:, None] - start, end - start
         shares = (offsets * along).sum(axis=2) / (along**2).sum(axis=2)
         moves = shares.clip(0, 1)[:, :, None] * along - offsets
