@@ -78,6 +78,22 @@ def all_rows(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
 
 
+def exchanged[T](comm: Comm, parts: list[T]) -> list[T]:
+    """Send each rank its part, and return what each has sent to this one."""
+    if comm.size == 1:
+        return parts
+    # This rank's own part would be pickled and copied for nothing.
+    received = comm.alltoall([None if i == comm.rank else part for i, part in enumerate(parts)])
+    received[comm.rank] = parts[comm.rank]
+    return received
+
+
+def bounding_box(comm: Comm, points: Floats) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest corner round all ranks' points, given as rows."""
+    upper, below = largest(comm, np.stack([points.T, -points.T]).max(axis=2, initial=-np.inf))
+    return -below, upper
+
+
 def root_rows(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
     """Stack every rank's rows on rank 0. The other ranks get no rows."""
     parts = [rows] if comm.size == 1 else comm.gather(rows)

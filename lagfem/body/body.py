@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints, Mask, read_only
-from lagfem.base.parallel import all_rows, largest, total
+from lagfem.base.parallel import all_rows, bounding_box, total
 from lagfem.body.boundaries import FREE, BoundaryFacets
 from lagfem.body.profile import Profile
 from lagfem.body.slivers import Slivers, find_slivers
@@ -144,8 +144,7 @@ class Body:
     @cached_property
     def extent(self) -> float:
         """The longest side of the mesh's bounding box at the start. Collective."""
-        ends = np.stack([self.origin, -self.origin]).max(axis=1, initial=-np.inf)
-        return float(largest(self.layout.comm, ends).sum(axis=0).max())
+        return float(np.ptp(bounding_box(self.layout.comm, self.origin), axis=0).max())
 
     @cached_property
     def slivers(self) -> Slivers | None:

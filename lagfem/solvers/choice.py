@@ -24,6 +24,8 @@ _ITERATIVE = {
     True: {"ksp_type": "cg", "pc_type": "jacobi"},
     False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
 }
+# A product with a kernel is dear, so such a solver only serves to precondition.
+_NESTED = {"ksp_type": "gmres", "pc_type": "ksp", "ksp_ksp_rtol": 1e-3, "ksp_ksp_max_it": 200}
 # On a held mesh, multigrid is cheaper than a factorisation from so many unknowns on.
 _MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
 # On a moving mesh, that takes so many times more.
@@ -52,15 +54,14 @@ class Choice:
         dim, unknowns = self._layout.dim, self._unknowns
         is_large = self._splits and unknowns >= _MULTIGRID_FROM[dim] * _IF_MOVING**self._is_moving
         if is_large:
-            return self._multigrid() if stiffness > _BREAK_EVEN else _ITERATIVE[False]
+            return self._multigrid() if stiffness > _BREAK_EVEN else self._iterative(False)
         if self._symmetric and unknowns >= _NEVER_DIRECT[dim]:
             is_stiff = _BREAK_EVEN < stiffness < np.inf
             return _MULTIGRID | {"ksp_type": "cg"} if is_stiff else _ITERATIVE[True]
         is_small = unknowns <= _ALWAYS_DIRECT[dim] * self._layout.degree
         # The iterations of CG grow like the root of the stiffness.
         is_stiff = stiffness > _BREAK_EVEN * (unknowns / 10_000) ** (dim - 1.5)
-        is_direct = is_small or is_stiff or not self._is_local
-        return self.factorisation() if is_direct else _ITERATIVE[self._symmetric]
+        return self.factorisation() if is_small or is_stiff else self._iterative(self._symmetric)
 
     def give_up_multigrid(self) -> None:
         """Never choose it again, because it has failed."""
@@ -85,6 +86,11 @@ class Choice:
             "pc_type": "redundant",
             "redundant_pc_factor_zeropivot": 1e-300,
         }
+
+    def _iterative(self, is_symmetric: bool) -> Solver:
+        if self._is_local:
+            return _ITERATIVE[is_symmetric]
+        return _NESTED | {f"ksp_{name}": value for name, value in _ITERATIVE[is_symmetric].items()}
 
     def _multigrid(self) -> Solver:
         if len(self._splits) == 1:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfem.base.parallel import largest
+from lagfem.base.parallel import bounding_box
 from lagfem.flows.flow import Equation
 from lagfem.stepping.attempt import Attempts
 from lagfem.time.state import State
@@ -36,8 +36,7 @@ class Outlook:
         horizon = self.end or 2.0 ** math.ceil(math.log2(wanted))
         if self._timetable is None or self._timetable.horizon != horizon:
             body = state.body
-            ends = np.stack([-body.origin, body.origin]).max(axis=1, initial=-np.inf)
-            box = largest(body.layout.comm, ends) * [[-1], [1]]
+            box = np.array(bounding_box(body.layout.comm, body.origin))
             forcings, typical = self._equation.forcings, body.typical_density
             self._timetable = Timetable(forcings, self._breakpoints, horizon, box, typical)
         return self._timetable

@@ -6,6 +6,7 @@ import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
+from lagfem.base.parallel import Comm, largest
 from lagfem.fem.forms import Forms
 from lagfem.time.step import Step
 
@@ -90,15 +91,20 @@ class Linearised(Summand):
 class Extrapolated(Summand):
     """A term replaced by the work of its force, which is extrapolated from the last two steps."""
 
-    def __init__(self, summand: Summand) -> None:
-        self._summand = summand
+    def __init__(self, comm: Comm, summand: Summand) -> None:
+        self._comm, self._summand = comm, summand
         self._forces: list[tuple[Floats, Floats]] = []
 
     def begin(self, step: Step) -> None:
         # Extrapolating the forces, not the map, reuses the sums made for the energy.
         known = {id(x): force for x, force in self._forces}
         self._forces = [
-            (x, known[id(x)] if id(x) in known else gradient([self._summand], x))
+            (
+                x,
+                gradient([self._summand], x)
+                if largest(self._comm, id(x) not in known)
+                else known[id(x)],
+            )
             for x in (step.before, step.last)
         ]
         (_, before), (self._start, last) = self._forces

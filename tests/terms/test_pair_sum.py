@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from lagfem.base.errors import InputError
 from lagfem.kernels import Gaussian, Logarithmic, Morse, PowerLaw, Radial
-from lagfem.terms.interaction import direct
+from lagfem.terms.interaction import direct, logarithmic, tabulated
 from lagfem.terms.interaction.pair_sum import PairSum
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -66,7 +66,7 @@ def compare(kernel, masses, points, direction, *, comm=SELF, own=slice(None)):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("name", KERNELS)
 def test_matches_the_plain_sum(name, dim):
-    compare(KERNELS[name], *cloud(direct._TILE + 37, dim))
+    compare(KERNELS[name], *cloud(direct.TILE + 37, dim))
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -107,9 +107,7 @@ def test_gradient_and_product_are_derivatives_of_what_is_reported(name):
 
 def test_the_logarithm_has_full_precision():
     s = np.concatenate([np.geomspace(1e-300, 1e300, 999), np.linspace(0.5, 2, 999)])
-    slope, value = np.empty((2, len(s)))
-    direct._logarithm(len(s), s, slope, value)
-    assert_allclose([slope, value], [1 / s, np.log(s) / 2], rtol=1e-15)
+    assert_allclose([logarithmic._log_of_root(each) for each in s], np.log(s) / 2, rtol=1e-15)
 
 
 def test_the_table_follows_a_cloud_that_shrinks_and_grows():
@@ -212,4 +210,5 @@ def test_nothing_is_compiled_twice():
     for dim, kernel in zip([1, 2, 3, 2], list(KERNELS.values())[::2], strict=True):
         compare(kernel, *cloud(5, dim))
     compare(KERNELS["log"], *cloud(1, 1))
-    assert len(direct._pairs.signatures) == len(direct._logarithm_product.signatures) == 1
+    assert len(tabulated._pairs.signatures) == 1
+    assert len(logarithmic._potential.signatures) <= len([1, 2, 3])

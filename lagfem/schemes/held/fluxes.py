@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from lagfem.base.arrays import TINY, Floats, Ints
+from lagfem.base.compiled import compiled
 from lagfem.base.dual import Dual, Value, chained, plain
 from lagfem.fem.graph import Graph
 from lagfem.schemes.held.energy import GraphEnergy
@@ -74,42 +75,22 @@ class Upwinded:
 
     def __call__(self, density: Floats, rise: Floats) -> Floats:
         first, second = self._ends(density)
-        return self._flux(first, second, rise)[0] if rise.any() else _diffusive(first, second)
+        return _upwinded(first, second, rise)[0] if rise.any() else _diffusive(first, second)
 
     def slopes(self, density: Floats, rise: Floats) -> Slopes:
         a, b = self._ends(density)
-        flux, carried = self._flux(a, b, rise)
+        flux, carried = _upwinded(a, b, rise)
         if not rise.any():
             return Slopes(-a.diffusivity, b.diffusivity, carried)
         drift = flux - _diffusive(a, b)
         (a_nudged, by_a), (b_nudged, by_b) = self._nudged(a, b), self._nudged(b, a)
-        with_a = self._flux(a_nudged, b, rise)[0] - _diffusive(a_nudged, b)
-        with_b = self._flux(a, b_nudged, rise)[0] - _diffusive(a, b_nudged)
+        with_a = _upwinded(a_nudged, b, rise)[0] - _diffusive(a_nudged, b)
+        with_b = _upwinded(a, b_nudged, rise)[0] - _diffusive(a, b_nudged)
         return Slopes(
             (with_a - drift) / by_a - a.diffusivity,
             (with_b - drift) / by_b + b.diffusivity,
             carried,
         )
-
-    def _flux(self, a: _End, b: _End, rise: Floats) -> tuple[Floats, Floats]:
-        """Return the flux, and the density that the drift carries."""
-        gap, pressure, enthalpy = b.density - a.density, _diffusive(a, b), b.enthalpy - a.enthalpy
-        distinct = np.abs(gap) > _DISTINCT_DENSITIES * (a.density + b.density)
-        sloped = np.abs(enthalpy) > _DISTINCT_ENTHALPIES * (np.abs(a.enthalpy) + np.abs(b.enthalpy))
-        mean = np.divide(pressure, enthalpy, (a.density + b.density) / 2, where=distinct & sloped)
-        mean = np.clip(mean, np.minimum(a.density, b.density), np.maximum(a.density, b.density))
-        diffusivity = np.divide(pressure, gap, (a.diffusivity + b.diffusivity) / 2, where=distinct)
-
-        force = enthalpy + rise
-        upwind = np.where(force > 0, b.density, a.density)
-        # A sixth of the Péclet number is what Scharfetter and Gummel's flux leans by. It must
-        # lean all the way as the upwind node runs empty.
-        lean = np.abs(rise) / (np.hypot(rise, 6 * diffusivity) + TINY)
-        lean = np.maximum(lean, 1 - 2 * upwind / (mean + TINY))
-        # Only the part of the force that the drift drives needs that.
-        driven = np.clip(force, np.minimum(rise, 0), np.maximum(rise, 0))
-        shift = lean * (upwind - mean)
-        return mean * force + shift * driven, mean + shift * (driven != 0)
 
     def _ends(self, density: Floats) -> tuple[_End, _End]:
         nodes, graph = self._end(density), self._graph
@@ -126,6 +107,37 @@ class Upwinded:
         shortfall = np.maximum(other.density - end.density, 0)
         nudge = _NUDGE * end.density + _NUDGE_TO_NEIGHBOUR * shortfall + self._energy.least_density
         return self._end(end.density + nudge), nudge
+
+
+@compiled(error_model="numpy")
+def _upwinded(a: _End, b: _End, rises: Floats) -> tuple[Floats, Floats]:
+    """Return the flux, and the density that the drift carries."""
+    flux, carried = np.empty(len(rises)), np.empty(len(rises))
+    for edge, rise in enumerate(rises):
+        first, second = a.density[edge], b.density[edge]
+        pressure, enthalpy = (
+            b.pressure[edge] - a.pressure[edge],
+            b.enthalpy[edge] - a.enthalpy[edge],
+        )
+        mean, diffusivity = (first + second) / 2, (a.diffusivity[edge] + b.diffusivity[edge]) / 2
+        if abs(second - first) > _DISTINCT_DENSITIES * (first + second):
+            diffusivity = pressure / (second - first)
+            if abs(enthalpy) > _DISTINCT_ENTHALPIES * (
+                abs(a.enthalpy[edge]) + abs(b.enthalpy[edge])
+            ):
+                mean = min(max(pressure / enthalpy, min(first, second)), max(first, second))
+
+        force = enthalpy + rise
+        upwind = second if force > 0 else first
+        # A sixth of the Péclet number is what Scharfetter and Gummel's flux leans by. It must
+        # lean all the way as the upwind node runs empty.
+        lean = 1 / np.sqrt(1 + (6 * diffusivity / rise) ** 2) if rise else 0.0
+        lean = max(lean, 1 - 2 * upwind / (mean + TINY))
+        # Only the part of the force that the drift drives needs that.
+        driven = min(max(force, min(rise, 0.0)), max(rise, 0.0))
+        shift = lean * (upwind - mean)
+        flux[edge], carried[edge] = mean * force + shift * driven, mean + shift * (driven != 0)
+    return flux, carried
 
 
 def unit_flux(flux: Flux, density: Value, ends: tuple[Value, Value], rise: Value) -> Value:

@@ -43,7 +43,8 @@ class ImplicitSystem(WassersteinSystem):
         super().__init__(equation, body, jit_options)
         self._extrapolates = extrapolate_interaction and not all(e.is_local for e in self.energies)
         energy = [
-            Extrapolated(e) if self._extrapolates and not e.is_local else e for e in self.energies
+            Extrapolated(self.layout.comm, e) if self._extrapolates and not e.is_local else e
+            for e in self.energies
         ]
         self.terms = [
             Inertia(self.assembler, self.mass_matrix),

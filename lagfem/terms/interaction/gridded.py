@@ -4,34 +4,29 @@ The kernel is split into one that is smooth at r = 0, which is convolved on a gr
 rest of short range, which is a sparse matrix.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
-from lagfem.base.parallel import Comm, all_rows, largest, sum_of, total
+from lagfem.base.parallel import Comm, all_rows, bounding_box, largest, sum_of, total
 from lagfem.terms.interaction.convolution import Convolution
 from lagfem.terms.interaction.halo import Halo
 from lagfem.terms.interaction.levels import Capped, is_followed
-from lagfem.terms.interaction.stencils import Stencils
+from lagfem.terms.interaction.splines import WIDTH, spline_matrix
 from lagfem.terms.kernels import Kernel
 
-# By dimension: the grid's nodes for each point, and the width of the stencil that joins the two.
-_NODES_PER_POINT, _STENCIL = {1: 8, 2: 4, 3: 3}, {1: 8, 2: 6, 3: 6}
+# By dimension: the grid's nodes for each point.
+_NODES_PER_POINT = {1: 8, 2: 4, 3: 3}
 # The rest reaches over so many spacings of the grid.
 _REACH = {1: 12.0, 2: 6.0, 3: 4.5}
-# Within that, the smooth kernel is the polynomial in r² that meets W at these multiples of it.
-_MATCHED = 1 + 0.06 * np.arange(5)
 # Where points cluster, they have so many neighbours that the direct sum is cheaper.
 _MOST_NEIGHBOURS = 500
 # The sum is checked near these places in the unit cube, to this share of the range of its values.
 _PROBES, _TOLERANCE = np.outer(np.arange(1, 41), np.sqrt([2, 3, 5])) % 1, 1e-4
 # A smooth kernel may need no rest, even on grids that are coarser by these factors. That has a
 # stricter check, because a narrow peak of the kernel would show only faintly in it.
-_COARSER, _TOLERANCE_IF_SMOOTH = (6.0, 2.5), 1e-5
+_COARSER, _TOLERANCE_IF_SMOOTH = np.array([6.0, 4.0, 2.5, 1.5]), 1e-5
 # A periodic tree needs its points below the period.
 _BELOW_ONE = 1 - 1e-15
 
@@ -48,72 +43,56 @@ class GriddedSum:
     ) -> None:
         self._comm, self._kernel, self._periods, dim = comm, kernel, periods, points.shape[1]
         count, wraps = sum_of(comm, len(points)), periods > 0
-        upper, below = largest(comm, np.stack([points, -points]).max(axis=1, initial=-np.inf))
-        sides = np.where(wraps, periods, upper + below)
-        points = np.minimum(points + below, sides * _BELOW_ONE)
+        lower, upper = bounding_box(comm, points)
+        self._sides = sides = np.where(wraps, periods, upper - lower)
+        points = np.minimum(points - lower, sides * _BELOW_ONE)
         spacing = (sides.prod() / (_NODES_PER_POINT[dim] * count)) ** (1 / dim)
         self._near: sparse.csr_array | None = None
-        self._reach, self._at_zero = 0.0, self._exact(np.zeros(1))
         whole, extent = Capped(kernel, 0), float(np.linalg.norm(sides))
-        for coarser in _COARSER:
-            if not is_followed(whole, coarser * spacing, extent, _TOLERANCE_IF_SMOOTH):
-                continue
-            self._lay_grid(self._exact, points, sides, coarser * spacing)
-            if self._agrees(points, sides, masses, coarser * spacing, _TOLERANCE_IF_SMOOTH):
-                self.is_good = True
-                return
+        for coarse in _COARSER * spacing:
+            if is_followed(whole, coarse, extent, _TOLERANCE_IF_SMOOTH):
+                self._lay_grid(whole, points, coarse)
+                self.is_good = self._agrees(points, masses, coarse, _TOLERANCE_IF_SMOOTH)
+                if self.is_good:
+                    return
 
-        self._reach = _REACH[dim] * spacing
-        box = periods if wraps.any() else None
-        self._halo = Halo(comm, points, self._reach, box)
+        reach, box = _REACH[dim] * spacing, periods if wraps.any() else None
+        self._halo = Halo(comm, points, reach, box)
         own, others = KDTree(points, boxsize=box), KDTree(self._halo(points.T).T, boxsize=box)
-        pairs = sum_of(comm, own.count_neighbors(others, self._reach))
-        self.is_good = pairs <= _MOST_NEIGHBOURS * count
+        self.is_good = sum_of(comm, own.count_neighbors(others, reach)) <= _MOST_NEIGHBOURS * count
         if not self.is_good:
             return
 
-        matched = self._exact(self._reach * np.sqrt(_MATCHED))
-        self._cap = Polynomial.fit(_MATCHED, matched, len(_MATCHED) - 1)
-        near = own.sparse_distance_matrix(others, self._reach, output_type="ndarray")
-        rest = np.where(near["i"] == near["j"], 0, self._exact(near["v"])) - self._smooth(near["v"])
+        capped = Capped(kernel, reach)
+        near = own.sparse_distance_matrix(others, reach, output_type="ndarray")
+        near = near[near["i"] != near["j"]]
+        rest = capped.rest(near["v"])[0]
         self._near = sparse.csr_array((rest, (near["i"], near["j"])), (own.n, others.n))
-        self._lay_grid(self._smooth, points, sides, spacing)
-        self.is_good = self._agrees(points, sides, masses, spacing, _TOLERANCE)
+        self._lay_grid(capped, points, spacing)
+        self.is_good = self._agrees(points, masses, spacing, _TOLERANCE)
 
     def __call__(self, masses: Floats) -> Floats:
         """Return the potential at this rank's points, given their masses."""
-        far = self._to_points @ self._convolution(total(self._comm, self._to_grid @ masses))
-        if self._near is None:
-            return far - self._at_zero * masses
-        return far + self._near @ self._halo(masses)
+        far = self._to_points @ self._convolution(self._to_grid @ masses) - self._at_zero * masses
+        return far if self._near is None else far + self._near @ self._halo(masses)
 
-    def _lay_grid(
-        self, function: Callable[[Floats], Floats], points: Floats, sides: Floats, spacing: float
-    ) -> None:
-        wraps, width = self._periods > 0, _STENCIL[len(sides)]
-        counts = (sides / spacing).astype(int) + np.where(wraps, 1, width + 1)
-        shape, steps = tuple(counts), np.where(wraps, self._periods / counts, spacing)
-        self._convolution = Convolution(function, shape, steps, wraps)
-        self._to_points = Stencils(points / steps, shape, width).matrix()
-        self._to_grid = self._to_points.T
+    def _lay_grid(self, capped: Capped, points: Floats, spacing: float) -> None:
+        wraps, counts = self._periods > 0, (self._sides / spacing).astype(int)
+        counts += np.where(wraps, 2 - counts % 2, WIDTH + 1)
+        shape, steps = tuple(counts.tolist()), np.where(wraps, self._periods / counts, spacing)
+        self._convolution = Convolution(self._comm, capped, shape, steps, wraps)
+        self._to_points = spline_matrix(points / steps, shape)
+        self._to_grid, self._at_zero = self._to_points.T, capped(np.zeros(1))
 
-    def _exact(self, r: Floats) -> Floats:
-        return self._kernel.derivatives(r)[0]
-
-    def _smooth(self, r: Floats) -> Floats:
-        far = self._exact(np.maximum(r, self._reach))
-        return np.where(r < self._reach, self._cap((np.minimum(r / self._reach, 1)) ** 2), far)
-
-    def _agrees(
-        self, points: Floats, sides: Floats, masses: Floats, spacing: float, tolerance: float
-    ) -> bool:
+    def _agrees(self, points: Floats, masses: Floats, spacing: float, tolerance: float) -> bool:
         """Compare with the direct sum, for masses that ripple, at points that any ranks choose."""
+        sides = self._sides
         wave = 4 * _REACH[len(sides)] * spacing
         comm, masses = self._comm, masses * (1 + np.cos(np.pi * points[:, 0] / wave))
         gaps, nearest = KDTree(points).query(sides * _PROBES[:, : len(sides)])
         nearest = nearest[gaps <= -largest(comm, -gaps)]
         apart = distances(all_rows(comm, points[nearest]), points, self._periods)
-        wanted = total(comm, np.where(apart > 0, self._exact(apart), 0) @ masses)
+        wanted = total(comm, np.where(apart > 0, self._kernel.derivatives(apart)[0], 0) @ masses)
         found = all_rows(comm, self(masses)[nearest])
         return bool(np.abs(found - wanted).max() <= tolerance * np.ptp(wanted))
 

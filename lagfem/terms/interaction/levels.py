@@ -12,13 +12,12 @@ from numpy.polynomial import polynomial
 from scipy import ndimage
 
 from lagfem.base.arrays import Floats, Ints
-from lagfem.base.parallel import Comm, all_rows, largest, min_of, sum_of, total
+from lagfem.base.parallel import Comm, all_rows, bounding_box, largest, min_of, sum_of, total
 from lagfem.terms.interaction.splines import WIDTH
 from lagfem.terms.kernels import Kernel
 
-MARGIN = 3 * WIDTH
-"""The nodes beyond its reach over which a kernel on a grid has died away."""
-
+# The nodes beyond its reach over which a kernel on a grid has died away.
+_MARGIN = 3 * WIDTH
 # By dimension, the reach in spacings of the grid. With less, no grid could follow 1/r.
 _REACH = {1: 12.0, 2: 7.0, 3: 6.0}
 # The cap meets W with two derivatives at the reach, and in value at these multiples of its square.
@@ -95,7 +94,7 @@ class Level:
                 continue
             nodes = np.unique(all_rows(comm, np.unique(np.floor(row))))
             index = np.searchsorted(nodes, np.floor(row))
-            gaps = np.minimum(np.diff(nodes), math.ceil(self.outer / self.spacing) + MARGIN)
+            gaps = np.minimum(np.diff(nodes), math.ceil(self.outer / self.spacing) + _MARGIN)
             row += (np.append(0, np.cumsum(gaps)) - nodes)[index]
         ends = largest(comm, places.max(axis=1, initial=0))
         return places.T, tuple(math.ceil((n + WIDTH + 2) / _BLOCK) * _BLOCK for n in ends)
@@ -134,9 +133,8 @@ def _next_level(
 ) -> tuple[Level, float, Floats] | None:
     """Return the best level within an outer reach, its grid's cost and each member's neighbours."""
     dim, best, least = len(points), None, math.inf
-    count, there = sum_of(comm, len(members)), points[:, members]
-    ends = largest(comm, np.stack([there, -there]).max(axis=2, initial=-np.inf))
-    if not (extent := float(np.linalg.norm(ends.sum(axis=0)))) > 0:
+    count, (lower, upper) = sum_of(comm, len(members)), bounding_box(comm, points[:, members].T)
+    if not (extent := float(np.linalg.norm(upper - lower))) > 0:
         return None
     # A power of two does not depend on the round-off in the extent.
     spacing = 2.0 ** math.floor(math.log2(min(extent / 4, outer / 2 / _REACH[dim])))

@@ -27,26 +27,13 @@ class NearPairs:
         self._halo = Halo(comm, points.T, reach)
         places, is_last = self._halo(points).T, self._halo(is_last)
         is_own = np.arange(len(places)) < own
-
-        def between(some: Mask, others: Mask | None = None) -> Ints:
-            first = np.flatnonzero(some)
-            tree = KDTree(places[first], balanced_tree=False)
-            if others is None:
-                return first[tree.query_pairs(reach, output_type="ndarray")]
-            second = np.flatnonzero(others)
-            found = tree.sparse_distance_matrix(
-                KDTree(places[second], balanced_tree=False), reach, output_type="ndarray"
-            )
-            return np.column_stack([first[found["i"]], second[found["j"]]])
-
-        chosen = is_own & is_last
-        self._listed = np.vstack(
-            [
-                between(chosen),
-                between(chosen, ~chosen),
-                between(is_own & ~is_last, ~is_own & is_last),
-            ]
+        last, finer, foreign_last, foreign_finer = (
+            _Group(places, whose & which)
+            for whose in (is_own, ~is_own)
+            for which in (is_last, ~is_last)
         )
+        across = [(last, finer), (last, foreign_last), (last, foreign_finer), (finer, foreign_last)]
+        self._listed = np.vstack([last.pairs(reach), *(a.pairs_with(b, reach) for a, b in across)])
         self.count = len(self._listed) - (self._listed[:, 1] >= own).sum() / 2
 
     def serves(self, points: Floats) -> bool:
@@ -71,6 +58,21 @@ class NearPairs:
         result = np.zeros_like(moves)
         _add_products(self._pairs, self._points, moves, self._masses, *self._rest[1:], result)
         return result[:, : direction.shape[1]]
+
+
+class _Group:
+    """Some of the points."""
+
+    def __init__(self, places: Floats, chosen: Mask) -> None:
+        self.numbers = np.flatnonzero(chosen)
+        self.tree = KDTree(places[self.numbers], balanced_tree=False, compact_nodes=False)
+
+    def pairs(self, reach: float) -> Ints:
+        return self.numbers[self.tree.query_pairs(reach, output_type="ndarray")]
+
+    def pairs_with(self, other: "_Group", reach: float) -> Ints:
+        found = self.tree.sparse_distance_matrix(other.tree, reach, output_type="ndarray")
+        return np.column_stack([self.numbers[found["i"]], other.numbers[found["j"]]])
 
 
 @compiled()

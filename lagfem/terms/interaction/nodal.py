@@ -52,7 +52,7 @@ class NodalInteraction(NodalEnergy):
 
         def direct(masses: Floats) -> Floats:
             pairs.reweigh(masses)
-            return pairs.evaluate(points)[0]
+            return pairs.potential(points)
 
         return direct
 

@@ -6,7 +6,9 @@ from lagfem.base import checks, parallel
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.terms.interaction.direct import DirectSum
+from lagfem.terms.interaction.logarithmic import LogarithmicSum
 from lagfem.terms.interaction.split import SplitSum
+from lagfem.terms.interaction.tabulated import TabulatedSum
 from lagfem.terms.kernels import Kernel, Logarithmic
 
 # By dimension, the points from which grids may be cheaper than the direct sum.
@@ -50,8 +52,14 @@ class PairSum:
             # A logarithm costs nothing extra in a table that is needed anyway.
             rest = Logarithmic(strength) if rest is None else rest + Logarithmic(strength)
         if rest is not None:
-            is_small = parallel.sum_of(comm, len(masses)) < _GRID_FROM[dim]
-            self._pairs = (DirectSum if direct or is_small else SplitSum)(comm, rest, self._masses)
+            self._pairs = (
+                LogarithmicSum(comm, rest.log_strength, self._masses)
+                if isinstance(rest, Logarithmic)
+                else TabulatedSum(comm, rest, self._masses)
+            )
+            if not direct and parallel.sum_of(comm, len(masses)) >= _GRID_FROM[dim]:
+                self._pairs = SplitSum(comm, rest, self._masses, self._pairs)
+        self._placed: Floats | None = None
 
     @property
     def is_exact(self) -> bool:
@@ -60,35 +68,46 @@ class PairSum:
 
     def reweigh(self, masses: Floats) -> None:
         """Give this rank's points other masses."""
-        self._masses = np.array(masses, dtype=float)
+        self._masses, self._placed = np.array(masses, dtype=float), None
         if self._pairs is not None:
             self._pairs.reweigh(self._masses)
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return the potential (n,) and its gradient (n, dim) at this rank's points (n, dim)."""
-        result = np.zeros((self._dim + 1, len(self._masses)))
-        if (y := self._columns("points", points)) is None:
-            result += np.nan
-        else:
-            if self._pairs is not None:
-                result += self._pairs.evaluate(y)
-            if self._quadratic:
-                result += self._quadratic * self._quadratic_sum(y)
-        return result[0], result[1:].T.copy()
+        """Return both the potential and its gradient."""
+        return self.potential(points), self.gradient(points)
+
+    def potential(self, points: Floats) -> Floats:
+        """Return the potential (n,) at this rank's points (n, dim)."""
+        if (y := self._place(points)) is None:
+            return np.full(len(self._masses), np.nan)
+        result = self._quadratic_sum(y)[0]
+        return result + self._pairs.potential() if self._pairs else result
+
+    def gradient(self, points: Floats) -> Floats:
+        """Return its gradient (n, dim)."""
+        if (y := self._place(points)) is None:
+            return np.full(np.shape(points), np.nan)
+        result = self._quadratic_sum(y)[1:]
+        return (result + self._pairs.gradient() if self._pairs else result).T.copy()
 
     def hessian_product(self, points: Floats, direction: Floats) -> Floats:
         """Return the derivative (n, dim) of the gradient as all points move along `direction`."""
-        y, v = self._columns("points", points), self._columns("direction", direction)
-        result = np.zeros((self._dim, len(self._masses)))
+        y, v = self._place(points), self._columns("direction", direction)
         if y is None or v is None:
-            result += np.nan
-        else:
-            if self._pairs is not None:
-                result += self._pairs.hessian_product(y, v)
-            if self._quadratic:
-                # This gradient is linear in the points.
-                result += self._quadratic * self._quadratic_sum(v)[1:]
-        return result.T.copy()
+            return np.full(np.shape(points), np.nan)
+        # The quadratic part's gradient is linear in the points.
+        result = self._quadratic_sum(v)[1:]
+        return (result + self._pairs.hessian_product(v) if self._pairs else result).T.copy()
+
+    def _place(self, points: Floats) -> Floats | None:
+        """Return the points as columns, and tell the sum of them if they are new."""
+        if (y := self._columns("points", points)) is None or not self._pairs:
+            return y
+        if parallel.largest(self._comm, self._placed is None or (y != self._placed).any()):
+            self._placed = None  # In case the kernel is refused.
+            self._pairs.place(y)
+            self._placed = y
+        return y
 
     def _columns(self, name: str, rows: Floats) -> Floats | None:
         """Return the rows as (dim, n), unless those of some rank are not finite."""
@@ -100,7 +119,9 @@ class PairSum:
         return None if is_unusable else np.array(rows.T, order="C")
 
     def _quadratic_sum(self, points: Floats) -> Floats:
-        """Return the potential and gradient of W = r²/2, from the moments of the masses."""
+        """Return the potential and gradient of the part in r²/2, from the moments of the masses."""
+        if not self._quadratic:
+            return np.zeros((len(points) + 1, points.shape[1]))
         comm, masses, weights = self._comm, self._masses, np.abs(self._masses)
         # Moments about the centre of mass do not cancel, however far the cloud is from the origin.
         weight, *centre = parallel.total(comm, [weights.sum(), *(points @ weights)])
@@ -108,4 +129,5 @@ class PairSum:
         squares = (z**2).sum(axis=0)
         sums = parallel.total(comm, [masses.sum(), squares @ masses, *(z @ masses)])
         mass, spread, moment = sums[0], sums[1], sums[2:]
-        return np.vstack([(mass * squares + spread) / 2 - moment @ z, mass * z - moment[:, None]])
+        potential = (mass * squares + spread) / 2 - moment @ z
+        return self._quadratic * np.vstack([potential, mass * z - moment[:, None]])

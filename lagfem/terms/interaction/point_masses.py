@@ -6,7 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from lagfem.base.arrays import Floats, read_only
+from lagfem.base.parallel import largest
 from lagfem.body.body import Body
+from lagfem.fem.products import multiply
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.terms.interaction.pair_sum import PairSum
 from lagfem.terms.kernels import Kernel
@@ -29,6 +31,7 @@ class PointMasses(Summand):
     """
 
     is_local = False
+    _potential: Floats | None
 
     def __init__(self, body: Body, kernel: Kernel, *, diffusive: bool) -> None:
         """Place the points. Without diffusion, one for each cell would let the mesh zigzag."""
@@ -55,7 +58,7 @@ class PointMasses(Summand):
         )
         self._to_edges = operator(along[point], len(edges))
         self._edges = len(edges)
-        self._from_points, self._from_edges = self._to_points.T, self._to_edges.T
+        self._from_points, self._from_edges = self._to_points.T.tocsr(), self._to_edges.T.tocsr()
         self._comm, self._dim = layout.comm, layout.dim
         self.refresh()
 
@@ -70,39 +73,44 @@ class PointMasses(Summand):
 
     def value(self, x: Floats) -> float:
         self._visit(x)
-        return self._value
+        return float(self._masses @ self._potentials() / 2 + self._self_energy)
 
     def size(self, x: Floats) -> float:
         self._visit(x)
-        return 0.0 if self._pairs.is_exact else _GRID_OVER_ROUND_OFF * self._size
+        size = float(self._masses @ np.abs(self._potentials()))
+        return 0.0 if self._pairs.is_exact else _GRID_OVER_ROUND_OFF * size
 
     def add_gradient(self, x: Floats, vector: Floats) -> None:
         self._visit(x)
-        vector += self._gradient
+        vector += self._to_nodes(self._pairs.gradient(self._y), self._slope[:, None] * self._unit)
 
     def far_product(self, x: Floats, direction: Floats) -> Floats:
         """Return the derivative of the gradient along `direction`."""
         self._visit(x)
-        far = self._pairs.hessian_product(self._y, self._to_points @ direction)
-        change = self._to_edges @ direction
+        far = self._pairs.hessian_product(self._y, multiply(self._to_points, direction))
+        change = multiply(self._to_edges, direction)
         stretch = self._along * np.einsum("ki,ki->k", self._unit, change)
-        near = self._across[:, None] * change + stretch[:, None] * self._unit
-        return self._from_points @ (self._masses[:, None] * far) + self._from_edges @ near
+        return self._to_nodes(far, self._across[:, None] * change + stretch[:, None] * self._unit)
+
+    def _to_nodes(self, per_mass: Floats, on_edges: Floats) -> Floats:
+        forces = multiply(self._from_points, self._masses[:, None] * per_mass)
+        return forces + multiply(self._from_edges, on_edges)
+
+    def _potentials(self) -> Floats:
+        if self._potential is None:
+            self._potential = self._pairs.potential(self._y)
+        return self._potential
 
     def _visit(self, x: Floats) -> None:
-        if x is self._x:
+        if not largest(self._comm, x is not self._x):
             return
-        self._y, z = self._to_points @ x, self._to_edges @ x
-        potential, field = self._pairs.evaluate(self._y)
+        self._y, z = multiply(self._to_points, x), multiply(self._to_edges, x)
         r = np.sqrt(np.einsum("ki,ki->k", z, z))
         weights = (self._masses**2 / (2 * self._edges)).repeat(self._edges)
-        value, slope, bend = (weights * w for w in self._kernel.derivatives(r))
-        self._unit, self._across = z / r[:, None], slope / r
-        self._along = bend - self._across
-        self._value = float(self._masses @ potential / 2 + value.sum())
-        self._size = float(self._masses @ np.abs(potential))
-        self._gradient = self._from_points @ (self._masses[:, None] * field)
-        self._gradient += self._from_edges @ (slope[:, None] * self._unit)
+        value, self._slope, bend = (weights * w for w in self._kernel.derivatives(r))
+        self._unit, self._across = z / r[:, None], self._slope / r
+        self._along, self._self_energy = bend - self._across, value.sum()
+        self._potential = None
         self._x = read_only(x)
 
 

@@ -1,8 +1,10 @@
-"""Quintic B-splines between moving points and a uniform grid. Their forces are smooth."""
+"""Quintic B-splines between points and a uniform grid. Their forces are smooth."""
 
+import math
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import BSpline
 
 from lagfem.base.arrays import Floats, Ints
@@ -47,6 +49,23 @@ class Splines:
         found, first = np.zeros((10, len(self._starts))), self._absent
         _gather(self._starts, self._weights, grid.reshape(self._shape), found)
         return found[0], found[1 + first : 4], found[_BENDS[first:, first:]]
+
+
+def spline_matrix(places: Floats, shape: tuple[int, ...]) -> sparse.csr_array:
+    """Return what `Splines.gather` does to values, for a grid that may also wrap round."""
+    (count, dim), starts = places.shape, np.floor(places).astype(np.int32)
+    entries: Floats = np.ones((count, 1))
+    columns: Ints = np.zeros((count, 1), dtype=np.int32)
+    for axis, nodes in enumerate(shape):
+        powers = np.vander(places[:, axis] - starts[:, axis], WIDTH, increasing=True)
+        steps = (starts[:, axis, None] + np.arange(WIDTH, dtype=np.int32)) % int(nodes)
+        wider = (count, WIDTH ** (axis + 1))
+        entries = (entries[:, :, None] * (powers @ _polynomials()[:, :WIDTH])[:, None]).reshape(
+            wider
+        )
+        columns = (columns[:, :, None] * int(nodes) + steps[:, None]).reshape(wider)
+    pointers = np.arange(count + 1) * WIDTH**dim
+    return sparse.csr_array((entries.ravel(), columns.ravel(), pointers), (count, math.prod(shape)))
 
 
 @cache

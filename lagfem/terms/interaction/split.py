@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
-from lagfem.base.parallel import Comm, largest, sum_of, total
+from lagfem.base.parallel import Comm, sum_of, total
 from lagfem.terms.interaction.convolution import Convolution
 from lagfem.terms.interaction.direct import DirectSum
-from lagfem.terms.interaction.levels import MARGIN, Level, grid_cost, pair_cost, plan
+from lagfem.terms.interaction.levels import Level, grid_cost, pair_cost, plan
 from lagfem.terms.interaction.near import NearPairs
-from lagfem.terms.interaction.splines import AT_THE_NODES, Splines
+from lagfem.terms.interaction.splines import Splines
 from lagfem.terms.kernels import Kernel, Logarithmic
 
 # The levels are chosen anew when their cost has grown by this factor. A change moves the energy
 # a little, so it should be rare. The direct sum is questioned after so many visits.
 _OUTGROWN, _PATIENCE = 1.6, 100
 # The direct sum of a logarithm needs no table, and costs this share of any other.
-_FOR_A_LOGARITHM = 0.35
+_FOR_A_LOGARITHM = 0.25
 
 
 class SplitSum:
@@ -26,14 +26,12 @@ class SplitSum:
     Each rank holds its own points and those near them. The grids are shared.
     """
 
-    def __init__(self, comm: Comm, kernel: Kernel, masses: Floats) -> None:
-        self._comm, self._kernel = comm, kernel
-        self._direct = DirectSum(comm, kernel, masses)
+    def __init__(self, comm: Comm, kernel: Kernel, masses: Floats, direct: DirectSum) -> None:
+        self._comm, self._kernel, self._masses, self._direct = comm, kernel, masses, direct
         share = _FOR_A_LOGARITHM if isinstance(kernel, Logarithmic) else 1
         self._direct_cost = share * sum_of(comm, len(masses)) ** 2 / 2
         self._parts: list[_Part] = []
         self._cost, self._visits = 0.0, 0
-        self.reweigh(masses)
 
     @property
     def is_exact(self) -> bool:
@@ -41,40 +39,42 @@ class SplitSum:
         return not self._parts
 
     def reweigh(self, masses: Floats) -> None:
-        """Give this rank's points other masses."""
-        self._masses, self._points = masses, np.zeros(0)
+        """Give this rank's points other masses. They must then be placed again."""
+        self._masses = masses
         self._direct.reweigh(masses)
 
-    def evaluate(self, points: Floats) -> Floats:
-        """Return the potential and its gradient as rows, for this rank's points as (dim, n)."""
-        self._visit(points)
-        return self._result.copy() if self._parts else self._direct.evaluate(points)
-
-    def hessian_product(self, points: Floats, direction: Floats) -> Floats:
-        """Return the derivative of the gradient along `direction`."""
-        self._visit(points)
-        if not self._parts:
-            return self._direct.hessian_product(points, direction)
-        result = np.zeros_like(points)
-        for part in self._parts:
-            result[:, part.members] += part.hessian_product(direction[:, part.members])
-        return result
-
-    def _visit(self, points: Floats) -> None:
-        if not largest(self._comm, not np.array_equal(points, self._points)):
-            return
-        is_due = not self._visits % _PATIENCE
-        self._points, self._visits = points, self._visits + 1
+    def place(self, points: Floats) -> None:
+        """Say where this rank's points are, as (dim, n), for the sums that follow."""
+        is_due, self._visits = not self._visits % _PATIENCE, self._visits + 1
         is_outgrown = self._placed(points) > _OUTGROWN * self._cost
         if is_outgrown or (is_due and not self._parts):
             levels = plan(self._comm, self._kernel, points, self._direct_cost)
             self._parts = [_Part(self._comm, levels, index) for index in range(len(levels))]
             self._cost = self._placed(points)
-        self._result = np.zeros((len(points) + 1, points.shape[1]))
+        self._both = np.zeros((len(points) + 1, points.shape[1]))
         for part in self._parts:
-            self._result[:, part.members] += part.evaluate(self._masses[part.members])
+            self._both[:, part.members] += part.evaluate(self._masses[part.members])
         if not all(part.is_finite for part in self._parts):
             self._parts = []
+        if not self._parts:
+            self._direct.place(points)
+
+    def potential(self) -> Floats:
+        """Return the potential."""
+        return self._both[0] if self._parts else self._direct.potential()
+
+    def gradient(self) -> Floats:
+        """Return its gradient."""
+        return self._both[1:] if self._parts else self._direct.gradient()
+
+    def hessian_product(self, direction: Floats) -> Floats:
+        """Return the derivative of the gradient along `direction`."""
+        if not self._parts:
+            return self._direct.hessian_product(direction)
+        result = np.zeros_like(direction)
+        for part in self._parts:
+            result[:, part.members] += part.hessian_product(direction[:, part.members])
+        return result
 
     def _placed(self, points: Floats) -> float:
         """Tell each level where the points are, and return the cost of a sum."""
@@ -113,8 +113,7 @@ class _Part:
             or np.any(np.greater(shape, known.shape))
             or 2 * math.prod(shape) < math.prod(known.shape)
         ):
-            reach = self._level.outer / spacing + MARGIN
-            known = Convolution(self._kernel, shape, spacing, smoothing=AT_THE_NODES, reach=reach)
+            known = Convolution(self._comm, self._kernel, shape, spacing)
             self._convolution, self._on_itself = known, self._kernel(np.zeros(1))
         self._masses, self._splines = masses, Splines(self._places, known.shape)
         values, slopes, bends = self._gathered(self._splines.spread(masses))
@@ -130,7 +129,7 @@ class _Part:
 
     def _gathered(self, on_grid: Floats) -> tuple[Floats, Floats, Floats]:
         assert self._convolution
-        return self._splines.gather(self._convolution(total(self._comm, on_grid)))
+        return self._splines.gather(self._convolution(on_grid))
 
     def _kernel(self, r: Floats) -> Floats:
         """Return what this grid adds to the coarser ones."""

@@ -47,12 +47,6 @@ class Pieces(NamedTuple):
     rows: Floats
     contact: Floats
 
-    @classmethod
-    def empty(cls) -> "Pieces":
-        """Return a table with no octave built."""
-        first = np.full(OCTAVES, -1, dtype=np.int64)
-        return cls(first, np.zeros_like(first), np.zeros((0, 8)), np.zeros(2))
-
 
 class Table:
     """The table of a kernel, which grows to cover the distances that occur."""
@@ -60,7 +54,8 @@ class Table:
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
         self._sizes = np.zeros((OCTAVES, 2))
-        self.pieces = Pieces.empty()._replace(contact=_contact(kernel))
+        unbuilt = np.full(OCTAVES, -1, dtype=np.int64)
+        self.pieces = Pieces(unbuilt, np.zeros_like(unbuilt), np.zeros((0, 8)), _contact(kernel))
 
     def extend(self, exponents: Ints) -> None:
         """Build the octaves with these biased exponents, or raise `InputError`."""
