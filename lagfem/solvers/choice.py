@@ -30,7 +30,10 @@ _NESTED = {"ksp_type": "gmres", "pc_type": "ksp", "ksp_ksp_rtol": 1e-3, "ksp_ksp
 _MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}
 # On a moving mesh, that takes so many times more.
 _IF_MOVING = 4
-_MULTIGRID = {"ksp_type": "bcgs", "pc_type": "gamg"}
+# A step needs only two digits, for which one sweep on each level is cheapest.
+_MULTIGRID = {"ksp_type": "gmres", "pc_type": "gamg", "mg_levels_ksp_max_it": 1}
+# The diagonal of a held mesh's matrix dominates, so its sweeps need no estimate of the spectrum.
+_DAMPED_JACOBI = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_richardson_scale": 0.75}
 # With several groups of columns, each gets one cycle in turn.
 _SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
 _EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
@@ -94,7 +97,7 @@ class Choice:
 
     def _multigrid(self) -> Solver:
         if len(self._splits) == 1:
-            return _MULTIGRID
+            return _MULTIGRID if self._is_moving else _MULTIGRID | _DAMPED_JACOBI
         solver: Solver = _SPLIT | {"pc_fieldsplit_block_size": self._width}
         for i, columns in enumerate(self._splits):
             solver[f"pc_fieldsplit_{i}_fields"] = ",".join(map(str, columns))

@@ -231,7 +231,7 @@ class Newton:
             if not now.fresh:
                 now.fresh = True
                 self._assemble(Linearisation(self._system.step, now.x))
-            elif petsc.fall_back_to_factorisation():
+            elif petsc.fall_back():
                 now.reusable = False
             elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.local):
                 increase = max(9 * shift, _LEAST_SHIFT)

@@ -21,6 +21,9 @@ from lagfem.solvers.options import PREFIX, Options
 _NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
 # If a system that suits multigrid needs more iterations than this, it has failed.
 _MULTIGRID_ITERATIONS = 150
+# New coarse levels cost about so many iterations, so the old ones stay while a solve takes fewer.
+_COARSE_LEVELS_COST = 8
+_MULTIGRIDS = ("gamg", "fieldsplit")
 
 
 class PetscSolver:
@@ -46,7 +49,7 @@ class PetscSolver:
             shell = _WithFarPart(self.matrix, far_product)
             self.operator = PETSc.Mat().createPython((size, size), shell, layout.comm)
         self.snes = PETSc.SNES().create(layout.comm)
-        self._solved = False
+        self._solved = self._has_old_levels = False
         self._read: set[str] = set()
 
     def configure(self, options: Options) -> None:
@@ -59,7 +62,6 @@ class PetscSolver:
             "snes_max_it": _NEWTON_ITERATIONS,
             "snes_max_linear_solve_fail": 1000,
             "ksp_atol": 1e-300,
-            "ksp_max_it": _LINEAR_ITERATIONS,
         }
         if "pc_type" not in self.user_set:
             defaults |= self._choice.factorisation()
@@ -67,9 +69,11 @@ class PetscSolver:
             defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
-            defaults |= {"ksp_type": "gmres", "ksp_max_it": _NONLOCAL_ITERATIONS}
-        if self._suits_multigrid and "pc_type" not in self.user_set:
-            defaults |= {"ksp_max_it": _MULTIGRID_ITERATIONS}
+            defaults["ksp_type"] = "gmres"
+        # A direct solver skips the options that a later, iterative one needs.
+        is_direct = defaults.get("ksp_type") == "preonly" and "ksp_type" not in self.user_set
+        if is_direct:
+            defaults["ksp_type"] = "gmres"
         self._chooses = self.operator is self.matrix or self._suits_multigrid
         self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._solver = self._choice.factorisation()
@@ -77,6 +81,9 @@ class PetscSolver:
         self.snes.setOptionsPrefix(PREFIX)
         with self._options_in_force():
             self.snes.setFromOptions()
+        if is_direct:
+            self._set_type("preonly")
+        self._limit_iterations()
 
     def load(self, stiffness: float, units: Floats | float) -> None:
         """Copy the system's matrix, and choose how to solve with it.
@@ -90,7 +97,9 @@ class PetscSolver:
         if layout.is_periodic:
             entries = np.append(entries, np.ones(len(layout.idle) * self._entries.width))
         self.matrix.setValuesCOO(entries)
-        self._switch(self._choice.best(stiffness))
+        is_same = not self._switch(self._choice.best(stiffness))
+        is_quick = self.snes.getKSP().getIterationNumber() <= _COARSE_LEVELS_COST
+        self._keep_levels(is_same and is_quick and self._solver["pc_type"] == "gamg")
 
     def add_to_diagonal(self, entries: Floats) -> None:
         """Shift the matrix."""
@@ -113,11 +122,14 @@ class PetscSolver:
         if self._solved and (unread := sorted(self.user_set - self._read)):
             warn(self._entries.layout.comm, f"PETSc's solver did not use the options {unread}.")
 
-    def fall_back_to_factorisation(self) -> bool:
-        """Replace an iterative solver that has given up, and tell whether that was done."""
+    def fall_back(self) -> bool:
+        """Renew or replace an iterative solver that has given up. Tell whether that was done."""
+        if self._has_old_levels:
+            self._keep_levels(False)
+            return True
         reason = self.snes.getKSP().getConvergedReason()
         is_slow = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        if self._solver["pc_type"] in ("gamg", "fieldsplit"):
+        if self._solver["pc_type"] in _MULTIGRIDS:
             self._choice.give_up_multigrid()
         return (is_slow or not self._symmetric) and self._switch(self._choice.factorisation())
 
@@ -126,22 +138,50 @@ class PetscSolver:
         for item in (self.snes, self.operator, self.matrix, self.unknown, self.residual):
             item.destroy()
 
+    def _keep_levels(self, keeps: bool) -> None:
+        ksp = self.snes.getKSP()
+        # SNES asks for a new preconditioner after each Jacobian. Only this hook, which older
+        # versions of petsc4py lack, comes late enough to overrule it.
+        if keeps != self._has_old_levels and hasattr(ksp, "setPreSolve"):
+            self._has_old_levels = keeps
+            ksp.setPreSolve(lambda ksp, *_: ksp.getPC().setReusePreconditioner(keeps))
+            self._limit_iterations()
+
+    def _limit_iterations(self) -> None:
+        if "ksp_max_it" in self.user_set:
+            return
+        if self._has_old_levels:
+            limit = 2 * _COARSE_LEVELS_COST
+        elif self._suits_multigrid and self._solver["pc_type"] in _MULTIGRIDS:
+            limit = _MULTIGRID_ITERATIONS
+        elif self.operator is self.matrix:
+            limit = _LINEAR_ITERATIONS
+        else:
+            limit = _MULTIGRID_ITERATIONS if self._suits_multigrid else _NONLOCAL_ITERATIONS
+        self.snes.getKSP().setTolerances(max_it=limit)
+
+    def _set_type(self, name: str) -> None:
+        ksp, norms = self.snes.getKSP(), PETSc.KSP.NormType
+        ksp.setType(name)
+        ksp.setNormType(norms.NONE if name == "preonly" else norms.PRECONDITIONED)
+
     def _switch(self, solver: dict[str, Any]) -> bool:
         if not self._chooses or solver == self._solver:
             return False
         self._solver = solver
         if self.operator is not self.matrix:
             solver = solver | {"ksp_type": "gmres"}
-        direct = solver["ksp_type"] == "preonly"
         self._chosen |= solver
         ksp = self.snes.getKSP()
         # Reading all the options again would add the user's monitors twice.
-        ksp.setType(solver["ksp_type"])
-        ksp.setNormType(PETSc.KSP.NormType.NONE if direct else PETSc.KSP.NormType.PRECONDITIONED)
+        self._set_type(solver["ksp_type"])
+        self._limit_iterations()
+        self._keep_levels(False)
         with self._options_in_force():
+            ksp.getPC().setReusePreconditioner(False)
             ksp.getPC().setFromOptions()
-            if solver["pc_type"] == "fieldsplit":
-                # The solvers of the columns are made, and read their options, only now.
+            if solver["pc_type"] in _MULTIGRIDS:
+                # The solvers within are made, and read their options, only now.
                 ksp.setOperators(self.operator, self.matrix)
                 ksp.setUp()
         return True

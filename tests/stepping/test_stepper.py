@@ -11,6 +11,7 @@ import lagfem as lf
 from benchmarks import cases
 from lagfem.base.errors import StepFailure
 from lagfem.schemes.system import System
+from lagfem.solvers import choice, petsc
 from lagfem.solvers.petsc import PetscSolver
 from lagfem.stepping.attempt import Attempts
 from lagfem.time.control import Past
@@ -261,3 +262,36 @@ def test_ghost_cells_change_nothing(dim, scheme, shared_path):
     wanted = run(MPI.COMM_SELF).density_at(points, recovered=True)
     for solution in (run(MPI.COMM_WORLD, out=shared_path), lf.resume(shared_path)):
         assert solution.density_at(points, recovered=True) == pytest.approx(wanted, abs=1e-8)
+
+
+def linear_solves(flow, **arguments):
+    """Return the solution after some long steps, and the solver's type and limit after each."""
+    solvers = []
+    with lf.Stepper(flow, steps=lf.FixedSteps(0.02), remesh=False, **arguments) as stepper:
+        for _ in range(4):
+            solution, ksp = stepper.step(), stepper.snes.getKSP()
+            solvers.append((ksp.getPC().getType(), ksp.max_it))
+    return solution, solvers
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("motion", ["moving", "held"])
+def test_multigrid_keeps_its_coarse_levels_and_the_answer(monkeypatch, motion):
+    mesh = lf.meshes.disk(1, 0.1)
+    flow = lf.WassersteinFlow(mesh, lambda x: 1 + x[0] / 2, lf.PorousMedium(2), lf.Sliding())
+    direct = linear_solves(flow, motion=motion, petsc_options={"pc_type": "redundant"})[0]
+    monkeypatch.setitem(choice._MULTIGRID_FROM, 2, 0)
+    monkeypatch.setitem(choice._NEVER_DIRECT, 2, 0)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 0)
+    solution, solvers = linear_solves(flow, motion=motion)
+    assert {kind for kind, _ in solvers} == {"gamg"}
+    assert min(limit for _, limit in solvers) == 2 * petsc._COARSE_LEVELS_COST
+    assert distance(solution, direct) < 1e-5
+
+
+@pytest.mark.filterwarnings("error:PETSc:lagfem.LagfemWarning")
+def test_options_reach_an_iterative_solver_that_lagfem_chose(monkeypatch):
+    monkeypatch.setitem(choice._ALWAYS_DIRECT, 2, 0)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", np.inf)
+    assert linear_solves(bump())[1][-1] == ("jacobi", petsc._LINEAR_ITERATIONS)
+    assert linear_solves(bump(), petsc_options={"ksp_max_it": 777})[1][-1] == ("jacobi", 777)
