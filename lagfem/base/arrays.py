@@ -1,7 +1,8 @@
-"""Names for the array types, and arrays that cannot change."""
+"""Names for the array types, and small helpers for any array."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 type Floats = NDArray[Any]
@@ -16,3 +17,11 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Lock an array and return it. A cache that knows an array by its identity needs that."""
     array.flags.writeable = False
     return array
+
+
+def row_numbers(rows: NDArray[Any]) -> Ints:
+    """Number the distinct rows from 0, by their last columns first. `np.unique` is far slower."""
+    order = np.lexsort(rows.T)
+    rows, numbers = rows[order], np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
+    return numbers

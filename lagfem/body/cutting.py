@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.arrays import Floats, Ints, Mask, row_numbers
 from lagfem.body.body import Body
 from lagfem.body.boundaries import BoundaryFacets
 from lagfem.fem.layout import Layout
@@ -43,7 +43,7 @@ def uniform_cut(layout: Layout, parts: int) -> Cut:
     # Cells agree on a point if it has the same weights on the same vertices.
     vertices = layout.cell_nodes[:, None, : dim + 1].astype(np.int64)
     keys = np.sort(np.where(lattice > 0, vertices * (parts + 1) + lattice, -1), axis=2)
-    nodes = np.unique(keys.reshape(-1, dim + 1), return_inverse=True, axis=0)[1]
+    nodes = row_numbers(keys.reshape(-1, dim + 1)[:, ::-1])
     cells = nodes.reshape(layout.cells, -1)[:, pieces.ravel()].reshape(-1, dim + 1)
     parent = np.arange(layout.cells).repeat(len(weights))
     return Cut(cells, parent, np.tile(counts / parts, (layout.cells, 1, 1)))

@@ -12,6 +12,7 @@ from lagfem.body.profile import flattened
 from lagfem.fem.layout import Layout
 from lagfem.fem.patches import Patches
 from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.meshes.simplices import det
 
 # Each sweep of the recovery carries the slope one layer of cells further in from the boundary.
 _SWEEPS = 12
@@ -154,7 +155,7 @@ class MovedDensity(Density):
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
         nodes, gradients = self.layout.cell_nodes[cells], self.layout.basis.gradients(points)
         before, now = (
-            np.linalg.det((y[nodes] - y[nodes[:, :1]]).transpose(0, 2, 1) @ gradients)
+            det((y[nodes] - y[nodes[:, :1]]).transpose(0, 2, 1) @ gradients)
             for y in (self.body.origin, self.x)
         )
         return self.body.profile.in_cells(cells, points) * before / now

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.meshes.simplices import components
 
 CORNER_ANGLE = np.radians(35.0)
 # A corner that turns by less than this hardly obstructs a flow.
@@ -105,7 +104,7 @@ def find_patches(points: Floats, facets: Ints, kind: Ints) -> Ints:
     normals = facet_normals(points[facets])
     chord = np.linalg.norm(normals[first] - normals[second], axis=1)
     coplanar = chord < _FLAT_ANGLE
-    stretch = _components(len(facets), first[coplanar], second[coplanar])
+    stretch = components(np.column_stack([first, second])[coplanar], len(facets))
 
     # A flat stretch has a vertex that touches no other stretch.
     lowest, highest = np.full(len(points), len(facets)), np.full(len(points), -1)
@@ -116,7 +115,7 @@ def find_patches(points: Floats, facets: Ints, kind: Ints) -> Ints:
 
     bend = (chord < 2 * np.sin(CORNER_ANGLE / 2)) & ~(flat[first] & flat[second])
     smooth = (coplanar | bend) & (kind[first] == kind[second])
-    return _components(len(facets), first[smooth], second[smooth])
+    return components(np.column_stack([first, second])[smooth], len(facets))
 
 
 @dataclass(frozen=True)
@@ -211,11 +210,6 @@ def _neighbours(facets: Ints) -> tuple[Ints, Ints]:
     order = np.lexsort(ridges.T)
     shared = np.flatnonzero((ridges[order[1:]] == ridges[order[:-1]]).all(axis=1))
     return order[shared] % len(facets), order[shared + 1] % len(facets)
-
-
-def _components(count: int, first: Ints, second: Ints) -> Ints:
-    graph = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def _unit(vectors: Floats) -> Floats:

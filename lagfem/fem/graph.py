@@ -3,14 +3,18 @@
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.dual import Value, keyed, mapped
 from lagfem.base.parallel import all_rows, sum_of, total
 from lagfem.fem.layout import Layout
-from lagfem.meshes.simplices import edge_pairs, hat_gradients, regular_volume, signed_volumes
+from lagfem.meshes.simplices import (
+    components,
+    edge_pairs,
+    hat_gradients,
+    regular_volume,
+    signed_volumes,
+)
 
 # Opposite a right angle the weight is zero, and comes out as this share of its cells' terms.
 _ROUND_OFF = 1e-10
@@ -127,16 +131,16 @@ class Graph:
     def parts(self, joined: Mask | None = None) -> "Parts":
         """Return the connected sets of nodes, given which edges count. Collective."""
         layout, chosen = self.layout, slice(None) if joined is None else joined
-        count, local = _components(layout.nodes, self.first[chosen], self.second[chosen])
-        counts = layout.comm.allgather(count)
+        local = components(np.column_stack([self.first, self.second])[chosen], layout.nodes)
+        counts = layout.comm.allgather(int(local.max(initial=-1)) + 1)
         local = local + sum(counts[: layout.comm.rank])
         # Sets on different ranks are one if they share a node.
         seams = np.stack([layout.global_nodes, local], axis=1)[self._is_shared]
         seams = all_rows(layout.comm, seams)
         node, label = seams[np.argsort(seams[:, 0], kind="stable")].T
         same = node[1:] == node[:-1]
-        count, merged = _components(sum(counts), label[1:][same], label[:-1][same])
-        return Parts(self, merged[local], count)
+        merged = components(np.column_stack([label[1:], label[:-1]])[same], sum(counts))
+        return Parts(self, merged[local], int(merged.max()) + 1)
 
     @cached_property
     def _is_shared(self) -> Mask:
@@ -177,10 +181,3 @@ class Parts:
         sums = [np.bincount(self.labels, each, self.count) for each in (shares, self._graph.shares)]
         amounts, volumes = total(self._graph.layout.comm, sums)
         return (amounts / volumes)[self.labels]
-
-
-def _components(count: int, first: Ints, second: Ints) -> tuple[int, Ints]:
-    if not count:
-        return 0, np.zeros(0, dtype=int)
-    links = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
-    return connected_components(links, directed=False)

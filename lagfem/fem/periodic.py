@@ -3,14 +3,13 @@
 import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError, format_point
 from lagfem.base.parallel import all_rows, total
 from lagfem.fem.layout import Layout
+from lagfem.meshes.simplices import components
 
 # Two nodes are images of each other if they differ by less than this share of the mesh's extent.
 _SAME_PLACE = 1e-7
@@ -86,7 +85,5 @@ def _images(numbers: Ints, corners: Floats) -> tuple[Floats, Ints, Ints]:
             " has no image on an opposite side. Give Periodic() to both of two opposite sides of "
             "an interval or a rectangle, and mesh them alike, as structured=True does."
         )
-    pairs = np.hstack(links)
-    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(known),) * 2)
-    groups = connected_components(graph, directed=False)[1]
+    groups = components(np.hstack(links).T, len(known))
     return periods, known, known[np.unique(groups, return_index=True)[1]][groups]

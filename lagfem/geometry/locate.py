@@ -7,6 +7,7 @@ from lagfem.base.compiled import compiled
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.geometry.boxes import meeting
+from lagfem.meshes.simplices import hat_gradients, signed_volumes
 
 # A point this share of a cell outside it still counts as on its face.
 _TOLERANCE = 1e-9
@@ -34,9 +35,10 @@ def locate(
         margin += 2 * _bulges(layout, nodes, corners)[:, None]
     piece, point = meeting(low - margin, high + margin, points, points)
 
-    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    edges[np.linalg.det(edges) == 0] = np.eye(dim)
-    local = np.einsum("pij,pj->pi", np.linalg.inv(edges)[piece], points[point] - corners[piece, 0])
+    is_flat = signed_volumes(corners) == 0
+    corners[is_flat] = corners[is_flat, :1] + simplex(dim, 1).nodes
+    offsets = points[point] - corners[piece, 0]
+    local = np.einsum("pij,pj->pi", hat_gradients(corners)[piece, 1:], offsets)
     cell, piece = np.divmod(piece, len(basis.pieces))
     if layout.degree > 1:
         best = np.lexsort([-barycentric(local).min(axis=1), point * len(among) + cell])

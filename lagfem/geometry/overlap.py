@@ -1,11 +1,10 @@
 """Telling whether a boundary has run into itself. J > 0 does not rule that out."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.geometry.boxes import meeting
+from lagfem.meshes.simplices import components, det
 
 # Winding numbers change by 1, or by ½ for a point on the surface, so more than this is a change.
 _ANOTHER_TURN = 0.75
@@ -19,9 +18,7 @@ class OverlapTest:
     def __init__(self, points: Floats, facets: Ints, free: Mask) -> None:
         """Take the surface at a time without overlap. Two walls may touch each other."""
         self._facets, self._free = facets, free
-        links = (facets.ravel(), np.roll(facets, 1, axis=1).ravel())
-        graph = sparse.coo_array((np.ones(facets.size), links), (len(points),) * 2)
-        self._part = connected_components(graph, directed=False)[1][facets[:, 0]]
+        self._part = components(facets, len(points))[facets[:, 0]]
         self._probes = np.unique(self._part, return_index=True)[1]
         self._nesting = self._windings(points)
 
@@ -66,7 +63,7 @@ def _piercings(start: Floats, end: Floats, facets: Floats) -> Floats:
     """Return the points at which segments meet their facets."""
     columns = np.concatenate([(start - end)[:, None], facets[:, 1:] - facets[:, :1]], axis=1)
     sizes = np.linalg.norm(columns, axis=2).prod(axis=1)
-    oblique = np.abs(np.linalg.det(columns)) > _ROUND_OFF * sizes
+    oblique = np.abs(det(columns)) > _ROUND_OFF * sizes
     start, end, columns = start[oblique], end[oblique], columns[oblique].transpose(0, 2, 1)
     weights = np.linalg.solve(columns, (start - facets[oblique, 0])[:, :, None])[:, :, 0]
     hit = (weights.min(axis=1) >= -_ROUND_OFF) & (weights[:, 0] <= 1 + _ROUND_OFF)
@@ -80,9 +77,7 @@ def _turns(corners: Floats) -> Floats:
         return np.sign(corners[:, 0, 0]) / 2
     a, b = corners[:, 0], corners[:, 1]
     if corners.shape[1] == 2:
-        return np.arctan2(np.linalg.det(corners), (a * b).sum(axis=1)) / (2 * np.pi)
+        return np.arctan2(det(corners), (a * b).sum(axis=1)) / (2 * np.pi)
     lengths = np.linalg.norm(corners, axis=2)
     products = (corners * np.roll(corners, 1, axis=1)).sum(axis=2) * np.roll(lengths, -1, axis=1)
-    return np.arctan2(np.linalg.det(corners), lengths.prod(axis=1) + products.sum(axis=1)) / (
-        2 * np.pi
-    )
+    return np.arctan2(det(corners), lengths.prod(axis=1) + products.sum(axis=1)) / (2 * np.pi)

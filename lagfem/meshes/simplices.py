@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints, Mask, row_numbers
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 _OUTWARD_FACETS = {
@@ -18,13 +18,29 @@ _OUTWARD_FACETS = {
 def signed_volumes(corners: Floats) -> Floats:
     """Return the volumes of simplices given as (..., dim + 1, dim), negative if clockwise."""
     edges = corners[..., 1:, :] - corners[..., :1, :]
-    return np.linalg.det(edges) / math.factorial(corners.shape[-1])
+    return det(edges) / math.factorial(corners.shape[-1])
 
 
 def hat_gradients(corners: Floats) -> Floats:
     """Return the gradient of each vertex's basis function, shaped like `corners`."""
-    others = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    edges = corners[:, 1:] - corners[:, :1]
+    others = _cofactors(edges) / det(edges)[:, None, None]
     return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
+
+
+def det(matrices: Floats) -> Floats:
+    """Return the determinants of many small matrices. LAPACK is slow for those of two rows."""
+    if matrices.shape[-1] == 2:
+        return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    return np.linalg.det(matrices)
+
+
+def _cofactors(matrices: Floats) -> Floats:
+    if matrices.shape[-1] == 3:
+        return np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
+    if matrices.shape[-1] == 2:
+        return matrices[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    return np.ones_like(matrices)
 
 
 def edge_pairs(vertices: int) -> Ints:
@@ -74,12 +90,7 @@ def outward_facets(cells: Ints) -> Ints:
 
 def labels(simplices: Ints) -> Ints:
     """Number the rows from 0, so that rows share a number if they have the same vertices."""
-    rows = np.sort(simplices, axis=1)
-    order = np.lexsort(rows.T)
-    rows = rows[order]
-    result = np.zeros(len(rows), dtype=np.int64)
-    result[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
-    return result
+    return row_numbers(np.sort(simplices, axis=1))
 
 
 def find(wanted: Ints, table: Ints) -> Ints:
@@ -90,11 +101,25 @@ def find(wanted: Ints, table: Ints) -> Ints:
     return row[label[len(table) :]]
 
 
+def is_outer(cells: Ints) -> Mask:
+    """Mark the `facets_of` some cells that belong to one of them only."""
+    label = labels(facets_of(cells))
+    return np.bincount(label)[label] == 1
+
+
 def boundary_facets(cells: Ints) -> Ints:
-    """Return the facets that belong to one cell only, as `outward_facets` has them."""
-    facets = outward_facets(cells)
-    label = labels(facets)
-    return facets[np.bincount(label)[label] == 1]
+    """Return the outer facets, as `outward_facets` has them."""
+    return outward_facets(cells)[is_outer(cells)]
+
+
+def components(cells: Ints, nodes: int) -> Ints:
+    """Number the sets of nodes that cells or edges connect. Any other is a set of its own."""
+    from scipy.sparse import coo_array, csgraph
+
+    if not nodes:
+        return np.zeros(0, dtype=int)
+    links = (np.ones(cells.size), (cells.ravel(), cells[:, 0].repeat(cells.shape[1])))
+    return csgraph.connected_components(coo_array(links, (nodes, nodes)), directed=False)[1]
 
 
 def grid(counts: Ints) -> tuple[Ints, Ints]:

@@ -170,12 +170,11 @@ def _graded_size(
     return graded
 
 
-def without_spans(points: Floats, cells: Ints, exempt: Floats | None = None) -> tuple[Floats, Ints]:
+def without_spans(points: Floats, cells: Ints, exempt: Floats) -> tuple[Floats, Ints]:
     """Halve the inner edges that join two points of the boundary, unless one is `exempt`."""
     outer = np.zeros(len(points), dtype=bool)
     outer[simplices.boundary_facets(cells)] = True
-    if exempt is not None:
-        outer &= ~np.isin(points @ [1, 1j], exempt @ [1, 1j])
+    outer &= ~np.isin(points @ [1, 1j], exempt @ [1, 1j])
     while True:
         # Each row is a cell, turned so that its first two vertices are one of its edges.
         turned = np.concatenate([np.roll(cells, -k, axis=1) for k in range(3)])

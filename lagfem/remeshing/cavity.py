@@ -12,7 +12,7 @@ from lagfem.body.boundaries import FREE, PINNED, SLIDING
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import MeshData
-from lagfem.remeshing.source import Source
+from lagfem.remeshing.donor import Donor
 
 # A cell of a lower quality than this is replaced, lest it be worn out soon.
 _GOOD_QUALITY = 0.3
@@ -52,16 +52,16 @@ class Kept:
         inner: Their edges towards the cavity, as old nodes.
     """
 
-    source: Source
+    donor: Donor
     cells: Ints
     vertices: Ints
     outer: Floats
     inner: Ints
 
     @classmethod
-    def of(cls, source: Source, is_kept: Mask) -> "Kept":
+    def of(cls, donor: Donor, is_kept: Mask) -> "Kept":
         """Find the edges of some cells."""
-        layout, rim, cells = source.density.layout, source.rim, np.flatnonzero(is_kept)
+        layout, rim, cells = donor.density.layout, donor.rim, np.flatnonzero(is_kept)
         vertices = layout.cell_nodes[:, :3]
         is_lost = np.zeros(layout.nodes, dtype=bool)
         is_lost[vertices[~is_kept]] = True
@@ -69,16 +69,16 @@ class Kept:
         ours, theirs = (simplices.facets_of(vertices[near & each]) for each in (is_kept, ~is_kept))
         facets = rim.segments[is_kept[rim.cells]].reshape(-1, 2 * rim.per_facet, 2)
         inner = ours[simplices.find(ours, theirs) >= 0]
-        return cls(source, cells, vertices[cells], facets[:, [0, -1]], inner)
+        return cls(donor, cells, vertices[cells], facets[:, [0, -1]], inner)
 
     @cached_property
     def seam(self) -> Floats:
         """The edges towards the cavity, as positions."""
-        return self.source.points[self.inner]
+        return self.donor.points[self.inner]
 
     def joined(self, points: Floats, triangles: Ints) -> MeshData:
         """Return a mesh of these cells, followed by those that fill the cavity."""
-        x, on_seam = self.source.points, np.unique(self.inner)
+        x, on_seam = self.donor.points, np.unique(self.inner)
         gaps, nearest = KDTree(x[on_seam]).query(points)
         numbers = np.where(gaps == 0, np.append(on_seam, 0)[nearest], len(x) + np.arange(len(gaps)))
         cells = np.vstack([self.vertices, numbers[triangles]])
@@ -86,18 +86,18 @@ class Kept:
         return MeshData(np.vstack([x, points])[is_used], (np.cumsum(is_used) - 1)[cells])
 
 
-def sound_cells(source: Source, sizes: Floats, changed: Ints) -> Mask:
+def sound_cells(donor: Donor, sizes: Floats, changed: Ints) -> Mask:
     """Mark the cells that can stay, given the wanted sizes and the cells whose rim has changed."""
-    body, layout, x = source.density.body, source.density.layout, source.points
+    body, layout, x = donor.density.body, donor.density.layout, donor.points
     limits = _IF_CURVED if layout.degree > 1 else _IF_LINEAR
     vertices, volumes = layout.cell_nodes[:, :3], layout.deformed_volumes(x)
     length = np.sqrt(volumes / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
     growth = volumes / layout.deformed_volumes(body.origin)
     strain = np.log(growth / np.average(growth, weights=body.masses))
-    is_bad = ~source.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
+    is_bad = ~donor.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
     is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(limits.strain))
     is_bad[changed] = True
-    jumps = source.density.errors()
+    jumps = donor.density.errors()
     usual = max(jumps.sum(), limits.quiet * body.masses.sum()) / volumes.sum()
     is_bad |= jumps / volumes > limits.noise * usual
 

@@ -19,11 +19,11 @@ from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
+from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.filling import carrying
 from lagfem.remeshing.held_watch import is_too_sharp
 from lagfem.remeshing.holding import interpolated, projected, sampled, subdivided
 from lagfem.remeshing.remesh import remeshed
-from lagfem.remeshing.source import Source
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 
 # A held interface moves within about 1 % of its speed on edges of this many decay lengths.
@@ -40,10 +40,10 @@ def move(equation: Wasserstein, state: State, budget: Budget, *, locally: bool =
     """
 
     def make(old: State, home: GatheredBody) -> Body:
-        source = Source.of(equation, old)
+        donor = Donor.of(equation, old)
         if old.body.layout.dim < 3:
-            return remeshed(source, home.degree, budget.cells(held=False), locally=locally)
-        return carrying(source, _restored(home))
+            return remeshed(donor, home.degree, budget.cells(held=False), locally=locally)
+        return carrying(donor, _restored(home))
 
     new = _changed(state, make, held=False)
     return replace(new, past=state.past.before_settling()) if state.past.dt else new
@@ -57,14 +57,14 @@ def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_ada
     """
 
     def make(old: State, home: GatheredBody) -> Body:
-        source, adapts = Source.of(equation, old), may_adapt and old.body.layout.dim < 3
+        donor, adapts = Donor.of(equation, old), may_adapt and old.body.layout.dim < 3
         if old.t == 0 or is_container(home):
-            body = projected(source, _finer(equation, _restored(home), budget))
+            body = projected(donor, _finer(equation, _restored(home), budget))
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
-        mesh = remeshed(source, home.degree) if adapts else replace(old.body, origin=old.x)
-        return projected(source, _finer(equation, mesh, budget))
+        mesh = remeshed(donor, home.degree) if adapts else replace(old.body, origin=old.x)
+        return projected(donor, _finer(equation, mesh, budget))
 
     return _changed(state, make, held=True)
 

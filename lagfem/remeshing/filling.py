@@ -18,9 +18,9 @@ from lagfem.fem.reference import barycentric
 from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.remeshing.container import NO_WALL, Container
+from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.plane import Cover
 from lagfem.remeshing.pressure import with_pressure
-from lagfem.remeshing.source import Source
 from lagfem.remeshing.transfer import transfer
 
 # A transfer that changes the mass by more than this has gone wrong; less is round-off.
@@ -29,20 +29,20 @@ _MASS_ERROR = 1e-6
 _LEAST_VOLUME = 0.3
 
 
-def carrying(source: Source, body: Body) -> Body:
+def carrying(donor: Donor, body: Body) -> Body:
     """Return a body with the density as its profile, and with exactly its mass."""
-    profile = transfer(source, body.layout, body.origin, body.boundary)
-    factor = source.masses.sum() / replace(body, profile=profile).masses.sum()
+    profile = transfer(donor, body.layout, body.origin, body.boundary)
+    factor = donor.masses.sum() / replace(body, profile=profile).masses.sum()
     if not abs(factor - 1) < _MASS_ERROR:
         raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
     return replace(body, profile=profile.scaled(np.full(body.layout.cells, factor)))
 
 
 def straight(
-    source: Source, data: MeshData, degree: int, middles: Floats, on_wall: Ints
+    donor: Donor, data: MeshData, degree: int, middles: Floats, on_wall: Ints
 ) -> tuple[Body, Ints]:
     """Return a body with no profile of its own yet, and the wall facet of each boundary facet."""
-    old = source.density.body
+    old = donor.density.body
     layout = Layout(distribute(MPI.COMM_SELF, data), degree, quadrature_degree(degree))
     origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
     boundary, walls = find_boundary(layout.mesh), old.walls
@@ -50,16 +50,16 @@ def straight(
     wall = np.append(on_wall, NO_WALL)[KDTree(middles).query(centres)[1]]
     kind, patch = np.append(walls.kind, FREE)[wall], np.append(walls.patch, -1)[wall]
     tag = np.where(
-        wall == NO_WALL, _front_tags(old, source.points, centres), np.append(walls.tag, 0)[wall]
+        wall == NO_WALL, _front_tags(old, donor.points, centres), np.append(walls.tag, 0)[wall]
     )
     boundary = replace(boundary, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
     return replace(old, layout=layout, origin=origin, boundary=boundary), wall
 
 
-def filled(source: Source, cover: Cover, container: Container, degree: int) -> Body:
+def filled(donor: Donor, cover: Cover, container: Container, degree: int) -> Body:
     """Return the body on a cover, with the kept cells as they are and the new ones curved."""
-    old, kept = source.density.body, cover.kept.cells
-    body, wall = straight(source, cover.data, degree, cover.outline.middles, cover.outline.walls)
+    old, kept = donor.density.body, cover.kept.cells
+    body, wall = straight(donor, cover.data, degree, cover.outline.middles, cover.outline.walls)
     layout, origin, table = body.layout, body.origin, body.boundary.table()
     rows = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
     is_new = rows[body.boundary.cell] >= len(kept)
@@ -69,7 +69,7 @@ def filled(source: Source, cover: Cover, container: Container, degree: int) -> B
         cell, side = table[~is_new, :2].T
         table[~is_new, 2:] = old.boundary.table()[facets[kept[rows[cell]], side], 2:]
         nodes, shift = layout.cell_nodes[np.argsort(rows)[: len(kept)]], np.zeros_like(origin)
-        places = source.points[old.layout.cell_nodes[kept]]
+        places = donor.points[old.layout.cell_nodes[kept]]
         shift[nodes] = places - origin[nodes]
         origin = origin + blended(layout, shift)
         origin[nodes] = places
@@ -82,11 +82,11 @@ def filled(source: Source, cover: Cover, container: Container, degree: int) -> B
             layout, origin, boundary.where(is_new), lambda p: _snap(p, walls, container, cover)
         )
     body = replace(body, origin=origin, boundary=boundary)
-    if source.power and (found := with_pressure(source, cover, body)):
+    if donor.power and (found := with_pressure(donor, cover, body)):
         return found
     if len(kept):
         raise RemeshFailure("the cavity cannot take its mass")
-    return carrying(source, body)
+    return carrying(donor, body)
 
 
 def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:

@@ -15,7 +15,7 @@ from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.geometry.locate import locate
 from lagfem.meshes.simplices import hat_gradients
-from lagfem.remeshing.source import Source
+from lagfem.remeshing.donor import Donor
 
 # A point outside a mesh belongs to one of so many pieces with the nearest centres.
 _CANDIDATES = 6
@@ -29,12 +29,12 @@ def subdivided(body: Body, parts: int) -> Body:
     return replace(new, profile=Profile(new.layout.dim, 1, np.zeros(new.layout.cell_nodes.shape)))
 
 
-def projected(source: Source, body: Body) -> Body:
+def projected(donor: Donor, body: Body) -> Body:
     """Return a body of degree 1 with the L² projection of a density, and all of its mass."""
     graph = Graph(body.layout, body.origin)
-    moments, ranges, _ = source.overlaps(body.origin[body.layout.cell_nodes])
+    moments, ranges, _ = donor.overlaps(body.origin[body.layout.cell_nodes])
     values = limited(graph, moments, ranges)
-    factor = source.masses.sum() / max(graph.integral(values), TINY)
+    factor = donor.masses.sum() / max(graph.integral(values), TINY)
     return body.carrying((values * factor)[:, None])
 
 

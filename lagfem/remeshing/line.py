@@ -7,16 +7,16 @@ from lagfem.body.walls import Walls
 from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.sizing import divide
 from lagfem.remeshing.container import NO_WALL
+from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.sizing import wanted_sizes
-from lagfem.remeshing.source import Source
 
 
-def cover_line(source: Source, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
+def cover_line(donor: Donor, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
     """Return the mesh, the ends of its intervals, and the wall facet at each end or NO_WALL."""
-    order = np.argsort(source.points[:, 0])
-    known, sizes = source.points[order, 0], wanted_sizes(source, cells)[order]
+    order = np.argsort(donor.points[:, 0])
+    known, sizes = donor.points[order, 0], wanted_sizes(donor, cells)[order]
     fixed = walls.points[walls.facets[:, 0], 0]
-    intervals = _intervals(source, np.sort(fixed))
+    intervals = _intervals(donor, np.sort(fixed))
     points, spare = [], cells - len(intervals)
     for start, end in intervals:
         along = np.concatenate([[start], known[(known > start) & (known < end)], [end]])
@@ -29,11 +29,11 @@ def cover_line(source: Source, walls: Walls, cells: int) -> tuple[MeshData, Floa
     return data, ends, np.where(hits < len(fixed), hits, NO_WALL)
 
 
-def _intervals(source: Source, walls: Floats) -> Floats:
+def _intervals(donor: Donor, walls: Floats) -> Floats:
     """Return the ends of the occupied stretches, joined where they touch and cut at walls."""
-    spans = source.corners[source.occupied, :, 0]
+    spans = donor.corners[donor.occupied, :, 0]
     order = np.argsort(spans[:, 0])
-    spans, masses = spans[order], source.masses[source.occupied][order]
+    spans, masses = spans[order], donor.masses[donor.occupied][order]
     reach = np.maximum.accumulate(spans[:, 1])
     first = np.flatnonzero(np.append(True, spans[1:, 0] > reach[:-1]))
     intervals = np.stack([spans[first, 0], np.append(reach[first[1:] - 1], reach[-1])], axis=1)

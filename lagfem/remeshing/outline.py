@@ -14,8 +14,8 @@ from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.meshes.sizing import divide
 from lagfem.remeshing.cavity import Kept
 from lagfem.remeshing.container import NO_WALL, Container
+from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.sizing import Sizes
-from lagfem.remeshing.source import Source
 
 # GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
 _BLUR = 0.03
@@ -53,12 +53,12 @@ class Support:
     """The region that holds the mass, with its narrow gaps closed.
 
     Attributes:
-        changed: Which segments of the source's rim are not on the region's boundary.
+        changed: Which segments of the donor's rim are not on the region's boundary.
     """
 
-    def __init__(self, source: Source, container: Container, radius: float, sizes: Sizes) -> None:
+    def __init__(self, donor: Donor, container: Container, radius: float, sizes: Sizes) -> None:
         """Gaps close if a disk of that radius cannot enter them, lest contact recur at once."""
-        self._rim, self._container, self._radius = source.rim, container, radius
+        self._rim, self._container, self._radius = donor.rim, container, radius
         covered, solid = _covered(self._rim.segments), container.solid
         joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
         parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))

@@ -1,8 +1,6 @@
 """The phases of a carried field, and when one is about to vanish or two to merge."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Mask
@@ -10,6 +8,7 @@ from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, total
 from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.meshes.simplices import components
 
 # A phase this many decay lengths thin no longer reaches its well. That is 3ϵ for the quartic.
 _THINNEST = 4.2
@@ -42,8 +41,8 @@ class Phases:
         values[cells] = all_rows(layout.comm, heights) + middle
         a, b = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
         same = (values[a] > middle) == (values[b] > middle)
-        graph = sparse.coo_array((np.ones(same.sum()), (a[same], b[same])), (len(values),) * 2)
-        self._count, region = connected_components(graph, directed=False)
+        region = components(np.column_stack([a, b])[same], len(values))
+        self._count = int(region.max()) + 1
 
         order = np.argsort(np.abs(values - middle))
         extreme = np.zeros(self._count)

@@ -13,9 +13,9 @@ from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.triangles import Background, triangulate, without_spans
 from lagfem.remeshing.cavity import Kept, sound_cells
 from lagfem.remeshing.container import Container
+from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.outline import NewBoundary, Support
 from lagfem.remeshing.sizing import Sizes, wanted_sizes
-from lagfem.remeshing.source import Source
 
 # A new mesh with a worse cell than this would soon be worn out, so another is tried.
 _LEAST_QUALITY = 0.15
@@ -53,19 +53,19 @@ class Cover:
 
 
 def cover_plane(
-    source: Source, container: Container, cells: float, most: int, *, locally: bool
+    donor: Donor, container: Container, cells: float, most: int, *, locally: bool
 ) -> Cover:
     """Return a mesh of about so many cells, apart from those at necks.
 
     Raises:
         RemeshFailure: If there is none. Working `locally`, also if the first is not good.
     """
-    layout, rim, tree = source.density.layout, source.rim, KDTree(source.points)
-    wanted = wanted_sizes(source, _AIM * cells)
+    layout, rim, tree = donor.density.layout, donor.rim, KDTree(donor.points)
+    wanted = wanted_sizes(donor, _AIM * cells)
     plain = Sizes(tree, wanted, np.zeros((0, 2)), np.zeros(0))
     small = float(np.quantile(plain(rim.middles[:: rim.per_facet]), _SMALL_CELLS))
-    share = _AT_A_STEEP_NECK[layout.degree if source.power else 1]
-    neck = small * (share if source.power >= _STEEP_FRONT else max(share, _AT_A_GENTLE_NECK))
+    share = _AT_A_STEEP_NECK[layout.degree if donor.power else 1]
+    neck = small * (share if donor.power >= _STEEP_FRONT else max(share, _AT_A_GENTLE_NECK))
     bays, radii = (
         rim.clearances(small / _PER_CLEARANCE) if neck < small else (np.zeros((0, 2)), np.zeros(0))
     )
@@ -74,18 +74,18 @@ def cover_plane(
     scale, found, failure = 1.0, [], "the cells were too poor or too many"
     for closing in _CLOSINGS[: 1 if locally else None]:
         try:
-            support = Support(source, container, closing * neck, plain)
+            support = Support(donor, container, closing * neck, plain)
             buried = rim.segments[support.changed & rim.is_free, 0]
             necks = buried if neck < small else buried[:0]
             there = np.append(in_bays, np.full(len(necks), neck))
             sizes = Sizes(tree, scale * wanted, np.vstack([bays, necks]), scale * there)
             is_kept = np.zeros(layout.cells, dtype=bool)
             if locally:
-                is_kept = sound_cells(source, sizes.at_points, rim.cells[support.changed])
-            kept = Kept.of(source, is_kept)
+                is_kept = sound_cells(donor, sizes.at_points, rim.cells[support.changed])
+            kept = Kept.of(donor, is_kept)
             outline = support.outline(sizes, kept)
-            pieces = source.pieces[~is_kept.repeat(len(layout.basis.pieces))]
-            background = Background(source.points[pieces], sizes.at_points[pieces])
+            pieces = donor.pieces[~is_kept.repeat(len(layout.basis.pieces))]
+            background = Background(donor.points[pieces], sizes.at_points[pieces])
             points, triangles = triangulate(outline.region, background)
             points, triangles = without_spans(points, triangles, kept.seam.reshape(-1, 2))
         except (ValueError, shapely.errors.ShapelyError) as error:

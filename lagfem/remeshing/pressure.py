@@ -11,7 +11,6 @@ from functools import cache
 import numpy as np
 import shapely
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
@@ -23,15 +22,14 @@ from lagfem.fem.determinant import determinants
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, simplex
 from lagfem.geometry.locate import locate
-from lagfem.meshes.simplices import hat_gradients
+from lagfem.meshes.simplices import components, hat_gradients
+from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.means import VertexMeans
 from lagfem.remeshing.plane import Cover
-from lagfem.remeshing.source import Source
 
 # Where fronts have met, the pressure is smoothed over this share of an edge, divided by the root of
 # the degree, and up to so many edges away.
 _SMOOTHING, _SMOOTHED = 0.35, 1.5
-# The mass that this moves is made good over about the root of so many cells.
-_SWEEPS = 1
 # An old front whose pressure is below this share of that in its cell has no jump.
 _VANISHED = 0.1
 # Within a cell the pressure stays above this share of its mean, so that all of it has friction.
@@ -48,16 +46,16 @@ _NEAR = 8.0
 _SOLVED, _ON_AN_EDGE = 1e-11, 1e-9
 
 
-def with_pressure(source: Source, cover: Cover, body: Body) -> Body | None:
-    """Return a body on the cover's mesh with the source's density, unless samples miss that."""
-    layout, old, kept = body.layout, source.density.body, cover.kept.cells
+def with_pressure(donor: Donor, cover: Cover, body: Body) -> Body | None:
+    """Return a body on the cover's mesh with the donor's density, unless samples miss that."""
+    layout, old, kept = body.layout, donor.density.body, cover.kept.cells
     order = np.argsort(layout.mesh.topology.original_cell_index[: layout.cells])
-    stayed, cavity = order[: len(kept)], _NewCells(source, cover, body, order[len(kept) :])
+    stayed, cavity = order[: len(kept)], _NewCells(donor, cover, body, order[len(kept) :])
     basis = simplex(2, layout.degree + 1)
     coefficients = np.zeros((layout.cells, len(basis.nodes)))
     coefficients[cavity.cells] = cavity.pressure()
-    coefficients[stayed] = _raw(source, basis.nodes, kept) ** source.power
-    profile = Profile(2, basis.degree, _positive(layout, coefficients), source.power)
+    coefficients[stayed] = _raw(donor, basis.nodes, kept) ** donor.power
+    profile = Profile(2, basis.degree, _positive(layout, coefficients), donor.power)
 
     # Each kept cell and each piece of the cavity gets exactly its old mass.
     masses, factors = replace(body, profile=profile).masses, np.ones(layout.cells)
@@ -71,9 +69,9 @@ def with_pressure(source: Source, cover: Cover, body: Body) -> Body | None:
 class _NewCells:
     """The new cells, and samples of the old density in them."""
 
-    def __init__(self, source: Source, cover: Cover, body: Body, cells: Ints) -> None:
-        self.cells, self._source, self._cover, self._body = cells, source, cover, body
-        layout, old = body.layout, source.density.layout
+    def __init__(self, donor: Donor, cover: Cover, body: Body, cells: Ints) -> None:
+        self.cells, self._donor, self._cover, self._body = cells, donor, cover, body
+        layout, old = body.layout, donor.density.layout
         nodes, numbers = np.unique(layout.cell_nodes[cells], return_inverse=True)
         self._nodes, self._x = numbers.reshape(len(cells), -1), body.origin[nodes]
         self._is_on_front = body.nodes_on(FREE)[nodes]
@@ -81,20 +79,20 @@ class _NewCells:
 
         self._points, weights = sample_rule(layout)
         places = (layout.basis.values(self._points) @ self._x[self._nodes]).reshape(-1, 2)
-        hit, cell, local = locate(old, source.points, places, self._replaced)
-        values, self._hits = source.density.in_cells(cell, local), (hit // len(weights), cell)
+        hit, cell, local = locate(old, donor.points, places, self._replaced)
+        values, self._hits = donor.density.in_cells(cell, local), (hit // len(weights), cell)
         # Fronts may have overlapped. Their masses add up, and their pressures do not.
         shares = np.where(barycentric(local).min(axis=1) < _ON_AN_EDGE, 0.5, 1)
         self._sums = np.bincount(hit, shares * values, len(places)).reshape(len(cells), -1)
         self._samples = np.zeros(self._sums.shape)
-        np.maximum.at(self._samples.reshape(-1), hit, values**source.power)
+        np.maximum.at(self._samples.reshape(-1), hit, values**donor.power)
         gradients = layout.basis.gradients(self._points)
         det = determinants(self._x, self._nodes.astype(np.int32), gradients, layout.scale[cells])
         self._measure = det * weights * layout.volumes[cells, None]
 
     def pressure(self) -> Floats:
         """Return its values in each cell, at the nodes of one degree more than the map's."""
-        layout, power = self._body.layout, self._source.power
+        layout, power = self._body.layout, self._donor.power
         nodal, finer = self._projected()[self._nodes], simplex(2, layout.degree + 1).nodes
         fitted = np.maximum(nodal @ layout.basis.values(self._points).T, 0) ** (1 / power)
         factors = self._factors(fitted)[self._nodes[:, :3]] @ barycentric(finer).T
@@ -102,20 +100,18 @@ class _NewCells:
 
     def mass_ratios(self, masses: Floats) -> Floats:
         """Return for each cell the old mass of its connected piece, over the new one."""
-        vertices, source = self._nodes[:, :3], self._source
-        links = (np.ones(vertices.size), (vertices.ravel(), vertices[:, 0].repeat(3)))
-        graph = sparse.coo_array(links, (len(self._x),) * 2)
-        piece = connected_components(graph, directed=False)[1][vertices[:, 0]]
-        heir = np.full(source.density.layout.cells, -1)
+        vertices, donor = self._nodes[:, :3], self._donor
+        piece = components(vertices, len(self._x))[vertices[:, 0]]
+        heir = np.full(donor.density.layout.cells, -1)
         heir[self._hits[1]] = self._hits[0]
         missed = self._replaced[heir[self._replaced] < 0]
-        centres = source.points[source.density.layout.cell_nodes[missed]].mean(axis=1)
+        centres = donor.points[donor.density.layout.cell_nodes[missed]].mean(axis=1)
         gaps, heir[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)
         is_far = gaps > _NEAR * np.sqrt(self._measure[heir[missed]].sum(axis=1))
-        if len(self._cover.kept.cells) and source.density.masses[missed[is_far]].any():
+        if len(self._cover.kept.cells) and donor.density.masses[missed[is_far]].any():
             # A kept cell may be nearer to what has been left out, and only new cells can take it.
             return np.full(len(masses), np.nan)
-        old = source.density.masses[self._replaced]
+        old = donor.density.masses[self._replaced]
         wanted = np.bincount(piece[heir[self._replaced]], old, len(self._x))
         return wanted[piece] / np.bincount(piece, masses)[piece]
 
@@ -152,15 +148,15 @@ class _NewCells:
 
     def _vanishes(self) -> Mask:
         """Mark the nodes on the front, unless the density has a jump there."""
-        source, front = self._source, np.flatnonzero(self._is_on_front)
-        old, rim = source.density.body, source.rim
+        donor, front = self._donor, np.flatnonzero(self._is_on_front)
+        old, rim = donor.density.body, donor.rim
         facets = old.boundary.where(old.boundary.kind == FREE)
-        pressures = _raw(source, old.layout.basis.nodes, facets.cell) ** source.power
+        pressures = _raw(donor, old.layout.basis.nodes, facets.cell) ** donor.power
         on_facet = np.take_along_axis(pressures, old.layout.basis.facet_nodes[facets.side], axis=1)
         has_none = np.zeros(old.layout.cells, dtype=bool)
         has_none[facets.cell] = on_facet.mean(axis=1) < _VANISHED * pressures.max(axis=1)
         vanishes = np.zeros(len(self._x), dtype=bool)
-        vanishes[front] = has_none[rim.cells[KDTree(rim.middles).query(self._x[front])[1]]]
+        vanishes[front] = has_none[rim.nearest_cells(self._x[front])]
         return vanishes
 
     def _around(self, per_cell: Floats, extreme: np.ufunc = np.maximum) -> Floats:
@@ -181,38 +177,27 @@ class _NewCells:
         nearest = corners[KDTree(self._x[corners]).query(places)[1]]
         wanted += np.bincount(nearest, masses, len(wanted))
 
-        # Each sweep spreads mass and keeps its sum, so its transpose brings the factors back.
-        volumes = self._measure.sum(axis=1).repeat(3)
-        patches = np.maximum(np.bincount(vertices.ravel(), volumes, len(found)), TINY)
-
-        def means(values: Floats) -> Floats:
-            of_cells = values[vertices].mean(axis=1).repeat(3)
-            return np.bincount(vertices.ravel(), of_cells * volumes, len(found)) / patches
-
-        found, wanted = found / patches, wanted / patches
-        for _ in range(_SWEEPS):
-            found, wanted = means(found), means(wanted)
-        factors = wanted / np.maximum(found, TINY)
-        for _ in range(_SWEEPS):
-            factors = means(factors)
-        return factors
+        # Averaging spreads mass and keeps its sum, so its transpose brings the factors back.
+        means = VertexMeans(vertices, self._measure.sum(axis=1), len(found))
+        found, wanted = (means.smoothed(each / means.patches) for each in (found, wanted))
+        return means.smoothed(wanted / np.maximum(found, TINY))
 
     def _outside(self) -> tuple[Floats, Floats]:
         """Return the places and the masses of the old points that the new mesh leaves out."""
-        old, cells = self._source.density.body, self._replaced
+        old, cells = self._donor.density.body, self._replaced
         layout = old.layout
-        places = layout.basis.values(layout.points) @ self._source.points[layout.cell_nodes[cells]]
+        places = layout.basis.values(layout.points) @ self._donor.points[layout.cell_nodes[cells]]
         masses = old.weight[cells] * layout.weights * layout.volumes[cells, None]
         is_outside = ~shapely.intersects_xy(self._cover.support.region, *places.transpose(2, 0, 1))
         return places[is_outside], masses[is_outside]
 
 
-def _raw(source: Source, points: Floats, cells: Ints) -> Floats:
+def _raw(donor: Donor, points: Floats, cells: Ints) -> Floats:
     """Return the old density at the same reference points in some cells."""
-    old, layout = source.density.body, source.density.layout
+    old, layout = donor.density.body, donor.density.layout
     gradients, nodes = layout.basis.gradients(points), layout.cell_nodes[cells]
     before, now = (
-        determinants(x, nodes, gradients, layout.scale[cells]) for x in (old.origin, source.points)
+        determinants(x, nodes, gradients, layout.scale[cells]) for x in (old.origin, donor.points)
     )
     return (
         replace(old.profile, coefficients=old.profile.coefficients[cells]).at(points) * before / now

@@ -38,8 +38,7 @@ class Rim:
     def of(cls, body: Body, x: Floats, occupied: Mask) -> "Rim":
         """Find the rim of some cells of a body that lives on one rank."""
         layout, cells = body.layout, np.flatnonzero(occupied)
-        labels = simplices.labels(simplices.facets_of(layout.cell_nodes[cells, :3]))
-        cell, side = np.divmod(np.flatnonzero(np.bincount(labels)[labels] == 1), 3)
+        cell, side = np.nonzero(simplices.is_outer(layout.cell_nodes[cells, :3]).reshape(-1, 3))
         cell, count = cells[cell], max(_SEGMENTS * (layout.degree - 1), 1)
 
         ends = simplices.outward_facets(np.arange(3)[None])
@@ -60,6 +59,10 @@ class Rim:
     def middles(self) -> Floats:
         """The middle of each segment."""
         return self.segments.mean(axis=1)
+
+    def nearest_cells(self, points: Floats) -> Ints:
+        """Return the cell of the segment whose middle is nearest to each point."""
+        return self.cells[self._tree.query(points)[1]]
 
     def snapped(self, points: Floats, reach: float) -> Floats:
         """Move those points onto the rim that are within `reach` of it."""

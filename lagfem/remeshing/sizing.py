@@ -6,8 +6,9 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
-from lagfem.meshes.simplices import regular_volume
-from lagfem.remeshing.source import Source
+from lagfem.meshes.simplices import hat_gradients, regular_volume
+from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.means import VertexMeans
 
 # The shares of the cells that follow the volume, the mass and the slope of the density.
 _SHARES = np.array([0.45, 0.3, 0.25])
@@ -21,31 +22,26 @@ _GRADING_AT_NECKS, _NEAREST = 0.6, 6
 _BEYOND = 1 + 1e-10
 
 
-def wanted_sizes(source: Source, cells: float) -> Floats:
-    """Return the edge length at each of the source's points that gives about `cells` cells."""
-    pieces, dim = source.pieces[source.occupied], source.points.shape[1]
-    corners, values = source.corners[source.occupied], source.values[source.occupied]
-    volumes, count = source.volumes[source.occupied], len(source.points)
-    rises = (values[:, 1:] - values[:, :1])[:, :, None]
-    slopes = np.linalg.norm(np.linalg.solve(corners[:, 1:] - corners[:, :1], rises), axis=(1, 2))
+def wanted_sizes(donor: Donor, cells: float) -> Floats:
+    """Return the edge length at each of the donor's points that gives about `cells` cells."""
+    pieces, dim = donor.pieces[donor.occupied], donor.points.shape[1]
+    corners, values = donor.corners[donor.occupied], donor.values[donor.occupied]
+    volumes, count = donor.volumes[donor.occupied], len(donor.points)
+    rises = values - values[:, :1]
+    slopes = np.linalg.norm(np.einsum("pv,pvi->pi", rises, hat_gradients(corners)), axis=1)
     # The floor keeps noise in a flat density from drawing cells.
     slopes += values.mean(axis=1) / volumes.sum() ** (1 / dim)
-    if source.steepness > _STEEP and not source.power:
+    if donor.steepness > _STEEP and not donor.power:
         # The infinite slope at a front would draw smaller cells at each remeshing.
         slopes = np.minimum(slopes, _STEEPEST * (slopes @ volumes) / volumes.sum())
     monitors = np.stack([np.ones(len(pieces)), values.mean(axis=1), slopes])
     crowding = _SHARES / (monitors @ volumes) @ monitors
-
-    def at_points(per_piece: Floats) -> Floats:
-        return np.bincount(pieces.ravel(), (per_piece * volumes).repeat(dim + 1), count)
-
-    patches = np.maximum(at_points(np.ones(len(pieces))), np.finfo(float).tiny)
-    crowding = np.maximum(at_points(crowding) / patches, _SHARES[0] / volumes.sum())
+    crowding = np.maximum(VertexMeans(pieces, volumes, count)(crowding), _SHARES[0] / volumes.sum())
     ungraded = (cells * crowding * regular_volume(dim)) ** (-1 / dim)
 
-    ends = np.stack([source.pieces.ravel(), np.roll(source.pieces, 1, axis=1).ravel()])
+    ends = np.stack([donor.pieces.ravel(), np.roll(donor.pieces, 1, axis=1).ravel()])
     start, end = np.divmod(np.unique(ends.min(axis=0) * np.int64(count) + ends.max(axis=0)), count)
-    lengths = _GRADING * np.linalg.norm(source.points[start] - source.points[end], axis=1)
+    lengths = _GRADING * np.linalg.norm(donor.points[start] - donor.points[end], axis=1)
     # The graded size is the shortest path from an extra node that is tied to all the others.
     links = (np.append(start, np.full(count, count)), np.append(end, np.arange(count)))
     graph = sparse.csr_array((np.append(lengths, ungraded), links), (count + 1,) * 2)
@@ -55,7 +51,7 @@ def wanted_sizes(source: Source, cells: float) -> Floats:
 
 
 class Sizes:
-    """Edge lengths that are given at the source's points, and are smaller near some places."""
+    """Edge lengths that are given at the donor's points, and are smaller near some places."""
 
     def __init__(self, tree: KDTree, at_points: Floats, places: Floats, there: Floats) -> None:
         self._tree, self._base, self._places, self._there = tree, at_points, KDTree(places), there

@@ -9,7 +9,8 @@ from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
 from lagfem.flows.substance import STIFF
 from lagfem.meshes.simplices import signed_volumes
-from lagfem.remeshing.source import Source
+from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.means import VertexMeans
 
 # Where fronts have just met, the slope will soon be gone. A constant J could not take it out of
 # ρ₀, and the cell would keep too high a pressure for ever. So at degree 1, ρ₀ may vary by only
@@ -25,12 +26,12 @@ _FILLING, _GAP_LAYERS = 0.1, 3
 _HARMLESS, _MOST_SWEEPS, _SWEEPS_PER_LAYER = 1e-3, 200, 10
 
 
-def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
+def transfer(donor: Donor, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
     """Return the L² projection of the density, limited to be positive, with the same mass."""
     basis, dim = layout.basis, layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
     volumes = np.abs(signed_volumes(corners))
-    moments, ranges, _ = source.overlaps(corners)
+    moments, ranges, _ = donor.overlaps(corners)
     # The inverse of a simplex's mass matrix.
     linear = (
         (dim + 1) * ((dim + 2) * moments - moments.sum(axis=1, keepdims=True)) / volumes[:, None]
@@ -42,20 +43,20 @@ def transfer(source: Source, layout: Layout, origin: Floats, boundary: BoundaryF
     integrals = (det * layout.weights) @ table * layout.volumes[:, None]
     volumes = integrals.sum(axis=1)
     means = np.maximum(masses / volumes, 0)
-    if source.has_fronts:
+    if donor.has_fronts:
         lows, highs = ranges.reshape(layout.cells, -1, 2).transpose(2, 0, 1)
         means = _without_heaps(layout, means, volumes, highs.max(axis=1))
         mass = means @ volumes
-        if source.steepness > STIFF:
+        if donor.steepness > STIFF:
             means = np.maximum(means, _continued(layout, lows.min(axis=1)))
         means = _without_holes(layout, means, volumes)
         means *= mass / (means @ volumes)
     nodal += (means - (nodal * integrals).sum(axis=1) / volumes)[:, None]
     checked = np.hstack([nodal, nodal @ table.T])
     freedom = np.full(layout.cells, np.inf)
-    if source.has_fronts and layout.degree == 1:
-        most = _PRESSURE_VARIATION / max(source.steepness, 1)
-        is_free = _near_front(layout, boundary) & (source.steepness <= STIFF)
+    if donor.has_fronts and layout.degree == 1:
+        most = _PRESSURE_VARIATION / max(donor.steepness, 1)
+        is_free = _near_front(layout, boundary) & (donor.steepness <= STIFF)
         freedom[~is_free] = min(_INNER_VARIATION, most)
     low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
@@ -76,10 +77,9 @@ def _projection(layout: Layout) -> Floats:
 def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
     """Give a little of their neighbours' density to cells in gaps that have just been closed."""
     vertices = layout.cell_nodes[:, : layout.dim + 1]
-    patches = np.maximum(np.bincount(vertices.ravel(), volumes.repeat(layout.dim + 1)), 1e-300)
+    around = VertexMeans(vertices, volumes, layout.nodes)
     for _ in range(_GAP_LAYERS):
-        around = np.bincount(vertices.ravel(), (means * volumes).repeat(layout.dim + 1)) / patches
-        means = np.maximum(means, _FILLING * around[vertices].mean(axis=1))
+        means = np.maximum(means, _FILLING * around(means)[vertices].mean(axis=1))
     return means
 
 
@@ -103,17 +103,16 @@ def _without_heaps(layout: Layout, means: Floats, volumes: Floats, peaks: Floats
     would make a spike of it.
     """
     vertices = layout.cell_nodes[:, : layout.dim + 1]
-    patches = np.maximum(np.bincount(vertices.ravel(), volumes.repeat(layout.dim + 1)), 1e-300)
+    spread = VertexMeans(vertices, volumes, layout.nodes)
     for sweep in range(_MOST_SWEEPS):
         if not sweep % _SWEEPS_PER_LAYER:
-            around = np.zeros(len(patches))
+            around = np.zeros(layout.nodes)
             np.maximum.at(around, vertices, peaks[:, None])
             peaks = around[vertices].max(axis=1)
         excess = np.maximum(means - peaks, 0)
         if excess.max() < _HARMLESS * peaks.max():
             break
-        shares = np.bincount(vertices.ravel(), (excess * volumes).repeat(layout.dim + 1)) / patches
-        means = means - excess + shares[vertices].mean(axis=1)
+        means = means - excess + spread(excess)[vertices].mean(axis=1)
     return means
 
 

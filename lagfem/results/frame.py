@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import Comm, on_root
-from lagfem.meshes.simplices import signed_volumes
+from lagfem.meshes.simplices import components, signed_volumes
 
 # Two ranks' copies of a point differ by this share of the coordinates. At a blow-up so may
 # neighbours, so copies must also be closer than the second share of their shortest edge.
@@ -118,6 +116,5 @@ def _first_copies(frame: Frame, used: Ints, owner: Ints) -> Ints:
     a, b = KDTree(points).query_pairs(_ROUND_OFF * np.abs(points).max(), output_type="ndarray").T
     gaps = np.linalg.norm(points[a] - points[b], axis=1)
     same = (owner[a] != owner[b]) & (gaps < _SAME_POINT * np.minimum(shortest[a], shortest[b]))
-    links = coo_array((np.ones(same.sum()), (a[same], b[same])), shape=(len(used), len(used)))
-    groups = connected_components(links, directed=False)[1]
+    groups = components(np.column_stack([a, b])[same], len(used))
     return np.unique(groups, return_index=True)[1][groups]

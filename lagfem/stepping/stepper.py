@@ -123,7 +123,7 @@ class Stepper:
         if has_no_bound(self._rows):
             raise self._error(f"The mass grows without bound, and is {self._rows[-1].mass:.3g}")
         timetable = self.outlook.timetable(self._state, until)
-        state, row, finding = self._find_step(timetable, timetable.next_stop(self.t, until))
+        state, row, finding, wish = self._find_step(timetable, timetable.next_stop(self.t, until))
         if fault := self._equation.fault(state):
             raise self._error(f"At t = {state.t:.6g}: {fault}")
 
@@ -134,9 +134,8 @@ class Stepper:
                 f"A step ratio exceeds {law.ratio_bound:.4g}, up to which the energy law is "
                 "proven. The guarantee does not apply to such steps.",
             )
-        answer = self._answer(finding, state, [*self._rows[:1], self._rows[-1], row])
-        if answer is state:
-            answer = self._resolver.after_step(state, until)
+        changed = finding and self._changed(finding, state, row, wish)
+        answer = changed or self._resolver.after_step(state, until)
         if timetable.is_breakpoint(state.t):
             answer = answer.after_a_jump()
         if answer.body is state.body:
@@ -225,7 +224,10 @@ class Stepper:
         system = system_for(self._scheme, self._equation, state, self._jit_options)
         return Attempts(system, self._options, is_forced=bool(self._equation.forcings))
 
-    def _find_step(self, timetable: Timetable, until: float) -> tuple[State, Row, Finding | None]:
+    def _find_step(
+        self, timetable: Timetable, until: float
+    ) -> tuple[State, Row, Finding | None, float]:
+        """The last result is the step that the error allowed, if the mesh cut it short."""
         remaining, system = until - self.t, self._attempts.system
         start = self._state if self._state.steps else system.completed(self._state)
         dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
@@ -245,10 +247,8 @@ class Stepper:
                     raise self._error(fault.rstrip("."))
                 state = replace(state, sizes=self._equation.sizes(state))
                 finding = self._watch.after_step(start, state, self._rows, failures)
-                if finding and failures:
-                    # It was the mesh that cut the step short, so the next mesh need not.
-                    state = replace(state, past=state.past.wishing(accurate))
-                return state, row._replace(rejections=rejections), finding
+                wish = accurate if failures else 0.0
+                return state, row._replace(rejections=rejections), finding, wish
             except StepFailure as failure:
                 rejection, cause = (
                     Rejection(start.t, dt, rejections, len(start.steps)),
@@ -272,17 +272,17 @@ class Stepper:
         cause = self._equation.fault(later, thorough=True) or runaway(self._rows)
         return self._error(f"{message}. {cause}" if cause else message, StepsCollapsed)
 
-    def _answer(self, finding: Finding | None, state: State, rows: list[Row]) -> State:
+    def _changed(self, finding: Finding, state: State, row: Row, wish: float) -> State | None:
+        """Return the state on the mesh with which the policy answers, if that is another."""
+        state = replace(state, past=state.past.wishing(wish)) if wish else state
+        rows = [*self._rows[:1], self._rows[-1], row]
         try:
-            return (
-                self._policy.answer(finding, state, rows, self._change_if_held)
-                if finding
-                else state
-            )
+            answer = self._policy.answer(finding, state, rows, self._change_if_held)
         except CannotGoOn as reason:
             raise self._error(str(reason)) from None
         except RemeshFailure as failure:
             raise self._error(f"Remeshing failed at t = {state.t:.6g}: {failure}") from failure
+        return None if answer is state else answer
 
     def _change_if_held(self, state: State) -> float:
         with closing(self._attempts_from(state)) as attempts:

@@ -145,7 +145,9 @@ def test_an_invalid_region_is_refused():
 
 def test_edges_across_a_strip_are_halved():
     points, cells = simplices.grid(np.array([5, 1]))
-    points, cells = without_spans(points.astype(float), simplices.oriented(points, cells))
+    points, cells = without_spans(
+        points.astype(float), simplices.oriented(points, cells), points[:0]
+    )
     assert len(points) == 12 + 9
     assert simplices.signed_volumes(points[cells]).min() > 0
     assert simplices.signed_volumes(points[cells]).sum() == pytest.approx(5)

@@ -4,6 +4,7 @@ import numpy as np
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.meshes import simplices
+from lagfem.meshes.simplices import components
 from lagfem.meshes.supports.region import Region, Samples
 
 # Vertices stay this fraction of a spacing from the samples, so a rough bisection is enough.
@@ -76,10 +77,7 @@ def without_short_edges(points: Floats, faces: Ints, walls: Mask) -> tuple[Float
 
 def shells(triangles: Ints) -> Ints:
     """Number the connected surfaces, and return each vertex's."""
-    from scipy.sparse import coo_array, csgraph
-
-    links = (np.ones(triangles.size), (triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()))
-    return csgraph.connected_components(coo_array(links, shape=(triangles.max() + 1,) * 2))[1]
+    return components(triangles, triangles.max() + 1)
 
 
 def area_normals(corners: Floats) -> Floats:

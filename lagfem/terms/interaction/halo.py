@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from lagfem.base.arrays import Floats, Ints
-from lagfem.base.parallel import Comm
+from lagfem.base.arrays import Floats, Ints, row_numbers
+from lagfem.base.parallel import Comm, exchanged
 
 # Ranks tell each other which boxes they occupy. A box is this many reaches wide.
 _BOX = 2.0
@@ -21,16 +21,17 @@ class Halo:
         self._wanted: list[Ints] = []
         if comm.size == 1:
             return
-        corners, box = np.unique(np.floor(points / (_BOX * reach)), axis=0, return_inverse=True)
-        corners *= _BOX * reach
+        corners = np.floor(points / (_BOX * reach))
+        box = row_numbers(corners)
+        corners = corners[np.unique(box, return_index=True)[1]] * (_BOX * reach)
         for rank, theirs in enumerate(comm.allgather(corners)):
             tree = KDTree(theirs[:0] if rank == comm.rank else theirs, boxsize=periods)
             gaps = tree.query(corners, p=np.inf, distance_upper_bound=(_BOX + 1) * reach)[0]
-            self._wanted.append(np.flatnonzero(np.isfinite(gaps)[box.ravel()]))
+            self._wanted.append(np.flatnonzero(np.isfinite(gaps)[box]))
 
     def __call__(self, values: Floats) -> Floats:
         """Extend an array whose last axis runs over this rank's points."""
         if not self._wanted:
             return values
-        received = self._comm.alltoall([values[..., wanted] for wanted in self._wanted])
+        received = exchanged(self._comm, [values[..., wanted] for wanted in self._wanted])
         return np.ascontiguousarray(np.concatenate([values, *received], axis=-1))

@@ -65,7 +65,7 @@ class _Group:
 
     def __init__(self, places: Floats, chosen: Mask) -> None:
         self.numbers = np.flatnonzero(chosen)
-        self.tree = KDTree(places[self.numbers], balanced_tree=False, compact_nodes=False)
+        self.tree = KDTree(places[self.numbers], balanced_tree=False)
 
     def pairs(self, reach: float) -> Ints:
         return self.numbers[self.tree.query_pairs(reach, output_type="ndarray")]

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
@@ -15,7 +13,7 @@ from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.flows.substance import STIFF, VACUUM
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.clipping import Overlaps, overlaps
-from lagfem.meshes.simplices import signed_volumes
+from lagfem.meshes.simplices import components, signed_volumes
 from lagfem.remeshing.rim import Rim
 from lagfem.time.state import State
 
@@ -30,7 +28,7 @@ _DIGITS = 6
 
 
 @dataclass(frozen=True)
-class Source:
+class Donor:
     """The deformed mesh and its density.
 
     Attributes:
@@ -56,7 +54,7 @@ class Source:
     power: float
 
     @classmethod
-    def of(cls, equation: Wasserstein, state: State) -> "Source":
+    def of(cls, equation: Wasserstein, state: State) -> "Donor":
         """Cut up a state that lives on one rank."""
         body, layout, x = state.body, state.body.layout, state.x
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
@@ -150,11 +148,9 @@ def _fringe(cell_nodes: Ints, means: Floats, occupied: Mask, is_on_front: Mask) 
 
 def _drops(cell_nodes: Ints, filled: Mask) -> Ints:
     """Number the connected sets of filled cells. Each other cell is a set of its own."""
-    cells, nodes = len(cell_nodes), cell_nodes.max() + 1
-    rows = np.flatnonzero(filled).repeat(cell_nodes.shape[1])
-    links = (np.ones(len(rows)), (rows, cells + cell_nodes[filled].ravel()))
-    labels = connected_components(sparse.coo_array(links, (cells + nodes,) * 2), directed=False)[1]
-    return np.unique(labels[:cells], return_inverse=True)[1]
+    nodes = cell_nodes.max() + 1
+    labels = components(cell_nodes[filled], nodes)[cell_nodes[:, 0]]
+    return np.where(filled, labels, nodes + np.arange(len(filled)))
 
 
 def _onto_pieces(basis: Simplex) -> Floats:
