@@ -84,6 +84,7 @@ def front(solution):
 
 def distance(first, second):
     """The largest difference of two maps on one mesh."""
+    assert not first._state.is_held, "A held mesh's map says nothing of the solution."
     return max_of(first.mesh.comm, np.abs(first.flow_map.x.array - second.flow_map.x.array))
 
 

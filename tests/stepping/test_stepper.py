@@ -10,6 +10,7 @@ from invariants import checked_solve, distance, scattered
 import lagfem as lf
 from benchmarks import cases
 from lagfem.base.errors import StepFailure
+from lagfem.results.comparison import relative_distance
 from lagfem.schemes.system import System
 from lagfem.solvers import choice, petsc
 from lagfem.solvers.petsc import PetscSolver
@@ -286,7 +287,8 @@ def test_multigrid_keeps_its_coarse_levels_and_the_answer(monkeypatch, motion):
     solution, solvers = linear_solves(flow, motion=motion)
     assert {kind for kind, _ in solvers} == {"gamg"}
     assert min(limit for _, limit in solvers) == 2 * petsc._COARSE_LEVELS_COST
-    assert distance(solution, direct) < 1e-5
+    fine = lf.solve(flow, solution.t, steps=lf.FixedSteps(0.002), remesh=False, motion=motion)
+    assert relative_distance(solution, direct) < relative_distance(direct, fine) / 10
 
 
 @pytest.mark.filterwarnings("error:PETSc:lagfem.LagfemWarning")
