@@ -112,6 +112,16 @@ def test_mass_sign_and_energy_for_any_parameters(dim, m, tilt, decades, seed):
     assert checked_solve(flow, 0.1 * 10**decades, **HELD).status == "finished"
 
 
+@pytest.mark.parametrize(("dim", "m"), [(1, 2), (1, 3), (2, 1.5), (2, 2)])
+def test_newton_stays_quick_as_a_barrier_runs_dry(dim, m):
+    wells = lf.Potential(lambda x: 6 * (1 - 4 * x[0] ** 2) ** 2 * (np.abs(x[0]) < 0.5) + x[0] / 3)
+    mesh = lf.meshes.interval(-1, 1, 60) if dim == 1 else lf.meshes.disk(1, 0.12)
+    flow = lf.WassersteinFlow(mesh, 1, lf.PorousMedium(m) + wells, lf.Sliding())
+    history = lf.solve(flow, 100, motion="held", remesh=False).history
+    assert history["newton_iterations"].mean() < 2
+    assert history["rejections"].sum() < 15
+
+
 def test_a_higher_degree_is_held_on_a_finer_mesh():
     errors, points = [], grid([0, 0], [1, 1], 50)
     for degree in (1, 3):

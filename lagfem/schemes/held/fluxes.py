@@ -13,9 +13,12 @@ from lagfem.schemes.held.energy import GraphEnergy
 
 # Differences below these shares of the densities, or of the enthalpies, are too noisy to divide.
 _DISTINCT_DENSITIES, _DISTINCT_ENTHALPIES = 1e-4, 1e-9
-# Derivatives are differences over the first share of a node's density, plus the second share of
-# its shortfall from its neighbour. Near vacuum the true slope is steep and misleads Newton.
-_NUDGE, _NUDGE_TO_NEIGHBOUR = 1e-6, 0.02
+# Derivatives are differences over this share of a node's density. A wider one would cross the kink
+# where the upwind side changes, which is where every steady state lies.
+_NUDGE = 1e-6
+# Below the first share of its neighbour's density a node is empty, and its true slope is so steep
+# that it misleads Newton. Its difference is over the second share.
+_EMPTY, _NUDGE_IF_EMPTY = 1e-9, 0.02
 # A backward edge is damped by (1 − least/greatest density) to this power. That bounds its
 # flux by this multiple of the lesser density. A low power would speed up every steep tail in 3D.
 _DAMPING_POWER = 24
@@ -104,8 +107,9 @@ class Upwinded:
         )
 
     def _nudged(self, end: _End, other: _End) -> tuple[_End, Floats]:
-        shortfall = np.maximum(other.density - end.density, 0)
-        nudge = _NUDGE * end.density + _NUDGE_TO_NEIGHBOUR * shortfall + self._energy.least_density
+        is_empty = end.density < _EMPTY * other.density
+        nudge = np.where(is_empty, _NUDGE_IF_EMPTY * other.density, _NUDGE * end.density)
+        nudge += self._energy.least_density
         return self._end(end.density + nudge), nudge
 
 
