@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.compiled import compiled
 from lagfem.meshes.simplices import components
 
 CORNER_ANGLE = np.radians(35.0)
@@ -148,20 +149,10 @@ class CurvedWall:
 
     def level(self, x: Floats) -> tuple[Floats, Floats]:
         """Return about the distance outside the wall, and its exact gradient."""
-        distance, near = self._tree.query(x, self._near)
-        offset, reach = x[:, None] - self._points[near], self._reach[near]
-        bent = np.einsum("pkij,pkj->pki", self._shapes[near], offset)
-        values = ((self._normals[near] + bent / 2) * offset).sum(axis=2)
-
-        gap = np.maximum(1 - distance / reach, 0) * self._same_side(near)
-        weights = gap**4 * (5 - 4 * gap)
-        slopes = (-20 * gap**3 / reach**2)[:, :, None] * offset
-        weights[:, 0] += _BEYOND_THE_END
-        total = weights.sum(axis=1)
-        value = (weights * values).sum(axis=1) / total
-        gradient = weights[:, :, None] * (self._normals[near] + bent)
-        gradient += slopes * (values - value[:, None])[:, :, None]
-        return value, gradient.sum(axis=1) / total[:, None]
+        near = self._tree.query(x, self._near)[1]
+        return _blend(
+            np.ascontiguousarray(x), near, self._points, self._normals, self._shapes, self._reach
+        )
 
     def curvature(self, x: Floats) -> Floats:
         """Return nearly the Hessian of the level function."""
@@ -194,6 +185,41 @@ class CurvedWall:
         scale = self._reach * np.linalg.norm(normals, axis=1)
         self._shapes = np.einsum("pa,paij->pij", fit[:, dim - 1 :], basis) / scale[:, None, None]
         self._normals = _unit(normals)
+
+
+@compiled(error_model="numpy")
+def _blend(
+    x: Floats, near: Ints, points: Floats, normals: Floats, shapes: Floats, reaches: Floats
+) -> tuple[Floats, Floats]:
+    """Return the weighted mean of the quadrics near each point, and its gradient."""
+    count, dim = x.shape
+    levels, gradients = np.zeros(count), np.zeros((count, dim))
+    offset, rising = np.empty(dim), np.empty(dim)
+    for p in range(count):
+        total, rising[:] = 0.0, 0.0
+        for vertex in near[p]:
+            square, facing = 0.0, 0.0
+            for i in range(dim):
+                offset[i] = x[p, i] - points[vertex, i]
+                square += offset[i] ** 2
+                facing += normals[vertex, i] * normals[near[p, 0], i]
+            gap = max(1 - np.sqrt(square) / reaches[vertex], 0.0) * (facing > 0)
+            weight = gap**4 * (5 - 4 * gap) + _BEYOND_THE_END * (vertex == near[p, 0])
+            value, slope = 0.0, -20 * gap**3 / reaches[vertex] ** 2
+            for i in range(dim):
+                bent = 0.0
+                for j in range(dim):
+                    bent += shapes[vertex, i, j] * offset[j]
+                value += (normals[vertex, i] + bent / 2) * offset[i]
+                gradients[p, i] += weight * (normals[vertex, i] + bent)
+            for i in range(dim):
+                gradients[p, i] += slope * offset[i] * value
+                rising[i] += slope * offset[i]
+            total, levels[p] = total + weight, levels[p] + weight * value
+        levels[p] /= total
+        for i in range(dim):
+            gradients[p, i] = (gradients[p, i] - levels[p] * rising[i]) / total
+    return levels, gradients
 
 
 def _surface(points: Floats, facets: Ints) -> Plane | CurvedWall:
