@@ -12,6 +12,7 @@ from benchmarks.hard import table
 from benchmarks.launch import launch
 
 DOCS = Path(__file__).parents[1] / "docs"
+_REPEATS = 3
 # The case, the error at which the times are compared, and the peer.
 RACES = [
     ("bump", 1e-4, "py-pde"),
@@ -75,11 +76,9 @@ def _costs() -> Iterator[str]:
         ("a Morse kernel", "morse_steps", (8_000, 32_000)),
         ("two species and a field", "electrolyte_steps", (25_000, 250_000)),
     ):
-        small, large = (launch(f"scaling.{name}", cells) for cells in counts)
-        growth, gain = (
-            large["seconds"] / small["seconds"],
-            large["seconds"] / launch(f"scaling.{name}", counts[1], ranks=2)["seconds"],
-        )
+        small, large = (_quickest(name, cells) for cells in counts)
+        growth = large["seconds"] / small["seconds"]
+        gain = large["seconds"] / _quickest(name, counts[1], ranks=2)["seconds"]
         power = math.log(growth, large["cells"] / small["cells"])
         yield _row(
             f"A step with {what}, at {small['cells']:,} and {large['cells']:,} cells",
@@ -106,6 +105,12 @@ def _costs() -> Iterator[str]:
     )
 
 
+def _quickest(name: str, *arguments: object, ranks: int = 1) -> dict[str, float]:
+    """Other work on the machine only ever adds time, and most of all to a run on all its cores."""
+    runs = (launch(f"scaling.{name}", *arguments, ranks=ranks) for _ in range(_REPEATS))
+    return min(runs, key=lambda run: run["seconds"])
+
+
 def _scaling() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         paths = {cells: f"{folder}/{cells}.npz" for cells in (100_000, 200_000, 1_000_000)}
@@ -126,11 +131,7 @@ def _scaling() -> Iterator[str]:
                 f"{small['bytes'] / 1e3:.2f} and {large['bytes'] / 1e3:.2f} kB",
             )
             one, two = (
-                min(
-                    launch("scaling.steps", paths[200_000], held, ranks=n)["seconds"]
-                    for _ in range(2)
-                )
-                for n in (1, 2)
+                _quickest("steps", paths[200_000], held, ranks=n)["seconds"] for n in (1, 2)
             )
             yield _row(f"Speed-up on 2 ranks, {kind}, at 200,000 cells", f"{one / two:.2f}×")
 

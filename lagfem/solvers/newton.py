@@ -34,6 +34,8 @@ _TOLERANCE_FROM_AFAR = 1e-3
 _EXACT_SOLVE, _ACCURATE_SOLVE = 1e-12, 1e-5
 # The diagonal of an indefinite Jacobian is raised tenfold at a time, between these shares.
 _LEAST_SHIFT, _GREATEST_SHIFT = 1e-5, 1e3
+# A step that needs more iterations than this is far too long to be accurate.
+_ITERATIONS_FOR_A_GUESS = 8
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class _Progress:
         x: The iterate. SNES holds a copy without ghosts.
         start: The first iterate.
         tolerance: The error that may be left, as a share of the distance from `start`.
+        most_iterations: When to give up.
         stale: Whether the next iteration needs a new Jacobian.
         fresh: Whether the Jacobian belongs to this iterate.
         damped: Whether the last update was shortened or shifted.
@@ -66,6 +69,7 @@ class _Progress:
     x: Floats
     start: Floats
     tolerance: float
+    most_iterations: int
     stale: bool
     fresh: bool = False
     damped: bool = False
@@ -102,9 +106,17 @@ class Newton:
         self._units: Floats | float = 1.0
 
     def solve(
-        self, step: Step, predictor: Floats, tolerance: float, reusable: Linearisation | None
+        self,
+        step: Step,
+        predictor: Floats,
+        tolerance: float,
+        reusable: Linearisation | None,
+        *,
+        is_guess: bool = False,
     ) -> Candidate:
         """Solve until the error is below `tolerance` times the distance from the predictor.
+
+        If the step's size `is_guess`, it is given up early.
 
         Raises:
             StepFailure: If that fails.
@@ -119,7 +131,8 @@ class Newton:
         system.begin(step)
         start, drawn_back = line_search.first_iterate(system, predictor)
         tolerance = min(tolerance, _TOLERANCE_FROM_AFAR) if drawn_back else tolerance
-        self._now = now = _Progress(start, start, tolerance, stale=reusable is None)
+        most = _ITERATIONS_FOR_A_GUESS if is_guess else self.snes.getTolerances()[3]
+        self._now = now = _Progress(start, start, tolerance, most, stale=reusable is None)
 
         self._choose_units(start)
         petsc.unknown.array[:] = self._own(start).ravel()
@@ -247,7 +260,7 @@ class Newton:
             scaled = self._own_residual / self._diagonal
             return float(np.vdot(scaled, scaled))
 
-    def _converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+    def _converged(self, _: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop when the contraction so far promises that little error is left."""
         now = self._now
         if now.failure or not np.isfinite(norms[2]):
@@ -281,4 +294,4 @@ class Newton:
         left = move * (contraction / (1 - contraction) if converges else 1 / (1 - _NO_CONTRACTION))
         if not now.damped and left <= now.tolerance * distance:
             return _Reason.CONVERGED_SNORM_RELATIVE
-        return _Reason.ITERATING if iteration < snes.getTolerances()[3] else _Reason.DIVERGED_MAX_IT
+        return _Reason.ITERATING if iteration < now.most_iterations else _Reason.DIVERGED_MAX_IT

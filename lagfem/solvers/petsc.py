@@ -74,8 +74,7 @@ class PetscSolver:
         is_direct = defaults.get("ksp_type") == "preonly" and "ksp_type" not in self.user_set
         if is_direct:
             defaults["ksp_type"] = "gmres"
-        self._chooses = self.operator is self.matrix or self._suits_multigrid
-        self._chooses &= not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
+        self._chooses = not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._solver = self._choice.factorisation()
         self._chosen = defaults | self._options
         self.snes.setOptionsPrefix(PREFIX)

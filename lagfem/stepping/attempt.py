@@ -27,6 +27,8 @@ _LIKE_STEPS, _AFTER_LIKE_STEPS = 4.5, 0.05
 _AFTER_UNLIKE_STEPS, _WITHOUT_ERROR_CONTROL = 1e-3, 1e-5
 # A half step only has to give the leading digit of an error.
 _FOR_AN_ESTIMATE = 1e-2
+# Under error control, so many attempts at a run's first step may be too long by decades.
+_GUESSES = 2
 # A rough forecast ends after so many attempts, wherever it has got to.
 _MOST_ROUGH_STEPS = 20
 
@@ -85,9 +87,9 @@ class Attempts:
         return state
 
     def attempt(
-        self, state: State, last: Row, control: StepControl, dt: float, t: float
+        self, state: State, last: Row, control: StepControl, dt: float, t: float, rejections: int
     ) -> tuple[State, Row]:
-        """Step by `dt` to the time `t`, from a state whose row is `last`.
+        """Step by `dt` to the time `t`, from a state whose row is `last`, after some rejections.
 
         Raises:
             StepFailure: If the result is not to be accepted.
@@ -98,7 +100,10 @@ class Attempts:
         if step.ratio and not system.can_extrapolate(step):
             step = replace(step, ratio=0.0)
         tolerance = _newton_tolerance(control, (dt, *state.steps))
-        result, found, row = self._solved(step, predictor, tolerance, state.linearisation)
+        is_guess = control.tolerance is not None and not state.t and rejections < _GUESSES
+        result, found, row = self._solved(
+            step, predictor, tolerance, state.linearisation, is_guess=is_guess
+        )
         if system.euler_descends is not None and step.ratio and self._has_risen(result, last, row):
             # BDF2 overshoots where a long step reaches a steady state, and backward Euler does not.
             step = replace(step, ratio=0.0)
@@ -127,9 +132,16 @@ class Attempts:
         return replace(state, past=past, linearisation=result.linearisation), row
 
     def _solved(
-        self, step: Step, predictor: Unknowns, tolerance: float, reusable: Linearisation | None
+        self,
+        step: Step,
+        predictor: Unknowns,
+        tolerance: float,
+        reusable: Linearisation | None,
+        *,
+        is_guess: bool = False,
     ) -> tuple[Candidate, Unknowns, Row]:
-        result = self.newton.solve(step, self.system.packed(predictor), tolerance, reusable)
+        start = self.system.packed(predictor)
+        result = self.newton.solve(step, start, tolerance, reusable, is_guess=is_guess)
         found = self.system.finished(result.x)
         row = self.system.row(step.t, found, step.dt)._replace(newton_iterations=result.iterations)
         if not np.isfinite(row.modified_energy):

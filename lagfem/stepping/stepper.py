@@ -240,7 +240,9 @@ class Stepper:
         while True:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
             try:
-                state, row = self._attempts.attempt(start, self._baseline, self._control, dt, t)
+                state, row = self._attempts.attempt(
+                    start, self._baseline, self._control, dt, t, rejections
+                )
                 if self._control.tolerance is None and (
                     fault := system.instability(start, state.x)
                 ):

@@ -113,11 +113,10 @@ def test_quadratic_attraction_in_space_contracts_at_the_exact_rate():
 def test_extrapolated_interaction_converges_to_the_implicit_one():
     flow, gaps = plane(4, 1.0), []
     for count in (20, 40, 80):
-        steps = lf.FixedSteps(0.1 / count)
-        cheap = checked_solve(
-            flow, 0.1, law=False, steps=steps, scheme=lf.ImplicitBDF2(extrapolate_interaction=True)
-        )
-        gaps.append(distance(cheap, checked_solve(flow, 0.1, steps=steps)))
+        alike = {"steps": lf.FixedSteps(0.1 / count), "remesh": False}
+        scheme = lf.ImplicitBDF2(extrapolate_interaction=True)
+        cheap = checked_solve(flow, 0.1, law=False, scheme=scheme, **alike)
+        gaps.append(distance(cheap, checked_solve(flow, 0.1, **alike)))
     assert rates(gaps).min() > 1.8
 
 

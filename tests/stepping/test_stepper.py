@@ -12,7 +12,7 @@ from benchmarks import cases
 from lagfem.base.errors import StepFailure
 from lagfem.results.comparison import relative_distance
 from lagfem.schemes.system import System
-from lagfem.solvers import choice, petsc
+from lagfem.solvers import choice, newton, petsc
 from lagfem.solvers.petsc import PetscSolver
 from lagfem.stepping.attempt import Attempts
 from lagfem.time.control import Past
@@ -122,14 +122,44 @@ def test_collapsing_steps_end_with_the_reason():
 def test_steps_that_stay_tiny_end_the_run(monkeypatch):
     attempt = Attempts.attempt
 
-    def grudging(self, state, last, control, dt, t):
+    def grudging(self, state, last, control, dt, *rest):
         if state.t > 0.01 and dt > 1e-9:
             raise StepFailure("no")
-        return attempt(self, state, last, control, dt, t)
+        return attempt(self, state, last, control, dt, *rest)
 
     monkeypatch.setattr(Attempts, "attempt", grudging)
     with pytest.raises(lf.SolverError, match="stuck"):
         lf.solve(bump(0.5), 1)
+
+
+def test_a_first_step_that_is_far_too_long_is_given_up_early(monkeypatch):
+    counts, solve = [], PetscSolver.solve
+
+    def counting(self, tolerance):
+        solve(self, tolerance)
+        counts.append(self.snes.getIterationNumber())
+
+    monkeypatch.setattr(PetscSolver, "solve", counting)
+    energy = lf.Entropy() + lf.PorousMedium(8)
+    mesh = lf.meshes.interval(-1, 1, 100)
+    flow = lf.WassersteinFlow(mesh, lambda x: 0.1 + 3 * (x[0] > 0), energy, lf.Sliding())
+    with lf.Stepper(flow) as stepper:
+        assert stepper.step(1.0).t > 0
+    assert max(counts[:2]) == newton._ITERATIONS_FOR_A_GUESS
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("motion", ["moving", "held"])
+def test_an_iteration_preconditions_a_kernel_as_well_as_a_factorisation(monkeypatch, motion):
+    energy = lf.PorousMedium(2) + lf.Interaction(lf.kernels.Gaussian(-2, 0.5))
+    flow = lf.WassersteinFlow(lf.meshes.disk(1, 0.2), lambda x: 1 + x[0] / 2, energy, lf.Sliding())
+    direct = linear_solves(flow, motion=motion)[0]
+    fine = lf.solve(flow, direct.t, steps=lf.FixedSteps(0.004), remesh=False, motion=motion)
+    monkeypatch.setitem(choice._ALWAYS_DIRECT, 2, 0)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", np.inf)
+    solution, solvers = linear_solves(flow, motion=motion)
+    assert {kind for kind, _ in solvers} == {"ksp"}
+    assert relative_distance(solution, direct) < relative_distance(direct, fine) / 10
 
 
 def test_an_indefinite_hessian_is_shifted(monkeypatch):
