@@ -77,8 +77,9 @@ class Upwinded:
         self._graph, self._energy = graph, energy
 
     def __call__(self, density: Floats, rise: Floats) -> Floats:
-        first, second = self._ends(density)
-        return _upwinded(first, second, rise)[0] if rise.any() else _diffusive(first, second)
+        if not rise.any():
+            return self._graph.rise(self._energy.pressure(density))
+        return _upwinded(*self._ends(density), rise)[0]
 
     def slopes(self, density: Floats, rise: Floats) -> Slopes:
         a, b = self._ends(density)
