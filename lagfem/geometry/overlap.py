@@ -10,6 +10,8 @@ from lagfem.meshes.simplices import components, det
 _ANOTHER_TURN = 0.75
 # Angles and barycentric coordinates below this are zero but for round-off.
 _ROUND_OFF = 1e-9
+# A list of near facets serves until a point has moved by this share of the smallest facet.
+_LEEWAY = 0.4
 
 
 class OverlapTest:
@@ -21,6 +23,7 @@ class OverlapTest:
         self._part = components(facets, len(points))[facets[:, 0]]
         self._probes = np.unique(self._part, return_index=True)[1]
         self._nesting = self._windings(points)
+        self._list_near_pairs(points)
 
     def contacts(self, points: Floats) -> Floats:
         """Return places where facets cross, or where one part has got inside another."""
@@ -32,17 +35,24 @@ class OverlapTest:
         return points[self._facets[self._probes[changed]]].mean(axis=1)
 
     def _crossings(self, points: Floats) -> Floats:
+        if not np.abs(points - self._listed_at).max() <= self._leeway:
+            self._list_near_pairs(points)
+        if not len(self._near):
+            return points[:0]
+        a, b = points[self._facets[self._near.T]]
+        edges = [(0, 1)] if points.shape[1] == 2 else [(0, 1), (1, 2), (2, 0)]
+        return np.concatenate([_piercings(a[:, i], a[:, j], b) for i, j in edges])
+
+    def _list_near_pairs(self, points: Floats) -> None:
+        """Find the facets that may cross before any point has used up the leeway."""
         facets, corners = self._facets, points[self._facets]
         low, high = corners.min(axis=1), corners.max(axis=1)
+        self._listed_at, self._leeway = points.copy(), _LEEWAY * (high - low).max(axis=1).min()
+        low, high = low - self._leeway, high + self._leeway
         a, b = meeting(low, high, low, high)
         apart = (facets[a, :, None] != facets[b, None, :]).all(axis=(1, 2))
-        chosen = apart & (self._free[a] | self._free[b])
-        if not chosen.any():
-            return points[:0]
-        a, b = np.concatenate([a[chosen], b[chosen]]), np.concatenate([b[chosen], a[chosen]])
-        edges = [(0, 1)] if points.shape[1] == 2 else [(0, 1), (1, 2), (2, 0)]
-        hits = [_piercings(corners[a, i], corners[a, j], corners[b]) for i, j in edges]
-        return np.concatenate(hits)
+        pairs = np.column_stack([a, b])[apart & (self._free[a] | self._free[b])]
+        self._near = np.vstack([pairs, pairs[:, ::-1]])
 
     def _windings(self, points: Floats) -> Floats:
         """Return how often each part winds round a point of each other part."""

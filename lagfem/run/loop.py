@@ -84,9 +84,8 @@ class Run(ExitStack):
             raise
 
     def _loop(self, stepper: Stepper, schedule: Schedule) -> Status:
-        saved, is_new = time.monotonic(), not self._start.rows
+        saved, is_new, solution = time.monotonic(), not self._start.rows, stepper.solution
         while True:
-            solution = stepper.solution
             now = solution.flow
             if self.folder:
                 self.folder.record(solution, with_frame=schedule.has_frame(stepper.t))
@@ -102,14 +101,15 @@ class Run(ExitStack):
             if save and self.folder:
                 self.folder.save(stepper.flow)
                 saved = time.monotonic()
-            if status := self._step(stepper, schedule.next_stop(stepper.t)):
-                return status
-            is_new = True
+            result = self._step(stepper, schedule.next_stop(stepper.t))
+            if isinstance(result, Status):
+                return result
+            is_new, solution = True, result
 
-    def _step(self, stepper: Stepper, until: float) -> Status | None:
-        """Take a step, or return the result that its failure stands for."""
+    def _step(self, stepper: Stepper, until: float) -> Solution | Status:
+        """Take a step, or return the status that its failure stands for."""
         try:
-            stepper.step(until)
+            return stepper.step(until)
         except LagfemError as error:
             if self._is_interruption(error):
                 return Status.INTERRUPTED
@@ -118,7 +118,6 @@ class Run(ExitStack):
                 return Status.BLOW_UP
             self._fail(stepper, error, str(error))
             raise
-        return None
 
     def _observe(self, stepper: Stepper, observers: list[Observer], solution: Solution) -> None:
         for observer in observers:

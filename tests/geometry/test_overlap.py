@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import shapely
 
 import lagfem as lf
 from benchmarks import cases
@@ -19,6 +20,17 @@ def test_a_part_that_has_jumped_inside_another_is_found():
     test = OverlapTest(np.vstack([large, small + 3]), np.vstack([outer, inner]), np.ones(24, bool))
     assert len(test.contacts(np.vstack([large, small + 1.5]))) == 0
     assert np.abs(test.contacts(np.vstack([large, small]))).max() < 0.11
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_crossings_are_found_however_slowly_they_come(seed):
+    generator, (points, edges) = np.random.default_rng(seed), ring(1)
+    test, seen = OverlapTest(points, edges, np.ones(12, bool)), set()
+    for _ in range(300):
+        points = points + generator.normal(0, 0.04, points.shape)
+        seen.add(crosses := not shapely.LinearRing(points).is_simple)
+        assert (len(test.contacts(points)) > 0) == crosses
+    assert seen == {False, True}
 
 
 def test_an_island_in_a_hole_is_no_overlap():
