@@ -29,6 +29,7 @@ class Constraints:
         self._extent = body.extent
         node, patch = _memberships(body)
         self._nodes, self._slot = np.unique(node, return_inverse=True)
+        self._any_node = bool(largest(layout.comm, len(self._nodes)))
         self._pinned = np.isin(self._nodes, node[patch == _PINNED_PATCH])
         sliding = ~self._pinned[self._slot]
         self._slot, patch = self._slot[sliding], patch[sliding]
@@ -84,7 +85,8 @@ class Constraints:
 
     def retract(self, x: Floats) -> Floats:
         """Return the nearest map whose boundary nodes are where they belong. Collective."""
-        if len(self._nodes):
+        # Terms know a map by its identity, so it must be a new array on all ranks or on none.
+        if self._any_node:
             x, start = x.copy(), self._origin[self._nodes]
             moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
             x[self._nodes[self._straight]] = (start + moves)[self._straight]

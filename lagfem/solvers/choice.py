@@ -24,7 +24,8 @@ _ITERATIVE = {
     True: {"ksp_type": "cg", "pc_type": "jacobi"},
     False: {"ksp_type": "bcgs", "pc_type": "jacobi"},
 }
-# A product with a kernel is dear, so such a solver only serves to precondition.
+# A product with a kernel is dear, so such a solver only serves to precondition. Flexible GMRES
+# would measure the plain residual, in which light nodes do not count.
 _NESTED = {"ksp_type": "gmres", "pc_type": "ksp", "ksp_ksp_rtol": 1e-3, "ksp_ksp_max_it": 200}
 # On a held mesh, multigrid is cheaper than a factorisation from so many unknowns on.
 _MULTIGRID_FROM = {1: np.inf, 2: 25_000, 3: 5_000}

@@ -24,6 +24,10 @@ _MULTIGRID_ITERATIONS = 150
 # New coarse levels cost about so many iterations, so the old ones stay while a solve takes fewer.
 _COARSE_LEVELS_COST = 8
 _MULTIGRIDS = ("gamg", "fieldsplit")
+_EXHAUSTED = (
+    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT,
+    PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED,
+)
 
 
 class PetscSolver:
@@ -37,6 +41,7 @@ class PetscSolver:
         entries, layout = system.matrix, system.layout
         self._entries, self._symmetric = entries, system.symmetric
         self._suits_multigrid, self._choice = bool(system.splits), Choice(system)
+        self._is_linear = system.linear
         unknowns = layout.index_map.size_global * entries.width
         size = (layout.owned * entries.width, unknowns)
         self.matrix = PETSc.Mat().create(layout.comm)
@@ -70,18 +75,12 @@ class PetscSolver:
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
             defaults["ksp_type"] = "gmres"
-        # A direct solver skips the options that a later, iterative one needs.
-        is_direct = defaults.get("ksp_type") == "preonly" and "ksp_type" not in self.user_set
-        if is_direct:
-            defaults["ksp_type"] = "gmres"
         self._chooses = not any(name.startswith(("pc_", "ksp_type")) for name in self.user_set)
         self._solver = self._choice.factorisation()
         self._chosen = defaults | self._options
         self.snes.setOptionsPrefix(PREFIX)
         with self._options_in_force():
             self.snes.setFromOptions()
-        if is_direct:
-            self._set_type("preonly")
         self._limit_iterations()
 
     def load(self, stiffness: float, units: Floats | float) -> None:
@@ -96,6 +95,7 @@ class PetscSolver:
         if layout.is_periodic:
             entries = np.append(entries, np.ones(len(layout.idle) * self._entries.width))
         self.matrix.setValuesCOO(entries)
+        self._forget_failure()
         is_same = not self._switch(self._choice.best(stiffness))
         is_quick = self.snes.getKSP().getIterationNumber() <= _COARSE_LEVELS_COST
         self._keep_levels(is_same and is_quick and self._solver["pc_type"] == "gamg")
@@ -106,6 +106,7 @@ class PetscSolver:
         addend.array[:] = entries
         self.matrix.setDiagonal(addend, PETSc.InsertMode.ADD_VALUES)
         addend.destroy()
+        self._forget_failure()
 
     def solve(self, linear_tolerance: float) -> None:
         """Run SNES on `unknown`."""
@@ -127,15 +128,20 @@ class PetscSolver:
             self._keep_levels(False)
             return True
         reason = self.snes.getKSP().getConvergedReason()
-        is_slow = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        # CG also stops at an indefinite matrix, for which a shift is the cure.
+        may_shift = self._symmetric and self.operator is self.matrix and reason not in _EXHAUSTED
         if self._solver["pc_type"] in _MULTIGRIDS:
             self._choice.give_up_multigrid()
-        return (is_slow or not self._symmetric) and self._switch(self._choice.factorisation())
+        return not may_shift and self._switch(self._choice.factorisation())
 
     def destroy(self) -> None:
         """Release the objects, and with them their communicators. Collective."""
         for item in (self.snes, self.operator, self.matrix, self.unknown, self.residual):
             item.destroy()
+
+    def _forget_failure(self) -> None:
+        # PETSc would hold the failure of an inner solver against every later matrix.
+        self.snes.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
 
     def _keep_levels(self, keeps: bool) -> None:
         ksp = self.snes.getKSP()
@@ -153,16 +159,11 @@ class PetscSolver:
             limit = 2 * _COARSE_LEVELS_COST
         elif self._suits_multigrid and self._solver["pc_type"] in _MULTIGRIDS:
             limit = _MULTIGRID_ITERATIONS
-        elif self.operator is self.matrix:
+        elif self.operator is self.matrix or self._is_linear:
             limit = _LINEAR_ITERATIONS
         else:
             limit = _MULTIGRID_ITERATIONS if self._suits_multigrid else _NONLOCAL_ITERATIONS
         self.snes.getKSP().setTolerances(max_it=limit)
-
-    def _set_type(self, name: str) -> None:
-        ksp, norms = self.snes.getKSP(), PETSc.KSP.NormType
-        ksp.setType(name)
-        ksp.setNormType(norms.NONE if name == "preonly" else norms.PRECONDITIONED)
 
     def _switch(self, solver: dict[str, Any]) -> bool:
         if not self._chooses or solver == self._solver:
@@ -170,15 +171,18 @@ class PetscSolver:
         self._solver = solver
         if self.operator is not self.matrix:
             solver = solver | {"ksp_type": "gmres"}
-        self._chosen |= solver
-        ksp = self.snes.getKSP()
-        # Reading all the options again would add the user's monitors twice.
-        self._set_type(solver["ksp_type"])
-        self._limit_iterations()
+        self._chosen |= solver | self._options
+        ksp, norms = self.snes.getKSP(), PETSc.KSP.NormType
+        ksp.setNormType(norms.NONE if solver["ksp_type"] == "preonly" else norms.PRECONDITIONED)
+        if any(name.startswith("ksp_monitor") for name in self.user_set):
+            ksp.monitorCancel()  # The options are about to add them again.
         self._keep_levels(False)
+        self._forget_failure()
         with self._options_in_force():
             ksp.getPC().setReusePreconditioner(False)
-            ksp.getPC().setFromOptions()
+            # Each type reads only its own options, and a direct solver reads hardly any.
+            ksp.setFromOptions()
+            self._limit_iterations()
             if solver["pc_type"] in _MULTIGRIDS:
                 # The solvers within are made, and read their options, only now.
                 ksp.setOperators(self.operator, self.matrix)

@@ -327,3 +327,34 @@ def test_options_reach_an_iterative_solver_that_lagfem_chose(monkeypatch):
     monkeypatch.setattr(choice, "_BREAK_EVEN", np.inf)
     assert linear_solves(bump())[1][-1] == ("jacobi", petsc._LINEAR_ITERATIONS)
     assert linear_solves(bump(), petsc_options={"ksp_max_it": 777})[1][-1] == ("jacobi", 777)
+
+
+def test_options_outrank_those_of_a_solver_that_lagfem_chose(monkeypatch, capfd):
+    monkeypatch.setitem(choice._MULTIGRID_FROM, 2, 0)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 0)
+    flow = lf.WassersteinFlow(lf.meshes.disk(1, 0.1), cases.bump(), lf.Entropy(), lf.Sliding())
+    options = {"mg_levels_ksp_max_it": 4, "ksp_gmres_restart": 77, "ksp_monitor": True}
+    with lf.Stepper(flow, motion="held", petsc_options=options | {"ksp_view": True}) as stepper:
+        stepper.step(1e-3)
+    shown = capfd.readouterr().out
+    assert "restart=77" in shown
+    assert "maximum iterations=4," in shown
+    assert shown.count(" 0 KSP Residual norm") == shown.count("restart=77")
+
+
+@pytest.mark.parallel
+def test_an_indefinite_hessian_does_not_disable_the_preconditioner_of_a_kernel():
+    wells = lf.Potential(lambda x: (x[0] ** 2 - 0.3) ** 2)
+    energy = lf.PorousMedium(2) + lf.Interaction(lf.kernels.Gaussian(-2, 0.5)) + wells
+    mesh = lf.meshes.disk(1, 0.06)
+    flow = lf.WassersteinFlow(mesh, lambda x: 0.01 + x[0] / 200, energy, lf.Sliding())
+    with lf.Stepper(flow) as stepper:
+        assert stepper.step(20.0).t > 1e-4
+
+
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+def test_a_linear_scheme_takes_its_steps_on_a_fine_mesh():
+    mesh = lf.meshes.disk(1, 0.04)
+    flow = lf.WassersteinFlow(mesh, lambda x: 1 + x[0] / 2, lf.PorousMedium(2), lf.Sliding())
+    solution = lf.solve(flow, 2.4e-3, scheme=lf.LinearBDF2(), steps=lf.FixedSteps(6e-4))
+    assert not solution.history["rejections"].any()

@@ -68,7 +68,9 @@ def test_moving_points_get_the_forces_of_the_direct_sum(kernel, dim, kind, count
     direction, masses = random.normal(size=points.shape), random.uniform(0, 1, len(points))
     fast, direct = (PairSum(COMM, kernel, masses, dim, direct=each) for each in (False, True))
     for y in (points, 0.8 * points + 3):
-        found, wanted = ((*s.evaluate(y), s.hessian_product(y, direction)) for s in (fast, direct))
+        found, wanted = (
+            (s.potential(y), s.gradient(y), s.hessian_product(y, direction)) for s in (fast, direct)
+        )
         for one, other, tolerance in zip(found, wanted, (1e-6, 1e-5, 1e-3), strict=True):
             assert np.abs(one - other).mean() < tolerance * np.abs(other).mean()
         assert not fast.is_exact and (len(fast._pairs._parts) > 1) == is_nested
@@ -80,6 +82,6 @@ def test_the_force_on_grids_is_the_gradient_of_their_energy():
         PairSum(MPI.COMM_SELF, kernels.Morse(1, 1, 0.5, 0.3), masses, 2),
         1e-5 * np.sin(9 * points),
     )
-    work = np.vdot(masses[:, None] * sums.evaluate(points)[1], shift)
-    after, before = (masses @ sums.evaluate(points + sign * shift)[0] / 2 for sign in (1, -1))
+    work = np.vdot(masses[:, None] * sums.gradient(points), shift)
+    after, before = (masses @ sums.potential(points + sign * shift) / 2 for sign in (1, -1))
     assert (after - before) / 2 == pytest.approx(work, rel=1e-7)

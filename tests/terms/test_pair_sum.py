@@ -51,7 +51,11 @@ def plain_sums(kernel, masses, points, direction):
 
 def compare(kernel, masses, points, direction, *, comm=SELF, own=slice(None)):
     sums = PairSum(comm, kernel, masses[own], points.shape[1], direct=True)
-    results = [*sums.evaluate(points[own]), sums.hessian_product(points[own], direction[own])]
+    results = [
+        sums.potential(points[own]),
+        sums.gradient(points[own]),
+        sums.hessian_product(points[own], direction[own]),
+    ]
     tolerances = [1e-10, 1e-9, 1e-6]
     if kernel.split()[2] is None:
         tolerances = [2e-14] * 3
@@ -97,9 +101,10 @@ def test_gradient_and_product_are_derivatives_of_what_is_reported(name):
     weights = np.array([-1, 9, -45, 45, -9, 1]) / 60e-3
     direction /= 4
     potentials, gradients = zip(
-        *(sums.evaluate(points + h * direction) for h in steps), strict=True
+        *((sums.potential(y), sums.gradient(y)) for y in (points + h * direction for h in steps)),
+        strict=True,
     )
-    powers = masses[:, None] * sums.evaluate(points)[1] * direction
+    powers = masses[:, None] * sums.gradient(points) * direction
     assert abs(weights @ potentials @ masses / 2 - powers.sum()) < 1e-10 * abs(powers).sum()
     product = sums.hessian_product(points, direction)
     assert_allclose(np.tensordot(weights, gradients, 1), product, atol=1e-8 * abs(product).max())
@@ -115,7 +120,7 @@ def test_the_table_follows_a_cloud_that_shrinks_and_grows():
     sums = PairSum(SELF, PowerLaw(-1), masses, 2)
     for scale in (1, 1e-9, 1e9):
         exact = plain_sums(PowerLaw(-1), masses, scale * points, direction)[0][0]
-        assert_allclose(sums.evaluate(scale * points)[0], exact, rtol=1e-11)
+        assert_allclose(sums.potential(scale * points), exact, rtol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +150,7 @@ def test_awkward_functions_are_resolved(function):
 def test_what_cannot_be_resolved_is_refused_on_all_ranks(function, message):
     masses, points, _ = cloud(20, 2, seed=WORLD.rank)
     with pytest.raises(InputError, match=message):
-        PairSum(WORLD, Radial(function), masses, 2).evaluate(points)
+        PairSum(WORLD, Radial(function), masses, 2).potential(points)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +165,7 @@ def test_what_cannot_be_resolved_is_refused_on_all_ranks(function, message):
 )
 def test_coincident_points_under_a_bounded_kernel(kernel, value, stiffness):
     sums, points = PairSum(SELF, kernel, np.ones(2), 2), np.ones((2, 2))
-    potential, gradient = sums.evaluate(points)
+    potential, gradient = sums.potential(points), sums.gradient(points)
     assert_allclose(potential, value, atol=1e-100)
     assert not gradient.any()
     product = sums.hessian_product(points, np.array([[1.0, 0], [0, 0]]))
@@ -174,7 +179,11 @@ def test_an_infinite_sum_never_looks_finite(name, count, place):
     masses, points, direction = cloud(count, 2)
     points[:2] = place
     sums = PairSum(SELF, KERNELS[name], masses + 1, 2)
-    for result in (*sums.evaluate(points), sums.hessian_product(points, direction)):
+    for result in (
+        sums.potential(points),
+        sums.gradient(points),
+        sums.hessian_product(points, direction),
+    ):
         assert not np.isfinite(result[:2]).any()
 
 
@@ -203,7 +212,7 @@ def test_bad_input_is_refused_on_all_ranks():
     with pytest.raises(InputError, match="masses"):
         PairSum(WORLD, KERNELS["log"], np.array([np.nan if WORLD.rank == 0 else 1]), 2)
     with pytest.raises(InputError, match="shape"):
-        PairSum(WORLD, KERNELS["log"], np.ones(2), 2).evaluate(np.ones((2 + (WORLD.rank == 0), 2)))
+        PairSum(WORLD, KERNELS["log"], np.ones(2), 2).potential(np.ones((2 + (WORLD.rank == 0), 2)))
 
 
 def test_nothing_is_compiled_twice():

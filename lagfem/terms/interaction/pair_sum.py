@@ -72,10 +72,6 @@ class PairSum:
         if self._pairs is not None:
             self._pairs.reweigh(self._masses)
 
-    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return both the potential and its gradient."""
-        return self.potential(points), self.gradient(points)
-
     def potential(self, points: Floats) -> Floats:
         """Return the potential (n,) at this rank's points (n, dim)."""
         if (y := self._place(points)) is None:
