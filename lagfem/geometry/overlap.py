@@ -39,7 +39,10 @@ class OverlapTest:
             self._list_near_pairs(points)
         if not len(self._near):
             return points[:0]
-        a, b = points[self._facets[self._near.T]]
+        corners, (a, b) = points[self._facets], self._near.T
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        pairs = self._near[((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1)]
+        a, b = corners[np.vstack([pairs, pairs[:, ::-1]]).T]
         edges = [(0, 1)] if points.shape[1] == 2 else [(0, 1), (1, 2), (2, 0)]
         return np.concatenate([_piercings(a[:, i], a[:, j], b) for i, j in edges])
 
@@ -51,8 +54,7 @@ class OverlapTest:
         low, high = low - self._leeway, high + self._leeway
         a, b = meeting(low, high, low, high)
         apart = (facets[a, :, None] != facets[b, None, :]).all(axis=(1, 2))
-        pairs = np.column_stack([a, b])[apart & (self._free[a] | self._free[b])]
-        self._near = np.vstack([pairs, pairs[:, ::-1]])
+        self._near = np.column_stack([a, b])[apart & (self._free[a] | self._free[b])]
 
     def _windings(self, points: Floats) -> Floats:
         """Return how often each part winds round a point of each other part."""
