@@ -99,7 +99,7 @@ class Attempts:
         step, predictor = state.step(dt, t, system.packed), state.predict(dt)
         if step.ratio and not system.can_extrapolate(step):
             step = replace(step, ratio=0.0)
-        tolerance = _newton_tolerance(control, (dt, *state.steps))
+        tolerance = _newton_tolerance(control, state, dt)
         is_guess = control.tolerance is not None and not state.t and rejections < _GUESSES
         result, found, row = self._solved(
             step, predictor, tolerance, state.linearisation, is_guess=is_guess
@@ -171,7 +171,9 @@ class Attempts:
         return error
 
 
-def _newton_tolerance(control: StepControl, steps: tuple[float, ...]) -> float:
-    if len(steps) == 3 and max(steps) < _LIKE_STEPS * min(steps):
+def _newton_tolerance(control: StepControl, state: State, dt: float) -> float:
+    # No error estimate, and maybe no energy law, would catch an iterate that has run far off.
+    is_unchecked, steps = state.is_held and state.past.settling, (dt, *state.steps)
+    if len(steps) == 3 and max(steps) < _LIKE_STEPS * min(steps) and not is_unchecked:
         return _AFTER_LIKE_STEPS
     return _WITHOUT_ERROR_CONTROL if control.tolerance is None else _AFTER_UNLIKE_STEPS

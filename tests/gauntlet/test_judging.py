@@ -227,3 +227,9 @@ def test_lagfem_gets_a_few_seeds_right(seed, accuracy):
     outcome = trial.run_trial(draw(seed), accuracy)
     assert outcome.verdict == Verdict.RIGHT
     assert accuracy is None or (outcome.meets(accuracy) and outcome.knows_its_error() is not False)
+
+
+def test_newton_does_not_run_off_while_a_cut_held_mesh_settles():
+    case = draw(1858)
+    peaks = lf.solve(case.flow(), case.t_end).history["max_density"]
+    assert peaks.max() < 1.5 * max(peaks[0], peaks[-1])
