@@ -12,6 +12,7 @@ from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import total
+from lagfem.body.conditions import tagged
 from lagfem.body.density import Density, HeldDensity
 from lagfem.body.initial import Start
 from lagfem.body.nodal_field import NodalField
@@ -29,6 +30,8 @@ from lagfem.time.state import FIELDS, VALUES, Sizes, State
 _JUST_BEFORE = 1 - 4e-12
 # A field is lost in the round-off of its sources below this share of what one alone would make.
 _NOISE = 1e-10
+# A wall's cells also drain the rest too fast, which adds up to their own error again.
+_WALL_ERROR = 2.0
 
 
 class Densities(Equation):
@@ -171,6 +174,21 @@ class Densities(Equation):
         for index, name in enumerate(self.fields):
             parts[name] = NodalField(body, state.x, state.now[FIELDS][:, index])
         return parts
+
+    def wall_errors(self, state: State) -> Mapping[str, Floats]:
+        body, layout, found = state.body, state.body.layout, {}
+        for column, (name, species) in enumerate(self.species.items() if state.is_held else ()):
+            if not (tags := [tag for tags, _ in species.conditions.values for tag in tags]):
+                continue
+            is_given = layout.summed(body.nodes_of(tagged(body, tags)) * 1.0) > 0
+            values = state.values[layout.cell_nodes, column]
+            greatest = values.max(axis=1)
+            least = np.where(is_given[layout.cell_nodes], values, greatest[:, None]).min(axis=1)
+            # The pressure is linear there, so the density bulges above its chord by this share.
+            steepness = max(species.steepness(body.typical_density), 0)
+            bulge = steepness / (2 * steepness + 4) * (1 - least / (greatest + TINY)) ** 4
+            found[name] = _WALL_ERROR * bulge * greatest * layout.volumes
+        return found
 
     def distortions(self, state: State) -> Mapping[str, Floats]:
         tensors = {n: s.transport.mobility for n, s in self.species.items() if state.is_held}

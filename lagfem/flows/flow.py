@@ -75,6 +75,10 @@ class Equation(ABC):
         """Return about the L¹ error in each cell from the shape of a front. Collective."""
         return 0.0
 
+    def wall_errors(self, state: State) -> Mapping[str, Floats]:
+        """Return, by part, the L¹ error in each cell from a steep fall to a wall. Collective."""
+        return {}
+
     def distortions(self, state: State) -> Mapping[str, Floats]:
         """Return, by part, how much longer each cell is to a diffusion that has a direction."""
         return {}

@@ -134,6 +134,9 @@ def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     for name, factors in equation.distortions(state).items():
         index = list(named).index(name)
         errors[index], rates[index] = errors[index] * factors, rates[index] * factors
+    for name, at_walls in equation.wall_errors(state).items():
+        index = list(named).index(name)
+        errors[index] = errors[index] + at_walls / sizes[index]
     errors[0] = errors[0] + equation.front_errors(state) / sizes[0]
     if len(now) > 1:
         # What hardly changes, or changes only by round-off, puts nothing behind in time.

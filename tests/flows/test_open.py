@@ -81,6 +81,32 @@ def test_infiltration(dim, length, density):
 
 
 @pytest.mark.parallel
+@pytest.mark.parallel
+@pytest.mark.parametrize("m", [1.5, 2, 3])
+def test_an_absorbing_wall_takes_the_right_mass_beside_a_potential_of_time(m):
+    # This dipole solution keeps its first moment, and its mass falls like a power of time.
+    def dipole(x, t):
+        y = x[0] * t ** (-1 / (2 * m))
+        inner = np.maximum(1 - y ** (1 + 1 / m), 0) * (m - 1) / (2 * m * (m + 1))
+        return t ** (-1 / m) * np.abs(y) ** (1 / m) * inner ** (1 / (m - 1))
+
+    energy = lf.PorousMedium(m) + lf.Potential(lambda x, t: 1e-9 * x[0] * t)
+    flow = lf.WassersteinFlow(interval(0, 2.5, 150), lambda x: dipole(x, 1.0), energy, lf.Value(0))
+    masses = balanced_solve(flow, 4.0, remesh=False).history["mass"]
+    assert masses[-1] / masses[0] == pytest.approx(5 ** (-1 / (2 * m)), rel=2e-3)
+
+
+def test_a_steep_fall_to_an_absorbing_wall_is_warned_of():
+    def solved(cells):
+        mesh = interval(0, 1, cells)
+        flow = lf.WassersteinFlow(mesh, 1, lf.PorousMedium(6), lf.Value(0))
+        return lf.solve(flow, 1.0, remesh=False)
+
+    with pytest.warns(lf.LagfemWarning, match="too coarse"):
+        coarse = solved(20)
+    assert coarse.history["mass"][-1] < 0.975 * solved(600).history["mass"][-1]
+
+
 def test_kuramoto():
     energy = lf.Entropy(0.3) + lf.Interaction(lambda r: -np.cos(r))
     flow = lf.WassersteinFlow(

@@ -31,6 +31,8 @@ _DECADES, _ROUND_OFF = np.logspace(-30, 40, 281), 1e-12
 _THIN, _LEAST_STEEPNESS = 1e-20, 0.1
 # Near vacuum the slope of U′ may be infinite, so it is taken this share of the peak higher up.
 _OFF_VACUUM = 1e-4
+# Within so many edges of a given value, the density may be steep, and only the pressure is smooth.
+_WALL_LAYERS = 3
 
 
 class Balance:
@@ -102,8 +104,8 @@ class SpeciesBalance(Balance):
         self._growth, self._source = (
             f and self._load(f) for f in (transport.growth, transport.source)
         )
-        self._flux = self._best_flux()
-        is_carried = self._crowds or transport.drift or not self._flux
+        self._flux, self._is_carried = self._best_flux(), self._carried_edges()
+        is_carried = self._crowds or transport.drift or self._is_carried is not None
         self._carrier = Carrier(graph, self.column) if is_carried else None
         self.is_local = not (self._carrier or self._energy.far)
         self._known: tuple[list[Floats], list[Floats]] = ([], [])
@@ -126,19 +128,20 @@ class SpeciesBalance(Balance):
         potential = sum(
             (each(seen) for each in self._steering), self._landscape + self._far(values)
         )
-        pushed, flows = sum((each(seen) for each in self._crowds), 0.0), 0.0
-        if self._flux:
+        flows: Value = 0.0
+        if self._is_carried is None or (self.given and self._substance.diffusive):
             ends = graph.ends(density)
             flux = unit_flux(self._flux, density, ends, self._rise(potential))
             weights = self._conductance.limited(seen, plain(flux), crowding)
             flows = weights * flux
             if self._substance.transport.mobility or graph.has_backward_edges:
                 flows = flows * damping(*ends, np.flatnonzero(plain(weights) < 0))
-        else:
-            pushed = pushed + potential + self._enthalpy(density)
         if not self._carrier:
             return flows
-        force = self._rise(pushed)
+        force = self._rise(sum((each(seen) for each in self._crowds), 0.0))
+        if self._is_carried is not None:
+            flows = flows * (1.0 - self._is_carried)
+            force = force + self._rise(potential + self._enthalpy(density)) * self._is_carried
         speeds = self._conductance.limited(seen, plain(force), crowding) * force
         if drift := self._substance.transport.drift:
             speeds = speeds + self._carrier.speeds([component(seen) for component in drift])
@@ -161,8 +164,9 @@ class SpeciesBalance(Balance):
         sizes = np.abs(energy.enthalpy(density)) + np.abs(self._landscape + self._far(values))
         return self._graph.integral(density * (sizes + energy.diffusivity(density)))
 
-    def _best_flux(self) -> Flux | None:
-        substance = self._substance
+    def _carried_edges(self) -> Mask | None:
+        """Mark the edges on which the carrier also takes diffusion and potentials, if any."""
+        substance, graph = self._substance, self._graph
         is_pushed = substance.potentials or self._energy.far
         thin = _THIN * self._typical
         is_degenerate = (
@@ -170,8 +174,16 @@ class SpeciesBalance(Balance):
             or not substance.diffusivity(np.array([thin]))[0]
         )
         has_edge = not substance.diffusive or (is_pushed and is_degenerate)
-        if has_edge and not self._equation.is_plain:
+        if self._equation.is_plain or not has_edge:
             return None
+        is_near, is_carried = self.given.nodes.copy(), np.ones(len(graph.first), dtype=bool)
+        for _ in range(_WALL_LAYERS if self.given and substance.diffusive else 0):
+            is_carried = ~(is_near[graph.first] | is_near[graph.second])
+            is_near[graph.first[~is_carried]] = is_near[graph.second[~is_carried]] = True
+            is_near = graph.layout.summed(is_near * 1.0) > 0
+        return is_carried
+
+    def _best_flux(self) -> Flux:
         with np.errstate(all="ignore"):
             diffusivity = self._energy.diffusivity(self._typical * _DECADES)
             is_linear = np.ptp(diffusivity) < _ROUND_OFF * diffusivity[0]

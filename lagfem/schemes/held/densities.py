@@ -96,8 +96,11 @@ class HeldDensities(HeldSystem):
         self._look_at(step.t)
         self._target = step.target.copy()
         for i, is_closed in enumerate(self.is_closed if step.ratio else ()):
-            last, target = step.last[:, i], step.target[:, i]
-            self._target[:, i] = non_negative_target(self.parts, last, target, is_closed=is_closed)
+            # A given value may jump. Other nodes must not pay for its negative extrapolation.
+            free = ~self._given[:, i]
+            last, target = step.last[:, i] * free, step.target[:, i] * free
+            target = non_negative_target(self.parts, last, target, is_closed=is_closed)
+            self._target[free, i] = target[free]
         if step.ratio and all(self.is_closed) and any(each.can_jam for each in self._species):
             densities = self._target[:, : self.count]
             densities[:] = short_of_full(
