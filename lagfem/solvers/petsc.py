@@ -24,10 +24,9 @@ _MULTIGRID_ITERATIONS = 150
 # New coarse levels cost about so many iterations, so the old ones stay while a solve takes fewer.
 _COARSE_LEVELS_COST = 8
 _MULTIGRIDS = ("gamg", "fieldsplit")
-_EXHAUSTED = (
-    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT,
-    PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED,
-)
+_FACTORISATIONS = ("lu", "cholesky")
+_PRECONDITIONER_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+_EXHAUSTED = (PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT, _PRECONDITIONER_FAILED)
 
 
 class PetscSolver:
@@ -70,7 +69,7 @@ class PetscSolver:
         }
         if "pc_type" not in self.user_set:
             defaults |= self._choice.factorisation()
-        elif self._options["pc_type"] in ("lu", "cholesky"):
+        elif self._options["pc_type"] in _FACTORISATIONS:
             defaults |= {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300}
         if self.operator is not self.matrix:
             # A product costs a sum over all pairs, so the best preconditioner is the cheapest.
@@ -140,8 +139,17 @@ class PetscSolver:
             item.destroy()
 
     def _forget_failure(self) -> None:
-        # PETSc would hold the failure of an inner solver against every later matrix.
-        self.snes.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        """PETSc would hold a preconditioner's failure against every later matrix."""
+        ksp = self.snes.getKSP()
+        if ksp.getConvergedReason() != _PRECONDITIONER_FAILED:
+            return
+        ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        if ksp.getPC().getType() in _FACTORISATIONS:
+            # MUMPS runs out of the room that it set aside for the pivots of its first matrix.
+            ksp.getPC().reset()
+            ksp.setOperators(self.operator, self.matrix)
+            with self._options_in_force():
+                ksp.setUp()
 
     def _keep_levels(self, keeps: bool) -> None:
         ksp = self.snes.getKSP()

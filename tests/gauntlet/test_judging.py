@@ -233,3 +233,9 @@ def test_newton_does_not_run_off_while_a_cut_held_mesh_settles():
     case = draw(1858)
     peaks = lf.solve(case.flow(), case.t_end).history["max_density"]
     assert peaks.max() < 1.5 * max(peaks[0], peaks[-1])
+
+
+def test_a_factorisation_that_ran_out_of_room_is_begun_anew():
+    case = draw(20828)
+    with lf.Stepper(case.flow()) as stepper:
+        assert stepper.step(case.t_end).t > 0
