@@ -15,6 +15,7 @@ from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import components, signed_volumes
 from lagfem.remeshing.rim import Rim
+from lagfem.terms.transport import needs_of
 from lagfem.time.state import State
 
 # The share of the mass that may be swept up from the vacuum.
@@ -86,6 +87,9 @@ class Donor:
                 occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
         raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
         peak = max(raw.max(), (body.weight / layout.det(x)).max())
+        if layout.degree > 1 and "rho" in needs_of(equation.transport.mobility):
+            # A polynomial overshoots a jump, perhaps past the density at which the mobility ends.
+            peak = (body.masses / layout.deformed_volumes(x)).max()
         steepness = equation.steepness(body.typical_density)
         is_smooth = has_fronts and equation.diffusive and layout.dim == 2
         return cls(

@@ -107,6 +107,18 @@ def test_a_steep_fall_to_an_absorbing_wall_is_warned_of():
     assert coarse.history["mass"][-1] < 0.975 * solved(600).history["mass"][-1]
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+def test_a_jump_does_not_overshoot_the_density_at_which_a_mobility_ends(degree):
+    def disk(x):
+        return 0.1 + 0.87 * (x[0] ** 2 + x[1] ** 2 < 0.4)
+
+    mesh, energy = rectangle((-1, -1), (1, 1), 0.2), lf.Entropy()
+    flow = lf.WassersteinFlow(
+        mesh, disk, energy, lf.Sliding(), degree, mobility=lambda rho: 1 - rho
+    )
+    assert balanced_solve(flow, 1e-3, motion="held").history["max_density"].max() < 1
+
+
 def test_kuramoto():
     energy = lf.Entropy(0.3) + lf.Interaction(lambda r: -np.cos(r))
     flow = lf.WassersteinFlow(
