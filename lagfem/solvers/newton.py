@@ -63,6 +63,7 @@ class _Progress:
         squares: This rank's share of the squared scaled residual before the last update, and
             of the squared update.
         move: The norm of the update before that.
+        first_residual: The norm of the residual at `start`.
         failure: Why it has failed. An exception must not pass through SNES.
     """
 
@@ -76,7 +77,20 @@ class _Progress:
     reusable: bool = True
     squares: tuple[float, float] = (0.0, 0.0)
     move: float = 0.0
+    first_residual: float = 0.0
     failure: str | None = None
+
+    def error_left(self, move: float, contraction: float, residual: float) -> float:
+        """Estimate the error after an update of the norm `move`, as a geometric series."""
+        if self.move:
+            # The residual of a steep pressure falls far faster than the error. At best, each
+            # ratio of two moves is the square of the one before.
+            contraction = max(contraction, (move / self.move) ** 2)
+        # After an overshoot, the residual may fall fast and still be far from a root.
+        is_astray = self.move and residual > self.tolerance * self.first_residual
+        if contraction < _NO_CONTRACTION and not is_astray:
+            return move * contraction / (1 - contraction)
+        return move / (1 - _NO_CONTRACTION)
 
 
 class Newton:
@@ -268,6 +282,7 @@ class Newton:
         if norms[2] == 0 or (iteration and self._system.linear):
             return _Reason.CONVERGED_FNORM_ABS
         if not iteration:
+            now.first_residual = norms[2]
             return _Reason.ITERATING
         own = self._own(now.x)
         gap = own - self._own(now.start)
@@ -287,11 +302,10 @@ class Newton:
         if not now.damped and (stagnant or move <= _ROUND_OFF * size):
             return _Reason.CONVERGED_SNORM_RELATIVE
 
-        now.move, now.stale = move, now.damped or contraction > _FAIR_CONTRACTION
+        now.stale = now.damped or contraction > _FAIR_CONTRACTION
         if iteration == 1:
             now.reusable &= contraction < _GOOD_CONTRACTION
-        converges = contraction < _NO_CONTRACTION
-        left = move * (contraction / (1 - contraction) if converges else 1 / (1 - _NO_CONTRACTION))
+        left, now.move = now.error_left(move, contraction, norms[2]), move
         if not now.damped and left <= now.tolerance * distance:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.ITERATING if iteration < now.most_iterations else _Reason.DIVERGED_MAX_IT
