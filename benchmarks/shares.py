@@ -27,9 +27,9 @@ class Clock:
         self.seconds = 0.0
         self.calls: Counter[str] = Counter()
 
-    def watch(self, owner: Any, name: str) -> None:
-        """Time a function from now on."""
-        original: Callable[..., Any] = getattr(owner, name)
+    def watch(self, owner: Any, original: Callable[..., Any]) -> None:
+        """Time a function from now on. It is not given by name, so that mypy finds a stale one."""
+        name = original.__name__
 
         def timed(*arguments: Any, **keywords: Any) -> Any:
             start = time.perf_counter()
@@ -51,9 +51,10 @@ def overhead() -> float:
     flow, clock = _bump(0.0156), Clock()
     lf.solve(flow, 0.01, progress=False)
     PETSc.Log.begin()
-    for name in ("residual", "add_jacobian", "energy", "objective"):
-        clock.watch(ImplicitSystem, name)
-    clock.watch(PetscSolver, "load")
+    system = ImplicitSystem
+    for assembly in (system.residual, system.add_jacobian, system.energy, system.objective):
+        clock.watch(system, assembly)
+    clock.watch(PetscSolver, PetscSolver.load)
     with lf.Stepper(flow) as stepper:
         start = time.perf_counter()
         while stepper.t < radial.BUMP_END_TIME:
@@ -73,8 +74,8 @@ def watch() -> float:
         options: dict[str, Any] = {"motion": motion, "progress": False}
         lf.solve(flow, 0.01, **options)
         clock = Clock()
-        clock.watch(Resolver, "at_start")
-        clock.watch(Resolver, "after_step")
+        clock.watch(Resolver, Resolver.at_start)
+        clock.watch(Resolver, Resolver.after_step)
         start = time.perf_counter()
         lf.solve(flow, radial.BUMP_END_TIME, **options)
         shares.append(clock.seconds / (time.perf_counter() - start))
@@ -87,8 +88,8 @@ def remeshing(h: float) -> dict[str, float]:
     mesh = lf.meshes.support(cases.horseshoe, (-1.5, -1.5), (1.5, 1.5), h)
     flow, clock = lf.WassersteinFlow(mesh, cases.horseshoe, lf.PorousMedium(3)), Clock()
     lf.solve(flow, 2, progress=False)
-    clock.watch(lf.Stepper, "_answer")
-    clock.watch(lf.Stepper, "_adopt")
+    clock.watch(lf.Stepper, lf.Stepper._changed)
+    clock.watch(lf.Stepper, lf.Stepper._adopt)
     start = time.perf_counter()
     solution = lf.solve(flow, 10, progress=False)
     whole, history = time.perf_counter() - start, solution.history
@@ -108,9 +109,9 @@ def collectives() -> dict[str, float] | None:
     with lf.Stepper(_bump(0.0156)) as stepper:
         for _ in range(10):
             stepper.step(1.0)
-        clock.watch(parallel, "_reduce")
-        clock.watch(body, "all_rows")
-        clock.watch(Layout, "_buffer")
+        clock.watch(parallel, parallel._reduce)
+        clock.watch(body, body.all_rows)
+        clock.watch(Layout, Layout._buffer)
         for _ in range(count):
             stepper.step(1.0)
             iterations += stepper.snes.getLinearSolveIterations()
