@@ -10,6 +10,7 @@ os.environ.setdefault("UCX_TLS", "self,sm")
 
 import sys
 import time
+from itertools import groupby
 
 from mpi4py import MPI
 
@@ -27,6 +28,13 @@ def shared_path(tmp_path_factory):
     """An empty temporary folder, the same on all ranks."""
     comm = MPI.COMM_WORLD
     return comm.bcast(tmp_path_factory.mktemp("common") if comm.rank == 0 else None)
+
+
+def pytest_collection_modifyitems(items):
+    """Leave only the first and the last case of each test to the slow run on 3 ranks."""
+    for _, cases in groupby(items, key=lambda item: item.nodeid.partition("[")[0]):
+        for case in list(cases)[1:-1]:
+            case.add_marker(pytest.mark.long)
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
