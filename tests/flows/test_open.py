@@ -81,7 +81,6 @@ def test_infiltration(dim, length, density):
 
 
 @pytest.mark.parallel
-@pytest.mark.parallel
 @pytest.mark.parametrize("m", [1.5, 2, 3])
 def test_an_absorbing_wall_takes_the_right_mass_beside_a_potential_of_time(m):
     # This dipole solution keeps its first moment, and its mass falls like a power of time.
@@ -119,6 +118,7 @@ def test_a_jump_does_not_overshoot_the_density_at_which_a_mobility_ends(degree):
     assert balanced_solve(flow, 1e-3, motion="held").history["max_density"].max() < 1
 
 
+@pytest.mark.parallel
 def test_kuramoto():
     energy = lf.Entropy(0.3) + lf.Interaction(lambda r: -np.cos(r))
     flow = lf.WassersteinFlow(
