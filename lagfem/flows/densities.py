@@ -180,7 +180,7 @@ class Densities(Equation):
         for column, (name, species) in enumerate(self.species.items() if state.is_held else ()):
             if not (tags := [tag for tags, _ in species.conditions.values for tag in tags]):
                 continue
-            is_given = layout.summed(body.nodes_of(tagged(body, tags)) * 1.0) > 0
+            is_given = body.nodes_of(tagged(body, tags))
             values = state.values[layout.cell_nodes, column]
             greatest = values.max(axis=1)
             least = np.where(is_given[layout.cell_nodes], values, greatest[:, None]).min(axis=1)

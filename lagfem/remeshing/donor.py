@@ -85,11 +85,12 @@ class Donor:
             occupied = levels > cut
             if equation.is_stiff(body.typical_density):
                 occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
-        raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
-        peak = max(raw.max(), (body.weight / layout.det(x)).max())
         if layout.degree > 1 and "rho" in needs_of(equation.transport.mobility):
             # A polynomial overshoots a jump, perhaps past the density at which the mobility ends.
             peak = (body.masses / layout.deformed_volumes(x)).max()
+        else:
+            raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
+            peak = max(raw.max(), (body.weight / layout.det(x)).max())
         steepness = equation.steepness(body.typical_density)
         is_smooth = has_fronts and equation.diffusive and layout.dim == 2
         return cls(
