@@ -29,7 +29,7 @@ from lagfem.body.boundaries import (
 )
 from lagfem.body.curving import curved
 from lagfem.body.gathered import GatheredBody
-from lagfem.body.initial import Formula, Initial, Start, evaluate
+from lagfem.body.initial import Formula, Initial, InitialData, evaluate
 from lagfem.body.profile import Profile, sample_rule
 from lagfem.body.walls import Walls, find_patches
 from lagfem.fem.jit import compile_expression
@@ -109,13 +109,13 @@ class Domain:
         """Return the formula of data that `sample` was given, if it has one."""
         return Formula.of(initial, self.layout, self.layout.positions(self.origin, points), samples)
 
-    def start(self, body: Body, formula: Formula | None, misfits: Floats) -> Start:
+    def start(self, body: Body, formula: Formula | None, misfits: Floats) -> InitialData:
         """Return what is needed to make the finished body again on a finer mesh."""
         layout = body.layout
         unsnapped = body.origin
         if layout.degree > 1:
             unsnapped = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
-        return Start(formula, misfits, getattr(self.layout.mesh, "snap", None), unsnapped)
+        return InitialData(formula, misfits, getattr(self.layout.mesh, "snap", None), unsnapped)
 
     def _geometry(self, points: Floats) -> Floats:
         """Return the images of reference points under the mesh's own geometry."""

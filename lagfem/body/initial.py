@@ -82,7 +82,7 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Start:
+class InitialData:
     """What a flow at t = 0 needs in order to be made again on a finer mesh.
 
     Attributes:

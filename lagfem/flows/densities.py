@@ -14,7 +14,7 @@ from lagfem.base.function import Function, Values
 from lagfem.base.parallel import total
 from lagfem.body.conditions import tagged
 from lagfem.body.density import Density, HeldDensity
-from lagfem.body.initial import Start
+from lagfem.body.initial import InitialData
 from lagfem.body.nodal_field import NodalField
 from lagfem.body.profile import sample_rule
 from lagfem.body.projection import on_nodes
@@ -252,7 +252,7 @@ class Densities(Equation):
         if fault := self.fault(state, is_settled=False):
             raise InputError(f"{fault}.")
 
-    def refitted(self, state: State, start: Start) -> tuple[State, Start]:
+    def refitted(self, state: State, start: InitialData) -> tuple[State, InitialData]:
         body, layout = state.body, state.body.layout
         nodal, misfits = {name: u.copy() for name, u in state.nodal.items()}, np.zeros(layout.cells)
         for name, formula in start.named.items():

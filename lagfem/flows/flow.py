@@ -9,7 +9,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.function import Function
 from lagfem.body.body import Body
 from lagfem.body.density import Density
-from lagfem.body.initial import Formula, Start
+from lagfem.body.initial import Formula, InitialData
 from lagfem.time.history import Row
 from lagfem.time.state import Sizes, State
 
@@ -94,7 +94,7 @@ class Equation(ABC):
         """
         return None
 
-    def refitted(self, state: State, start: Start) -> tuple[State, Start]:
+    def refitted(self, state: State, start: InitialData) -> tuple[State, InitialData]:
         """Give the species and fields of an initial state their data anew. Collective."""
         return state, start
 
@@ -107,7 +107,7 @@ class Equation(ABC):
         """Return plain data for a checkpoint. It follows the user's Constants."""
 
     def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
-        """Return a body that carries `Start.formula`, and each cell's L¹ misfit. Collective."""
+        """Return a body that carries a formula, and each cell's L¹ misfit. Collective."""
         raise NotImplementedError
 
     def check_storable(self) -> None:
@@ -130,7 +130,7 @@ class Flow:
     equation: Equation
     state: State
     rows: Sequence[Row] = field(default_factory=list)
-    start: Start | None = None
+    start: InitialData | None = None
     warnings: dict[str, str] = field(default_factory=dict)
 
     @property

@@ -12,7 +12,7 @@ from lagfem.body.boundaries import FREE, PINNED, SLIDING
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import MeshData
-from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.old_density import OldDensity
 
 # A cell of a lower quality than this is replaced, lest it be worn out soon.
 _GOOD_QUALITY = 0.3
@@ -52,14 +52,14 @@ class Kept:
         inner: Their edges towards the cavity, as old nodes.
     """
 
-    donor: Donor
+    donor: OldDensity
     cells: Ints
     vertices: Ints
     outer: Floats
     inner: Ints
 
     @classmethod
-    def of(cls, donor: Donor, is_kept: Mask) -> "Kept":
+    def of(cls, donor: OldDensity, is_kept: Mask) -> "Kept":
         """Find the edges of some cells."""
         layout, rim, cells = donor.density.layout, donor.rim, np.flatnonzero(is_kept)
         vertices = layout.cell_nodes[:, :3]
@@ -86,7 +86,7 @@ class Kept:
         return MeshData(np.vstack([x, points])[is_used], (np.cumsum(is_used) - 1)[cells])
 
 
-def sound_cells(donor: Donor, sizes: Floats, changed: Ints) -> Mask:
+def sound_cells(donor: OldDensity, sizes: Floats, changed: Ints) -> Mask:
     """Mark the cells that can stay, given the wanted sizes and the cells whose rim has changed."""
     body, layout, x = donor.density.body, donor.density.layout, donor.points
     limits = _IF_CURVED if layout.degree > 1 else _IF_LINEAR

@@ -12,17 +12,17 @@ from scipy.spatial import KDTree
 from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
-from lagfem.body.cutting import Edges, cut_body
 from lagfem.body.gathered import GatheredBody
+from lagfem.body.refinement import Edges, refined_body
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
-from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.filling import carrying
 from lagfem.remeshing.held_watch import is_too_sharp
 from lagfem.remeshing.holding import interpolated, projected, sampled, subdivided
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.remesh import remeshed
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 
@@ -40,10 +40,10 @@ def move(equation: Wasserstein, state: State, budget: Budget, *, locally: bool =
     """
 
     def make(old: State, home: GatheredBody) -> Body:
-        donor = Donor.of(equation, old)
+        density = OldDensity.of(equation, old)
         if old.body.layout.dim < 3:
-            return remeshed(donor, home.degree, budget.cells(held=False), locally=locally)
-        return carrying(donor, _restored(home))
+            return remeshed(density, home.degree, budget.cells(held=False), locally=locally)
+        return carrying(density, _restored(home))
 
     new = _changed(state, make, held=False)
     return replace(new, past=state.past.before_settling()) if state.past.dt else new
@@ -57,14 +57,14 @@ def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_ada
     """
 
     def make(old: State, home: GatheredBody) -> Body:
-        donor, adapts = Donor.of(equation, old), may_adapt and old.body.layout.dim < 3
+        density, adapts = OldDensity.of(equation, old), may_adapt and old.body.layout.dim < 3
         if old.t == 0 or is_container(home):
-            body = projected(donor, _finer(equation, _restored(home), budget))
+            body = projected(density, _finer(equation, _restored(home), budget))
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
-        mesh = remeshed(donor, home.degree) if adapts else replace(old.body, origin=old.x)
-        return projected(donor, _finer(equation, mesh, budget))
+        mesh = remeshed(density, home.degree) if adapts else replace(old.body, origin=old.x)
+        return projected(density, _finer(equation, mesh, budget))
 
     return _changed(state, make, held=True)
 
@@ -107,8 +107,8 @@ def _finer(equation: Wasserstein, body: Body, budget: Budget) -> Body:
         gaps = KDTree(corners).query(vertices)[0].min(axis=1)
         marked = np.zeros(len(edges.lengths), dtype=bool)
         marked[edges.of_cells[gaps < edges.lengths[edges.of_cells].min(axis=1) / 2]] = True
-        if len((cut := edges.cut(edges.closed(marked))).cells) <= budget.cells(held=True):
-            body = cut_body(body, cut)[0]
+        if len((cut := edges.halved(edges.closed(marked))).cells) <= budget.cells(held=True):
+            body = refined_body(body, cut)[0]
     return body
 
 

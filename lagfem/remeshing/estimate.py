@@ -16,7 +16,7 @@ from lagfem.base.errors import format_point
 from lagfem.base.parallel import Comm, all_rows, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.density import at_nodes
-from lagfem.body.initial import Start
+from lagfem.body.initial import InitialData
 from lagfem.flows.flow import Equation
 from lagfem.meshes.simplices import edge_pairs
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
@@ -73,7 +73,7 @@ def is_due(state: State, until: float) -> bool:
     return known.steps >= _STEPS and has_moved_on
 
 
-def at_start(equation: Equation, state: State, start: Start) -> Estimate:
+def at_start(equation: Equation, state: State, start: InitialData) -> Estimate:
     """Estimate the error of the initial data as a mesh carries it. Collective."""
     body, density = state.body, equation.density(state, recovered=True)
     errors = np.maximum(density.errors(), start.misfits)
@@ -185,7 +185,7 @@ def _areas(corners: Floats) -> Floats:
     return np.sqrt(np.linalg.det(sides @ sides.mT)) / max(sides.shape[1], 1)
 
 
-def _beyond_the_chords(body: Body, start: Start, density: Floats) -> Floats:
+def _beyond_the_chords(body: Body, start: InitialData, density: Floats) -> Floats:
     """Return for each cell the mass between its flat facets and the true boundary."""
     layout, dim = body.layout, body.layout.dim
     assert start.snap is not None

@@ -17,11 +17,11 @@ from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
 from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.meshes.mesh import MeshData, distribute
-from lagfem.remeshing.container import NO_WALL, Container
-from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.plane import Cover
 from lagfem.remeshing.pressure import with_pressure
 from lagfem.remeshing.transfer import transfer
+from lagfem.remeshing.wall_outline import NO_WALL, WallOutline
 
 # A transfer that changes the mass by more than this has gone wrong; less is round-off.
 _MASS_ERROR = 1e-6
@@ -29,7 +29,7 @@ _MASS_ERROR = 1e-6
 _LEAST_VOLUME = 0.3
 
 
-def carrying(donor: Donor, body: Body) -> Body:
+def carrying(donor: OldDensity, body: Body) -> Body:
     """Return a body with the density as its profile, and with exactly its mass."""
     profile = transfer(donor, body.layout, body.origin, body.boundary)
     factor = donor.masses.sum() / replace(body, profile=profile).masses.sum()
@@ -39,7 +39,7 @@ def carrying(donor: Donor, body: Body) -> Body:
 
 
 def straight(
-    donor: Donor, data: MeshData, degree: int, middles: Floats, on_wall: Ints
+    donor: OldDensity, data: MeshData, degree: int, middles: Floats, on_wall: Ints
 ) -> tuple[Body, Ints]:
     """Return a body with no profile of its own yet, and the wall facet of each boundary facet."""
     old = donor.density.body
@@ -56,7 +56,7 @@ def straight(
     return replace(old, layout=layout, origin=origin, boundary=boundary), wall
 
 
-def filled(donor: Donor, cover: Cover, container: Container, degree: int) -> Body:
+def filled(donor: OldDensity, cover: Cover, container: WallOutline, degree: int) -> Body:
     """Return the body on a cover, with the kept cells as they are and the new ones curved."""
     old, kept = donor.density.body, cover.kept.cells
     body, wall = straight(donor, cover.data, degree, cover.outline.middles, cover.outline.walls)
@@ -97,7 +97,7 @@ def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:
     return front.tag[KDTree(x[front.nodes(old.layout)].mean(axis=1)).query(points)[1]]
 
 
-def _snap(points: Floats, facets: Ints, container: Container, cover: Cover) -> Floats:
+def _snap(points: Floats, facets: Ints, container: WallOutline, cover: Cover) -> Floats:
     points, free = container.project(points, facets), facets == NO_WALL
     if free.any():
         links = shapely.shortest_line(shapely.points(points[free]), cover.outline.front)

@@ -7,15 +7,15 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.body.body import Body
-from lagfem.body.cutting import cut_body, uniform_cut
 from lagfem.body.density import Density, at_nodes
 from lagfem.body.profile import Profile
 from lagfem.body.projection import limited
+from lagfem.body.refinement import refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.geometry.locate import locate
 from lagfem.meshes.simplices import hat_gradients
-from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.old_density import OldDensity
 
 # A point outside a mesh belongs to one of so many pieces with the nearest centres.
 _CANDIDATES = 6
@@ -25,11 +25,13 @@ _QUADRATURE_DEGREE = 4
 
 def subdivided(body: Body, parts: int) -> Body:
     """Return an empty body of degree 1, with each edge of the given one cut into `parts`."""
-    new = cut_body(body, uniform_cut(body.layout, parts), like=(1, _QUADRATURE_DEGREE))[0]
+    new = refined_body(body, uniform_refinement(body.layout, parts), like=(1, _QUADRATURE_DEGREE))[
+        0
+    ]
     return replace(new, profile=Profile(new.layout.dim, 1, np.zeros(new.layout.cell_nodes.shape)))
 
 
-def projected(donor: Donor, body: Body) -> Body:
+def projected(donor: OldDensity, body: Body) -> Body:
     """Return a body of degree 1 with the L² projection of a density, and all of its mass."""
     graph = Graph(body.layout, body.origin)
     moments, ranges, _ = donor.overlaps(body.origin[body.layout.cell_nodes])

@@ -6,12 +6,12 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.body.walls import Walls
 from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.sizing import divide
-from lagfem.remeshing.container import NO_WALL
-from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.sizing import wanted_sizes
+from lagfem.remeshing.wall_outline import NO_WALL
 
 
-def cover_line(donor: Donor, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
+def cover_line(donor: OldDensity, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
     """Return the mesh, the ends of its intervals, and the wall facet at each end or NO_WALL."""
     order = np.argsort(donor.points[:, 0])
     known, sizes = donor.points[order, 0], wanted_sizes(donor, cells)[order]
@@ -29,7 +29,7 @@ def cover_line(donor: Donor, walls: Walls, cells: int) -> tuple[MeshData, Floats
     return data, ends, np.where(hits < len(fixed), hits, NO_WALL)
 
 
-def _intervals(donor: Donor, walls: Floats) -> Floats:
+def _intervals(donor: OldDensity, walls: Floats) -> Floats:
     """Return the ends of the occupied stretches, joined where they touch and cut at walls."""
     spans = donor.corners[donor.occupied, :, 0]
     order = np.argsort(spans[:, 0])

@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.meshes.sizing import divide
 from lagfem.remeshing.cavity import Kept
-from lagfem.remeshing.container import NO_WALL, Container
-from lagfem.remeshing.donor import Donor
-from lagfem.remeshing.sizing import Sizes
+from lagfem.remeshing.old_density import OldDensity
+from lagfem.remeshing.sizing import SizeField
+from lagfem.remeshing.wall_outline import NO_WALL, WallOutline
 
 # GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
 _BLUR = 0.03
@@ -56,7 +56,9 @@ class Support:
         changed: Which segments of the donor's rim are not on the region's boundary.
     """
 
-    def __init__(self, donor: Donor, container: Container, radius: float, sizes: Sizes) -> None:
+    def __init__(
+        self, donor: OldDensity, container: WallOutline, radius: float, sizes: SizeField
+    ) -> None:
         """Gaps close if a disk of that radius cannot enter them, lest contact recur at once."""
         self._rim, self._container, self._radius = donor.rim, container, radius
         covered, solid = _covered(self._rim.segments), container.solid
@@ -80,7 +82,7 @@ class Support:
             edge, shapely.points(self._rim.segments[:, 0]), _MOVED * radius
         )
 
-    def outline(self, sizes: Sizes, kept: Kept) -> NewBoundary:
+    def outline(self, sizes: SizeField, kept: Kept) -> NewBoundary:
         """Return the boundary, cut into edges but for those of the cells that stay."""
         rings = [
             shapely.get_coordinates(ring.segmentize(self._radius))[:-1]
@@ -115,7 +117,7 @@ class Support:
         width = _BLUR * self._radius
         return region.buffer(-width, join_style="mitre").buffer(width, join_style="mitre")
 
-    def _stretches(self, points: Floats, ends: "_Ends", sizes: Sizes) -> Iterator["_Stretch"]:
+    def _stretches(self, points: Floats, ends: "_Ends", sizes: SizeField) -> Iterator["_Stretch"]:
         """Cut a ring where it changes from one wall or front to another, and then into edges."""
         walls = self._walls_of(points)
         group = self._container.groups[walls]

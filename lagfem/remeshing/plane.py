@@ -12,10 +12,10 @@ from lagfem.meshes import simplices
 from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.triangles import Background, triangulate, without_spans
 from lagfem.remeshing.cavity import Kept, sound_cells
-from lagfem.remeshing.container import Container
-from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.outline import NewBoundary, Support
-from lagfem.remeshing.sizing import Sizes, wanted_sizes
+from lagfem.remeshing.sizing import SizeField, wanted_sizes
+from lagfem.remeshing.wall_outline import WallOutline
 
 # A new mesh with a worse cell than this would soon be worn out, so another is tried.
 _LEAST_QUALITY = 0.15
@@ -53,7 +53,7 @@ class Cover:
 
 
 def cover_plane(
-    donor: Donor, container: Container, cells: float, most: int, *, locally: bool
+    donor: OldDensity, container: WallOutline, cells: float, most: int, *, locally: bool
 ) -> Cover:
     """Return a mesh of about so many cells, apart from those at necks.
 
@@ -62,7 +62,7 @@ def cover_plane(
     """
     layout, rim, tree = donor.density.layout, donor.rim, KDTree(donor.points)
     wanted = wanted_sizes(donor, _AIM * cells)
-    plain = Sizes(tree, wanted, np.zeros((0, 2)), np.zeros(0))
+    plain = SizeField(tree, wanted, np.zeros((0, 2)), np.zeros(0))
     small = float(np.quantile(plain(rim.middles[:: rim.per_facet]), _SMALL_CELLS))
     share = _AT_A_STEEP_NECK[layout.degree if donor.power else 1]
     neck = small * (share if donor.power >= _STEEP_FRONT else max(share, _AT_A_GENTLE_NECK))
@@ -78,7 +78,7 @@ def cover_plane(
             buried = rim.segments[support.changed & rim.is_free, 0]
             necks = buried if neck < small else buried[:0]
             there = np.append(in_bays, np.full(len(necks), neck))
-            sizes = Sizes(tree, scale * wanted, np.vstack([bays, necks]), scale * there)
+            sizes = SizeField(tree, scale * wanted, np.vstack([bays, necks]), scale * there)
             is_kept = np.zeros(layout.cells, dtype=bool)
             if locally:
                 is_kept = sound_cells(donor, sizes.at_points, rim.cells[support.changed])

@@ -23,8 +23,8 @@ from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, simplex
 from lagfem.geometry.locate import locate
 from lagfem.meshes.simplices import components, hat_gradients
-from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.means import VertexMeans
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.plane import Cover
 
 # Where fronts have met, the pressure is smoothed over this share of an edge, divided by the root of
@@ -46,7 +46,7 @@ _NEAR = 8.0
 _SOLVED, _ON_AN_EDGE = 1e-11, 1e-9
 
 
-def with_pressure(donor: Donor, cover: Cover, body: Body) -> Body | None:
+def with_pressure(donor: OldDensity, cover: Cover, body: Body) -> Body | None:
     """Return a body on the cover's mesh with the donor's density, unless samples miss that."""
     layout, old, kept = body.layout, donor.density.body, cover.kept.cells
     order = np.argsort(layout.mesh.topology.original_cell_index[: layout.cells])
@@ -69,7 +69,7 @@ def with_pressure(donor: Donor, cover: Cover, body: Body) -> Body | None:
 class _NewCells:
     """The new cells, and samples of the old density in them."""
 
-    def __init__(self, donor: Donor, cover: Cover, body: Body, cells: Ints) -> None:
+    def __init__(self, donor: OldDensity, cover: Cover, body: Body, cells: Ints) -> None:
         self.cells, self._donor, self._cover, self._body = cells, donor, cover, body
         layout, old = body.layout, donor.density.layout
         nodes, numbers = np.unique(layout.cell_nodes[cells], return_inverse=True)
@@ -192,7 +192,7 @@ class _NewCells:
         return places[is_outside], masses[is_outside]
 
 
-def _raw(donor: Donor, points: Floats, cells: Ints) -> Floats:
+def _raw(donor: OldDensity, points: Floats, cells: Ints) -> Floats:
     """Return the old density at the same reference points in some cells."""
     old, layout = donor.density.body, donor.density.layout
     gradients, nodes = layout.basis.gradients(points), layout.cell_nodes[cells]

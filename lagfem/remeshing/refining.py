@@ -11,14 +11,14 @@ from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.body.body import Body
 from lagfem.body.boundaries import SLIDING
 from lagfem.body.curving import shifted
-from lagfem.body.cutting import Cut, Edges, cut_body, uniform_cut
 from lagfem.body.domain import find_walls
 from lagfem.body.gathered import GatheredBody, cell_values, straightened
+from lagfem.body.refinement import Edges, Refinement, refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
 from lagfem.flows.flow import Equation, Flow
 from lagfem.time.state import MAP, VALUES, State
 
-type Cutter = Callable[[Body, Floats], Cut | None]
+type Cutter = Callable[[Body, Floats], Refinement | None]
 """Chooses a cut for a whole body at given positions, or none."""
 
 # Cutting a cell takes away about this share of its error.
@@ -35,7 +35,7 @@ def worst_cells(
     """Return a cutter that takes `excess` off the sum of the errors, or what it can. Collective."""
     gathered = cell_values(body, errors)
 
-    def cutter(whole: Body, x: Floats) -> Cut | None:
+    def cutter(whole: Body, x: Floats) -> Refinement | None:
         layout = whole.joined(equation.periodic)
         own = np.empty_like(gathered)
         own[np.argsort(layout.mesh.topology.original_cell_index)] = gathered
@@ -54,8 +54,8 @@ def worst_cells(
             return saved >= min(excess / _GAIN, _MOST_AT_ONCE * own.sum())
 
         @cache
-        def cut_at(level: float) -> Cut:
-            return edges.cut(edges.closed(grades >= level))
+        def cut_at(level: float) -> Refinement:
+            return edges.halved(edges.closed(grades >= level))
 
         count = min(bisect_left(levels, True, key=is_enough) + 1, len(levels))
         if count and len(cut_at(levels[count - 1]).cells) > most_cells:
@@ -69,7 +69,7 @@ def worst_cells(
 
 def all_cells(parts: int) -> Cutter:
     """Return a cutter that cuts every edge into so many parts."""
-    return lambda whole, _: uniform_cut(whole.layout, parts)
+    return lambda whole, _: uniform_refinement(whole.layout, parts)
 
 
 def refined_start(flow: Flow, cutter: Cutter) -> Flow:
@@ -80,7 +80,7 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
     def make(old: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
         if (cut := cutter(old, old.origin)) is None:
             return old, carried
-        body, (unsnapped, *nodal), _ = cut_body(old, cut, carried)
+        body, (unsnapped, *nodal), _ = refined_body(old, cut, carried)
         layout = body.layout
         if start.snap is None or layout.dim == 1:
             body = replace(body, origin=_on_walls(body, body.origin))
@@ -117,7 +117,7 @@ def refined(equation: Equation, state: State, cutter: Cutter) -> State:
         nodal = dict(zip(names, carried, strict=True))
         if (cut := cutter(old, nodal.get(MAP, old.origin))) is None:
             return old, carried
-        body, carried, parent = cut_body(old, cut, carried)
+        body, carried, parent = refined_body(old, cut, carried)
         nodal = dict(zip(names, carried, strict=True))
         exact, budget = body, max(body.cell_budget * body.layout.cells // old.layout.cells, 1)
         body = replace(body, origin=_on_walls(body, body.origin), cell_budget=budget)

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 from lagfem.base.errors import RemeshFailure
 from lagfem.body.body import Body
-from lagfem.remeshing.container import Container
-from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.filling import carrying, filled, straight
 from lagfem.remeshing.line import cover_line
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.plane import cover_plane
+from lagfem.remeshing.wall_outline import WallOutline
 
 # A coarser mesh than this cannot follow a support that changes its shape.
 _FEWEST_CELLS = {1: 16, 2: 100}
@@ -16,7 +16,7 @@ _FEWEST_CELLS = {1: 16, 2: 100}
 _ROOM_TO_GROW = 1.5
 
 
-def remeshed(donor: Donor, degree: int, most_cells: int = 0, *, locally: bool = False) -> Body:
+def remeshed(donor: OldDensity, degree: int, most_cells: int = 0, *, locally: bool = False) -> Body:
     """Return a body of some degree on a new mesh, which follows the density and carries it.
 
     Args:
@@ -31,7 +31,7 @@ def remeshed(donor: Donor, degree: int, most_cells: int = 0, *, locally: bool = 
         data, middles, on_wall = cover_line(donor, old.walls, budget)
         return carrying(donor, straight(donor, data, degree, middles, on_wall)[0])
 
-    container = Container(old.walls, old.boundary_mesh.points(old.origin))
+    container = WallOutline(old.walls, old.boundary_mesh.points(old.origin))
     # A drop that fills little of its container does not need all of the container's cells.
     cells = float(budget)
     if container.volume:

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.meshes.simplices import hat_gradients, regular_volume
-from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.means import VertexMeans
+from lagfem.remeshing.old_density import OldDensity
 
 # The shares of the cells that follow the volume, the mass and the slope of the density.
 _SHARES = np.array([0.45, 0.3, 0.25])
@@ -22,7 +22,7 @@ _GRADING_AT_NECKS, _NEAREST = 0.6, 6
 _BEYOND = 1 + 1e-10
 
 
-def wanted_sizes(donor: Donor, cells: float) -> Floats:
+def wanted_sizes(donor: OldDensity, cells: float) -> Floats:
     """Return the edge length at each of the donor's points that gives about `cells` cells."""
     pieces, dim = donor.pieces[donor.occupied], donor.points.shape[1]
     corners, values = donor.corners[donor.occupied], donor.values[donor.occupied]
@@ -50,7 +50,7 @@ def wanted_sizes(donor: Donor, cells: float) -> Floats:
     return sizes * (expected / cells) ** (1 / dim)
 
 
-class Sizes:
+class SizeField:
     """Edge lengths that are given at the donor's points, and are smaller near some places."""
 
     def __init__(self, tree: KDTree, at_points: Floats, places: Floats, there: Floats) -> None:

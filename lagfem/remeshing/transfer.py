@@ -9,8 +9,8 @@ from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
 from lagfem.flows.substance import STIFF
 from lagfem.meshes.simplices import signed_volumes
-from lagfem.remeshing.donor import Donor
 from lagfem.remeshing.means import VertexMeans
+from lagfem.remeshing.old_density import OldDensity
 
 # Where fronts have just met, the slope will soon be gone. A constant J could not take it out of
 # ρ₀, and the cell would keep too high a pressure for ever. So at degree 1, ρ₀ may vary by only
@@ -26,7 +26,9 @@ _FILLING, _GAP_LAYERS = 0.1, 3
 _HARMLESS, _MOST_SWEEPS, _SWEEPS_PER_LAYER = 1e-3, 200, 10
 
 
-def transfer(donor: Donor, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
+def transfer(
+    donor: OldDensity, layout: Layout, origin: Floats, boundary: BoundaryFacets
+) -> Profile:
     """Return the L² projection of the density, limited to be positive, with the same mass."""
     basis, dim = layout.basis, layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)

@@ -14,7 +14,7 @@ from lagfem.flows.substance import VACUUM
 from lagfem.flows.wasserstein import Wasserstein
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import regular_volume
-from lagfem.remeshing.container import Container
+from lagfem.remeshing.wall_outline import WallOutline
 
 # A cell is worn out when it has kept this share of its quality, or an empty one of its volume,
 _WORN = 0.12
@@ -60,7 +60,7 @@ class Wear:
         self._start = boundary_mesh.points(body.origin)
         self._has_walls = len(body.walls.facets) > 0
         if self._has_walls and boundary_mesh.has_free and layout.dim == 2:
-            self._container = Container(body.walls, self._start)
+            self._container = WallOutline(body.walls, self._start)
         self._size = (self._volume / self._cells / regular_volume(layout.dim)) ** (1 / layout.dim)
 
     def is_worn(self, x: Floats, masses: Floats) -> bool:

@@ -4,7 +4,7 @@ from invariants import rates
 
 import lagfem as lf
 from lagfem.body.profile import flattened
-from lagfem.remeshing.donor import Donor
+from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.transfer import transfer
 
 
@@ -24,8 +24,8 @@ def flow(dim, h, initial, degree=1):
 
 def transferred(dim, h, initial, degree):
     old, new = flow(dim, h, initial, degree), flow(dim, 0.83 * h, 1.0, degree).body
-    donor = Donor.of(old.equation, old.state)
-    values = transfer(donor, new.layout, new.origin, new.boundary).at(new.layout.points)
+    density = OldDensity.of(old.equation, old.state)
+    values = transfer(density, new.layout, new.origin, new.boundary).at(new.layout.points)
     weights = new.layout.volumes[:, None] * new.layout.weights
     assert (values * weights).sum() == pytest.approx(old.body.masses.sum(), rel=1e-12)
     return values, weights, new.layout.positions(new.origin, new.layout.points)

@@ -13,7 +13,7 @@ import numpy as np
 from lagfem.base import parallel
 from lagfem.base.arrays import Floats, Ints
 from lagfem.terms.interaction.direct import TILE, DirectSum, vectorised
-from lagfem.terms.interaction.table import OCTAVES, Table
+from lagfem.terms.interaction.kernel_table import OCTAVES, KernelTable
 from lagfem.terms.kernels import Kernel
 
 _ONE = 0x3FF0000000000000  # The bits of 1.
@@ -25,7 +25,7 @@ class TabulatedSum(DirectSum):
 
     def __init__(self, comm: parallel.Comm, kernel: Kernel, masses: Floats) -> None:
         super().__init__(comm, masses)
-        self._table = Table(kernel)
+        self._table = KernelTable(kernel)
 
     def place(self, points: Floats) -> None:
         super().place(points)

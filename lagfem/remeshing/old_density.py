@@ -29,7 +29,7 @@ _DIGITS = 6
 
 
 @dataclass(frozen=True)
-class Donor:
+class OldDensity:
     """The deformed mesh and its density.
 
     Attributes:
@@ -55,7 +55,7 @@ class Donor:
     power: float
 
     @classmethod
-    def of(cls, equation: Wasserstein, state: State) -> "Donor":
+    def of(cls, equation: Wasserstein, state: State) -> "OldDensity":
         """Cut up a state that lives on one rank."""
         body, layout, x = state.body, state.body.layout, state.x
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)

@@ -3,7 +3,7 @@ import pytest
 from hard_cases import closed
 
 import lagfem as lf
-from lagfem.body.cutting import Edges, cut_body, uniform_cut
+from lagfem.body.refinement import Edges, refined_body, uniform_refinement
 from lagfem.meshes import simplices
 from lagfem.meshes.mesh import exterior_facets
 
@@ -20,9 +20,9 @@ def test_cuts_conform_keep_all_that_is_carried_and_stay_shapely(dim, degree):
         edges = Edges(body.layout, body.origin)
         marked = np.zeros(len(edges.lengths), dtype=bool)
         marked[edges.of_cells[np.argsort(body.layout.corners().sum(axis=(1, 2)))[:3]]] = True
-        cut = edges.cut(edges.closed(marked)) if level else uniform_cut(body.layout, 3)
+        cut = edges.halved(edges.closed(marked)) if level else uniform_refinement(body.layout, 3)
         cells = body.layout.cells
-        body, (x,), _ = cut_body(body, cut, [x])
+        body, (x,), _ = refined_body(body, cut, [x])
         assert body.layout.cells > cells
     # A hanging node would show as boundary inside the mesh.
     assert len(exterior_facets(body.layout.mesh)) == len(body.boundary.cell)

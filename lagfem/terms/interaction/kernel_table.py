@@ -48,7 +48,7 @@ class Pieces(NamedTuple):
     contact: Floats
 
 
-class Table:
+class KernelTable:
     """The table of a kernel, which grows to cover the distances that occur."""
 
     def __init__(self, kernel: Kernel) -> None:

@@ -19,7 +19,7 @@ _LARGEST_TURN = np.pi / 12
 _SEGMENTS_BEYOND, _FAR_BEYOND = 96, 1e4
 
 
-class Container:
+class WallOutline:
     """The walls as short segments, which follow curved patches closely.
 
     A wall with a loose end goes on beyond it, as it does for the nodes that slide on it,

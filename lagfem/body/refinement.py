@@ -21,7 +21,7 @@ _MUCH_LONGER, _ALIKE = 1.45, 1.001
 
 
 @dataclass(frozen=True)
-class Cut:
+class Refinement:
     """Smaller cells that fill the old ones.
 
     Attributes:
@@ -35,7 +35,7 @@ class Cut:
     weights: Floats
 
 
-def uniform_cut(layout: Layout, parts: int) -> Cut:
+def uniform_refinement(layout: Layout, parts: int) -> Refinement:
     """Cut every edge into so many parts."""
     dim, weights = layout.dim, barycentric(subdivision(layout.dim, parts))
     counts = np.rint(weights * parts).astype(int)
@@ -46,7 +46,7 @@ def uniform_cut(layout: Layout, parts: int) -> Cut:
     nodes = row_numbers(keys.reshape(-1, dim + 1)[:, ::-1])
     cells = nodes.reshape(layout.cells, -1)[:, pieces.ravel()].reshape(-1, dim + 1)
     parent = np.arange(layout.cells).repeat(len(weights))
-    return Cut(cells, parent, np.tile(counts / parts, (layout.cells, 1, 1)))
+    return Refinement(cells, parent, np.tile(counts / parts, (layout.cells, 1, 1)))
 
 
 class Edges:
@@ -87,7 +87,7 @@ class Edges:
                 return marked
             marked[more] = True
 
-    def cut(self, marked: Mask) -> Cut:
+    def halved(self, marked: Mask) -> Refinement:
         """Halve the marked edges, the longest first."""
         count, corners = self._count, self._cells.shape[1]
         middles = count + np.cumsum(marked) - 1
@@ -111,7 +111,7 @@ class Edges:
             cells, parent, weights = cells[rows], parent[rows], weights[rows]
             halves = np.arange(len(cells))
             cells[halves, ends.ravel()], weights[halves, ends.ravel()] = middle, mean
-        return Cut(*map(np.concatenate, zip(*done, strict=True)))
+        return Refinement(*map(np.concatenate, zip(*done, strict=True)))
 
     def _quartered(self, rows: Ints, middles: Ints) -> tuple[Ints, Ints, Floats]:
         weights = barycentric(subdivision(2, 2))
@@ -125,8 +125,8 @@ class Edges:
         return ends.min(axis=2) * self._count + ends.max(axis=2)
 
 
-def cut_body(
-    body: Body, cut: Cut, carried: Sequence[Floats] = (), like: tuple[int, int] | None = None
+def refined_body(
+    body: Body, cut: Refinement, carried: Sequence[Floats] = (), like: tuple[int, int] | None = None
 ) -> tuple[Body, list[Floats], Ints]:
     """Return the body on the smaller cells, its nodal arrays there, and each cell's parent.
 
@@ -143,7 +143,7 @@ def cut_body(
     mesh = distribute(MPI.COMM_SELF, MeshData(points, cut.cells))
     layout = Layout(mesh, *(like or (old.degree, old.quadrature_degree)))
     rows = np.asarray(mesh.topology.original_cell_index)
-    cut = Cut(cut.cells[rows], cut.parent[rows], cut.weights[rows])
+    cut = Refinement(cut.cells[rows], cut.parent[rows], cut.weights[rows])
 
     origin, *carried = (
         layout.from_cells(_restricted(old.basis, array[old.cell_nodes], cut, layout.basis.nodes))
@@ -158,7 +158,7 @@ def cut_body(
     return new, carried, cut.parent
 
 
-def _restricted(basis: Simplex, values: Floats, cut: Cut, points: Floats) -> Floats:
+def _restricted(basis: Simplex, values: Floats, cut: Refinement, points: Floats) -> Floats:
     """Evaluate the old cells' polynomials at the same reference points of each new cell."""
     keys = np.ascontiguousarray(cut.weights).reshape(len(cut.parent), -1)
     # Cells are cut in only a few ways, so each way needs its table once.
@@ -170,7 +170,7 @@ def _restricted(basis: Simplex, values: Floats, cut: Cut, points: Floats) -> Flo
     return tables[way] @ values[cut.parent]
 
 
-def _cut_boundary(boundary: BoundaryFacets, cut: Cut, cells: int) -> BoundaryFacets:
+def _cut_boundary(boundary: BoundaryFacets, cut: Refinement, cells: int) -> BoundaryFacets:
     """A new facet lies on an old one if it has no weight on the vertex opposite that."""
     dim = cut.cells.shape[1] - 1
     facets = simplex(dim, 1).facet_nodes
