@@ -1,8 +1,7 @@
-"""What the equations of one density and of several have in common: names, fields and checks."""
+"""The equation of any number of densities and fields. A single density is its case of one."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +10,21 @@ import numpy as np
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Values
-from lagfem.base.parallel import total
+from lagfem.base.parallel import max_of, total
+from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
 from lagfem.body.conditions import tagged
-from lagfem.body.density import Density, HeldDensity
-from lagfem.body.initial import InitialData
+from lagfem.body.cubature import scan
+from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
+from lagfem.body.initial import Formula, InitialData
 from lagfem.body.nodal_field import NodalField
-from lagfem.body.profile import sample_rule
+from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.body.projection import on_nodes
+from lagfem.body.vacuum import averaged_near_walls
 from lagfem.flows.faults import Inspection, natural_size
 from lagfem.flows.field import FieldEquation
 from lagfem.flows.flow import Equation
-from lagfem.flows.substance import Substance
+from lagfem.flows.species import SpeciesEquation
 from lagfem.geometry.quality import distortion
 from lagfem.terms.transport import needs_of
 from lagfem.time.state import FIELDS, VALUES, Sizes, State
@@ -32,17 +35,50 @@ _JUST_BEFORE = 1 - 4e-12
 _NOISE = 1e-10
 # A wall's cells also drain the rest too fast, which adds up to their own error again.
 _WALL_ERROR = 2.0
+# A jump at a front misplaces this share of the mass in the last layer of cells, over m.
+_JUMP_ERROR = 0.6
 
 
-class Densities(Equation):
-    """One or several densities, and the fields that they are coupled to."""
+@dataclass(frozen=True)
+class DensityEquation(Equation):
+    """One or several densities, and the fields that they are coupled to.
 
+    Attributes:
+        species: By name, the equation of each density. That of a `WassersteinFlow` is "rho".
+        fields: By name, the equation of each field.
+    """
+
+    species: Mapping[str, SpeciesEquation]
     fields: Mapping[str, FieldEquation]
 
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "DensityEquation":
+        """Rebuild the equation from its `to_data`."""
+        species = data.get("species", {"rho": data})
+        fields = data.get("fields", {})
+        return cls(
+            {name: SpeciesEquation.from_data(each) for name, each in species.items()},
+            {name: FieldEquation.from_data(name, each) for name, each in fields.items()},
+        )
+
+    def to_data(self) -> dict[str, Any]:
+        if self.species_names:
+            species = {name: each.to_data() for name, each in self.species.items()}
+            data = {"kind": "mixture", "species": species}
+        else:
+            data = {"kind": "wasserstein", **self.rho.to_data()}
+        if self.fields:
+            data["fields"] = {name: each.to_data() for name, each in self.fields.items()}
+        return data
+
     @property
-    @abstractmethod
-    def species(self) -> Mapping[str, Substance]:
-        """The equation of each density. A single one is called rho."""
+    def rho(self) -> SpeciesEquation:
+        """The equation of the only density, if this is no mixture."""
+        return self.species["rho"]
+
+    @property
+    def species_names(self) -> Sequence[str]:
+        return [name for name in self.species if name != "rho"]
 
     @cached_property
     def names(self) -> list[str]:
@@ -52,7 +88,10 @@ class Densities(Equation):
     @cached_property
     def functions(self) -> list[Function]:
         """All the user's functions."""
-        owners: list[Substance | FieldEquation] = [*self.species.values(), *self.fields.values()]
+        owners: list[SpeciesEquation | FieldEquation] = [
+            *self.species.values(),
+            *self.fields.values(),
+        ]
         within = [function for each in owners for _, function in each.labelled()]
         return within + [f for each in owners for _, f, _ in each.conditions.labelled()]
 
@@ -149,14 +188,52 @@ class Densities(Equation):
             for term in substance.stated:
                 term.check_storable()
 
-    def fields_data(self) -> dict[str, Any]:
-        """Return the fields' part of `to_data`."""
-        return {"fields": {n: f.to_data() for n, f in self.fields.items()}} if self.fields else {}
+    def density(self, state: State, recovered: bool) -> Density:
+        """Return the density, which for a mixture is the sum of its species'. Collective."""
+        if state.is_held:
+            return HeldDensity(state.body, state.values.sum(axis=1, keepdims=True), outside=0.0)
+        kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
+        return kind(state.material, state.x)
 
-    @staticmethod
-    def fields_from(data: dict[str, Any]) -> dict[str, FieldEquation]:
-        """Rebuild the fields."""
-        return {n: FieldEquation.from_data(n, f) for n, f in data.get("fields", {}).items()}
+    def front_errors(self, state: State) -> Floats | float:
+        """A front that began as a jump should fall to zero, but a linear cell keeps the jump."""
+        body, layout, typical = state.material, state.body.layout, state.body.typical_density
+        if (
+            state.is_held
+            or layout.degree > 1
+            or not (self.rho.diffusive and self.rho.has_fronts(typical))
+        ):
+            return 0.0
+        swelling = (layout.det(state.x) / body.origin_det)[:, 0]
+        usual, mass = total(layout.comm, [swelling @ body.masses, body.masses.sum()])
+        front = body.boundary.where(body.boundary.kind == FREE)
+        at_front = body.weight_at_nodes[front.cell[:, None], layout.basis.facet_nodes[front.side]]
+        # A layer of simplices has as many for each facet as the dimension.
+        jumps = np.bincount(front.cell, at_front.sum(axis=1), layout.cells) * layout.volumes
+        has_spread = np.clip(swelling * mass / usual - 1, 0, 1)
+        return jumps * has_spread * _JUMP_ERROR / (1 + self.rho.steepness(typical))
+
+    def varying_potential(self, state: State) -> Floats | float:
+        """Return at each node the potentials that ask for more than the position. Collective."""
+        varying = [each for each in self.rho.potentials if each.needs - {"x"}]
+        values = self.at_nodes(state)[0] if varying else {}
+        return sum((each(values) for each in varying), 0.0)
+
+    def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
+        samples = formula(body.layout.positions(body.origin, sample_rule(body.layout)[0]))
+        profile = fit_density(body.layout, np.maximum(samples, 0), self.rho.powers)
+        return self.completed(replace(body, profile=profile), formula)
+
+    def completed(self, body: Body, formula: Formula | None) -> tuple[Body, Floats]:
+        """Give a body that was fitted to samples the mass between them, and return its misfits."""
+        layout, misfits = body.layout, np.zeros(body.layout.cells)
+        if formula:
+            means, misfits = scan(layout, body.origin, formula, body.profile)
+            body = replace(body, profile=with_means(layout, body.profile, means))
+        peak = max_of(layout.comm, body.weight)
+        if layout.dim == layout.degree == 1 and peak > 0 and self.rho.has_fronts(peak):
+            body = averaged_near_walls(body)
+        return body, misfits * layout.volumes
 
     def has_placed_fronts(self, state: State) -> bool:
         typical = state.material.typical_density

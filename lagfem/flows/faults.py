@@ -15,7 +15,7 @@ from lagfem.body.body import Body
 from lagfem.body.conditions import facet_pieces, tagged
 from lagfem.fem.loads import Load
 from lagfem.flows.field import FieldEquation
-from lagfem.flows.substance import Substance
+from lagfem.flows.species import SpeciesEquation
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.terms.internal import NEGLIGIBLE_DENSITY
 from lagfem.terms.transport import Tensor, matrices, needs_of, tensor_fault
@@ -47,7 +47,7 @@ class Inspection:
     thorough: bool
 
     def faults(
-        self, species: Mapping[str, Substance], fields: Mapping[str, FieldEquation]
+        self, species: Mapping[str, SpeciesEquation], fields: Mapping[str, FieldEquation]
     ) -> Iterator[str | None]:
         """Yield what this rank finds in each check."""
         for name, substance in species.items():
@@ -66,13 +66,13 @@ class Inspection:
         yield self._of_diffusion(species)
 
     def _of_functions(
-        self, owner: Substance | FieldEquation, suffix: str, values: Values
+        self, owner: SpeciesEquation | FieldEquation, suffix: str, values: Values
     ) -> Iterator[str | None]:
         for label, function in owner.labelled():
             if self._is_suspect(function):
                 yield function.fault(f"The function {label}{suffix}", values)
         for label, function, tags in owner.conditions.labelled():
-            is_density = label == "A Value" and isinstance(owner, Substance)
+            is_density = label == "A Value" and isinstance(owner, SpeciesEquation)
             if self._is_suspect(function) or (is_density and not function.needs & self.unsettled):
                 there = _restricted(values, self.body.nodes_of(tagged(self.body, tags)))
                 yield function.fault(label + suffix, there)
@@ -122,7 +122,7 @@ class Inspection:
             f"no term in {field.name}, its reaction and fluxes must add up to 0, not {net:.3g}"
         )
 
-    def _of_diffusion(self, species: Mapping[str, Substance]) -> str | None:
+    def _of_diffusion(self, species: Mapping[str, SpeciesEquation]) -> str | None:
         """Look for an eigenvalue of the matrix of diffusivities whose real part is negative."""
         names, nodes = list(species), len(self.weights)
         functions = [
@@ -156,7 +156,7 @@ class Inspection:
             f"backwards, with the coefficient {least[node]:.3g}"
         )
 
-    def _reach(self, substance: Substance) -> tuple[float, float]:
+    def _reach(self, substance: SpeciesEquation) -> tuple[float, float]:
         layout, x = self.body.layout, np.transpose(self.values["x"])
         shortest = min_of(layout.comm, edge_lengths(x[layout.cell_nodes[:, : layout.dim + 1]]))
         # Across periodic sides, no distance is over half a period.

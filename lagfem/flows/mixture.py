@@ -1,6 +1,6 @@
 """Several densities on one held mesh."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,15 +12,14 @@ from lagfem.base.function import Scope
 from lagfem.base.parallel import max_of, warn
 from lagfem.body.boundaries import Boundaries, Free, Sliding
 from lagfem.body.conditions import Conditions
-from lagfem.body.density import Density, HeldDensity
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Initial
 from lagfem.body.profile import Profile, sample_rule
 from lagfem.body.projection import on_nodes
-from lagfem.flows.densities import Densities
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import Field, FieldEquation, checked_names, initial_fields
 from lagfem.flows.flow import Flow
-from lagfem.flows.substance import Substance
+from lagfem.flows.species import SpeciesEquation
 from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.terms.energy import Energy
 from lagfem.terms.transport import Transport
@@ -68,21 +67,21 @@ class Mixture(Flow):
         domain = Domain(mesh, Sliding(), facet_tags, 1, quadrature_degree(1))
         layout, names = domain.layout, [*species, *fields]
         scope = Scope(layout.dim, names, is_mixture=True, warn=partial(warn, layout.comm))
-        substances = {name: _recorded(name, each, scope, domain) for name, each in species.items()}
-        periodic, *others = {each.conditions.periodic for each in substances.values()}
+        equations = {name: _recorded(name, each, scope, domain) for name, each in species.items()}
+        periodic, *others = {each.conditions.periodic for each in equations.values()}
         if others:
             raise InputError("All species must be periodic on the same sides.")
         scope = replace(scope, has_density=False)
-        equation = Several(
-            substances,
+        equation = DensityEquation(
+            equations,
             {n: FieldEquation.of(n, f, scope, domain, periodic) for n, f in fields.items()},
         )
 
         nodal, formulas = initial_fields(fields, domain)
         columns = []
         for name, each in species.items():
-            samples, powers = domain.density_samples(each.initial), substances[name].powers
-            substances[name].check_range(max_of(layout.comm, samples))
+            samples, powers = domain.density_samples(each.initial), equations[name].powers
+            equations[name].check_range(max_of(layout.comm, samples))
             columns.append(on_nodes(layout, domain.origin, samples, powers=powers)[0])
             formulas[name] = domain.formula(each.initial, sample_rule(layout)[0], samples)
         nodal[VALUES] = np.stack(columns, axis=1)
@@ -96,44 +95,15 @@ class Mixture(Flow):
         super().__init__(equation, state, start=start)
 
 
-@dataclass(frozen=True)
-class Several(Densities):
-    """The equations of a mixture. Its density is the sum of its species'."""
-
-    substances: Mapping[str, Substance]
-    fields: Mapping[str, FieldEquation]
-
-    @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Several":
-        """Rebuild the equation from its `to_data`."""
-        species = {n: Substance(*Substance.arguments(each)) for n, each in data["species"].items()}
-        return cls(species, cls.fields_from(data))
-
-    def to_data(self) -> dict[str, Any]:
-        species = {name: each.own_data() for name, each in self.substances.items()}
-        return {"kind": "mixture", "species": species, **self.fields_data()}
-
-    @property
-    def species(self) -> Mapping[str, Substance]:
-        return self.substances
-
-    @property
-    def species_names(self) -> Sequence[str]:
-        return list(self.substances)
-
-    def density(self, state: State, recovered: bool) -> Density:
-        return HeldDensity(state.body, state.values.sum(axis=1, keepdims=True), outside=0.0)
-
-
-def _recorded(name: str, species: Species, scope: Scope, domain: Domain) -> Substance:
+def _recorded(name: str, species: Species, scope: Scope, domain: Domain) -> SpeciesEquation:
     try:
         by_tag = domain.by_tag(species.boundary)
         if any(isinstance(condition, Free) for condition in by_tag.values()):
             raise InputError("A held mesh has no Free() boundary. Mesh a container round the drop.")
-        return Substance(
-            Substance.recorded_terms(species.energy, scope),
-            Transport.of(scope, species.mobility, species.drift, species.growth, species.source),
-            Conditions.of(by_tag, scope, "rho", name),
+        transport = Transport.of(
+            scope, species.mobility, species.drift, species.growth, species.source
         )
+        conditions = Conditions.of(by_tag, scope, "rho", name)
+        return SpeciesEquation.of(species.energy, scope, transport, conditions)
     except InputError as error:
         raise InputError(f"In the species {name}: {error}") from error.__cause__

@@ -16,7 +16,7 @@ from lagfem.body.gathered import GatheredBody
 from lagfem.body.refinement import Edges, refined_body
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.filling import carrying
@@ -33,7 +33,9 @@ _INTERFACE_EDGE = 1.0
 _CORNER_LEVELS = {1: 0, 2: 2, 3: 0}
 
 
-def move(equation: Wasserstein, state: State, budget: Budget, *, locally: bool = False) -> State:
+def move(
+    equation: DensityEquation, state: State, budget: Budget, *, locally: bool = False
+) -> State:
     """Return the state on a fresh moving mesh: a new one, or in 3D the user's own.
 
     If that is done `locally`, the cells that are still sound may stay.
@@ -49,7 +51,9 @@ def move(equation: Wasserstein, state: State, budget: Budget, *, locally: bool =
     return replace(new, past=state.past.before_settling()) if state.past.dt else new
 
 
-def hold_density(equation: Wasserstein, state: State, budget: Budget, *, may_adapt: bool) -> State:
+def hold_density(
+    equation: DensityEquation, state: State, budget: Budget, *, may_adapt: bool
+) -> State:
     """Return the state on a held mesh.
 
     That is the user's mesh, unless it is no container or cannot resolve the density. Then it is
@@ -95,7 +99,7 @@ def is_container(body: Body | GatheredBody) -> bool:
     return not (body.boundary.kind == FREE).any()
 
 
-def _finer(equation: Wasserstein, body: Body, budget: Budget) -> Body:
+def _finer(equation: DensityEquation, body: Body, budget: Budget) -> Body:
     """Return an empty held body that is as fine as a moving one of its degree, and at corners."""
     body = subdivided(body, budget.parts(body, body.layout.degree, is_owed=True))
     corners = body.walls.reentrant_corners

@@ -8,26 +8,26 @@ from lagfem.base.errors import format_point
 from lagfem.base.function import Function
 from lagfem.base.parallel import all_rows, sum_of
 from lagfem.body.body import Body
-from lagfem.flows.substance import VACUUM
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
+from lagfem.flows.species import VACUUM
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.terms.transport import needs_of
 from lagfem.time.state import State
 
 
-def obstacle_to_moving(equation: Wasserstein, body: Body) -> str | None:
+def obstacle_to_moving(equation: DensityEquation, body: Body) -> str | None:
     """Name what no moving mesh can carry, wherever the material is."""
-    conditions, fields = equation.conditions, equation.fields.values()
-    acts_across = equation.fields or any(term.acts_on_itself for term in equation.terms)
+    conditions, fields = equation.rho.conditions, equation.fields.values()
+    acts_across = equation.fields or any(term.acts_on_itself for term in equation.rho.terms)
     obstacles = {
-        "a source": equation.transport.source,
+        "a source": equation.rho.transport.source,
         "a boundary through which mass enters": not all(
             _is_passive(function) for _, function, _ in conditions.labelled()
         ),
-        "an open or periodic boundary that diffusion reaches at once": equation.is_open
-        and not equation.has_fronts(body.typical_density),
+        "an open or periodic boundary that diffusion reaches at once": equation.rho.is_open
+        and not equation.rho.has_fronts(body.typical_density),
         "a kernel or a field that acts across periodic sides": conditions.periodic and acts_across,
-        "a potential that asks for rho": "rho" in needs_of(equation.potentials),
+        "a potential that asks for rho": "rho" in needs_of(equation.rho.potentials),
         "a field whose Value asks for rho": any(
             "rho" in function.needs for each in fields for _, function in each.conditions.values
         ),
@@ -43,29 +43,29 @@ def _is_passive(function: Function) -> bool:
     return function.needs <= {"rho"} and bool(function({"rho": 0.0}) == 0)
 
 
-def is_better_held(equation: Wasserstein, body: Body, *, for_good: bool = False) -> bool:
+def is_better_held(equation: DensityEquation, body: Body, *, for_good: bool = False) -> bool:
     """Tell whether a flow in a container should be held: at first, or even if a peak forms."""
-    mobility, fills = equation.transport.mobility, fills_container(equation, body)
+    mobility, fills = equation.rho.transport.mobility, fills_container(equation, body)
     # Cells cannot follow a kink that stays in place, nor stop at a greatest density.
     has_kinks = "rho" in needs_of(mobility) or any(entry.jumps_in_space for entry in mobility)
     # A field needs good cells in the vacuum too, where a front would crush them.
     if has_kinks or (equation.fields and not fills):
         return True
-    return not for_good and fills and equation.diffusive and not equation.settles
+    return not for_good and fills and equation.rho.diffusive and not equation.settles
 
 
-def fills_container(equation: Wasserstein, body: Body) -> bool:
+def fills_container(equation: DensityEquation, body: Body) -> bool:
     """Tell whether a body has no front, neither as its boundary nor within it."""
     has_vacuum = sum_of(body.layout.comm, body.empty) > 0
-    has_inner_front = has_vacuum and equation.has_fronts(body.typical_density)
+    has_inner_front = has_vacuum and equation.rho.has_fronts(body.typical_density)
     return not (body.boundary_mesh.has_free or has_inner_front)
 
 
 class OpenWalls:
     """The walls that material could pass, which it must not reach on a moving mesh."""
 
-    def __init__(self, equation: Wasserstein, body: Body) -> None:
-        walls, conditions = body.walls, equation.conditions
+    def __init__(self, equation: DensityEquation, body: Body) -> None:
+        walls, conditions = body.walls, equation.rho.conditions
         corners = walls.points[
             walls.facets[np.isin(walls.tag, [*conditions.open_tags, *conditions.periodic])]
         ]

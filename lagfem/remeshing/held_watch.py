@@ -8,8 +8,8 @@ from lagfem.base.parallel import all_rows, max_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
 from lagfem.fem.graph import Graph
-from lagfem.flows.substance import VACUUM
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
+from lagfem.flows.species import VACUUM
 from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.schemes.held.energy import GraphEnergy
 from lagfem.terms.transport import needs_of
@@ -29,7 +29,7 @@ _IMBALANCE = 1e-3
 class HeldWatch(Watch):
     """Looks for a peak that outgrows the mesh, and for material at a boundary that is no wall."""
 
-    def __init__(self, equation: Wasserstein, body: Body, graph: Graph) -> None:
+    def __init__(self, equation: DensityEquation, body: Body, graph: Graph) -> None:
         self._equation, self._body, self._graph = equation, body, graph
         self._free = body.nodes_on(FREE)
         initial = body.nodal_values[:, 0]
@@ -53,11 +53,11 @@ class HeldWatch(Watch):
 
     def is_in_balance(self, state: State) -> bool:
         equation = self._equation
-        if not (equation.diffusive and equation.settles) or "rho" in needs_of(
-            equation.transport.mobility
+        if not (equation.rho.diffusive and equation.settles) or "rho" in needs_of(
+            equation.rho.transport.mobility
         ):
             return True
-        energy = GraphEnergy(equation, self._graph, self._body.typical_density)
+        energy = GraphEnergy(equation.rho, self._graph, self._body.typical_density)
         return energy.imbalance(state.values[:, 0], equation.varying_potential(state)) < _IMBALANCE
 
     def _spill(self, density: Floats, peak: float) -> Finding | None:
@@ -77,7 +77,7 @@ class HeldWatch(Watch):
         return format_point(points[np.lexsort(points.T)[0]])
 
 
-def is_too_sharp(equation: Wasserstein, graph: Graph, density: Floats) -> bool:
+def is_too_sharp(equation: DensityEquation, graph: Graph, density: Floats) -> bool:
     """Tell whether a mesh fails to resolve the highest peak of a density. Collective."""
     layout, peak = graph.layout, max_of(graph.layout.comm, density)
     drops = layout.summed(-graph.gain(graph.overlaps * graph.rise(density)))

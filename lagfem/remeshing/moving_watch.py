@@ -13,8 +13,8 @@ from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
 from lagfem.body.density import MovedDensity, at_nodes
 from lagfem.fem.graph import Graph
-from lagfem.flows.substance import VACUUM
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
+from lagfem.flows.species import VACUUM
 from lagfem.geometry.overlap import OverlapTest
 from lagfem.remeshing.fitness import OpenWalls, fills_container
 from lagfem.remeshing.watch import Finding, Trouble, Watch
@@ -58,29 +58,31 @@ class MovingWatch(Watch):
     """Looks for contact and a lock on any mesh, and for the rest only where it can be mended."""
 
     def __init__(
-        self, equation: Wasserstein, system: System, *, may_remesh: bool, may_hold: bool
+        self, equation: DensityEquation, system: System, *, may_remesh: bool, may_hold: bool
     ) -> None:
         self._equation, self._system, self._body = equation, system, system.body
         body, boundary = self._body, self._body.boundary_mesh
         self._may_remesh, self._may_hold = may_remesh, may_hold
         self._wear = Wear(equation, body) if may_remesh or may_hold else None
-        self._open_walls = OpenWalls(equation, body) if equation.is_open else None
+        self._open_walls = OpenWalls(equation, body) if equation.rho.is_open else None
         self._overlap = None
         if boundary.has_free:
             free = boundary.labels.kind == FREE
             self._overlap = OverlapTest(boundary.points(body.origin), boundary.facets, free)
-        self._prefers_holding = may_hold and equation.diffusive and fills_container(equation, body)
+        self._prefers_holding = (
+            may_hold and equation.rho.diffusive and fills_container(equation, body)
+        )
 
     def at_start(self, state: State) -> Finding | None:
         equation, body = self._equation, self._body
         if finding := self._open_wall(state) or self._corner(state) or self._slack(state):
             return finding
         is_stiff = (
-            self._may_remesh and equation.is_stiff(body.typical_density) and not equation.fields
+            self._may_remesh and equation.rho.is_stiff(body.typical_density) and not equation.fields
         )
         if (
             is_stiff
-            and equation.has_fronts(body.typical_density)
+            and equation.rho.has_fronts(body.typical_density)
             and sum_of(body.layout.comm, body.empty)
         ):
             return Finding(Trouble.WEAR, "A stiff front would crush the empty cells")
@@ -110,7 +112,7 @@ class MovingWatch(Watch):
         return None
 
     def is_in_balance(self, state: State) -> bool:
-        has_balance = self._equation.diffusive and self._equation.settles
+        has_balance = self._equation.rho.diffusive and self._equation.settles
         return not has_balance or self._imbalance(state) < self._allowance(state)
 
     def _open_wall(self, state: State) -> Finding | None:
@@ -145,7 +147,7 @@ class MovingWatch(Watch):
         """Look for material on a wall, less than one facet from a re-entrant corner."""
         body, layout = self._body, self._body.layout
         corners = body.walls.reentrant_corners
-        if not len(corners) or not self._equation.diffusive:
+        if not len(corners) or not self._equation.rho.diffusive:
             return None
         on_wall = body.boundary.where(body.boundary.kind != FREE)
         density = state.material.masses / layout.deformed_volumes(state.x)
@@ -162,7 +164,7 @@ class MovingWatch(Watch):
         if not self._may_hold:
             return None
         peak = max_of(self._body.layout.comm, self._system.peak(self._system.packed(state.now)))
-        diffusivity = self._equation.diffusivity(peak * np.linspace(0, 1, 21)[1:])
+        diffusivity = self._equation.rho.diffusivity(peak * np.linspace(0, 1, 21)[1:])
         if diffusivity[-1] < _SLACK * diffusivity.max():
             return Finding(Trouble.JUMPS, "The pressure has stopped rising with the density")
         return None
@@ -170,11 +172,11 @@ class MovingWatch(Watch):
     def _lock(self, before: State, after: State) -> Finding | None:
         """Look, each time that t doubles, for a mesh that slows down far from balance."""
         equation, body, past, t = self._equation, self._body, after.past, after.t
-        is_due = equation.can_be_held and math.frexp(t)[1] > math.frexp(before.t)[1]
+        is_due = equation.rho.can_be_held and math.frexp(t)[1] > math.frexp(before.t)[1]
         is_slow = past.change * t < _AT_REST and (past.growth * t < _SLOWING or not past.change)
         if not (is_due and is_slow):
             return None
-        diffusivity = equation.diffusivity(np.array([body.typical_density]))[0]
+        diffusivity = equation.rho.diffusivity(np.array([body.typical_density]))[0]
         if diffusivity * t < _DIFFUSION_TIME * body.extent**2 or self.is_in_balance(after):
             return None
         return Finding(Trouble.LOCK, _LOCKED.format(t), self._allowance(after))
@@ -182,19 +184,19 @@ class MovingWatch(Watch):
     def _treads(self, state: State, rows: list[Row]) -> bool:
         """Tell whether the last few meshes have hardly lowered the energy, far from balance."""
         equation, body = self._equation, self._body
-        if body.generation < _MESHES or equation.has_fronts(body.typical_density):
+        if body.generation < _MESHES or equation.rho.has_fronts(body.typical_density):
             return False
         first = next(row for row in reversed(rows) if row.remeshings <= body.generation - _MESHES)
-        diffusivity = equation.diffusivity(np.array([body.typical_density]))[0]
+        diffusivity = equation.rho.diffusivity(np.array([body.typical_density]))[0]
         is_idle = first.energy - rows[-1].energy < _LITTLE_ENERGY * diffusivity * first.mass
         return is_idle and not self.is_in_balance(state)
 
     def _imbalance(self, state: State) -> float:
-        if not self._equation.can_be_held:
+        if not self._equation.rho.can_be_held:
             return 0.0
         graph = Graph(self._body.layout, state.x)
         density = np.maximum(at_nodes(self._equation.density(state, recovered=True)), 0)
-        energy = GraphEnergy(self._equation, graph, self._body.typical_density)
+        energy = GraphEnergy(self._equation.rho, graph, self._body.typical_density)
         return energy.imbalance(density, self._equation.varying_potential(state))
 
     def _has_settled_far(self, state: State) -> bool:

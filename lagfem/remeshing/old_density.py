@@ -10,8 +10,8 @@ from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
 from lagfem.body.density import Density
 from lagfem.fem.reference import Simplex, barycentric, quadrature
-from lagfem.flows.substance import STIFF, VACUUM
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
+from lagfem.flows.species import STIFF, VACUUM
 from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import components, signed_volumes
 from lagfem.remeshing.rim import Rim
@@ -55,7 +55,7 @@ class OldDensity:
     power: float
 
     @classmethod
-    def of(cls, equation: Wasserstein, state: State) -> "OldDensity":
+    def of(cls, equation: DensityEquation, state: State) -> "OldDensity":
         """Cut up a state that lives on one rank."""
         body, layout, x = state.body, state.body.layout, state.x
         pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
@@ -70,7 +70,7 @@ class OldDensity:
         values *= (body.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
 
         occupied = np.ones(layout.cells, dtype=bool)
-        has_fronts = equation.has_fronts(body.typical_density)
+        has_fronts = equation.rho.has_fronts(body.typical_density)
         # A field lives in all of a container, wherever the density is.
         if has_fronts and not (equation.fields and not body.boundary_mesh.has_free):
             means = body.masses / layout.deformed_volumes(x)
@@ -83,16 +83,16 @@ class OldDensity:
             while body.masses[(levels > 0) & (levels <= cut)].sum() > _SPARE * body.masses.sum():
                 cut /= 10
             occupied = levels > cut
-            if equation.is_stiff(body.typical_density):
+            if equation.rho.is_stiff(body.typical_density):
                 occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
-        if layout.degree > 1 and "rho" in needs_of(equation.transport.mobility):
+        if layout.degree > 1 and "rho" in needs_of(equation.rho.transport.mobility):
             # A polynomial overshoots a jump, perhaps past the density at which the mobility ends.
             peak = (body.masses / layout.deformed_volumes(x)).max()
         else:
             raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
             peak = max(raw.max(), (body.weight / layout.det(x)).max())
-        steepness = equation.steepness(body.typical_density)
-        is_smooth = has_fronts and equation.diffusive and layout.dim == 2
+        steepness = equation.rho.steepness(body.typical_density)
+        is_smooth = has_fronts and equation.rho.diffusive and layout.dim == 2
         return cls(
             x,
             pieces,

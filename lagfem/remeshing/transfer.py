@@ -7,7 +7,7 @@ from lagfem.body.boundaries import FREE, BoundaryFacets
 from lagfem.body.profile import Profile, flattened
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
-from lagfem.flows.substance import STIFF
+from lagfem.flows.species import STIFF
 from lagfem.meshes.simplices import signed_volumes
 from lagfem.remeshing.means import VertexMeans
 from lagfem.remeshing.old_density import OldDensity

@@ -10,8 +10,8 @@ from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, SLIDING
 from lagfem.fem.reference import simplex
-from lagfem.flows.substance import VACUUM
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
+from lagfem.flows.species import VACUUM
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import regular_volume
 from lagfem.remeshing.wall_outline import WallOutline
@@ -39,13 +39,16 @@ _REPAIRABLE = 0.5
 class Wear:
     """The tests for one body. All are collective, and give the same answer on all ranks."""
 
-    def __init__(self, equation: Wasserstein, body: Body) -> None:
+    def __init__(self, equation: DensityEquation, body: Body) -> None:
         self._body, self._layout = body, body.layout
         layout, boundary_mesh = body.layout, body.boundary_mesh
         self._volumes = layout.deformed_volumes(body.origin)
         self._volume, self._cells = total(layout.comm, [self._volumes.sum(), layout.cells])
-        self._has_fronts = equation.has_fronts(body.typical_density)
-        self._grows, self._mass = bool(equation.transport.growth), sum_of(layout.comm, body.masses)
+        self._has_fronts = equation.rho.has_fronts(body.typical_density)
+        self._grows, self._mass = (
+            bool(equation.rho.transport.growth),
+            sum_of(layout.comm, body.masses),
+        )
         self._empty = np.flatnonzero(body.empty)
         limits = np.where(body.empty & (not self._has_fronts), _WORN_IN_A_TAIL, _WORN)
         shapes = limits if layout.degree == 1 else np.minimum(limits, _WORN_IF_CURVED)

@@ -18,9 +18,8 @@ from lagfem.body.gathered import GatheredBody, cell_values, own_cell_values
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation, Flow
-from lagfem.flows.mixture import Several
-from lagfem.flows.wasserstein import Wasserstein
 from lagfem.run.settings import Settings
 from lagfem.time.control import Past
 from lagfem.time.history import Row
@@ -240,7 +239,7 @@ def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) 
 def _equation(data: dict[str, Any]) -> Equation:
     kinds: dict[str, Any] = {
         "allen-cahn": AllenCahn,
-        "wasserstein": Wasserstein,
-        "mixture": Several,
+        "wasserstein": DensityEquation,
+        "mixture": DensityEquation,
     }
     return kinds[data["kind"]].from_data(data)

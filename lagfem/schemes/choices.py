@@ -9,9 +9,8 @@ from lagfem.base.errors import InputError
 from lagfem.base.storable import Storable
 from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn
-from lagfem.flows.densities import Densities
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
-from lagfem.flows.wasserstein import Wasserstein
 from lagfem.schemes.held.allen_cahn import HeldAllenCahn
 from lagfem.schemes.held.densities import HeldDensities
 from lagfem.schemes.moving.allen_cahn import ModifiedSystem, StandardSystem
@@ -59,7 +58,7 @@ class ImplicitBDF2(Scheme):
     def check(self, equation: Equation, body: Body) -> None:
         if (
             self.extrapolate_interaction
-            and isinstance(equation, Densities)
+            and isinstance(equation, DensityEquation)
             and not equation.is_plain
         ):
             raise InputError(
@@ -88,7 +87,7 @@ class LinearBDF2(Scheme):
     viscosity: float | None = None
 
     def check(self, equation: Equation, body: Body) -> None:
-        if not isinstance(equation, Wasserstein):
+        if not isinstance(equation, DensityEquation) or equation.species_names:
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
         if not equation.is_plain:
             raise InputError(
@@ -126,7 +125,7 @@ def system_for(scheme: Scheme, equation: Equation, state: State, jit_options: Ji
         return scheme.system(equation, state.body, jit_options)
     if isinstance(equation, AllenCahn):
         return HeldAllenCahn(equation, state.body)
-    assert isinstance(equation, Densities)
+    assert isinstance(equation, DensityEquation)
     return HeldDensities(equation, state.body)
 
 

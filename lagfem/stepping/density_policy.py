@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from lagfem.base.errors import InputError
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
 from lagfem.remeshing import changes
 from lagfem.remeshing.fitness import fills_container, is_better_held, obstacle_to_moving
 from lagfem.remeshing.held_watch import HeldWatch
@@ -25,7 +25,7 @@ _FAR_FASTER = 5.0
 class DensityPolicy(Policy):
     """Moves at fronts and where mass concentrates, and holds where a mesh would lock."""
 
-    _equation: Wasserstein
+    _equation: DensityEquation
 
     def watch(self, system: System, state: State) -> Watch:
         if isinstance(system, HeldSystem):
@@ -70,7 +70,7 @@ class DensityPolicy(Policy):
                 answer = self._unlocked(finding, state, change_if_held)
                 return changes.move(equation, state, self._budget) if answer is state else answer
             case Trouble.WEAR | Trouble.CONTACT | Trouble.TREADMILL:
-                is_smooth = equation.diffusive and fills_container(equation, state.body)
+                is_smooth = equation.rho.diffusive and fills_container(equation, state.body)
                 if holds and (is_smooth or not self._may_remesh(state)):
                     return self._held(state)
                 if self._may_remesh(state):
@@ -88,7 +88,7 @@ class DensityPolicy(Policy):
     ) -> State:
         equation, held = self._equation, self._held(state)
         # Without a container, a tail that has come to rest can stand in for the walls.
-        has_tail = not equation.has_fronts(state.body.typical_density)
+        has_tail = not equation.rho.has_fronts(state.body.typical_density)
         if self._switches and (has_tail or fills_container(equation, state.body)):
             return held
         # A flow may be slow in truth, so ask the held mesh how far it would go.
@@ -102,7 +102,7 @@ class DensityPolicy(Policy):
     def _released(self, finding: Finding, state: State) -> State:
         equation, is_spill = self._equation, finding.trouble is Trouble.SPILL
         obstacle = obstacle_to_moving(equation, state.body) or (
-            "an open boundary" if equation.is_open else None
+            "an open boundary" if equation.rho.is_open else None
         )
         if self._switches and not obstacle:
             if is_spill or (
@@ -123,7 +123,7 @@ class DensityPolicy(Policy):
             self._equation,
             state,
             self._budget,
-            may_adapt=self._switches and state.t > 0 and not self._equation.is_open,
+            may_adapt=self._switches and state.t > 0 and not self._equation.rho.is_open,
         )
 
     def _concentrates(self, rows: list[Row]) -> bool:
@@ -138,4 +138,4 @@ class DensityPolicy(Policy):
 
     def _may_hold(self, state: State) -> bool:
         has_container = changes.is_container(state.home or state.body)
-        return self._switches and self._equation.can_be_held and has_container
+        return self._switches and self._equation.rho.can_be_held and has_container

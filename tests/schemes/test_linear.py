@@ -48,7 +48,7 @@ def test_second_order_in_time_with_the_stabiliser_at_work():
     for cells, count in ((48, 16), (68, 32), (96, 64)):
         flow = on_line(cells, lf.Entropy())
         errors.append(gap(linear(flow, 0.05, count), linear(flow, 0.05, 16 * count)))
-        stabiliser = Stabiliser(flow.body, flow.equation.diffusivity, 0.0)
+        stabiliser = Stabiliser(flow.body, flow.equation.rho.diffusivity, 0.0)
         stabiliser.begin(flow.state.step(0.05 / count, 0.05 / count, lambda now: now[MAP]))
         stabilised.append(stabiliser._root.shape[0] / cells)
     assert min(stabilised) == 1

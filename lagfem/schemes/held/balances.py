@@ -15,7 +15,7 @@ from lagfem.body.body import Body
 from lagfem.body.conditions import Conditions, facet_pieces
 from lagfem.fem.graph import Graph
 from lagfem.fem.loads import Load
-from lagfem.flows.densities import Densities
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import mean_from_zero
 from lagfem.schemes.columns import Given
 from lagfem.schemes.held.carrier import Carrier
@@ -39,7 +39,7 @@ class Balance:
     """What species and fields share: values on some walls, and functions that supply them."""
 
     def __init__(
-        self, equation: Densities, name: str, conditions: Conditions, body: Body, graph: Graph
+        self, equation: DensityEquation, name: str, conditions: Conditions, body: Body, graph: Graph
     ) -> None:
         self.name, self.column = name, equation.names.index(name)
         self._equation, self._graph, self._typical = equation, graph, body.typical_density
@@ -90,7 +90,7 @@ class SpeciesBalance(Balance):
     That flux would smear what they carry, so a `Carrier` takes them.
     """
 
-    def __init__(self, equation: Densities, name: str, body: Body, graph: Graph) -> None:
+    def __init__(self, equation: DensityEquation, name: str, body: Body, graph: Graph) -> None:
         self._substance = substance = equation.species[name]
         super().__init__(equation, name, substance.conditions, body, graph)
         transport, densities = substance.transport, {"rho", *equation.species}
@@ -237,7 +237,7 @@ def _response(term: NodalEnergy, column: int, direction: Floats) -> Floats:
 class FieldBalance(Balance):
     """Linear elements with lumped masses."""
 
-    def __init__(self, equation: Densities, name: str, body: Body, graph: Graph) -> None:
+    def __init__(self, equation: DensityEquation, name: str, body: Body, graph: Graph) -> None:
         self._field = field = equation.fields[name]
         super().__init__(equation, name, field.conditions, body, graph)
         self._conductance = Conductance(graph, field.diffusion)

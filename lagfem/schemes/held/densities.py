@@ -14,7 +14,7 @@ from lagfem.base.function import Values
 from lagfem.base.parallel import all_rows, largest, total
 from lagfem.body.body import Body
 from lagfem.fem.edge_matrix import EdgeMatrix
-from lagfem.flows.densities import Densities
+from lagfem.flows.densities import DensityEquation
 from lagfem.schemes import columns
 from lagfem.schemes.held.balances import Balance, FieldBalance, SpeciesBalance
 from lagfem.schemes.held.ledger import balanced, non_negative_target, short_of_full
@@ -34,7 +34,7 @@ class HeldDensities(HeldSystem):
 
     constraints: "_Bounds"
 
-    def __init__(self, equation: Densities, body: Body) -> None:
+    def __init__(self, equation: DensityEquation, body: Body) -> None:
         super().__init__(equation, body)
         self.equation, self.parts, self.count = equation, self.graph.parts(), len(equation.species)
         transports = [each.transport for each in equation.species.values()]

@@ -5,7 +5,7 @@ import numpy as np
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of, min_of
 from lagfem.fem.graph import Graph
-from lagfem.flows.substance import VACUUM, Substance
+from lagfem.flows.species import VACUUM, SpeciesEquation
 from lagfem.terms.internal import NEGLIGIBLE_DENSITY
 
 # The equilibrium is looked for among densities in this range about the peak, at so many levels.
@@ -21,7 +21,7 @@ class GraphEnergy:
         far: The terms that act at a distance, each with the species that exerts it, or None.
     """
 
-    def __init__(self, equation: Substance, graph: Graph, typical_density: float) -> None:
+    def __init__(self, equation: SpeciesEquation, graph: Graph, typical_density: float) -> None:
         self._equation, self._graph, self._typical = equation, graph, typical_density
         held = [(term.exerted_by, term.on_held_mesh(graph)) for term in equation.terms]
         self._terms = [term for _, term in held if term.is_local]

@@ -13,9 +13,8 @@ from lagfem.base.function import Values
 from lagfem.base.parallel import largest, max_of, sum_of, total
 from lagfem.body.body import Body
 from lagfem.fem.weak import WeakForm
-from lagfem.flows.densities import just_after
-from lagfem.flows.substance import STIFF
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation, just_after
+from lagfem.flows.species import STIFF
 from lagfem.schemes import columns
 from lagfem.schemes.moving.driven_measures import DrivenMeasures
 from lagfem.schemes.moving.fields import add_field
@@ -43,7 +42,7 @@ class DrivenSystem(DrivenMeasures):
 
     def __init__(
         self,
-        equation: Wasserstein,
+        equation: DensityEquation,
         body: Body,
         jit_options: Mapping[str, Any] | None,
         *,
@@ -59,7 +58,7 @@ class DrivenSystem(DrivenMeasures):
                 kind, self.assembler, given, self.missing_friction, lambda: this._friction
             )
         self.local = all(term.is_local for term in self.terms)
-        self._steepness = equation.steepness(body.typical_density)
+        self._steepness = equation.rho.steepness(body.typical_density)
         if self._steepness <= STIFF and not max_of(self.layout.comm, self.missing_friction) > 0:
             self.splits = (tuple(range(dim)), *((i,) for i in range(dim, self.matrix.width)))
         self._solved: list[tuple[Floats, Floats]] = []

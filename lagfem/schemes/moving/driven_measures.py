@@ -10,8 +10,7 @@ from lagfem.base.function import Values
 from lagfem.base.parallel import sum_of
 from lagfem.body.body import Body, gain_table
 from lagfem.fem.weak import Rule, WideMatrix
-from lagfem.flows.densities import seen_time
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation, seen_time
 from lagfem.schemes import columns
 from lagfem.schemes.moving.fields import FieldConstraints, Inlet, field_energy
 from lagfem.schemes.moving.forces import Forces
@@ -30,10 +29,10 @@ class DrivenMeasures(WassersteinSystem):
     matrix: WideMatrix  # type: ignore[assignment]
 
     def __init__(
-        self, equation: Wasserstein, body: Body, jit_options: Mapping[str, Any] | None
+        self, equation: DensityEquation, body: Body, jit_options: Mapping[str, Any] | None
     ) -> None:
         super().__init__(equation, body, jit_options)
-        layout, growth = body.layout, equation.transport.growth
+        layout, growth = body.layout, equation.rho.transport.growth
         self.matrix = WideMatrix(self.assembler, layout.dim + len(equation.fields))
         self.constraints = FieldConstraints(equation, body, self.matrix)
         self._map = self.constraints.map_of

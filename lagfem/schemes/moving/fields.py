@@ -14,8 +14,8 @@ from lagfem.body.constraints import Constraints
 from lagfem.fem.pins import BlockMatrix, pin
 from lagfem.fem.reference import barycentric, quadrature, simplex
 from lagfem.fem.weak import Rule, WeakForm
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation, mean_from_zero
-from lagfem.flows.wasserstein import Wasserstein
 from lagfem.schemes import columns
 from lagfem.schemes.moving.points import Points, root, rows, times
 
@@ -62,7 +62,7 @@ class Inlet:
         self._normal = dim * simplex(dim, 1).gradients(points[:1])[0, opposite]
 
     @classmethod
-    def all_of(cls, equation: Wasserstein, body: Body) -> Iterator["Inlet"]:
+    def all_of(cls, equation: DensityEquation, body: Body) -> Iterator["Inlet"]:
         """Yield those that this rank has."""
         for row, field in enumerate(equation.fields.values(), start=body.layout.dim):
             for tags, flux in field.conditions.fluxes:
@@ -90,7 +90,7 @@ class FieldConstraints:
         given: The entries of the fields that have a `Value`.
     """
 
-    def __init__(self, equation: Wasserstein, body: Body, matrix: BlockMatrix) -> None:
+    def __init__(self, equation: DensityEquation, body: Body, matrix: BlockMatrix) -> None:
         self._walls, self._matrix, self._layout = Constraints(body, matrix), matrix, body.layout
         self._dim, self._names, fields = (
             body.layout.dim,

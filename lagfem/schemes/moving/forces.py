@@ -12,7 +12,7 @@ from lagfem.base.parallel import Comm, total
 from lagfem.body.slivers import Slivers, free_det
 from lagfem.fem.forms import Assembler, Forms, Symbols
 from lagfem.fem.weak import WeakForm
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.moving.points import Matrix, Points, cofactors, rows, times
 from lagfem.terms.summand import Integral
 
@@ -23,13 +23,13 @@ _LEAST_MOBILITY = 1e-9
 class Forces:
     """∫ ρ K⁻¹ (ẋ − b)·v − P(ρ) ∇·v + ρ ∇V·v over the deformed cells."""
 
-    def __init__(self, equation: Wasserstein, comm: Comm) -> None:
+    def __init__(self, equation: DensityEquation, comm: Comm) -> None:
         self._equation, self._comm = equation, comm
 
     def begin(self, values: Values, masses: Floats) -> float:
         """Return the mean mobility, given the mass at each point. Collective."""
         self._mobility = 1.0
-        if tensor := self._equation.transport.mobility:
+        if tensor := self._equation.rho.transport.mobility:
             matrix = rows(tensor, values)
             trace = sum(np.abs(row[i]) for i, row in enumerate(matrix)) / len(matrix)
             weighted, mass = total(self._comm, [np.sum(trace * masses), masses.sum()])
@@ -40,11 +40,11 @@ class Forces:
         self, form: WeakForm, points: Points, values: Values, mass: Value, velocity: Sequence[Value]
     ) -> Value:
         """Add the forces, given the mass per volume of the straight cell. Return the pressure."""
-        equation, transport = self._equation, self._equation.transport
+        equation, transport = self._equation, self._equation.rho.transport
         if transport.drift:
             velocity = [w - b(values) for w, b in zip(velocity, transport.drift, strict=True)]
         force = times(self._friction(values), velocity) if transport.mobility else list(velocity)
-        for potential in equation.potentials:
+        for potential in equation.rho.potentials:
             if "x" in potential.needs:
                 force = [each + potential.slope(i)(values) for i, each in enumerate(force)]
             for name in sorted(potential.needs.intersection(equation.fields)):
@@ -57,15 +57,15 @@ class Forces:
 
     def energy(self, points: Points, values: Values, mass: Floats) -> Floats:
         """Return the energy per volume of the straight cell."""
-        parts = (term.compression for term in self._equation.terms)
+        parts = (term.compression for term in self._equation.rho.terms)
         internal = sum(part.energy(values["rho"]) for part in parts if part) * (mass > 0)
         return internal * points.det + mass * sum(
-            each(values) for each in self._equation.potentials
+            each(values) for each in self._equation.rho.potentials
         )
 
     def _pressure(self, density: Value) -> Value:
         pressure, slope = np.zeros((2, *plain(density).shape))
-        for term in self._equation.terms:
+        for term in self._equation.rho.terms:
             if compression := term.compression:
                 pressure += compression.pressure(plain(density))
                 if density is not plain(density):
@@ -74,7 +74,7 @@ class Forces:
 
     def _friction(self, values: Values) -> Matrix:
         matrix, least = (
-            rows(self._equation.transport.mobility, values),
+            rows(self._equation.rho.transport.mobility, values),
             _LEAST_MOBILITY * self._mobility,
         )
         for i, row in enumerate(matrix):

@@ -8,7 +8,7 @@ import numpy as np
 
 from lagfem.base.parallel import max_of, sum_of
 from lagfem.body.body import Body
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.moving.wasserstein import WassersteinSystem
 from lagfem.schemes.system import EnergyLaw
 from lagfem.terms.inertia import Inertia
@@ -32,7 +32,7 @@ class ImplicitSystem(WassersteinSystem):
 
     def __init__(
         self,
-        equation: Wasserstein,
+        equation: DensityEquation,
         body: Body,
         jit_options: Mapping[str, Any] | None,
         *,
@@ -71,5 +71,5 @@ class ImplicitSystem(WassersteinSystem):
         if self.layout.dim > 1:
             return GENERAL_LAW
         line = self.centre[0] + self.body.extent * np.linspace(-_REACH, _REACH, 4001)
-        curvature = sum(term.convexity(line) for term in self.equation.terms)
+        curvature = sum(term.convexity(line) for term in self.equation.rho.terms)
         return CONVEX_LAW if np.all(curvature >= 0) else GENERAL_LAW

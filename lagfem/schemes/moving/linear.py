@@ -9,7 +9,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.moving.implicit import NO_LAW
 from lagfem.schemes.moving.wasserstein import WassersteinSystem
 from lagfem.terms.inertia import Inertia
@@ -40,7 +40,7 @@ class LinearSystem(WassersteinSystem):
 
     def __init__(
         self,
-        equation: Wasserstein,
+        equation: DensityEquation,
         body: Body,
         jit_options: Mapping[str, Any] | None,
         *,
@@ -51,11 +51,11 @@ class LinearSystem(WassersteinSystem):
         if lumps:
             mass_matrix = 0.0 * mass_matrix
             mass_matrix.data[self.assembler.diagonal] = self.nodal_masses
-        self.local = not (lumps and equation.diffusive)
+        self.local = not (lumps and equation.rho.diffusive)
         self.terms = [
             Inertia(self.assembler, mass_matrix),
             Linearised(self.energies),
-            *([] if self.local else [Stabiliser(body, equation.diffusivity, viscosity or 0.0)]),
+            *([] if self.local else [Stabiliser(body, equation.rho.diffusivity, viscosity or 0.0)]),
             *regulariser(Viscosity, self.assembler, viscosity, self.missing_friction),
         ]
         self._last_energy: tuple[Floats, float] | None = None

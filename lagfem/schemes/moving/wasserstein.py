@@ -11,7 +11,7 @@ from lagfem.base.parallel import sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.friction import missing_friction
 from lagfem.fem.products import multiply
-from lagfem.flows.wasserstein import Wasserstein
+from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.moving.system import MovingSystem
 
 # Where ρ₀ varies much within a cell, a constant J gives its dense end a false peak. So at
@@ -31,17 +31,19 @@ class WassersteinSystem(MovingSystem):
     """
 
     def __init__(
-        self, equation: Wasserstein, body: Body, jit_options: Mapping[str, Any] | None
+        self, equation: DensityEquation, body: Body, jit_options: Mapping[str, Any] | None
     ) -> None:
         super().__init__(body, jit_options)
         self.equation, layout = equation, body.layout
         self.mass_matrix = self.assembler.weighted_matrix(density=body.weight)
         self.energies = [
-            term.on_moving_mesh(self.assembler, body, diffusive=equation.diffusive)
-            for term in equation.terms
+            term.on_moving_mesh(self.assembler, body, diffusive=equation.rho.diffusive)
+            for term in equation.rho.terms
             if equation.is_plain or not (term.compression or term.potential)
         ]
-        self.missing_friction = missing_friction(body, equation.has_fronts(body.typical_density))
+        self.missing_friction = missing_friction(
+            body, equation.rho.has_fronts(body.typical_density)
+        )
 
         self.nodal_masses: Floats = self.mass_matrix.sum(axis=1)
         self._own_mass = float(body.masses.sum())

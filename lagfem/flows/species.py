@@ -29,8 +29,8 @@ _NUDGE = 1.001
 
 
 @dataclass(frozen=True)
-class Substance:
-    """What is stated of a density or a species.
+class SpeciesEquation:
+    """What is stated of one density: its energy, its transport and its boundary conditions.
 
     Attributes:
         stated: The terms of the energy, as the user gave them.
@@ -40,21 +40,23 @@ class Substance:
     transport: Transport = field(default_factory=Transport)
     conditions: Conditions = field(default_factory=Conditions)
 
-    @staticmethod
-    def recorded_terms(energy: Any, scope: Scope) -> tuple[Term, ...]:
+    @classmethod
+    def of(
+        cls, energy: Any, scope: Scope, transport: Transport, conditions: Conditions
+    ) -> "SpeciesEquation":
         """Check the user's energy, and record its functions."""
         if not isinstance(energy, Energy):
             raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
-        return tuple(term.recorded(scope) for term in energy.terms)
+        return cls(tuple(term.recorded(scope) for term in energy.terms), transport, conditions)
 
-    @staticmethod
-    def arguments(data: dict[str, Any]) -> tuple[tuple[Term, ...], Transport, Conditions]:
-        """Return the arguments of the constructor, given the result of `own_data`."""
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "SpeciesEquation":
+        """Rebuild the equation from its `to_data`."""
         conditions = Conditions.from_data(data["boundary"]) if "boundary" in data else Conditions()
         transport = Transport.from_data(data.get("transport", {}))
-        return tuple(map(Term.from_data, data["energy"])), transport, conditions
+        return cls(tuple(map(Term.from_data, data["energy"])), transport, conditions)
 
-    def own_data(self) -> dict[str, Any]:
+    def to_data(self) -> dict[str, Any]:
         """Return plain data for a checkpoint."""
         data: dict[str, Any] = {"energy": [term.to_data() for term in self.stated]}
         if transport := self.transport.to_data():
