@@ -12,8 +12,6 @@ from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import max_of, total
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE
-from lagfem.body.conditions import tagged
 from lagfem.body.cubature import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.initial import Formula, InitialData
@@ -25,7 +23,6 @@ from lagfem.flows.faults import Inspection, natural_size
 from lagfem.flows.field import FieldEquation
 from lagfem.flows.flow import Equation
 from lagfem.flows.species import SpeciesEquation
-from lagfem.geometry.quality import distortion
 from lagfem.terms.transport import needs_of
 from lagfem.time.state import FIELDS, VALUES, Sizes, State
 
@@ -33,10 +30,6 @@ from lagfem.time.state import FIELDS, VALUES, Sizes, State
 _JUST_BEFORE = 1 - 4e-12
 # A field is lost in the round-off of its sources below this share of what one alone would make.
 _NOISE = 1e-10
-# A wall's cells also drain the rest too fast, which adds up to their own error again.
-_WALL_ERROR = 2.0
-# A jump at a front misplaces this share of the mass in the last layer of cells, over m.
-_JUMP_ERROR = 0.6
 
 
 @dataclass(frozen=True)
@@ -146,10 +139,6 @@ class DensityEquation(Equation):
         return [function for function in self.functions if "t" in function.needs]
 
     @property
-    def forgets_errors(self) -> bool:
-        return not any(s.transport.growth or s.transport.drift for s in self.species.values())
-
-    @property
     def descends(self) -> bool:
         """Whether the energy can only fall."""
         unknowns, species = {"rho", *self.names}, {"rho", *self.species}
@@ -195,30 +184,6 @@ class DensityEquation(Equation):
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.material, state.x)
 
-    def front_errors(self, state: State) -> Floats | float:
-        """A front that began as a jump should fall to zero, but a linear cell keeps the jump."""
-        body, layout, typical = state.material, state.body.layout, state.body.typical_density
-        if (
-            state.is_held
-            or layout.degree > 1
-            or not (self.rho.diffusive and self.rho.has_fronts(typical))
-        ):
-            return 0.0
-        swelling = (layout.det(state.x) / body.origin_det)[:, 0]
-        usual, mass = total(layout.comm, [swelling @ body.masses, body.masses.sum()])
-        front = body.boundary.where(body.boundary.kind == FREE)
-        at_front = body.weight_at_nodes[front.cell[:, None], layout.basis.facet_nodes[front.side]]
-        # A layer of simplices has as many for each facet as the dimension.
-        jumps = np.bincount(front.cell, at_front.sum(axis=1), layout.cells) * layout.volumes
-        has_spread = np.clip(swelling * mass / usual - 1, 0, 1)
-        return jumps * has_spread * _JUMP_ERROR / (1 + self.rho.steepness(typical))
-
-    def varying_potential(self, state: State) -> Floats | float:
-        """Return at each node the potentials that ask for more than the position. Collective."""
-        varying = [each for each in self.rho.potentials if each.needs - {"x"}]
-        values = self.at_nodes(state)[0] if varying else {}
-        return sum((each(values) for each in varying), 0.0)
-
     def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
         samples = formula(body.layout.positions(body.origin, sample_rule(body.layout)[0]))
         profile = fit_density(body.layout, np.maximum(samples, 0), self.rho.powers)
@@ -235,11 +200,6 @@ class DensityEquation(Equation):
             body = averaged_near_walls(body)
         return body, misfits * layout.volumes
 
-    def has_placed_fronts(self, state: State) -> bool:
-        typical = state.material.typical_density
-        has_fronts = all(s.diffusive and s.has_fronts(typical) for s in self.species.values())
-        return has_fronts and not (self.gathers and state.past.growth > 0)
-
     def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
         body, parts = state.body, dict[str, Density]()
         for index, name in enumerate(self.species):
@@ -251,35 +211,6 @@ class DensityEquation(Equation):
         for index, name in enumerate(self.fields):
             parts[name] = NodalField(body, state.x, state.now[FIELDS][:, index])
         return parts
-
-    def wall_errors(self, state: State) -> Mapping[str, Floats]:
-        body, layout, found = state.body, state.body.layout, {}
-        for column, (name, species) in enumerate(self.species.items() if state.is_held else ()):
-            if not (tags := [tag for tags, _ in species.conditions.values for tag in tags]):
-                continue
-            is_given = body.nodes_of(tagged(body, tags))
-            values = state.values[layout.cell_nodes, column]
-            greatest = values.max(axis=1)
-            least = np.where(is_given[layout.cell_nodes], values, greatest[:, None]).min(axis=1)
-            # The pressure is linear there, so the density bulges above its chord by this share.
-            steepness = max(species.steepness(body.typical_density), 0)
-            bulge = steepness / (2 * steepness + 4) * (1 - least / (greatest + TINY)) ** 4
-            found[name] = _WALL_ERROR * bulge * greatest * layout.volumes
-        return found
-
-    def distortions(self, state: State) -> Mapping[str, Floats]:
-        tensors = {n: s.transport.mobility for n, s in self.species.items() if state.is_held}
-        tensors |= {name: field.diffusion for name, field in self.fields.items()}
-        if not (matrices := {name: each for name, each in tensors.items() if len(each) > 1}):
-            return {}
-        layout, values, found = state.body.layout, self.at_nodes(state)[0], {}
-        vertices = layout.cell_nodes[:, : layout.dim + 1]
-        for name, matrix in matrices.items():
-            own = {**values, "rho": values[name]} if name in self.species else values
-            entries = np.stack([entry(own) + np.zeros(layout.nodes) for entry in matrix], axis=1)
-            means = entries[vertices].mean(axis=1).reshape(-1, layout.dim, layout.dim)
-            found[name] = distortion(state.x[vertices], means)
-        return found
 
     def at_nodes(self, state: State) -> tuple[Values, Floats]:
         """Return what functions may ask for, and this rank's share of each node's volume."""

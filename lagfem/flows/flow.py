@@ -58,30 +58,9 @@ class Equation(ABC):
         """The user's functions that depend on the time."""
         return ()
 
-    @property
-    def forgets_errors(self) -> bool:
-        """Whether an early error fades, as diffusion makes it."""
-        return True
-
     def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
         """Return the density, or that of each species, and then each field. Collective."""
         return {"rho": self.density(state, recovered)}
-
-    def has_placed_fronts(self, state: State) -> bool:
-        """Tell whether all densities have fronts that no instability shifts. Collective."""
-        return False
-
-    def front_errors(self, state: State) -> Floats | float:
-        """Return about the L¹ error in each cell from the shape of a front. Collective."""
-        return 0.0
-
-    def wall_errors(self, state: State) -> Mapping[str, Floats]:
-        """Return, by part, the L¹ error in each cell from a steep fall to a wall. Collective."""
-        return {}
-
-    def distortions(self, state: State) -> Mapping[str, Floats]:
-        """Return, by part, how much longer each cell is to a diffusion that has a direction."""
-        return {}
 
     def sizes(self, state: State) -> Sizes:
         """Return a state's record of sizes, brought up to date. Collective."""

@@ -1,1 +1,1 @@
-"""When a mesh is no longer right for its flow, and how the flow gets another."""
+"""How a flow gets another mesh: its geometry, and the transfer of the state to it."""

@@ -20,9 +20,9 @@ from lagfem.flows.densities import DensityEquation
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.filling import carrying
-from lagfem.remeshing.held_watch import is_too_sharp
 from lagfem.remeshing.holding import interpolated, projected, sampled, subdivided
 from lagfem.remeshing.old_density import OldDensity
+from lagfem.remeshing.peaks import is_too_sharp
 from lagfem.remeshing.remesh import remeshed
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
+from lagfem.adaptivity.fitness import fills_container, is_better_held, obstacle_to_moving
+from lagfem.adaptivity.held_watch import HeldWatch
+from lagfem.adaptivity.moving_watch import MovingWatch
+from lagfem.adaptivity.watch import Finding, Trouble, Watch
 from lagfem.base.errors import InputError
 from lagfem.flows.densities import DensityEquation
 from lagfem.remeshing import changes
-from lagfem.remeshing.fitness import fills_container, is_better_held, obstacle_to_moving
-from lagfem.remeshing.held_watch import HeldWatch
-from lagfem.remeshing.moving_watch import MovingWatch
-from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.schemes.held.system import HeldSystem
 from lagfem.schemes.system import System
 from lagfem.stepping.motion import CannotGoOn, Policy

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+from lagfem.adaptivity.watch import Finding, Watch
 from lagfem.base.errors import InputError
 from lagfem.remeshing.budget import Budget
-from lagfem.remeshing.watch import Finding, Watch
 from lagfem.schemes.system import System
 from lagfem.time.history import Row
 from lagfem.time.state import State

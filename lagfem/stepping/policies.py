@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
+from lagfem.adaptivity.phase_watch import PhaseWatch
+from lagfem.adaptivity.watch import Finding, Watch
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import max_of
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.flow import Equation
 from lagfem.remeshing import changes
 from lagfem.remeshing.budget import Budget
-from lagfem.remeshing.phase_watch import PhaseWatch
-from lagfem.remeshing.watch import Finding, Watch
 from lagfem.schemes.system import System
 from lagfem.stepping.density_policy import DensityPolicy
 from lagfem.stepping.motion import COARSE, CannotGoOn, Motion, Policy, Warn

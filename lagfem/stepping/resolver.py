@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
+from lagfem.adaptivity import estimate
+from lagfem.adaptivity.estimate import Estimate, place_of
 from lagfem.base.parallel import sum_of
 from lagfem.flows.flow import Flow
-from lagfem.remeshing import estimate
 from lagfem.remeshing.budget import Budget
-from lagfem.remeshing.estimate import Estimate, place_of
 from lagfem.remeshing.refining import Cutter, refined, refined_start, worst_cells
 from lagfem.stepping.motion import COARSE, Warn
 from lagfem.time.state import Resolution, State

@@ -6,12 +6,12 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any, Self
 
+from lagfem.adaptivity.watch import Finding
 from lagfem.base import checks
 from lagfem.base.errors import InputError, RemeshFailure, SolverError, StepFailure
 from lagfem.base.parallel import OnceEach
 from lagfem.fem import jit
 from lagfem.flows.flow import Flow
-from lagfem.remeshing.watch import Finding
 from lagfem.results.solution import Solution, Status
 from lagfem.schemes.choices import Scheme, system_for
 from lagfem.solvers import options

@@ -26,7 +26,7 @@ def tolerance(request, monkeypatch):
     if request.param == "defaults":
         return 0.15
     monkeypatch.setattr("lagfem.remeshing.budget._GROWTH", 0)
-    monkeypatch.setattr("lagfem.remeshing.moving_watch._JUMPS", np.inf)
+    monkeypatch.setattr("lagfem.adaptivity.moving_watch._JUMPS", np.inf)
     return 1e-6
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from lagfem.adaptivity.phases import Phases
+from lagfem.adaptivity.watch import Finding, Trouble, Watch
 from lagfem.base.arrays import Mask
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, max_of
@@ -12,8 +14,6 @@ from lagfem.body.density import CarriedValue, at_nodes
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.geometry.quality import cell_quality
-from lagfem.remeshing.phases import Phases
-from lagfem.remeshing.watch import Finding, Trouble, Watch
 from lagfem.time.history import Row
 from lagfem.time.state import State
 

@@ -6,20 +6,19 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from lagfem.adaptivity.balance import imbalance
+from lagfem.adaptivity.fitness import OpenWalls, fills_container
+from lagfem.adaptivity.watch import Finding, Trouble, Watch
+from lagfem.adaptivity.wear import Wear
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, max_of, sum_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
-from lagfem.body.density import MovedDensity, at_nodes
-from lagfem.fem.graph import Graph
+from lagfem.body.density import MovedDensity
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.species import VACUUM
 from lagfem.geometry.overlap import OverlapTest
-from lagfem.remeshing.fitness import OpenWalls, fills_container
-from lagfem.remeshing.watch import Finding, Trouble, Watch
-from lagfem.remeshing.wear import Wear
-from lagfem.schemes.held.energy import GraphEnergy
 from lagfem.schemes.system import System
 from lagfem.time.history import Row
 from lagfem.time.state import State
@@ -192,12 +191,7 @@ class MovingWatch(Watch):
         return is_idle and not self.is_in_balance(state)
 
     def _imbalance(self, state: State) -> float:
-        if not self._equation.rho.can_be_held:
-            return 0.0
-        graph = Graph(self._body.layout, state.x)
-        density = np.maximum(at_nodes(self._equation.density(state, recovered=True)), 0)
-        energy = GraphEnergy(self._equation.rho, graph, self._body.typical_density)
-        return energy.imbalance(density, self._equation.varying_potential(state))
+        return imbalance(self._equation, state) if self._equation.rho.can_be_held else 0.0
 
     def _has_settled_far(self, state: State) -> bool:
         """Tell whether a remeshed run has come to rest far from where its mesh was made.

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from lagfem.base.arrays import TINY, Floats
+from lagfem.adaptivity.balance import imbalance
+from lagfem.adaptivity.watch import Finding, Trouble, Watch
+from lagfem.base.arrays import Floats
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, max_of
 from lagfem.body.body import Body
@@ -10,16 +12,11 @@ from lagfem.body.boundaries import FREE
 from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.species import VACUUM
-from lagfem.remeshing.watch import Finding, Trouble, Watch
-from lagfem.schemes.held.energy import GraphEnergy
+from lagfem.remeshing.peaks import is_too_sharp
 from lagfem.terms.transport import needs_of
 from lagfem.time.history import Row
 from lagfem.time.state import State
 
-# A peak has outgrown its mesh when the density falls by this share from its node to the next
-# ones. For a Gaussian, that is at edges of 1.2 standard deviations. A peak that feeds on itself
-# amplifies the error, and needs edges of 0.45.
-_TOO_SHARP, _TOO_SHARP_TO_FEED = 0.5, 0.1
 # A peak that was as sharp when the mesh was made must first grow by this factor.
 _GROWTH = 1.3
 # Steady states are exact on a held mesh, so it may be held to this distance from balance.
@@ -57,8 +54,7 @@ class HeldWatch(Watch):
             equation.rho.transport.mobility
         ):
             return True
-        energy = GraphEnergy(equation.rho, self._graph, self._body.typical_density)
-        return energy.imbalance(state.values[:, 0], equation.varying_potential(state)) < _IMBALANCE
+        return imbalance(equation, state) < _IMBALANCE
 
     def _spill(self, density: Floats, peak: float) -> Finding | None:
         if not self._body.boundary_mesh.has_free:
@@ -75,13 +71,3 @@ class HeldWatch(Watch):
     def _place(self, chosen: Floats) -> str:
         points = all_rows(self._body.layout.comm, self._body.origin[chosen])
         return format_point(points[np.lexsort(points.T)[0]])
-
-
-def is_too_sharp(equation: DensityEquation, graph: Graph, density: Floats) -> bool:
-    """Tell whether a mesh fails to resolve the highest peak of a density. Collective."""
-    layout, peak = graph.layout, max_of(graph.layout.comm, density)
-    drops = layout.summed(-graph.gain(graph.overlaps * graph.rise(density)))
-    # The overlaps of a node's edges add up to this share of its volume.
-    drops /= graph.volumes * layout.dim / (layout.dim + 2) * peak + TINY
-    limit = _TOO_SHARP_TO_FEED if equation.gathers else _TOO_SHARP
-    return max_of(layout.comm, drops[density == peak]) > limit

@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lagfem.adaptivity import error_sources as sources
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import Comm, all_rows, sum_of, total
 from lagfem.body.body import Body
 from lagfem.body.density import at_nodes
 from lagfem.body.initial import InitialData
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.meshes.simplices import edge_pairs
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
@@ -101,10 +103,12 @@ def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, 
     rate_error = sum_of(comm, rates)
     lag = known.lag + (state.t - known.t) * (rate_error + (known.rate_error or rate_error)) / 2
     cells = errors + rates * _leverage(state, until, is_unstable)
-    if equation.forgets_errors and not (is_unstable or equation.collapses or until == np.inf):
+    if sources.forgets_errors(equation) and not (
+        is_unstable or equation.collapses or until == np.inf
+    ):
         cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
     shown, behind = sum_of(comm, errors), lag * past.change
-    if state.is_held and equation.has_placed_fronts(state):
+    if state.is_held and sources.has_placed_fronts(equation, state):
         behind = min(behind, _LAG_OF_A_FRONT * shown)
     found = Estimate(shown + behind, cells, sum_of(comm, cells))
     return found, replace(
@@ -131,13 +135,14 @@ def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     for name in (name for name in (VALUES, FIELDS) if name in now):
         changes += zip((now[name] - before[name]).T[:, :, None], now[name].T, strict=True)
     rates = [part.rate_errors(change) for part, (change, _) in zip(parts, changes, strict=True)]
-    for name, factors in equation.distortions(state).items():
-        index = list(named).index(name)
-        errors[index], rates[index] = errors[index] * factors, rates[index] * factors
-    for name, at_walls in equation.wall_errors(state).items():
-        index = list(named).index(name)
-        errors[index] = errors[index] + at_walls / sizes[index]
-    errors[0] = errors[0] + equation.front_errors(state) / sizes[0]
+    if isinstance(equation, DensityEquation):
+        for name, factors in sources.distortions(equation, state).items():
+            index = list(named).index(name)
+            errors[index], rates[index] = errors[index] * factors, rates[index] * factors
+        for name, at_walls in sources.wall_errors(equation, state).items():
+            index = list(named).index(name)
+            errors[index] = errors[index] + at_walls / sizes[index]
+        errors[0] = errors[0] + sources.front_errors(equation, state) / sizes[0]
     if len(now) > 1:
         # What hardly changes, or changes only by round-off, puts nothing behind in time.
         moved, size = total(comm, [[np.abs(each).sum() for each in pair] for pair in changes]).T
