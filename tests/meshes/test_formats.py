@@ -1,6 +1,8 @@
 """The formats besides Gmsh's, and the rarer parts of all formats."""
 
 import gzip
+import re
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -13,6 +15,7 @@ import pyvista
 import ufl
 from vtkmodules.vtkIOLegacy import vtkDataSetWriter
 
+import lagfem
 from lagfem.base.errors import InputError, LagfemWarning
 from lagfem.base.parallel import on_root
 from lagfem.meshes import read, simplices
@@ -51,10 +54,13 @@ def test_whatever_meshio_writes(suffix, tmp_path, whole, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("suffix", ["vtk", "xml", "mesh", "ply", "off", "node", "wkt", "msh"])
+@pytest.mark.parametrize(
+    "suffix", ["vtk", "xml", "mesh", "ply", "off", "node", "wkt", "msh", "vol.gz", "f3grid"]
+)
 def test_a_file_cut_in_half_does_not_hang_exit_or_print(suffix, tmp_path, capfd):
     path = tmp_path / f"a.{suffix}"
-    meshio.Mesh(*(CORNER if suffix == "node" else (POINTS, [("triangle", TRIANGLES)]))).write(path)
+    is_solid = suffix in ("node", "f3grid")
+    meshio.Mesh(*(CORNER if is_solid else (POINTS, [("triangle", TRIANGLES)]))).write(path)
     capfd.readouterr()
     content = path.read_bytes()
     for cut in range(0, len(content) // 2, 3):
@@ -62,6 +68,36 @@ def test_a_file_cut_in_half_does_not_hang_exit_or_print(suffix, tmp_path, capfd)
         with pytest.raises(InputError, match=path.name):
             read(path)
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_package_uses_no_private_part_of_meshio():
+    for path in Path(lagfem.__file__).parent.rglob("*.py"):
+        assert not re.search(r"meshio[\w.]*\._|unittest", path.read_text()), path
+
+
+@pytest.mark.parametrize("colours", ["", "1"])
+def test_a_remark_of_meshio_becomes_one_warning(colours, tmp_path, capfd, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", colours)
+    monkeypatch.setenv("COLUMNS", "30")
+    text = "NDIME= 2\nwhat is this\nNPOIN= 3\n0 0\n1 0\n0 1\nNELEM= 1\n5 0 1 2\n"
+    remark = r"meshio says: meshio could not parse line what is this skipping\.+$"
+    with pytest.warns(LagfemWarning, match=remark):
+        read(written(tmp_path / "a.su2", text))
+    assert capfd.readouterr() == ("", "")
+
+
+def test_meshios_exit_becomes_an_error_with_its_reason(tmp_path, capfd):
+    with pytest.raises(InputError, match="Unknown keyword 'Nonsense'"):
+        read(written(tmp_path / "a.mesh", "MeshVersionFormatted 2\nNonsense\n"))
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("suffix", "mark"), [("node", b"#"), ("f3grid", b"*"), ("mesh", b"#")])
+def test_a_comment_in_another_encoding(suffix, mark, tmp_path, whole):
+    path = tmp_path / f"a.{suffix}"
+    meshio.Mesh(*CORNER).write(path)
+    path.write_bytes(mark + " maillé\n".encode("latin-1") + path.read_bytes())
+    assert whole(read(path)).volume == pytest.approx(1 / 6)
 
 
 @pytest.mark.parallel
@@ -169,6 +205,63 @@ def test_abaqus_faces_of_a_tetrahedron(face, axis, tmp_path, whole):
     text = "*NODE\n1,0,0,0\n2,1,0,0\n3,0,1,0\n4,0,0,1\n*ELEMENT,TYPE=C3D4\n7,1,2,3,4\n"
     mesh = read(written(tmp_path / "a.inp", f"{text}*SURFACE,NAME=wall\n7,{face}\n"))
     assert whole(mesh).side(1)[..., axis].tolist() == [[0, 0, 0]]
+
+
+ABAQUS_PLATE = """*Node
+1, 0., 0.
+2, 2.D0, 0.
+3, 0.2d+1, 10.D-1
+4, 0., 1.
+5, 1., .5
+*Element,
+ type=CPS3, elset=right
+2, 2, 3, 5
+*Element, type=CPS3,
+1, 1, 2, 5
+3, 3, 4, 5
+4, 4, 1, 5
+*Element, type=T2D2
+9, 2, 3
+"""
+
+
+def test_abaqus_continued_keywords_and_fortran_numbers(tmp_path, whole):
+    sets = "*Nset,\n nset=left,\n generate\n1, 4, 3\n*Nset, nset=again,\nleft\n"
+    mesh = read(written(tmp_path / "a.inp", ABAQUS_PLATE + sets))
+    assert whole(mesh).volume == pytest.approx(2) and mesh.facet_names == {"left": 1, "again": 1}
+    assert x_of(whole(mesh), 1) == {0}
+
+
+def test_abaqus_refuses_a_word_among_the_elements(tmp_path):
+    with pytest.raises(InputError, match=r"damaged.*'x'"):
+        read(written(tmp_path / "a.inp", ABAQUS_PLATE.replace("3, 3, 4, 5", "x, 3, 4, 5")))
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        "*Surface, name=end\nright,\n",
+        "*Elset, elset=edge, internal\n9\n*Nset, nset=end, elset=edge\n",
+        "*Nset, nset=end\nP-1.2, P-1.3, 1, RP\n",
+    ],
+)
+def test_abaqus_sets_that_are_made_from_others(cards, tmp_path, whole):
+    part = f"*Part, name=P\n{ABAQUS_PLATE}*End Part\n"
+    instance = (
+        "*Instance, name=P-1, part=P\n1.D0, 0., 0.\n*End Instance\n*Node, nset=RP\n1, 9., 9.\n"
+    )
+    listed = "*Nset, nset=left, instance=P-1\n1, 4\n"
+    mesh = read(written(tmp_path / "a.inp", part + instance + cards + listed))
+    result = whole(mesh)
+    assert mesh.facet_names == {"left": 1, "end": 2} and sorted(result.tags) == [0, 0, 1, 2]
+    assert (x_of(result, 1), x_of(result, 2)) == ({1}, {3})
+
+
+def test_abaqus_free_faces_of_tetrahedra(tmp_path, whole):
+    nodes = "*NODE\n1,0,0,0\n2,1,0,0\n3,0,1,0\n4,0,0,1\n5,1,1,1\n"
+    text = f"{nodes}*ELEMENT,TYPE=C3D4\n7,1,2,3,4\n8,2,3,4,5\n*SURFACE,NAME=wall\n7\n"
+    faces = whole(read(written(tmp_path / "a.inp", text))).side(1)
+    assert len(faces) == 3 and (faces == 0).all(axis=1).any(axis=1).all()
 
 
 def xml_list(tag, heading, child, rows):

@@ -63,6 +63,8 @@ class RawMesh:
         point_fields: Arrays with a value for each point.
         element_sets: Elements that have a name but no number. A name may come more than once.
         point_sets: The rows of the points in each named set.
+        numbered_last: The sets that get their tags after all others, whose tags then do not depend
+            on them.
         warnings: What the user should know, each to follow "The file was read, but".
     """
 
@@ -72,6 +74,7 @@ class RawMesh:
     point_fields: dict[str, Floats] = field(default_factory=dict)
     element_sets: list[tuple[str, Block]] = field(default_factory=list)
     point_sets: dict[str, Ints] = field(default_factory=dict)
+    numbered_last: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
 
 

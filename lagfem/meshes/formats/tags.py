@@ -60,7 +60,8 @@ def _sets(raw: RawMesh, facets: Ints, outer: Ints) -> dict[str, Ints]:
         between = outer[np.isin(outer, points).all(axis=1)]
         if len(between) and not np.isin(points, inner).any():
             parts.setdefault(name, [between])
-    return {name: np.unique(np.sort(np.vstack(rows)), axis=0) for name, rows in parts.items()}
+    names = sorted(parts, key=lambda name: name in raw.numbered_last)
+    return {name: np.unique(np.sort(np.vstack(parts[name])), axis=0) for name in names}
 
 
 def _one_each(

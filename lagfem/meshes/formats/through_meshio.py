@@ -1,22 +1,16 @@
-"""The formats that meshio reads, without its printing, its exits and its endless loops."""
+"""The formats that meshio reads, with what it leaves out and a check of what it gives."""
 
-import ctypes
 import gzip
-import io
 import re
-import sys
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
+import meshio
 import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
+from lagfem.meshes.formats.meshio_call import load
 from lagfem.meshes.formats.raw import Block, RawMesh, Shape, polygon_shape, tags_among, unsupported
 
 # meshio's names, without the number of nodes at their end.
@@ -49,27 +43,19 @@ _MISREAD = {
 }
 # meshio's remarks on parts of a file that do not bear on the mesh.
 _HARMLESS = "tags of string type|doesn't know|Zone specification|Unknown index|tag data|geomtype"
-# A reader that has met the end of its file this often is waiting for a line that never comes.
-_MOST_READS_AT_END = 1000
-
-_LOCK = threading.Lock()
+_ONLY_WRITTEN = ".svg"
 
 
 def meshio_formats() -> dict[str, list[str]]:
     """Return the formats that meshio can read, by suffix."""
-    from meshio._helpers import extension_to_filetypes, reader_map
-
-    return {
-        suffix: names
-        for suffix, names in extension_to_filetypes.items()
-        if all(name in reader_map for name in names)
-    }
+    known = meshio.extension_to_filetypes
+    return {suffix: names for suffix, names in known.items() if names and suffix != _ONLY_WRITTEN}
 
 
 def read_with_meshio(path: Path, format_name: str) -> RawMesh:
     """Read a file in one of `meshio_formats`, with its tags, its sets and its scalar fields."""
     _refuse_misread(path, format_name)
-    mesh, remarks = _load(path, format_name)
+    mesh, remarks = load(path, format_name)
     points = np.asarray(mesh.points)
     raw = RawMesh(points, [], point_fields=_scalars(mesh.point_data, len(points)))
     for k, cells in enumerate(mesh.cells):
@@ -90,6 +76,7 @@ def read_with_meshio(path: Path, format_name: str) -> RawMesh:
 
 
 def _check_complete(raw: RawMesh, path: Path, format_name: str) -> None:
+    """Refuse a file with fewer elements than it announces, and warn if its last line is missing."""
     if format_name in _COUNTS:
         announced = sum(map(int, re.findall(_COUNTS[format_name], path.read_bytes())))
         if announced != sum(len(block.nodes) for block in raw.blocks):
@@ -108,56 +95,6 @@ def _refuse_misread(path: Path, format_name: str) -> None:
             raise InputError(reason)
 
 
-def _load(path: Path, format_name: str) -> tuple[Any, list[str]]:
-    # `meshio.read` would print and exit where the format's own reader raises.
-    from meshio._helpers import reader_map
-
-    reader = reader_map[format_name]
-    try:
-        with _tamed(sys.modules[reader.__module__]) as remarks:
-            return reader(str(path)), remarks
-    except ImportError as error:
-        raise InputError(f"this format needs a further package: pip install {error.name}") from None
-    except Exception as error:
-        reason = ": ".join(filter(None, [type(error).__name__, str(error).strip()[:200]]))
-        raise InputError(
-            f"meshio cannot read it in the format {format_name!r} ({reason}). It is damaged, or "
-            "uses a part of the format that meshio does not know."
-        ) from error
-
-
-@contextmanager
-def _tamed(module: Any) -> Iterator[list[str]]:
-    """Collect what one of meshio's readers would print, and make it stop at the end of a file."""
-    remarks: list[str] = []
-    with _LOCK, ExitStack() as undo:
-        undo.enter_context(warnings.catch_warnings(action="ignore"))
-        undo.enter_context(patch.object(module, "warn", remarks.append, create=True))
-        # Medit's version 1 would round the digits of a text file to single precision.
-        undo.enter_context(patch.object(module, "c_float", ctypes.c_double, create=True))
-        for opener in (module, sys.modules["meshio._files"]):
-            undo.enter_context(patch.object(opener, "open", _open_finite, create=True))
-        yield remarks
-
-
-class _FiniteFile(io.FileIO):
-    """A file that raises if it is read again and again at its end."""
-
-    _reads_at_end = 0
-
-    def readinto(self, buffer: Any) -> int:
-        count = super().readinto(buffer) or 0
-        self._reads_at_end += count == 0
-        if self._reads_at_end > _MOST_READS_AT_END:
-            raise EOFError("the file is cut short")
-        return count
-
-
-def _open_finite(path: str | Path, mode: str = "r") -> Any:
-    file = io.BufferedReader(_FiniteFile(path))
-    return file if "b" in mode else io.TextIOWrapper(file, "utf-8", errors="replace")
-
-
 def _shape(name: str, nodes: int) -> Shape:
     family = name.rstrip("0123456789")
     if family == "polygon":
@@ -168,6 +105,7 @@ def _shape(name: str, nodes: int) -> Shape:
 
 
 def _scalars(arrays: dict[str, Any], count: int) -> dict[str, Floats]:
+    """Pick the arrays that have one number for each of `count` points or cells."""
     return {
         name: np.ravel(values)
         for name, values in arrays.items()
@@ -189,8 +127,11 @@ def _su2_markers(path: Path, dim: int) -> list[tuple[int, int, str]]:
     """Return the names of the markers. meshio gives each the number after the one before."""
     names, tag = [], 0
     for name in re.findall(r"(?m)^\s*MARKER_TAG=\s*(.*\S)", path.read_text(errors="replace")):
-        tag = int(name) if name.isdecimal() else tag + 1
-        names += [] if name.isdecimal() else [(dim, tag, name)]
+        if name.isdecimal():
+            tag = int(name)
+        else:
+            tag += 1
+            names.append((dim, tag, name))
     return names
 
 
