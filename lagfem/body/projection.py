@@ -6,7 +6,7 @@ import numpy as np
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import min_of, sum_of
-from lagfem.body.cubature import scan
+from lagfem.body.cell_means import scan
 from lagfem.body.initial import Formula
 from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.fem.graph import Graph

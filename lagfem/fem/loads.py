@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.dual import Value, mapped, plain
 from lagfem.base.function import Function, Values
-from lagfem.base.parallel import sum_of, total
+from lagfem.base.parallel import Comm, sum_of
+from lagfem.fem.cubature import Cubature, Estimate, Pieces, first_pieces, just_inside
 from lagfem.fem.layout import Layout
-from lagfem.fem.reference import barycentric, quadrature, subdivision
+from lagfem.fem.reference import barycentric, quadrature
 
 # The first look is at so many pieces, or at the simplices themselves if they are more.
-_FEWEST_PIECES = {0: 1, 1: 500, 2: 3000, 3: 6000}
-# Pieces are halved until their errors, which are independent, add up to this share of the whole.
-_ERROR = 2e-4
-_MOST_PIECES, _MOST_HALVINGS = 30_000, 20
-# The corners are probed just inside, so that a jump along a face does not count.
-_INSIDE = 1e-7
+_FIRST_PIECES = {0: 1, 1: 500, 2: 3000, 3: 6000}
 
 
 class Load:
@@ -29,8 +25,11 @@ class Load:
     """
 
     def __init__(self, function: Function, layout: Layout, x: Floats, simplices: Ints) -> None:
-        self._function, self._layout, self._simplices = function, layout, simplices
-        self._corners, self._dim = x[simplices], simplices.shape[1] - 1
+        self._function = function
+        self._layout = layout
+        self._simplices = simplices
+        self._corners = x[simplices]
+        self._dim = simplices.shape[1] - 1
         sides = self._corners[:, 1:] - self._corners[:, :1]
         self._sizes = np.sqrt(np.linalg.det(sides @ sides.mT)) / math.factorial(self._dim)
         shares = np.repeat(self._sizes / (self._dim + 1), self._dim + 1)
@@ -45,7 +44,8 @@ class Load:
         if "x" not in needs or t == self._adapted_at:
             return
         self._adapt({**dict.fromkeys(needs, typical), "t": values["t"]})
-        self._adapted_at, self._given = t, None
+        self._adapted_at = t
+        self._given = None
         if needs <= {"x", "t"}:
             self._given = self(values)
 
@@ -74,43 +74,55 @@ class Load:
         return np.bincount(self._nodes.ravel(), weighted, self._layout.nodes)
 
     def _adapt(self, values: dict[str, Any]) -> None:
-        comm, dim = self._layout.comm, self._dim
-        probes, weights, check = _rules(dim)
-        count = max(sum_of(comm, len(self._sizes)), 1)
-        start = _pieces(dim, max(int((_FEWEST_PIECES[dim] / count) ** (1 / max(dim, 1))), 1))
-        owner = np.arange(len(self._sizes)).repeat(len(start))
-        pieces, share = np.tile(start, (len(self._sizes), 1, 1)), 1 / len(start)
-        done, settled, halves = [], 0.0, _pieces(dim, 2)
-        for halvings in range(_MOST_HALVINGS + 1):
-            positions = probes @ pieces @ self._corners[owner]
-            found = plain(self._function(values | {"x": list(np.moveaxis(positions, 2, 0))}))
-            sizes = share * self._sizes[owner]
-            with np.errstate(invalid="ignore"):
-                amounts = np.abs(found[:, : len(weights)]) @ weights * sizes
-                errors = np.nan_to_num(np.abs(found @ check), posinf=0) * sizes
-            amount, variance, rough = total(comm, [amounts.sum(), errors @ errors, len(errors)])
-            allowed = _ERROR * (settled + amount)
-            is_rough = errors > allowed / math.sqrt(max(rough, 1))
-            is_last = halvings == _MOST_HALVINGS or not variance > allowed**2
-            if is_last or sum_of(comm, is_rough) * len(halves) > _MOST_PIECES:
-                done.append((owner, pieces, sizes))
-                break
-            done.append((owner[~is_rough], pieces[~is_rough], sizes[~is_rough]))
-            settled += sum_of(comm, amounts[~is_rough])
-            pieces = (halves @ pieces[is_rough, None]).reshape(-1, dim + 1, dim + 1)
-            owner, share = owner[is_rough].repeat(len(halves)), share / len(halves)
+        """Set the points and weights of a rule that resolves the function at these values."""
+        comm = self._layout.comm
+        count = len(self._sizes)
+        cubature = _LoadCubature(comm, self._function, values, self._corners, self._sizes)
+        corners = first_pieces(comm, self._dim, count, _FIRST_PIECES[self._dim])
+        first = Pieces.uniform(count, corners)
+        pieces = cubature.partition(first, cubature.estimate(first)).pieces
 
-        owner, pieces, sizes = map(np.concatenate, zip(*done, strict=True))
-        hats = probes[: len(weights)] @ pieces
-        positions = (hats @ self._corners[owner]).reshape(-1, self._layout.dim)
+        points, weights, _ = _rules(self._dim)
+        hats = points[: len(weights)] @ pieces.corners
+        positions = (hats @ self._corners[pieces.parents]).reshape(-1, self._layout.dim)
+        sizes = pieces.shares * self._sizes[pieces.parents]
         self._points = list(positions.T[:, :, None])
-        self._weights = (hats * weights[:, None] * sizes[:, None, None]).reshape(-1, dim + 1)
-        self._nodes = self._simplices[owner].repeat(len(weights), axis=0)
+        self._weights = (hats * weights[:, None] * sizes[:, None, None]).reshape(-1, self._dim + 1)
+        self._nodes = self._simplices[pieces.parents].repeat(len(weights), axis=0)
 
 
-@cache
-def _pieces(dim: int, parts: int) -> Floats:
-    return barycentric(subdivision(dim, parts)) if dim else np.ones((1, 1, 1))
+class _LoadCubature(Cubature):
+    """The integral of a load. Its rule is cheap, since every residual may have to apply it."""
+
+    tolerance = 2e-4
+    most_pieces = 30_000
+    most_halvings = 20
+
+    def __init__(
+        self, comm: Comm, function: Function, values: dict[str, Any], corners: Floats, sizes: Floats
+    ) -> None:
+        super().__init__(comm)
+        self._function = function
+        self._values = values
+        self._corners = corners
+        self._sizes = sizes
+
+    def estimate(self, pieces: Pieces) -> Estimate:
+        """Apply the rule, and take its distance from a second one as the error."""
+        points, weights, difference = _rules(pieces.dim)
+        positions = points @ pieces.corners @ self._corners[pieces.parents]
+        found = plain(self._function(self._values | {"x": list(np.moveaxis(positions, 2, 0))}))
+        sizes = pieces.shares * self._sizes[pieces.parents]
+        with np.errstate(invalid="ignore"):
+            integrals = np.abs(found[:, : len(weights)]) @ weights * sizes
+            errors = np.nan_to_num(np.abs(found @ difference), posinf=0) * sizes
+        return Estimate(integrals, errors)
+
+    def worth_halving(self, errors: Floats, allowed: float) -> tuple[Mask, int]:
+        """Choose the pieces that have more than an equal share of the allowed variance."""
+        count = max(sum_of(self._comm, len(errors)), 1)
+        is_rough = errors > allowed / math.sqrt(count)
+        return is_rough, int(sum_of(self._comm, is_rough))
 
 
 @cache
@@ -118,8 +130,8 @@ def _rules(dim: int) -> tuple[Floats, Floats, Floats]:
     """Return barycentric points, a rule on the first of them, and its gap to one on the rest."""
     if not dim:
         return np.ones((1, 1)), np.ones(1), np.zeros(1)
-    points, weights = quadrature(dim, 2)
-    corners = np.eye(dim + 1) * (1 - (dim + 1) * _INSIDE) + _INSIDE
-    probes = np.vstack([barycentric(points), corners, corners.mean(axis=0)])
-    other = np.append(np.full(dim + 1, 1 / (dim + 1)), dim + 1) / (dim + 2)
-    return probes, weights, np.append(weights, -other)
+    inner, weights = quadrature(dim, 2)
+    corners = just_inside(np.eye(dim + 1))
+    points = np.vstack([barycentric(inner), corners, corners.mean(axis=0)])
+    other_weights = np.append(np.full(dim + 1, 1 / (dim + 1)), dim + 1) / (dim + 2)
+    return points, weights, np.append(weights, -other_weights)

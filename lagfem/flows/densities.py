@@ -12,7 +12,7 @@ from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import max_of, total
 from lagfem.body.body import Body
-from lagfem.body.cubature import scan
+from lagfem.body.cell_means import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.initial import Formula, InitialData
 from lagfem.body.nodal_field import NodalField

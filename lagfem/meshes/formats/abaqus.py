@@ -266,7 +266,7 @@ class _Model:
         return Block(_face_shape(block.shape), own[simplices.find(own, free) >= 0])
 
     def _add_element_sets(self) -> None:
-        """Add the sets that have a card of their own, and then those that lists of elements name."""
+        """Add the sets that have a card of their own, then those that lists of elements name."""
         sets = self._element_sets
         for key, name in sets.listed.items():
             for elements in self._elements:
