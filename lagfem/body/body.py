@@ -18,7 +18,8 @@ from lagfem.fem.reference import simplex
 
 # Below this share of the typical density, a cell has too little mass to keep its shape. An
 # interval has no shape to lose, so there only round-off counts.
-_EMPTY, _EMPTY_IN_1D = 1e-6, 1e-14
+_EMPTY = 1e-6
+_EMPTY_IN_1D = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ class Body:
     @cached_property
     def slopes(self) -> Floats:
         """The gradient of the profile's polynomial in the straight cells, at those points."""
-        layout, profile = self.layout, self.profile
+        layout = self.layout
+        profile = self.profile
         corners = layout.corners()
         table = simplex(layout.dim, profile.degree).gradients(layout.points)
         differences = profile.coefficients - profile.coefficients[:, :1]
@@ -90,7 +92,8 @@ class Body:
 
     def grown(self, gain: Floats) -> "Body":
         """Return the body with e^θ times the mass, given θ at the nodes of one degree less."""
-        layout, profile = self.layout, self.profile
+        layout = self.layout
+        profile = self.profile
         factors = np.exp(gain @ gain_table(layout, layout.points).T)
         if layout.degree == 1:
             return replace(self, profile=profile.scaled(factors[:, 0]))
@@ -175,7 +178,8 @@ class BoundaryMesh:
     def __init__(
         self, layout: Layout, boundary: BoundaryFacets, *, subdivided: bool = True
     ) -> None:
-        self._comm, basis = layout.comm, layout.basis
+        self._comm = layout.comm
+        basis = layout.basis
         pieces = basis.facet_pieces
         if not subdivided:
             pieces = simplex(layout.dim, 1).facet_pieces

@@ -12,7 +12,9 @@ from lagfem.base.parallel import Comm, all_rows, sum_of, warn
 from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import exterior_facets
 
-FREE, PINNED, SLIDING = 0, 1, 2
+FREE = 0
+PINNED = 1
+SLIDING = 2
 UNTAGGED = -1
 
 
@@ -107,11 +109,13 @@ class BoundaryFacets:
 
 def find_boundary(mesh: Any, facet_tags: Any = None) -> BoundaryFacets:
     """Find the boundary facets and their tags. They are all free. Collective."""
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
     count = topology.index_map(dim - 1).size_local + topology.index_map(dim - 1).num_ghosts
-    exterior, tags = np.zeros(count, dtype=bool), np.full(count, UNTAGGED)
+    exterior = np.zeros(count, dtype=bool)
+    tags = np.full(count, UNTAGGED)
     exterior[exterior_facets(mesh)] = True
     facet_tags = getattr(mesh, "facet_tags", None) if facet_tags is None else facet_tags
     if facet_tags is not None:

@@ -136,6 +136,7 @@ class _Rule(NamedTuple):
 
 @cache
 def _rule(dim: int) -> _Rule:
+    """Return the rule for the pieces of one dimension."""
     inner, weights = quadrature(dim, _RULE_DEGREE[dim])
     on_faces = just_inside(barycentric(simplex(dim, dim).lattice))
     points = np.vstack([barycentric(inner), on_faces])

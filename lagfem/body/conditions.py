@@ -36,7 +36,8 @@ class Conditions:
         tags: dict[int, list[int]] = {}
         for tag, condition in given.items():
             tags.setdefault(id(condition), []).append(tag)
-        values, fluxes = [], []
+        values = []
+        fluxes = []
         for group in tags.values():
             match given[group[0]]:
                 case Value(v):
@@ -77,7 +78,8 @@ class Conditions:
 
     def differ_on_a_wall(self, body: Body) -> bool:
         """Tell whether nodes could slide from one condition to another."""
-        walls, kinds = body.walls, np.zeros(len(body.walls.tag), dtype=int)
+        walls = body.walls
+        kinds = np.zeros(len(body.walls.tag), dtype=int)
         for index, (_, _, tags) in enumerate(self.labelled(), start=1):
             kinds[np.isin(walls.tag, tags)] = index
         pairs = np.unique(np.stack([walls.patch, kinds])[:, walls.kind == SLIDING], axis=1)
@@ -91,6 +93,7 @@ def tagged(body: Body, tags: Sequence[int]) -> Mask:
 
 def facet_pieces(body: Body, tags: Sequence[int]) -> Ints:
     """Return the nodes of the straight pieces of those facets."""
-    layout, facets = body.layout, body.boundary.where(tagged(body, tags))
+    layout = body.layout
+    facets = body.boundary.where(tagged(body, tags))
     pieces = layout.basis.facet_pieces[facets.side]
     return layout.cell_nodes[facets.cell[:, None, None], pieces].reshape(-1, layout.dim)

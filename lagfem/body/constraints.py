@@ -12,7 +12,8 @@ from lagfem.fem.pins import BlockMatrix
 _PINNED_PATCH = -1
 # The way back to a curved wall converges quadratically, so after a miss of this share of the
 # mesh's extent only round-off is left.
-_ON_THE_WALL, _MOST_CORRECTIONS = 1e-9, 10
+_ON_THE_WALL = 1e-9
+_MOST_CORRECTIONS = 10
 # Walls whose normals span less than this, as an eigenvalue of their Gram matrix, are parallel.
 _PARALLEL = 1e-10
 
@@ -25,14 +26,16 @@ class Constraints:
 
     def __init__(self, body: Body, matrix: BlockMatrix) -> None:
         self._layout = layout = body.layout
-        self._matrix, self._origin = matrix, body.origin
+        self._matrix = matrix
+        self._origin = body.origin
         self._extent = body.extent
         node, patch = _memberships(body)
         self._nodes, self._slot = np.unique(node, return_inverse=True)
         self._any_node = bool(largest(layout.comm, len(self._nodes)))
         self._pinned = np.isin(self._nodes, node[patch == _PINNED_PATCH])
         sliding = ~self._pinned[self._slot]
-        self._slot, patch = self._slot[sliding], patch[sliding]
+        self._slot = self._slot[sliding]
+        patch = patch[sliding]
         surfaces = body.walls.surfaces
         self._groups = [(surfaces[p], np.flatnonzero(patch == p)) for p in np.unique(patch)]
         self._curves = [(w, rows) for w, rows in self._groups if isinstance(w, CurvedWall)]
@@ -68,7 +71,9 @@ class Constraints:
         Returns:
             The size of the diagonal at each of this rank's own nodes, as one column.
         """
-        wide, diagonal, dim = self._matrix.blocks, self._matrix.diagonal, self._layout.dim
+        wide = self._matrix.blocks
+        diagonal = self._matrix.diagonal
+        dim = self._layout.dim
         blocks = wide[:, :dim, :dim]
         whole = self._layout.summed(blocks[diagonal], ghosts=False)
         sizes = np.einsum("nij->n", np.abs(whole)) / dim
@@ -87,7 +92,8 @@ class Constraints:
         """Return the nearest map whose boundary nodes are where they belong. Collective."""
         # Terms know a map by its identity, so it must be a new array on all ranks or on none.
         if self._any_node:
-            x, start = x.copy(), self._origin[self._nodes]
+            x = x.copy()
+            start = self._origin[self._nodes]
             moves = np.einsum("nij,nj->ni", self._projectors, x[self._nodes] - start)
             x[self._nodes[self._straight]] = (start + moves)[self._straight]
         for _ in range(_MOST_CORRECTIONS if self._curves else 0):
@@ -104,11 +110,13 @@ class Constraints:
         """
         layout = self._layout
         ratios = layout.det(new) / layout.det(old)
-        least, greatest = float(ratios.min(initial=1)), float(ratios.max(initial=1))
+        least = float(ratios.min(initial=1))
+        greatest = float(ratios.max(initial=1))
         if not least > 0 or (
             proven and layout.degree > 1 and not (layout.least_det(new) > 0).all()
         ):
-            least, greatest = 0.0, np.inf
+            least = 0.0
+            greatest = np.inf
         return largest(layout.comm, [-least, greatest]) * [-1, 1]
 
     def admits(self, x: Floats) -> bool:
@@ -117,8 +125,10 @@ class Constraints:
 
     def _orient(self, x: Floats) -> Floats:
         """Find the projectors at `x`, and return the level of each node on each of its walls."""
-        dim, count = self._layout.dim, len(self._nodes)
-        levels, normals = np.zeros(len(self._slot)), np.zeros((len(self._slot), dim))
+        dim = self._layout.dim
+        count = len(self._nodes)
+        levels = np.zeros(len(self._slot))
+        normals = np.zeros((len(self._slot), dim))
         for wall, rows in self._groups:
             levels[rows], normals[rows] = wall.level(x[self._nodes[self._slot[rows]]])
         gram = np.zeros((count, dim, dim))
@@ -137,7 +147,8 @@ class Constraints:
 
 def _memberships(body: Body) -> tuple[Ints, Ints]:
     """Return the pairs of a node and a patch that holds it, also through other ranks' facets."""
-    layout, boundary = body.layout, body.boundary
+    layout = body.layout
+    boundary = body.boundary
     boundary = boundary.where((boundary.kind == PINNED) | (boundary.patch >= 0))
     nodes = boundary.nodes(layout)
     patches = np.where(boundary.kind == PINNED, _PINNED_PATCH, boundary.patch).repeat(

@@ -15,21 +15,25 @@ from lagfem.fem.reference import barycentric, simplex
 _LEAST_VOLUME = 0.2
 # The bend at a cell that would fold is halved so often, and then given up. That may fold its
 # neighbours in turn, for up to so many rounds.
-_HALVINGS, _ROUNDS = 4, 30
+_HALVINGS = 4
+_ROUNDS = 30
 
 
 def curved(
     layout: Layout, x: Floats, boundary: BoundaryFacets, snap: Callable[[Floats], Floats]
 ) -> Floats:
     """Bend the cells at the boundary onto it, as far as they stay well shaped. Collective."""
-    basis, dim = layout.basis, layout.dim
+    basis = layout.basis
+    dim = layout.dim
     nodes = layout.cell_nodes[
         boundary.cell[:, None], basis.facet_nodes[boundary.side, dim:]
     ].ravel()
-    shift, count = np.zeros_like(x), np.zeros((len(x), 1))
+    shift = np.zeros_like(x)
+    count = np.zeros((len(x), 1))
     with together(layout.comm):
         if len(nodes):
-            shift[nodes], count[nodes] = snap(x[nodes]) - x[nodes], 1
+            shift[nodes] = snap(x[nodes]) - x[nodes]
+            count[nodes] = 1
     shift = layout.summed(shift) / np.maximum(layout.summed(count), 1)
     return shifted(layout, x, blended(layout, shift))
 
@@ -44,7 +48,8 @@ def blended(layout: Layout, shift: Floats) -> Floats:
 
 def shifted(layout: Layout, x: Floats, shift: Floats) -> Floats:
     """Move the nodes, but less far or not at all where a cell would fold. Collective."""
-    least, shift = _LEAST_VOLUME * layout.least_det(x), shift.copy()
+    least = _LEAST_VOLUME * layout.least_det(x)
+    shift = shift.copy()
     for attempt in range(_ROUNDS):
         folded = layout.least_det(x + shift) < least
         if not max_of(layout.comm, folded) > 0:

@@ -18,10 +18,12 @@ from lagfem.meshes.simplices import det
 _SWEEPS = 12
 # A node's share of a cell's mass stays between these multiples of the mean round the node, so
 # that an extrapolation at a front can make it neither negative nor huge.
-_LEAST_SHARE, _GREATEST_SHARE = 1e-9, 3
+_LEAST_SHARE = 1e-9
+_GREATEST_SHARE = 3
 # The error of a recovered density is about these multiples of that of a linear interpolant, and
 # of the mass that the recovery moves between cells. Both are fitted to the gauntlet's results.
-_BEND_ERROR, _NOISE_ERROR = 0.4, 1.2
+_BEND_ERROR = 0.4
+_NOISE_ERROR = 1.2
 # A cell is at a front as far as the density falls to nothing in it, to this power.
 _FRONT_POWER = 4
 
@@ -37,7 +39,9 @@ class Density(ABC):
     outside = 0.0
 
     def __init__(self, body: Body, x: Floats) -> None:
-        self.body, self.layout, self.x = body, body.layout, x
+        self.body = body
+        self.layout = body.layout
+        self.x = x
         self.degree = body.layout.degree
 
     @abstractmethod
@@ -63,7 +67,8 @@ class Density(ABC):
 
         It is how far linear elements miss the change of the unknown, where that matters.
         """
-        layout, weights = self.layout, self._importance * self._volumes
+        layout = self.layout
+        weights = self._importance * self._volumes
         bends = np.sqrt(sum(self._patches.bends(column) ** 2 for column in change.T))
         sizes = _cell_means(layout, np.linalg.norm(change, axis=1))
         return bends * weights / (sum_of(layout.comm, sizes @ weights) + TINY)
@@ -123,7 +128,8 @@ class HeldDensity(Density):
 
     def __init__(self, body: Body, values: Floats, outside: float) -> None:
         super().__init__(body, body.origin)
-        self._nodal, self.outside = values[body.layout.cell_nodes, 0], outside
+        self._nodal = values[body.layout.cell_nodes, 0]
+        self.outside = outside
         self._values = values[:, 0]
 
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
@@ -153,7 +159,8 @@ class MovedDensity(Density):
     """ρ₀(X) J₀/J, exactly as the scheme has it."""
 
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
-        nodes, gradients = self.layout.cell_nodes[cells], self.layout.basis.gradients(points)
+        nodes = self.layout.cell_nodes[cells]
+        gradients = self.layout.basis.gradients(points)
         before, now = (
             det((y[nodes] - y[nodes[:, :1]]).transpose(0, 2, 1) @ gradients)
             for y in (self.body.origin, self.x)
@@ -163,9 +170,11 @@ class MovedDensity(Density):
     @cached_property
     def nodal(self) -> Floats:
         """The projection in each cell, with the cell's mass and no negative nodal value."""
-        layout, body = self.layout, self.body
+        layout = self.layout
+        body = self.body
         points, weights = quadrature(layout.dim, (layout.dim + 1) * layout.degree)
-        table, det = layout.basis.values(points), layout.det_at(self.x, points)
+        table = layout.basis.values(points)
+        det = layout.det_at(self.x, points)
         values = body.profile.at(points) * layout.det_at(body.origin, points) / det
         nodal = values @ np.linalg.solve((table.T * weights) @ table, table.T * weights).T
         integrals = (det * weights) @ table * layout.volumes[:, None]
@@ -225,7 +234,10 @@ class RecoveredDensity(Density):
         return Patches(self.layout, self.x, self._volumes * (self.body.masses > 0))
 
     def _recover(self) -> Floats:
-        layout, masses, patches = self.layout, self.body.masses, self._patches
+        """Return nodal values of a continuous density that keeps the mass where it is."""
+        layout = self.layout
+        masses = self.body.masses
+        patches = self._patches
         # A patch's mean is the value at its centroid. The gradient carries it to the node.
         centroids = [patches.means(_cell_means(layout, column)) for column in self.x.T]
         offsets = (self.x - np.stack(centroids, axis=1)) * (patches.totals > TINY)[:, None]

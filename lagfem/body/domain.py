@@ -119,7 +119,8 @@ class Domain:
 
     def _geometry(self, points: Floats) -> Floats:
         """Return the images of reference points under the mesh's own geometry."""
-        layout, geometry = self.layout, self.layout.mesh.geometry
+        layout = self.layout
+        geometry = self.layout.mesh.geometry
         if not self._own_geometry:
             return barycentric(points) @ layout.corners()
         cmap = geometry.cmaps[0]
@@ -130,6 +131,7 @@ class Domain:
         return table @ geometry.x[:, : layout.dim][geometry.dofmaps[0][: layout.cells]]
 
     def _evaluate(self, initial: Any, points: Floats) -> Floats:
+        """Return a UFL expression at the same reference points in every cell."""
         layout = self.layout
         if initial.ufl_shape != ():
             raise InputError(
@@ -150,6 +152,7 @@ class Domain:
         return values.reshape(layout.cells, len(points))
 
     def _check_cells(self) -> None:
+        """Refuse a mesh with a cell of no volume. Collective."""
         layout = self.layout
         corners = layout.corners()
         numbers = np.arange(corners.size // layout.dim, dtype=np.int32).reshape(-1, layout.dim + 1)
@@ -168,7 +171,8 @@ def find_walls(
     """Return the boundary with its patches, and the walls that it makes. Collective."""
     fixed = boundary.kind != FREE
     boundary_mesh = BoundaryMesh(layout, boundary.where(fixed), subdivided=is_curved)
-    points, labels = boundary_mesh.points(origin), boundary_mesh.labels
+    points = boundary_mesh.points(origin)
+    labels = boundary_mesh.labels
     patches = find_patches(points, boundary_mesh.facets, labels.kind)
     owner = all_rows(layout.comm, np.full(fixed.sum(), layout.comm.rank))
     pieces = max(len(patches) // max(len(owner), 1), 1)
@@ -179,6 +183,7 @@ def find_walls(
 
 
 def _check_mesh(mesh: Any) -> None:
+    """Refuse a mesh, or a build of PETSc, that lagfem cannot work with."""
     if np.dtype(PETSc.ScalarType) != np.float64 or np.dtype(default_scalar_type) != np.float64:
         raise InputError(
             f"lagfem needs PETSc with real double precision, not {np.dtype(PETSc.ScalarType)}. "

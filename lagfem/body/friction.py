@@ -20,8 +20,11 @@ _AT_THE_LIGHT_END = 0.1
 def missing_friction(body: Body, has_fronts: bool) -> Floats:
     """Return the friction that each cell lacks, for being empty or empty at one end."""
     layout = body.layout
-    density, typical, empty = body.initial_means, body.typical_density, body.empty
-    least, lack = body.weight.min(axis=1), np.zeros(layout.cells)
+    density = body.initial_means
+    typical = body.typical_density
+    empty = body.empty
+    least = body.weight.min(axis=1)
+    lack = np.zeros(layout.cells)
     if largest(layout.comm, empty.any()):
         touched = layout.to_nodes(np.broadcast_to(empty[:, None], layout.cell_nodes.shape)) > 0
         cut = touched[layout.cell_nodes].any(axis=1) & (least == 0)

@@ -42,8 +42,11 @@ class GatheredBody:
     @classmethod
     def of(cls, body: Body, carried: Sequence[Floats] = ()) -> "GatheredBody":
         """Gather a body, in the order in which its mesh was first given. Collective."""
-        layout, boundary = body.layout, body.boundary
-        comm, mesh, vertices = layout.comm, layout.mesh, layout.dim + 1
+        layout = body.layout
+        boundary = body.boundary
+        comm = layout.comm
+        mesh = layout.mesh
+        vertices = layout.dim + 1
         original = np.asarray(mesh.topology.original_cell_index[: layout.cells])
         originals = root_rows(comm, original)
         order = np.argsort(originals, kind="stable")
@@ -86,12 +89,14 @@ class GatheredBody:
         profile = replace(self.profile, coefficients=_take(comm, self.profile.coefficients, cells))
 
         boundary = BoundaryFacets(*comm.bcast(self.boundary.table()).T)
-        boundary, order = boundary.where(np.isin(boundary.cell, cells)), np.argsort(cells)
+        boundary = boundary.where(np.isin(boundary.cell, cells))
+        order = np.argsort(cells)
         boundary = replace(
             boundary, cell=order[np.searchsorted(cells, boundary.cell, sorter=order)]
         )
         boundary = boundary.where(np.lexsort([boundary.side, boundary.cell]))
-        budget, generation = self.cell_budget, self.generation
+        budget = self.cell_budget
+        generation = self.generation
         return Body(layout, origin, profile, boundary, self.walls, budget, generation), carried
 
     @staticmethod

@@ -46,7 +46,8 @@ class Formula:
     """Initial data that is a function of position alone, and so belongs to no mesh."""
 
     def __init__(self, function: Initial, comm: Comm, positions: Floats, values: Floats) -> None:
-        self._function, self._comm = function, comm
+        self._function = function
+        self._comm = comm
         some = slice(None, None, values.size // _WITNESSES + 1)
         self._positions = positions.reshape(-1, positions.shape[-1])[some].copy()
         self._values = values.ravel()[some].copy()
@@ -103,6 +104,7 @@ class InitialData:
 
 
 def _in_numpy(expression: Any, layout: Layout) -> Initial | None:
+    """Return a UFL expression as a NumPy function, if it depends on the position alone."""
     coordinate = ufl.SpatialCoordinate(layout.mesh)
     try:
         recorded = Expression.record(

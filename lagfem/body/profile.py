@@ -16,7 +16,8 @@ _ROUND_OFF = 1e-12
 ROUGH = 0.02
 # A cell's mass is corrected if it is off by the first share of its own plus a mean cell's. If it
 # is off by the factor, the fit's shape means nothing either.
-_MASS_ERROR, _FAR_OFF = 2e-5, 2.0
+_MASS_ERROR = 2e-5
+_FAR_OFF = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,16 @@ class Profile:
 
     def scaled(self, factors: Floats) -> "Profile":
         """Return the profile with ρ₀ multiplied by a factor in each cell, or at its nodes."""
-        p, factors = self.coefficients, factors[:, None] if factors.ndim == 1 else factors
+        p = self.coefficients
+        factors = factors[:, None] if factors.ndim == 1 else factors
         return replace(
             self, coefficients=p * factors**self.power if self.power else p + np.log(factors)
         )
 
     def with_constants(self, cells: Mask, values: Floats) -> "Profile":
         """Return the profile with ρ₀ constant in some cells. There is a value for every cell."""
-        coefficients, values = self.coefficients.copy(), values[cells, None]
+        coefficients = self.coefficients.copy()
+        values = values[cells, None]
         coefficients[cells] = values**self.power if self.power else np.log(values + TINY)
         return replace(self, coefficients=coefficients)
 
@@ -81,14 +84,16 @@ def fit_density(layout: Layout, samples: Floats, powers: Sequence[float]) -> Pro
     weights = sample_rule(layout)[1]
     if min_of(layout.comm, samples) > 0:
         powers = [*powers, 0.0]
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     slack = _ROUND_OFF * total(layout.comm, samples @ weights @ layout.volumes)
     for power in dict.fromkeys(powers):
         profile = _fit(layout, samples, power)
         misfit = np.abs(profile.at(sample_rule(layout)[0]) - samples) @ weights @ layout.volumes
         error = total(layout.comm, misfit)
         if best is None or error < least - slack:
-            best, least = profile, float(error)
+            best = profile
+            least = float(error)
     assert best is not None
     return best
 
@@ -102,7 +107,8 @@ def with_means(layout: Layout, profile: Profile, means: Floats) -> Profile:
     factors = np.divide(means, found, out=np.ones(len(means)), where=is_off & ~is_lost)
     scaled = profile.scaled(factors)
     # At a jump, the missing mass belongs on the low side, and must not make a new peak.
-    p, rough = scaled.coefficients, factors > 1 + ROUGH
+    p = scaled.coefficients
+    rough = factors > 1 + ROUGH
     middle = p[rough] @ simplex(layout.dim, profile.degree).values(layout.points).T @ layout.weights
     highest = np.maximum(profile.coefficients[rough].max(axis=1), middle)
     p[rough] = flattened(p[rough], middle, middle - np.inf, highest, p[rough])
@@ -112,6 +118,7 @@ def with_means(layout: Layout, profile: Profile, means: Floats) -> Profile:
 
 
 def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
+    """Fit a polynomial in each cell to a power of the samples, or for 0 to their logarithm."""
     points, weights = sample_rule(layout)
     degree = layout.degree + 1
     basis = simplex(layout.dim, degree)
@@ -120,7 +127,8 @@ def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
     p = data @ np.linalg.solve((table.T * weights) @ table, table.T * weights).T
 
     # Across a jump or a kink the polynomial overshoots, so flatten it into the data's range.
-    low, high = data.min(axis=1), data.max(axis=1)
+    low = data.min(axis=1)
+    high = data.max(axis=1)
     fitted = p @ table.T
     rough = np.abs(fitted - data).max(axis=1) > ROUGH * (high - low) + _ROUND_OFF * np.abs(high)
     checked = np.hstack([p, p @ basis.values(layout.points).T])

@@ -13,7 +13,8 @@ from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 
 # Each damped Jacobi sweep shrinks the error of the projection by at least a third.
-_SWEEPS, _DAMPING = 30, 5 / 3
+_SWEEPS = 30
+_DAMPING = 5 / 3
 # Each pass of the limiter lets through more of what the last one held back.
 _PASSES = 4
 
@@ -34,14 +35,18 @@ def limited(graph: Graph, moments: Floats, ranges: Floats) -> Floats:
     for _ in range(_SWEEPS):
         full += _DAMPING * (lumped - (full + change(graph.overlaps * graph.rise(full))))
 
-    low, high = lumped.copy(), lumped.copy()
+    low = lumped.copy()
+    high = lumped.copy()
     np.minimum.at(low, layout.cell_nodes, ranges[:, :1])
     np.maximum.at(high, layout.cell_nodes, ranges[:, 1:])
-    low, high = np.maximum(graph.least(low), 0), -graph.least(-high)
-    values, flows = lumped, -graph.overlaps * graph.rise(full)
+    low = np.maximum(graph.least(low), 0)
+    high = -graph.least(-high)
+    values = lumped
+    flows = -graph.overlaps * graph.rise(full)
     for _ in range(_PASSES):
         allowed = flows * _zalesak(graph, flows, values - low, high - values)
-        values, flows = values + change(allowed), flows - allowed
+        values = values + change(allowed)
+        flows = flows - allowed
     return np.maximum(values, 0)  # Only round-off is below.
 
 
@@ -67,7 +72,8 @@ def on_nodes(
     if formula:
         means, misfits = scan(layout, origin, lambda x: formula(x) - floor, profile)
         profile = with_means(layout, profile, means)
-    inside, at_nodes = profile.at(layout.points), profile.at(layout.basis.nodes)
+    inside = profile.at(layout.points)
+    at_nodes = profile.at(layout.basis.nodes)
     if layout.degree > 1:
         values = layout.to_nodes(at_nodes) / layout.to_nodes(np.ones_like(at_nodes))
     else:

@@ -17,7 +17,8 @@ from lagfem.meshes.simplices import edge_pairs
 
 # An edge this many times as long as a halved one of its cell is halved too, or cells would grow
 # thinner with each cut. Lengths within the second factor count as equal.
-_MUCH_LONGER, _ALIKE = 1.45, 1.001
+_MUCH_LONGER = 1.45
+_ALIKE = 1.001
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Refinement:
 
 def uniform_refinement(layout: Layout, parts: int) -> Refinement:
     """Cut every edge into so many parts."""
-    dim, weights = layout.dim, barycentric(subdivision(layout.dim, parts))
+    dim = layout.dim
+    weights = barycentric(subdivision(layout.dim, parts))
     counts = np.rint(weights * parts).astype(int)
     lattice, pieces = np.unique(counts.reshape(-1, dim + 1), axis=0, return_inverse=True)
     # Cells agree on a point if it has the same weights on the same vertices.
@@ -60,7 +62,8 @@ class Edges:
     def __init__(self, layout: Layout, x: Floats) -> None:
         self._pairs = edge_pairs(layout.dim + 1)
         used, cells = np.unique(layout.cell_nodes[:, : layout.dim + 1], return_inverse=True)
-        self._cells, self._count = cells.reshape(layout.cells, -1).astype(np.int64), len(used)
+        self._cells = cells.reshape(layout.cells, -1).astype(np.int64)
+        self._count = len(used)
         self._keys, edges = np.unique(self._keys_of(self._cells), return_inverse=True)
         self.of_cells: Ints = edges.reshape(layout.cells, -1)
         ends = used[np.stack(np.divmod(self._keys, self._count))]
@@ -78,7 +81,8 @@ class Edges:
 
         So too for their images across a periodic boundary, which must go on matching.
         """
-        marked, lengths = marked.copy(), self.lengths[self.of_cells]
+        marked = marked.copy()
+        lengths = self.lengths[self.of_cells]
         while True:
             marked = np.bincount(self._images, marked)[self._images] > 0
             shortest = np.where(marked[self.of_cells], lengths, np.inf).min(axis=1, keepdims=True)
@@ -89,28 +93,38 @@ class Edges:
 
     def halved(self, marked: Mask) -> Refinement:
         """Halve the marked edges, the longest first."""
-        count, corners = self._count, self._cells.shape[1]
+        count = self._count
+        corners = self._cells.shape[1]
         middles = count + np.cumsum(marked) - 1
-        cells, parent = self._cells, np.arange(len(self._cells))
-        weights, done = np.tile(np.eye(corners), (len(cells), 1, 1)), []
+        cells = self._cells
+        parent = np.arange(len(self._cells))
+        weights = np.tile(np.eye(corners), (len(cells), 1, 1))
+        done = []
         if corners == 3:
             # Three bisections would make obtuse triangles of an acute one.
             whole = marked[self.of_cells].all(axis=1)
             done.append(self._quartered(np.flatnonzero(whole), middles))
-            cells, parent, weights = cells[~whole], parent[~whole], weights[~whole]
+            cells = cells[~whole]
+            parent = parent[~whole]
+            weights = weights[~whole]
         while len(cells):
             is_old = (cells[:, self._pairs] < count).all(axis=2)
             edges = np.searchsorted(self._keys, self._keys_of(cells)) * is_old
             ranks = np.where(is_old & marked[edges], self._ranks[edges], -1)
             splits = ranks.max(axis=1) >= 0
             done.append((cells[~splits], parent[~splits], weights[~splits]))
-            rows, chosen = np.flatnonzero(splits), ranks[splits].argmax(axis=1)
-            ends, middle = self._pairs[chosen], middles[edges[rows, chosen]].repeat(2)
+            rows = np.flatnonzero(splits)
+            chosen = ranks[splits].argmax(axis=1)
+            ends = self._pairs[chosen]
+            middle = middles[edges[rows, chosen]].repeat(2)
             mean = weights[rows[:, None], ends].mean(axis=1).repeat(2, axis=0)
             rows = rows.repeat(2)
-            cells, parent, weights = cells[rows], parent[rows], weights[rows]
+            cells = cells[rows]
+            parent = parent[rows]
+            weights = weights[rows]
             halves = np.arange(len(cells))
-            cells[halves, ends.ravel()], weights[halves, ends.ravel()] = middle, mean
+            cells[halves, ends.ravel()] = middle
+            weights[halves, ends.ravel()] = mean
         return Refinement(*map(np.concatenate, zip(*done, strict=True)))
 
     def _quartered(self, rows: Ints, middles: Ints) -> tuple[Ints, Ints, Floats]:
@@ -136,7 +150,8 @@ def refined_body(
         carried: Arrays on its nodes, such as maps.
         like: The degree of the new layout and of its rule, if not the old ones.
     """
-    old, dim = body.layout, body.layout.dim
+    old = body.layout
+    dim = body.layout.dim
     points = np.zeros((cut.cells.max() + 1, dim))
     vertices = simplex(dim, 1).nodes
     points[cut.cells] = _restricted(old.basis, body.origin[old.cell_nodes], cut, vertices)

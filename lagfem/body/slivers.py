@@ -46,9 +46,11 @@ def find_slivers(
     if not sum_of(layout.comm, concave):
         return None
 
-    cells, bend = boundary.cell[concave], np.zeros(layout.cells)
+    cells = boundary.cell[concave]
+    bend = np.zeros(layout.cells)
     edges = np.zeros((layout.cells, dim - 1, dim))
-    bend[cells], edges[cells] = bends[concave], corners[concave, 1:] - corners[concave, :1]
+    bend[cells] = bends[concave]
+    edges[cells] = corners[concave, 1:] - corners[concave, :1]
     values = {f"edge {i}": edges[:, i] for i in range(dim - 1)}
     values["sliver"] = _MARGIN * bend / layout.volumes
     if layout.degree > 1:

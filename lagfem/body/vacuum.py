@@ -15,7 +15,9 @@ def averaged_near_walls(body: Body) -> Body:
     Material piles up there, so ρ becomes smooth and J does not. A constant J in each cell then
     needs a constant ρ₀, or the order is lost. At a free front it is the other way round.
     """
-    layout, boundary, profile = body.layout, body.boundary, body.profile
+    layout = body.layout
+    boundary = body.boundary
+    profile = body.profile
     values = profile.at(layout.basis.nodes)[boundary.cell]
     at_end, inside = (
         values[np.arange(len(values)), side] for side in (boundary.side, 1 - boundary.side)

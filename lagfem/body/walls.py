@@ -19,7 +19,8 @@ _FLAT_ANGLE = 2e-5
 # A vertex's quadric counts up to this many of its longest edges away, so that neighbours overlap.
 _REACH = 1.3
 # By dimension: how many vertices lie within that reach at most, and how many each fit uses.
-_BLENDED, _FITTED = {2: 8, 3: 32}, {2: 5, 3: 16}
+_BLENDED = {2: 8, 3: 32}
+_FITTED = {2: 5, 3: 16}
 # The weight with which the last quadric continues a patch beyond its end.
 _BEYOND_THE_END = 1e-12
 # Newton's method brings a point from a chord to its wall in so many steps.
@@ -59,7 +60,8 @@ class Walls:
             return self.points[:0]
         first, second = _neighbours(self.facets)
         corners = self.points[self.facets]
-        normals, centres = facet_normals(corners), corners.mean(axis=1)
+        normals = facet_normals(corners)
+        centres = corners.mean(axis=1)
         juts = ((centres[second] - centres[first]) * normals[first]).sum(axis=1) > 0
         juts &= (normals[first] * normals[second]).sum(axis=1) < np.cos(_GENTLE_ANGLE)
         juts &= self.patch[first] != self.patch[second]
@@ -108,7 +110,8 @@ def find_patches(points: Floats, facets: Ints, kind: Ints) -> Ints:
     stretch = components(np.column_stack([first, second])[coplanar], len(facets))
 
     # A flat stretch has a vertex that touches no other stretch.
-    lowest, highest = np.full(len(points), len(facets)), np.full(len(points), -1)
+    lowest = np.full(len(points), len(facets))
+    highest = np.full(len(points), -1)
     np.minimum.at(lowest, facets, stretch[:, None])
     np.maximum.at(highest, facets, stretch[:, None])
     inner = (lowest == highest) & (np.bincount(facets.ravel(), minlength=len(points)) > 1)
@@ -139,7 +142,8 @@ class CurvedWall:
         self._points = points = points[used]
         self._tree = KDTree(points)
         dim = points.shape[1]
-        normals, self._reach = np.zeros_like(points), np.zeros(len(points))
+        normals = np.zeros_like(points)
+        self._reach = np.zeros(len(points))
         np.add.at(normals, facets, facet_normals(points[facets])[:, None])
         edges = np.linalg.norm(points[facets] - points[np.roll(facets, 1, axis=1)], axis=2)
         np.maximum.at(self._reach, facets, _REACH * edges.max(axis=1, keepdims=True))
@@ -163,7 +167,8 @@ class CurvedWall:
 
     def _fit(self, count: int) -> None:
         """Fit z + a·t + ½ tᵀSt + ½ κz² = 0 in the frame (t, z), with κ the mean of S."""
-        points, dim = self._points, self._points.shape[1]
+        points = self._points
+        dim = self._points.shape[1]
         distance, near = self._tree.query(points, count)
         tangents = np.linalg.svd(self._normals[:, None])[2][:, 1:]
         upright = np.einsum("pi,pj->pij", self._normals, self._normals)
@@ -193,19 +198,24 @@ def _blend(
 ) -> tuple[Floats, Floats]:
     """Return the weighted mean of the quadrics near each point, and its gradient."""
     count, dim = x.shape
-    levels, gradients = np.zeros(count), np.zeros((count, dim))
-    offset, rising = np.empty(dim), np.empty(dim)
+    levels = np.zeros(count)
+    gradients = np.zeros((count, dim))
+    offset = np.empty(dim)
+    rising = np.empty(dim)
     for p in range(count):
-        total, rising[:] = 0.0, 0.0
+        total = 0.0
+        rising[:] = 0.0
         for vertex in near[p]:
-            square, facing = 0.0, 0.0
+            square = 0.0
+            facing = 0.0
             for i in range(dim):
                 offset[i] = x[p, i] - points[vertex, i]
                 square += offset[i] ** 2
                 facing += normals[vertex, i] * normals[near[p, 0], i]
             gap = max(1 - np.sqrt(square) / reaches[vertex], 0.0) * (facing > 0)
             weight = gap**4 * (5 - 4 * gap) + _BEYOND_THE_END * (vertex == near[p, 0])
-            value, slope = 0.0, -20 * gap**3 / reaches[vertex] ** 2
+            value = 0.0
+            slope = -20 * gap**3 / reaches[vertex] ** 2
             for i in range(dim):
                 bent = 0.0
                 for j in range(dim):
@@ -215,7 +225,8 @@ def _blend(
             for i in range(dim):
                 gradients[p, i] += slope * offset[i] * value
                 rising[i] += slope * offset[i]
-            total, levels[p] = total + weight, levels[p] + weight * value
+            total = total + weight
+            levels[p] = levels[p] + weight * value
         levels[p] /= total
         for i in range(dim):
             gradients[p, i] = (gradients[p, i] - levels[p] * rising[i]) / total

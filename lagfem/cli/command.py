@@ -20,7 +20,9 @@ from lagfem.base.parallel import on_root
 from lagfem.cli.cases import catalogue, petsc
 from lagfem.cli.cases.case import run_case
 
-SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
+SUCCESS = 0
+FAILURE = 1
+BAD_INPUT = 2
 
 _COMM = MPI.COMM_WORLD
 _PETSC_HELP = "Options with one dash, such as -snes_monitor, go to PETSc. Put them last."
@@ -54,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    """Carry out `lagfem run`, and return the exit status."""
     return _conclude(
         arguments.out,
         arguments.quiet,
@@ -69,6 +72,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _resume(arguments: argparse.Namespace) -> int:
+    """Carry out `lagfem resume`, and return the exit status."""
     on_root(_COMM, lambda: petsc.try_out(arguments.petsc))
     return _conclude(
         arguments.folder,
@@ -89,6 +93,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _example(arguments: argparse.Namespace) -> int:
+    """Carry out `lagfem example`, and return the exit status."""
     if arguments.name is None:
         _say(f"{catalogue.listing()}\n\nWrite one out with: lagfem example NAME")
     else:
@@ -118,6 +123,8 @@ def _conclude(folder: Path, quiet: bool, solve: Callable[[], lf.Solution]) -> in
 
 
 def _pictures(folder: Path, *, animation: bool) -> list[Path]:
+    """Draw a run folder on rank 0, and return the files that were written."""
+
     def draw() -> list[Path]:
         # Only the rank that draws needs VTK and Matplotlib, which are slow to load.
         from lagfem.results.plots import plot_folder
@@ -135,6 +142,7 @@ def _try_pictures(folder: Path) -> None:
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Separate PETSc's options from the command's own, with only rank 0 printing."""
     parser = _parser()
     options, others = petsc.from_arguments(argv)
     with ExitStack() as stack:
@@ -153,6 +161,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of all subcommands."""
     parser = argparse.ArgumentParser(
         prog="lagfem",
         description="Solve gradient flows on a moving mesh. Also runs under mpirun.",

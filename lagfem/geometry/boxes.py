@@ -18,7 +18,8 @@ def meeting(low: Floats, high: Floats, other_low: Floats, other_high: Floats) ->
     the two sets are the same.
     """
     order = np.argsort(other_low[:, 0], kind="stable")
-    boxes, others = np.stack([low, high]), np.stack([other_low[order], other_high[order]])
+    boxes = np.stack([low, high])
+    others = np.stack([other_low[order], other_high[order]])
     step = _ROWS * math.isqrt(len(order)) + 1
     cuts = np.sort(other_low[:, -1])[step::step] if low.shape[1] > 1 else np.empty(0)
     strips, other_strips = (np.searchsorted(cuts, each[..., -1]) for each in (boxes, others))
@@ -57,6 +58,7 @@ def _sweep(
     starts: Ints,
     pairs: Ints,
 ) -> int:
+    """Count the pairs of boxes that meet, and store as many as `pairs` has room for."""
     count = 0
     for i in range(boxes.shape[1]):
         for strip in range(strips[0, i], strips[1, i] + 1):
@@ -75,6 +77,7 @@ def _sweep(
                     meet &= others[0, j, axis] <= boxes[1, i, axis]
                     meet &= others[1, j, axis] >= boxes[0, i, axis]
                 if meet and count < len(pairs):
-                    pairs[count, 0], pairs[count, 1] = i, j
+                    pairs[count, 0] = i
+                    pairs[count, 1] = j
                 count += meet
     return count

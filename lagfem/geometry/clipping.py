@@ -38,7 +38,8 @@ def overlaps(old: Floats, values: Floats, new: Floats) -> Overlaps:
         new: The corners of the simplices to integrate over.
     """
     boxes = [(corners.min(axis=1), corners.max(axis=1)) for corners in (old, new)]
-    (a, b), (d, c) = meeting(*boxes[0], *boxes[1]), meeting(*boxes[1], *boxes[0])
+    a, b = meeting(*boxes[0], *boxes[1])
+    d, c = meeting(*boxes[1], *boxes[0])
     # Boxes that start at the same place are found in both orders.
     once = boxes[0][0][c, 0] > boxes[1][0][d, 0]
     pairs = np.stack([np.append(a, c[once]), np.append(b, d[once])], axis=1)
@@ -67,7 +68,8 @@ def _clip(
     an edge where it crosses a face gives two simplices in any dimension.
     """
     count, dim = old.shape[1], old.shape[2]
-    stack, sizes = np.empty((_DEEPEST, count, count + 1)), np.empty(_DEEPEST)
+    stack = np.empty((_DEEPEST, count, count + 1))
+    sizes = np.empty(_DEEPEST)
     for pair in range(len(pairs)):
         source, target = pairs[pair, 0], pairs[pair, 1]
         for v in range(count):
@@ -77,7 +79,8 @@ def _clip(
                     weight += slopes[target, k, i] * (old[source, v, i] - anchors[target, i])
                 stack[0, v, k] = weight
             stack[0, v, count] = values[source, v]
-        sizes[0], top = volumes[source], 0
+        sizes[0] = volumes[source]
+        top = 0
         while top >= 0:
             face, outside, inside = _crossing(stack, top)
             if outside < 0:
@@ -118,7 +121,8 @@ def _crossing(stack: Floats, top: int) -> tuple[int, int, int]:
 @compiled(inline="always")
 def _add(piece: Floats, volume: float, moments: Floats, bounds: Floats) -> float:
     """Add a piece to the moments and the range of its new simplex, and return its mass."""
-    count, whole = len(piece), 0.0
+    count = len(piece)
+    whole = 0.0
     for v in range(count):
         whole += piece[v, count]
         bounds[0], bounds[1] = min(bounds[0], piece[v, count]), max(bounds[1], piece[v, count])

@@ -13,7 +13,9 @@ from lagfem.meshes.simplices import hat_gradients, signed_volumes
 _TOLERANCE = 1e-9
 # Newton's method for a curved cell: its iterations, its longest move in the reference cell, and
 # the move from which one more iteration leaves only round-off.
-_ITERATIONS, _LONGEST_MOVE, _CLOSE = 20, 0.2, 1e-8
+_ITERATIONS = 20
+_LONGEST_MOVE = 0.2
+_CLOSE = 1e-8
 
 
 def locate(
@@ -25,11 +27,13 @@ def locate(
     that are `among` some.
     """
     # Searching the straight pieces of curved cells gives Newton's method a close start.
-    basis, dim = layout.basis, layout.dim
+    basis = layout.basis
+    dim = layout.dim
     among = np.arange(layout.cells) if among is None else among
     nodes = x[layout.cell_nodes[among]]
     corners = nodes[:, basis.pieces].reshape(-1, dim + 1, dim)
-    low, high = corners.min(axis=1), corners.max(axis=1)
+    low = corners.min(axis=1)
+    high = corners.max(axis=1)
     margin = _TOLERANCE * (high - low).max(axis=1, keepdims=True)
     if layout.degree > 1:
         margin += 2 * _bulges(layout, nodes, corners)[:, None]
@@ -43,7 +47,8 @@ def locate(
     if layout.degree > 1:
         best = np.lexsort([-barycentric(local).min(axis=1), point * len(among) + cell])
         best = best[np.diff(point[best] * len(among) + cell[best], prepend=-1) > 0]
-        point, cell = point[best], cell[best]
+        point = point[best]
+        cell = cell[best]
         weights = np.maximum(barycentric(local[best]), 0)
         weights /= weights.sum(axis=1, keepdims=True)
         local = np.einsum("pv,pvi->pi", weights, basis.nodes[basis.pieces[piece[best]]])
@@ -56,7 +61,8 @@ def locate(
 
 def _bulges(layout: Layout, nodes: Floats, corners: Floats) -> Floats:
     """Return about how far each curved piece strays from the straight one."""
-    basis, dim = layout.basis, layout.dim
+    basis = layout.basis
+    dim = layout.dim
     weights = barycentric(simplex(dim, 3).nodes)
     curved = basis.values((weights @ basis.nodes[basis.pieces]).reshape(-1, dim)) @ nodes
     return np.abs(curved.reshape(-1, len(weights), dim) - weights @ corners).max(axis=(1, 2))
@@ -66,14 +72,17 @@ def _bulges(layout: Layout, nodes: Floats, corners: Floats) -> Floats:
 def _invert(powers: Ints, maps: Floats, cells: Ints, targets: Floats, local: Floats) -> None:
     """Move each start to where its cell's polynomial meets the target, or else set it to NaN."""
     dim = targets.shape[1]
-    table, rows = np.ones((dim, powers.max() + 1)), np.empty((dim, dim + 1))
+    table = np.ones((dim, powers.max() + 1))
+    rows = np.empty((dim, dim + 1))
     for hit in range(len(cells)):
-        at, move = local[hit], np.inf
+        at = local[hit]
+        move = np.inf
         for _ in range(_ITERATIONS):
             for j in range(dim):
                 for power in range(1, table.shape[1]):
                     table[j, power] = table[j, power - 1] * at[j]
-                rows[j, :dim], rows[j, dim] = 0.0, -targets[hit, j]
+                rows[j, :dim] = 0.0
+                rows[j, dim] = -targets[hit, j]
             # Column j gets the derivative by the j-th coordinate, and the last one the miss.
             for term in range(len(powers)):
                 for j in range(dim + 1):

@@ -19,7 +19,8 @@ class OverlapTest:
 
     def __init__(self, points: Floats, facets: Ints, free: Mask) -> None:
         """Take the surface at a time without overlap. Two walls may touch each other."""
-        self._facets, self._free = facets, free
+        self._facets = facets
+        self._free = free
         self._part = components(facets, len(points))[facets[:, 0]]
         self._probes = np.unique(self._part, return_index=True)[1]
         self._nesting = self._windings(points)
@@ -35,12 +36,15 @@ class OverlapTest:
         return points[self._facets[self._probes[changed]]].mean(axis=1)
 
     def _crossings(self, points: Floats) -> Floats:
+        """Return the points at which an edge of one boundary facet pierces another facet."""
         if not np.abs(points - self._listed_at).max() <= self._leeway:
             self._list_near_pairs(points)
         if not len(self._near):
             return points[:0]
-        corners, (a, b) = points[self._facets], self._near.T
-        low, high = corners.min(axis=1), corners.max(axis=1)
+        corners = points[self._facets]
+        a, b = self._near.T
+        low = corners.min(axis=1)
+        high = corners.max(axis=1)
         pairs = self._near[((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1)]
         a, b = corners[np.vstack([pairs, pairs[:, ::-1]]).T]
         edges = [(0, 1)] if points.shape[1] == 2 else [(0, 1), (1, 2), (2, 0)]
@@ -48,17 +52,22 @@ class OverlapTest:
 
     def _list_near_pairs(self, points: Floats) -> None:
         """Find the facets that may cross before any point has used up the leeway."""
-        facets, corners = self._facets, points[self._facets]
-        low, high = corners.min(axis=1), corners.max(axis=1)
-        self._listed_at, self._leeway = points.copy(), _LEEWAY * (high - low).max(axis=1).min()
-        low, high = low - self._leeway, high + self._leeway
+        facets = self._facets
+        corners = points[self._facets]
+        low = corners.min(axis=1)
+        high = corners.max(axis=1)
+        self._listed_at = points.copy()
+        self._leeway = _LEEWAY * (high - low).max(axis=1).min()
+        low = low - self._leeway
+        high = high + self._leeway
         a, b = meeting(low, high, low, high)
         apart = (facets[a, :, None] != facets[b, None, :]).all(axis=(1, 2))
         self._near = np.column_stack([a, b])[apart & (self._free[a] | self._free[b])]
 
     def _windings(self, points: Floats) -> Floats:
         """Return how often each part winds round a point of each other part."""
-        parts, corners = len(self._probes), points[self._facets]
+        parts = len(self._probes)
+        corners = points[self._facets]
         if parts == 1:
             return np.zeros((1, 1))
         windings = np.array(
@@ -76,7 +85,9 @@ def _piercings(start: Floats, end: Floats, facets: Floats) -> Floats:
     columns = np.concatenate([(start - end)[:, None], facets[:, 1:] - facets[:, :1]], axis=1)
     sizes = np.linalg.norm(columns, axis=2).prod(axis=1)
     oblique = np.abs(det(columns)) > _ROUND_OFF * sizes
-    start, end, columns = start[oblique], end[oblique], columns[oblique].transpose(0, 2, 1)
+    start = start[oblique]
+    end = end[oblique]
+    columns = columns[oblique].transpose(0, 2, 1)
     weights = np.linalg.solve(columns, (start - facets[oblique, 0])[:, :, None])[:, :, 0]
     hit = (weights.min(axis=1) >= -_ROUND_OFF) & (weights[:, 0] <= 1 + _ROUND_OFF)
     hit &= weights[:, 1:].sum(axis=1) <= 1 + _ROUND_OFF

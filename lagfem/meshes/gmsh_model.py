@@ -140,6 +140,7 @@ def extract(
 
 
 def _import_gmsh() -> Any:
+    """Return the module, or say what to install."""
     try:
         import gmsh
     except ImportError as error:
@@ -154,6 +155,7 @@ def _import_gmsh() -> Any:
 
 @contextmanager
 def _started(gmsh: Any) -> Iterator[Any]:
+    """Initialise Gmsh, and finalise it afterwards, leaving the process as it was."""
     with _process_kept():
         gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:

@@ -51,7 +51,8 @@ class _Channel:
     """Python objects, sent to and fro through two pipes."""
 
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
-        self._incoming, self._outgoing = incoming, outgoing
+        self._incoming = incoming
+        self._outgoing = outgoing
 
     def send(self, message: Any) -> None:
         try:
@@ -87,7 +88,8 @@ class _Child:
     def call(self, path: tuple[str, ...], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Call a function of Gmsh, and answer its questions about sizes until it returns."""
         if path[-1] == "setSizeCallback":
-            self._size_callback, args = args[0], ()
+            self._size_callback = args[0]
+            args = ()
         self._channel.send((path, args, kwargs))
         while True:
             kind, content = self._channel.receive()
@@ -107,7 +109,8 @@ class _Remote:
     """A part of the child's `gmsh` module, such as `gmsh.model.mesh.generate`."""
 
     def __init__(self, child: _Child, path: tuple[str, ...] = ()) -> None:
-        self._child, self._path = child, path
+        self._child = child
+        self._path = path
 
     def __getattr__(self, name: str) -> "_Remote":
         return _Remote(self._child, (*self._path, name))

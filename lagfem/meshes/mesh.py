@@ -99,7 +99,8 @@ def exterior_facets(mesh: dolfinx.mesh.Mesh) -> Ints:
     In 1D without ghost cells, DOLFINx also counts the points where two ranks meet, both in
     `exterior_facet_indices` and in `ds` integrals.
     """
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     if dim > 1:
         return dolfinx.mesh.exterior_facet_indices(topology)
@@ -114,7 +115,8 @@ def _outline(data: MeshData | None) -> MeshData:
     """Check what would crash DOLFINx, and return the parts that every rank needs."""
     if data is None or len(data.cells) == 0:
         raise InputError("The mesh has no cells.")
-    points, cells = data.points, data.cells
+    points = data.points
+    cells = data.cells
     dim = points.shape[-1]
     if points.ndim != 2 or dim not in simplices.CELL_NAMES or cells.shape[1:] != (dim + 1,):
         raise InputError(
@@ -168,7 +170,8 @@ def _owners(data: MeshData, ranks: int) -> Ints:
 def _facet_tags(mesh: Mesh, outline: MeshData) -> dolfinx.mesh.MeshTags:
     """Find the tagged facets among this rank's, ghosts included."""
     assert outline.facets is not None and outline.facet_tags is not None
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     topology.create_entities(dim - 1)
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim - 1, 0)
@@ -185,7 +188,8 @@ def _facet_tags(mesh: Mesh, outline: MeshData) -> dolfinx.mesh.MeshTags:
 
 def _fields(mesh: Mesh, data: MeshData) -> dict[str, fem.Function]:
     """Send each rank its share of the fields. A point field hides a cell field of its name."""
-    comm, functions = mesh.comm, {}
+    comm = mesh.comm
+    functions = {}
     for fields, element in ((data.cell_fields, ("DG", 0)), (data.point_fields, ("Lagrange", 1))):
         if not fields:
             continue

@@ -41,6 +41,7 @@ class Sampler:
         return values
 
     def _at(self, point: Floats) -> float:
+        """Call the user's function at a single point."""
         try:
             return _real(self._function(point.copy())).item()
         except Exception as error:

@@ -34,7 +34,8 @@ _COUNT_SLACK = 1e-3
 # A round shape must be resolved in floating point to one part in this many of its radius.
 _PARTS_OF_RADIUS = 100
 # h is sampled at this many points round a circle. Every fourth is enough to estimate the cells.
-_CIRCLE_SAMPLES, _COARSE_STRIDE = 256, 4
+_CIRCLE_SAMPLES = 256
+_COARSE_STRIDE = 4
 # A ball's cells are estimated on a grid with this many boxes along a radius.
 _BOXES_PER_RADIUS = 3
 # OpenCASCADE merges points 1e-7 apart, so a box's limit on thinness is this much stricter.
@@ -45,7 +46,8 @@ _ON_SIDE = 1e-10
 
 def interval(a: float, b: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Mesh:
     """Mesh [a, b] with equal cells. The ends have the tags left = 1 and right = 2."""
-    lower, upper = np.array([checks.finite("a", a)]), np.array([checks.finite("b", b)])
+    lower = np.array([checks.finite("a", a)])
+    upper = np.array([checks.finite("b", b)])
     if not a < b:
         raise InputError(f"a must be less than b, not a = {a!r} and b = {b!r}.")
     counts = np.array([checks.whole("cells", cells, 1, MAX_CELLS)])
@@ -101,7 +103,9 @@ def disk(
         center: The position of the centre.
         comm: The ranks that share the mesh.
     """
-    radius, middle, size = checks.positive("radius", radius), _center(center, 2), Size(h)
+    radius = checks.positive("radius", radius)
+    middle = _center(center, 2)
+    size = Size(h)
 
     def circle(turns: Floats) -> Floats:
         angles = 2 * np.pi * turns
@@ -135,7 +139,9 @@ def ball(
         center: The position of the centre.
         comm: The ranks that share the mesh.
     """
-    radius, middle, size = checks.positive("radius", radius), _center(center, 3), Size(h)
+    radius = checks.positive("radius", radius)
+    middle = _center(center, 3)
+    size = Size(h)
 
     def make() -> MeshData:
         limit_resolution(radius / _PARTS_OF_RADIUS, 0.0, np.abs(middle).max())
@@ -181,6 +187,7 @@ def _center(center: ArrayLike, dim: int) -> Floats:
 
 
 def _ring(name: str, points: ArrayLike) -> Floats:
+    """Check the corners of a polygon, and drop the last if it repeats the first."""
     ring = box.coordinates(name, points)
     if ring.ndim == 2 and len(ring) > 1 and (ring[0] == ring[-1]).all():
         ring = ring[:-1]
@@ -229,6 +236,7 @@ def _fill_rectangle(lower: Floats, upper: Floats, size: Size) -> tuple[Floats, I
 
 
 def _fill_box(lower: Floats, upper: Floats, size: Size) -> tuple[Floats, Ints]:
+    """Mesh a box in units of its longest side, and put the outer nodes exactly on its sides."""
     extent = (upper - lower).max()
     limit_resolution((upper - lower).min(), _SOLID_MARGIN * extent, np.abs([lower, upper]).max())
     sides = rounded((upper - lower) / extent)
@@ -255,6 +263,7 @@ def _fill_solid(
 
 
 def _fill_polygon(rings: list[Floats], size: Size) -> MeshData:
+    """Mesh a polygon with holes. Its sides are tagged from 1, in the order given."""
     import shapely
 
     region = shapely.Polygon(rings[0], rings[1:])
@@ -265,7 +274,10 @@ def _fill_polygon(rings: list[Floats], size: Size) -> MeshData:
             f"lie apart inside it. Found: {reason}."
         )
     size.limit(coarse_triangles(region))
-    loops, edges, counts, first = [], [], [], 0
+    loops = []
+    edges = []
+    counts = []
+    first = 0
     for ring in rings:
         sides = np.stack([ring, np.roll(ring, -1, axis=0)], axis=1)
         pieces = [along(side, size.divide(side)[:-1]) for side in sides]

@@ -21,9 +21,12 @@ MAX_TURN = math.pi / 8
 _PROBE = 0.9
 # The cells are counted on simplices of at most this share of the region, found by up to so many
 # bisections for each dimension. Sizes below the last share of it would overflow the count.
-_COUNTED_ON, _BISECTIONS, _UNCOUNTABLE = 1 / 32, 24, 1e-40
+_COUNTED_ON = 1 / 32
+_BISECTIONS = 24
+_UNCOUNTABLE = 1e-40
 # Along a path, the size is sampled a little over every half cell, after up to so many halvings.
-_SAMPLED_EVERY, _HALVINGS = 0.53, 60
+_SAMPLED_EVERY = 0.53
+_HALVINGS = 60
 # A path that is longer than a whole number of cells by less than this gets no further cell.
 _SPARE_LENGTH = 1e-3
 # Gmsh merges points that are closer than this share of the region.
@@ -92,7 +95,8 @@ class Size:
         probes = np.vstack(
             [np.full(dim + 1, 1 / (dim + 1)), _PROBE * np.eye(dim + 1) + (1 - _PROBE) / (dim + 1)]
         )
-        count, smallest = 0.0, np.inf
+        count = 0.0
+        smallest = np.inf
         for remaining in range(_BISECTIONS * dim if self.constant is None else 0, -1, -1):
             h = self((probes @ corners).reshape(-1, dim)).reshape(len(corners), -1)
             smallest = min(smallest, h.min())
@@ -107,10 +111,12 @@ class Size:
             if len(split) == 0 or count > MAX_CELLS:
                 count += cells[split, 0].sum()
                 break
-            rows, (i, j) = np.arange(len(split)), pairs[lengths[split].argmax(axis=1)].T
+            rows = np.arange(len(split))
+            i, j = pairs[lengths[split].argmax(axis=1)].T
             first, second = corners[split], corners[split]
             first[rows, i] = second[rows, j] = (first[rows, i] + first[rows, j]) / 2
-            corners, volume = np.concatenate([first, second]), np.tile(volume[split] / 2, 2)
+            corners = np.concatenate([first, second])
+            volume = np.tile(volume[split] / 2, 2)
         # Gmsh's tetrahedra have edges longer than h, and so are half as many as regular ones.
         limit_cells(count / 2 if dim == 3 else count)
         limit_resolution(smallest, extent if dim > 1 else 0.0, np.abs(corners).max())

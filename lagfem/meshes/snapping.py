@@ -11,7 +11,8 @@ from lagfem.meshes.supports.region import Region
 # A barycentric coordinate below this is round-off, and the point is on an edge or a vertex.
 _ZERO_WEIGHT = 1e-6
 # A point is on a facet within this fraction of the facet's radius, plus these units of round-off.
-_ON_FACET, _ON_FACET_ULPS = 1e-8, 16
+_ON_FACET = 1e-8
+_ON_FACET_ULPS = 16
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class ContourSnap:
         moved = np.array(points, dtype=float)
         rows, facets, weights = locate(self.facets, moved)
         between = weights.max(axis=1) < 1 - _ZERO_WEIGHT
-        rows, facets, weights = rows[between], facets[between], weights[between]
+        rows = rows[between]
+        facets = facets[between]
+        weights = weights[between]
         # A point on an edge in a side of the box must stay in that side exactly.
         weights = np.where(weights < _ZERO_WEIGHT, 0, weights)
         reach = np.einsum("pv,pvd->pd", weights, self.reach[facets])
@@ -73,13 +76,15 @@ def locate(facets: Floats, points: Floats) -> tuple[Ints, Ints, Floats]:
     """
     from scipy.spatial import KDTree
 
-    centres, dim = facets.mean(axis=1), facets.shape[2]
+    centres = facets.mean(axis=1)
+    dim = facets.shape[2]
     radii = np.linalg.norm(facets - centres[:, None], axis=2).max(axis=1)
     slack = _ON_FACET * radii + _ON_FACET_ULPS * np.spacing(np.abs(facets).max())
     nearby = KDTree(points.reshape(-1, dim)).query_ball_point(centres, radii + slack)
     facet = np.repeat(np.arange(len(facets)), [len(rows) for rows in nearby])
     row = np.concatenate(nearby).astype(int)
-    sides, offsets = facets[facet, 1:] - facets[facet, :1], points[row] - facets[facet, 0]
+    sides = facets[facet, 1:] - facets[facet, :1]
+    offsets = points[row] - facets[facet, 0]
     local = np.linalg.solve(sides @ sides.mT, sides @ offsets[:, :, None])[:, :, 0]
     weights = np.column_stack([1 - local.sum(axis=1), local])
     off = np.linalg.norm(offsets - np.einsum("pv,pvd->pd", local, sides), axis=1)

@@ -21,11 +21,13 @@ _NEAREST_EDGES = 6
 # The lattice's spacing, over the narrowest gap in the region: too fine to change its shape.
 _LATTICE = 1e-4
 # Gmsh shakes points to break ties: by its default, but by much less than the lattice's spacing.
-_SHAKE, _SHAKE_PER_LATTICE = 1e-9, 1e-2
+_SHAKE = 1e-9
+_SHAKE_PER_LATTICE = 1e-2
 # The cells' area may differ from the region's by this fraction, which allows only for round-off.
 _AREA_TOLERANCE = 1e-6
 # A background's positions and sizes are rounded, so that round-off does not change the mesh.
-_STEPS_PER_UNIT, _STEPS_PER_OCTAVE = 2**26, 64
+_STEPS_PER_UNIT = 2**26
+_STEPS_PER_OCTAVE = 64
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ def triangulate(region: Any, h: CellSize | Size | Background) -> tuple[Floats, I
     boundary, loops = _number_vertices([shapely.get_coordinates(ring) for ring in rings])
     edges = np.concatenate([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
 
-    origin, extent = boundary.min(axis=0), np.ptp(boundary, axis=0).max()
+    origin = boundary.min(axis=0)
+    extent = np.ptp(boundary, axis=0).max()
     clearance = shapely.minimum_clearance(whole)
     limit_resolution(clearance, extent, np.abs(boundary).max())
     # Gmsh breaks ties by round-off. On a fine lattice, a rescaled region is the same region.
@@ -116,6 +119,7 @@ def _number_vertices(rings: list[Floats]) -> tuple[Floats, list[Ints]]:
 
 
 def _add_polygons(gmsh: Any, points: Floats, loops: list[Ints], owners: Ints) -> None:
+    """Give Gmsh the loops of each polygon, with edges that it may not cut."""
     geo = gmsh.model.geo
     for tag, (x, y) in enumerate(points.tolist(), start=1):
         geo.addPoint(x, y, 0.0, tag=tag)
@@ -131,6 +135,7 @@ def _add_polygons(gmsh: Any, points: Floats, loops: list[Ints], owners: Ints) ->
 
 
 def _generate_on_background(gmsh: Any, corners: Floats, sizes: Floats) -> None:
+    """Mesh with sizes given on triangles, rounded so that round-off cannot change the mesh."""
     x, y = np.round(corners.transpose(2, 0, 1) * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
     sizes = np.exp2(np.round(np.log2(sizes) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
     # Where the triangles overlap or leave a gap, Gmsh's answer depends on their order.
@@ -153,11 +158,13 @@ def _graded_size(
     """Return h in unit coordinates, lowered near short edges so that cells keep their shape."""
     from scipy.spatial import KDTree
 
-    middles, lengths = edges.mean(axis=1), simplices.edge_lengths(edges)[:, 0]
+    middles = edges.mean(axis=1)
+    lengths = simplices.edge_lengths(edges)[:, 0]
     short = lengths < _SHORT * size(origin + extent * middles) / extent
     if size.constant is not None and not short.any():
         return size.constant / extent
-    tree, lengths = KDTree(middles[short]), lengths[short]
+    tree = KDTree(middles[short])
+    lengths = lengths[short]
     neighbours = list(range(1, min(len(lengths), _NEAREST_EDGES) + 1))
 
     def graded(point: Floats) -> float:

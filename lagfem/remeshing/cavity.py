@@ -17,7 +17,8 @@ from lagfem.remeshing.old_density import OldDensity
 # A cell of a lower quality than this is replaced, lest it be worn out soon.
 _GOOD_QUALITY = 0.3
 # So is one whose edges are not between these multiples of the wanted ones.
-_SHORTEST, _LONGEST = 0.4, 1.7
+_SHORTEST = 0.4
+_LONGEST = 1.7
 
 
 class _Limits(NamedTuple):
@@ -38,47 +39,51 @@ class _Limits(NamedTuple):
 
 # Linear cells always have jumps. They show the density best on an even mesh, which a large cavity
 # with its ragged edge would spoil.
-_IF_LINEAR, _IF_CURVED = _Limits(1.2, 4.0, 1e-3, 0.8), _Limits(1.5, 2.0, 1e-5, 0.1)
+_IF_LINEAR = _Limits(1.2, 4.0, 1e-3, 0.8)
+_IF_CURVED = _Limits(1.5, 2.0, 1e-5, 0.1)
 
 
 @dataclass(frozen=True)
-class Kept:
+class KeptCells:
     """Cells of the old mesh that stay.
 
     Attributes:
         cells: Their numbers.
         vertices: The old nodes at their corners.
-        outer: Their edges on the old rim, as positions, with the material on the left.
+        outer: Their edges on the boundary of the old material, as positions. It is on the left.
         inner: Their edges towards the cavity, as old nodes.
     """
 
-    donor: OldDensity
+    old: OldDensity
     cells: Ints
     vertices: Ints
     outer: Floats
     inner: Ints
 
     @classmethod
-    def of(cls, donor: OldDensity, is_kept: Mask) -> "Kept":
+    def of(cls, old: OldDensity, is_kept: Mask) -> "KeptCells":
         """Find the edges of some cells."""
-        layout, rim, cells = donor.density.layout, donor.rim, np.flatnonzero(is_kept)
+        layout = old.density.layout
+        edge = old.edge
+        cells = np.flatnonzero(is_kept)
         vertices = layout.cell_nodes[:, :3]
         is_lost = np.zeros(layout.nodes, dtype=bool)
         is_lost[vertices[~is_kept]] = True
         near = is_lost[vertices].any(axis=1)
         ours, theirs = (simplices.facets_of(vertices[near & each]) for each in (is_kept, ~is_kept))
-        facets = rim.segments[is_kept[rim.cells]].reshape(-1, 2 * rim.per_facet, 2)
+        facets = edge.segments[is_kept[edge.cells]].reshape(-1, 2 * edge.per_facet, 2)
         inner = ours[simplices.find(ours, theirs) >= 0]
-        return cls(donor, cells, vertices[cells], facets[:, [0, -1]], inner)
+        return cls(old, cells, vertices[cells], facets[:, [0, -1]], inner)
 
     @cached_property
     def seam(self) -> Floats:
         """The edges towards the cavity, as positions."""
-        return self.donor.points[self.inner]
+        return self.old.points[self.inner]
 
     def joined(self, points: Floats, triangles: Ints) -> MeshData:
         """Return a mesh of these cells, followed by those that fill the cavity."""
-        x, on_seam = self.donor.points, np.unique(self.inner)
+        x = self.old.points
+        on_seam = np.unique(self.inner)
         gaps, nearest = KDTree(x[on_seam]).query(points)
         numbers = np.where(gaps == 0, np.append(on_seam, 0)[nearest], len(x) + np.arange(len(gaps)))
         cells = np.vstack([self.vertices, numbers[triangles]])
@@ -86,18 +91,21 @@ class Kept:
         return MeshData(np.vstack([x, points])[is_used], (np.cumsum(is_used) - 1)[cells])
 
 
-def sound_cells(donor: OldDensity, sizes: Floats, changed: Ints) -> Mask:
-    """Mark the cells that can stay, given the wanted sizes and the cells whose rim has changed."""
-    body, layout, x = donor.density.body, donor.density.layout, donor.points
+def sound_cells(old: OldDensity, sizes: Floats, changed: Ints) -> Mask:
+    """Mark the cells that can stay, given the wanted sizes and those at a changed outline."""
+    body = old.density.body
+    layout = old.density.layout
+    x = old.points
     limits = _IF_CURVED if layout.degree > 1 else _IF_LINEAR
-    vertices, volumes = layout.cell_nodes[:, :3], layout.deformed_volumes(x)
+    vertices = layout.cell_nodes[:, :3]
+    volumes = layout.deformed_volumes(x)
     length = np.sqrt(volumes / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
     growth = volumes / layout.deformed_volumes(body.origin)
     strain = np.log(growth / np.average(growth, weights=body.masses))
-    is_bad = ~donor.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
+    is_bad = ~old.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
     is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(limits.strain))
     is_bad[changed] = True
-    jumps = donor.density.errors()
+    jumps = old.density.errors()
     usual = max(jumps.sum(), limits.quiet * body.masses.sum()) / volumes.sum()
     is_bad |= jumps / volumes > limits.noise * usual
 

@@ -18,7 +18,7 @@ from lagfem.fem.reference import barycentric
 from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.remeshing.old_density import OldDensity
-from lagfem.remeshing.plane import Cover
+from lagfem.remeshing.plane import NewMesh
 from lagfem.remeshing.pressure import with_pressure
 from lagfem.remeshing.transfer import transfer
 from lagfem.remeshing.wall_outline import NO_WALL, WallOutline
@@ -29,64 +29,86 @@ _MASS_ERROR = 1e-6
 _LEAST_VOLUME = 0.3
 
 
-def carrying(donor: OldDensity, body: Body) -> Body:
+def carrying(old: OldDensity, body: Body) -> Body:
     """Return a body with the density as its profile, and with exactly its mass."""
-    profile = transfer(donor, body.layout, body.origin, body.boundary)
-    factor = donor.masses.sum() / replace(body, profile=profile).masses.sum()
+    profile = transfer(old, body.layout, body.origin, body.boundary)
+    factor = old.masses.sum() / replace(body, profile=profile).masses.sum()
     if not abs(factor - 1) < _MASS_ERROR:
         raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
     return replace(body, profile=profile.scaled(np.full(body.layout.cells, factor)))
 
 
 def straight(
-    donor: OldDensity, data: MeshData, degree: int, middles: Floats, on_wall: Ints
+    old: OldDensity, data: MeshData, degree: int, middles: Floats, on_wall: Ints
 ) -> tuple[Body, Ints]:
     """Return a body with no profile of its own yet, and the wall facet of each boundary facet."""
-    old = donor.density.body
+    old_body = old.density.body
+    walls = old_body.walls
     layout = Layout(distribute(MPI.COMM_SELF, data), degree, quadrature_degree(degree))
     origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
-    boundary, walls = find_boundary(layout.mesh), old.walls
+    boundary = find_boundary(layout.mesh)
     centres = origin[boundary.nodes(layout)[:, : layout.dim]].mean(axis=1)
     wall = np.append(on_wall, NO_WALL)[KDTree(middles).query(centres)[1]]
-    kind, patch = np.append(walls.kind, FREE)[wall], np.append(walls.patch, -1)[wall]
-    tag = np.where(
-        wall == NO_WALL, _front_tags(old, donor.points, centres), np.append(walls.tag, 0)[wall]
-    )
+
+    # NO_WALL picks the last entry of an array, which is appended for it.
+    kind = np.append(walls.kind, FREE)[wall]
+    patch = np.append(walls.patch, -1)[wall]
+    wall_tags = np.append(walls.tag, 0)[wall]
+    tag = np.where(wall == NO_WALL, _front_tags(old_body, old.points, centres), wall_tags)
     boundary = replace(boundary, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
-    return replace(old, layout=layout, origin=origin, boundary=boundary), wall
+    return replace(old_body, layout=layout, origin=origin, boundary=boundary), wall
 
 
-def filled(donor: OldDensity, cover: Cover, container: WallOutline, degree: int) -> Body:
-    """Return the body on a cover, with the kept cells as they are and the new ones curved."""
-    old, kept = donor.density.body, cover.kept.cells
-    body, wall = straight(donor, cover.data, degree, cover.outline.middles, cover.outline.walls)
-    layout, origin, table = body.layout, body.origin, body.boundary.table()
+def filled(old: OldDensity, new: NewMesh, container: WallOutline, degree: int) -> Body:
+    """Return the body on a new mesh, with the kept cells as they are and the others curved."""
+    body, wall = straight(old, new.data, degree, new.outline.middles, new.outline.walls)
+    layout = body.layout
+    kept = new.kept.cells
     rows = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
     is_new = rows[body.boundary.cell] >= len(kept)
     if len(kept):
-        facets = np.zeros((old.layout.cells, 3), dtype=int)
-        facets[old.boundary.cell, old.boundary.side] = np.arange(len(old.boundary.cell))
-        cell, side = table[~is_new, :2].T
-        table[~is_new, 2:] = old.boundary.table()[facets[kept[rows[cell]], side], 2:]
-        nodes, shift = layout.cell_nodes[np.argsort(rows)[: len(kept)]], np.zeros_like(origin)
-        places = donor.points[old.layout.cell_nodes[kept]]
-        shift[nodes] = places - origin[nodes]
-        origin = origin + blended(layout, shift)
-        origin[nodes] = places
-        if not (layout.least_det(origin) > _LEAST_VOLUME * (rows >= len(kept))).all():
-            raise RemeshFailure("a kept cell folds its neighbour")
-    boundary = BoundaryFacets(*table.T)
+        body = _with_kept_cells(old, body, kept, rows)
     if degree > 1:
         walls = wall[is_new].repeat(degree - 1)
-        origin = curved(
-            layout, origin, boundary.where(is_new), lambda p: _snap(p, walls, container, cover)
-        )
-    body = replace(body, origin=origin, boundary=boundary)
-    if donor.power and (found := with_pressure(donor, cover, body)):
+        facets = body.boundary.where(is_new)
+        origin = curved(layout, body.origin, facets, lambda p: _snap(p, walls, container, new))
+        body = replace(body, origin=origin)
+
+    if old.power and (found := with_pressure(old, new, body)):
         return found
     if len(kept):
         raise RemeshFailure("the cavity cannot take its mass")
-    return carrying(donor, body)
+    return carrying(old, body)
+
+
+def _with_kept_cells(old: OldDensity, body: Body, kept: Ints, rows: Ints) -> Body:
+    """Give the kept cells of a straight body their old boundary conditions and curved shapes.
+
+    Args:
+        old: The old density.
+        body: The new body.
+        kept: The old numbers of the kept cells, which were the first rows of the new mesh's data.
+        rows: The row of each of the body's cells in that data.
+    """
+    old_body = old.density.body
+    layout = body.layout
+    old_facets = np.zeros((old_body.layout.cells, 3), dtype=int)
+    old_boundary = old_body.boundary
+    old_facets[old_boundary.cell, old_boundary.side] = np.arange(len(old_boundary.cell))
+    table = body.boundary.table()
+    is_kept = rows[body.boundary.cell] < len(kept)
+    cell, side = table[is_kept, :2].T
+    table[is_kept, 2:] = old_boundary.table()[old_facets[kept[rows[cell]], side], 2:]
+
+    nodes = layout.cell_nodes[np.argsort(rows)[: len(kept)]]
+    places = old.points[old_body.layout.cell_nodes[kept]]
+    shift = np.zeros_like(body.origin)
+    shift[nodes] = places - body.origin[nodes]
+    origin = body.origin + blended(layout, shift)
+    origin[nodes] = places
+    if not (layout.least_det(origin) > _LEAST_VOLUME * (rows >= len(kept))).all():
+        raise RemeshFailure("a kept cell folds its neighbour")
+    return replace(body, origin=origin, boundary=BoundaryFacets(*table.T))
 
 
 def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:
@@ -97,9 +119,11 @@ def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:
     return front.tag[KDTree(x[front.nodes(old.layout)].mean(axis=1)).query(points)[1]]
 
 
-def _snap(points: Floats, facets: Ints, container: WallOutline, cover: Cover) -> Floats:
-    points, free = container.project(points, facets), facets == NO_WALL
+def _snap(points: Floats, facets: Ints, container: WallOutline, new: NewMesh) -> Floats:
+    """Move points to the wall facets that they stand for, or to the front."""
+    points = container.project(points, facets)
+    free = facets == NO_WALL
     if free.any():
-        links = shapely.shortest_line(shapely.points(points[free]), cover.outline.front)
-        points[free] = cover.support.on_front(shapely.get_coordinates(links)[1::2])
+        links = shapely.shortest_line(shapely.points(points[free]), new.outline.front)
+        points[free] = new.support.on_front(shapely.get_coordinates(links)[1::2])
     return points

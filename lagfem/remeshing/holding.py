@@ -25,18 +25,17 @@ _QUADRATURE_DEGREE = 4
 
 def subdivided(body: Body, parts: int) -> Body:
     """Return an empty body of degree 1, with each edge of the given one cut into `parts`."""
-    new = refined_body(body, uniform_refinement(body.layout, parts), like=(1, _QUADRATURE_DEGREE))[
-        0
-    ]
+    cut = uniform_refinement(body.layout, parts)
+    new, _, _ = refined_body(body, cut, like=(1, _QUADRATURE_DEGREE))
     return replace(new, profile=Profile(new.layout.dim, 1, np.zeros(new.layout.cell_nodes.shape)))
 
 
-def projected(donor: OldDensity, body: Body) -> Body:
+def projected(old: OldDensity, body: Body) -> Body:
     """Return a body of degree 1 with the L² projection of a density, and all of its mass."""
     graph = Graph(body.layout, body.origin)
-    moments, ranges, _ = donor.overlaps(body.origin[body.layout.cell_nodes])
+    moments, ranges, _ = old.overlaps(body.origin[body.layout.cell_nodes])
     values = limited(graph, moments, ranges)
-    factor = donor.masses.sum() / max(graph.integral(values), TINY)
+    factor = old.masses.sum() / max(graph.integral(values), TINY)
     return body.carrying((values * factor)[:, None])
 
 

@@ -11,13 +11,15 @@ from lagfem.remeshing.sizing import wanted_sizes
 from lagfem.remeshing.wall_outline import NO_WALL
 
 
-def cover_line(donor: OldDensity, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
+def mesh_line(old: OldDensity, walls: Walls, cells: int) -> tuple[MeshData, Floats, Ints]:
     """Return the mesh, the ends of its intervals, and the wall facet at each end or NO_WALL."""
-    order = np.argsort(donor.points[:, 0])
-    known, sizes = donor.points[order, 0], wanted_sizes(donor, cells)[order]
+    order = np.argsort(old.points[:, 0])
+    known = old.points[order, 0]
+    sizes = wanted_sizes(old, cells)[order]
     fixed = walls.points[walls.facets[:, 0], 0]
-    intervals = _intervals(donor, np.sort(fixed))
-    points, spare = [], cells - len(intervals)
+    intervals = _intervals(old, np.sort(fixed))
+    points = []
+    spare = cells - len(intervals)
     for start, end in intervals:
         along = np.concatenate([[start], known[(known > start) & (known < end)], [end]])
         points.append(divide(along, np.interp(along, known, sizes) * cells / max(spare, 1), 2))
@@ -29,14 +31,16 @@ def cover_line(donor: OldDensity, walls: Walls, cells: int) -> tuple[MeshData, F
     return data, ends, np.where(hits < len(fixed), hits, NO_WALL)
 
 
-def _intervals(donor: OldDensity, walls: Floats) -> Floats:
+def _intervals(old: OldDensity, walls: Floats) -> Floats:
     """Return the ends of the occupied stretches, joined where they touch and cut at walls."""
-    spans = donor.corners[donor.occupied, :, 0]
+    spans = old.corners[old.occupied, :, 0]
     order = np.argsort(spans[:, 0])
-    spans, masses = spans[order], donor.masses[donor.occupied][order]
+    spans = spans[order]
+    masses = old.masses[old.occupied][order]
     reach = np.maximum.accumulate(spans[:, 1])
     first = np.flatnonzero(np.append(True, spans[1:, 0] > reach[:-1]))
     intervals = np.stack([spans[first, 0], np.append(reach[first[1:] - 1], reach[-1])], axis=1)
     centres = np.add.reduceat(masses * spans.mean(axis=1), first) / np.add.reduceat(masses, first)
-    bounds, slot = np.concatenate([[-np.inf], walls, [np.inf]]), np.searchsorted(walls, centres)
+    bounds = np.concatenate([[-np.inf], walls, [np.inf]])
+    slot = np.searchsorted(walls, centres)
     return np.clip(intervals, bounds[slot, None], bounds[slot + 1, None])

@@ -13,7 +13,9 @@ class VertexMeans:
     """
 
     def __init__(self, vertices: Ints, volumes: Floats, count: int) -> None:
-        self._vertices, self._volumes, self._count = vertices, volumes, count
+        self._vertices = vertices
+        self._volumes = volumes
+        self._count = count
         self.patches = np.maximum(self._integrals(1.0), TINY)
 
     def __call__(self, per_cell: Floats) -> Floats:

@@ -14,16 +14,16 @@ from lagfem.flows.densities import DensityEquation
 from lagfem.flows.species import STIFF, VACUUM
 from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import components, signed_volumes
-from lagfem.remeshing.rim import Rim
+from lagfem.remeshing.old_edge import OldEdge
 from lagfem.terms.transport import needs_of
 from lagfem.time.state import State
 
 # The share of the mass that may be swept up from the vacuum.
-_SPARE = 3e-4
+_MOST_SWEPT_MASS = 3e-4
 # An old piece of which less than this share is missing lies within the new mesh.
 _ROUND_OFF = 1e-10
 # The density is a root of its pressure. Below this steepness, that root magnifies errors too much.
-_GENTLEST = 0.45
+_LEAST_STEEPNESS = 0.45
 # A steepness is a difference quotient, good to so many digits.
 _DIGITS = 6
 
@@ -57,52 +57,30 @@ class OldDensity:
     @classmethod
     def of(cls, equation: DensityEquation, state: State) -> "OldDensity":
         """Cut up a state that lives on one rank."""
-        body, layout, x = state.body, state.body.layout, state.x
-        pieces, per_cell = layout.pieces().reshape(-1, layout.dim + 1), len(layout.basis.pieces)
-        # Until the mesh has moved, there is no noise to recover from.
-        nodal = equation.density(state, recovered=not np.array_equal(x, body.origin)).nodal
-        values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
-        values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
-        volumes = np.abs(signed_volumes(x[pieces]))
-
-        # The recovered density gives the slopes, and each cell keeps its own mass.
-        found = (values.mean(axis=1) * volumes).reshape(-1, per_cell).sum(axis=1)
-        values *= (body.masses / np.where(found > 0, found, 1)).repeat(per_cell)[:, None]
-
-        occupied = np.ones(layout.cells, dtype=bool)
+        body = state.body
+        layout = body.layout
+        pieces = layout.pieces().reshape(-1, layout.dim + 1)
         has_fronts = equation.rho.has_fronts(body.typical_density)
         # A field lives in all of a container, wherever the density is.
-        if has_fronts and not (equation.fields and not body.boundary_mesh.has_free):
-            means = body.masses / layout.deformed_volumes(x)
-            drop = _drops(layout.cell_nodes, ~body.empty)
-            peaks = np.zeros(drop.max() + 1)
-            np.maximum.at(peaks, drop, means)
-            levels = np.where(body.empty, 0, means / np.maximum(peaks[drop], 1e-300))
-            # A thin film that holds real mass is no vacuum.
-            cut = VACUUM
-            while body.masses[(levels > 0) & (levels <= cut)].sum() > _SPARE * body.masses.sum():
-                cut /= 10
-            occupied = levels > cut
-            if equation.rho.is_stiff(body.typical_density):
-                occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
-        if layout.degree > 1 and "rho" in needs_of(equation.rho.transport.mobility):
-            # A polynomial overshoots a jump, perhaps past the density at which the mobility ends.
-            peak = (body.masses / layout.deformed_volumes(x)).max()
+        has_container_field = equation.fields and not body.boundary_mesh.has_free
+        if has_fronts and not has_container_field:
+            occupied = _occupied_cells(equation, state)
         else:
-            raw = body.weight_at_nodes / layout.det_at(x, layout.basis.nodes)
-            peak = max(raw.max(), (body.weight / layout.det(x)).max())
+            occupied = np.ones(layout.cells, dtype=bool)
+
         steepness = equation.rho.steepness(body.typical_density)
         is_smooth = has_fronts and equation.rho.diffusive and layout.dim == 2
+        has_power = is_smooth and _LEAST_STEEPNESS <= steepness <= STIFF
         return cls(
-            x,
-            pieces,
-            values,
-            occupied.repeat(per_cell),
-            has_fronts,
-            peak,
-            steepness,
-            equation.density(state, recovered=False),
-            round(steepness, _DIGITS) if is_smooth and _GENTLEST <= steepness <= STIFF else 0.0,
+            points=state.x,
+            pieces=pieces,
+            values=_corner_values(equation, state, pieces),
+            occupied=occupied.repeat(len(layout.basis.pieces)),
+            has_fronts=has_fronts,
+            peak=_peak(equation, state),
+            steepness=steepness,
+            density=equation.density(state, recovered=False),
+            power=round(steepness, _DIGITS) if has_power else 0.0,
         )
 
     @property
@@ -111,9 +89,9 @@ class OldDensity:
         return self.occupied[:: len(self.density.layout.basis.pieces)]
 
     @cached_property
-    def rim(self) -> Rim:
+    def edge(self) -> OldEdge:
         """The edge of those cells, in 2D."""
-        return Rim.of(self.density.body, self.points, self.occupied_cells)
+        return OldEdge.of(self.density.body, self.points, self.occupied_cells)
 
     @cached_property
     def corners(self) -> Floats:
@@ -140,12 +118,61 @@ class OldDensity:
         return Overlaps(np.maximum(moments, 0), np.minimum(ranges, self.peak), self.masses)
 
 
+def _corner_values(equation: DensityEquation, state: State, pieces: Ints) -> Floats:
+    """Return the density at the corners of each piece, such that each cell keeps its mass."""
+    body = state.body
+    layout = body.layout
+    per_cell = len(layout.basis.pieces)
+    # Until the mesh has moved, there is no noise to recover from.
+    has_moved = not np.array_equal(state.x, body.origin)
+    nodal = equation.density(state, recovered=has_moved).nodal
+    values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
+    values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
+
+    volumes = np.abs(signed_volumes(state.x[pieces]))
+    found = (values.mean(axis=1) * volumes).reshape(-1, per_cell).sum(axis=1)
+    factors = body.masses / np.where(found > 0, found, 1)
+    return values * factors.repeat(per_cell)[:, None]
+
+
+def _occupied_cells(equation: DensityEquation, state: State) -> Mask:
+    """Mark the cells that are no vacuum, compared with the peak of their own drop."""
+    body = state.body
+    layout = body.layout
+    means = body.masses / layout.deformed_volumes(state.x)
+    drop = _drops(layout.cell_nodes, ~body.empty)
+    peaks = np.zeros(drop.max() + 1)
+    np.maximum.at(peaks, drop, means)
+    levels = np.where(body.empty, 0, means / np.maximum(peaks[drop], 1e-300))
+
+    # A thin film that holds real mass is no vacuum.
+    cut = VACUUM
+    while body.masses[(levels > 0) & (levels <= cut)].sum() > _MOST_SWEPT_MASS * body.masses.sum():
+        cut /= 10
+    occupied = levels > cut
+    if equation.rho.is_stiff(body.typical_density):
+        occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
+    return occupied
+
+
+def _peak(equation: DensityEquation, state: State) -> float:
+    """Return the greatest density that a new mesh may be given."""
+    body = state.body
+    layout = body.layout
+    if layout.degree > 1 and "rho" in needs_of(equation.rho.transport.mobility):
+        # A polynomial overshoots a jump, perhaps past the density at which the mobility ends.
+        return (body.masses / layout.deformed_volumes(state.x)).max()
+    at_nodes = body.weight_at_nodes / layout.det_at(state.x, layout.basis.nodes)
+    return max(at_nodes.max(), (body.weight / layout.det(state.x)).max())
+
+
 def _fringe(cell_nodes: Ints, means: Floats, occupied: Mask, is_on_front: Mask) -> Mask:
     """Mark the cells at the edge that a stiff front fills by less than half.
 
     They have no pressure, so that front would only crush them.
     """
-    peaks, is_outside = np.zeros(len(is_on_front)), is_on_front.copy()
+    peaks = np.zeros(len(is_on_front))
+    is_outside = is_on_front.copy()
     np.maximum.at(peaks, cell_nodes, means[:, None])
     is_outside[cell_nodes[~occupied]] = True
     return is_outside[cell_nodes].any(axis=1) & (means < peaks[cell_nodes].max(axis=1) / 2)

@@ -12,14 +12,14 @@ from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.meshes.sizing import divide
-from lagfem.remeshing.cavity import Kept
+from lagfem.remeshing.cavity import KeptCells
 from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.sizing import SizeField
 from lagfem.remeshing.wall_outline import NO_WALL, WallOutline
 
 # GEOS may move a boundary by a hundredth of a buffer's radius. Nothing this thin is meant.
 _BLUR = 0.03
-# A point of the old rim that is this share of that radius from the new one has been left behind.
+# A point of the old edge that is this share of that radius from the new one has been left behind.
 _MOVED = 0.1
 # A piece with less than this area, in squared cell sizes, gives its mass to its neighbours.
 _SPECK = 0.3
@@ -28,6 +28,8 @@ _SPECK = 0.3
 _SCRAP = 0.6
 # A loop starts at its leftmost point. Of two on a symmetric loop, round-off must not choose.
 _LEFTMOST = np.array([1, 1e-6])
+# A loop has at least so many edges, however small it is.
+_FEWEST_IN_LOOP = 6
 # Stands for the wall of a stretch whose old edges stay.
 _KEPT = NO_WALL - 1
 
@@ -53,15 +55,18 @@ class Support:
     """The region that holds the mass, with its narrow gaps closed.
 
     Attributes:
-        changed: Which segments of the donor's rim are not on the region's boundary.
+        changed: Which segments of the old edge are not on the region's boundary.
     """
 
     def __init__(
-        self, donor: OldDensity, container: WallOutline, radius: float, sizes: SizeField
+        self, old: OldDensity, container: WallOutline, radius: float, sizes: SizeField
     ) -> None:
         """Gaps close if a disk of that radius cannot enter them, lest contact recur at once."""
-        self._rim, self._container, self._radius = donor.rim, container, radius
-        covered, solid = _covered(self._rim.segments), container.solid
+        self._edge = old.edge
+        self._container = container
+        self._radius = radius
+        covered = _covered(self._edge.segments)
+        solid = container.solid
         joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
         parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))
         parts = parts[shapely.intersects(parts, covered) & (shapely.area(parts) > 0)]
@@ -79,10 +84,10 @@ class Support:
         edge = self.region.boundary
         shapely.prepare([edge, self.region])
         self.changed = ~shapely.dwithin(
-            edge, shapely.points(self._rim.segments[:, 0]), _MOVED * radius
+            edge, shapely.points(self._edge.segments[:, 0]), _MOVED * radius
         )
 
-    def outline(self, sizes: SizeField, kept: Kept) -> NewBoundary:
+    def outline(self, sizes: SizeField, kept: KeptCells) -> NewBoundary:
         """Return the boundary, cut into edges but for those of the cells that stay."""
         rings = [
             shapely.get_coordinates(ring.segmentize(self._radius))[:-1]
@@ -110,8 +115,8 @@ class Support:
 
     def on_front(self, points: Floats) -> Floats:
         """Undo the blur of points on the region's boundary, where that is still the old front."""
-        is_curved = self._rim.per_facet > 1
-        return self._rim.snapped(points, _BLUR * self._radius) if is_curved else points
+        is_curved = self._edge.per_facet > 1
+        return self._edge.snapped(points, _BLUR * self._radius) if is_curved else points
 
     def _without_slivers(self, region: Any) -> Any:
         width = _BLUR * self._radius
@@ -129,7 +134,8 @@ class Support:
             at = np.where(
                 gaps < _SCRAP * self._radius, np.append(starts, 0)[junction], ends.nearest
             )
-            points[at], order = ends.vertices, np.argsort(at)
+            points[at] = ends.vertices
+            order = np.argsort(at)
             last = order[np.searchsorted(at[order], np.arange(len(points)), side="right") - 1]
             group = np.where(ends.begins[last], _KEPT, group)
             starts = np.flatnonzero(group != np.roll(group, 1))
@@ -138,27 +144,32 @@ class Support:
         points, walls, group = (np.roll(each, -first, axis=0) for each in (points, walls, group))
         if is_loop:
             points[:1] = self._placed(points[:1], walls[0])
-        points, bounds = np.vstack([points, points[:1]]), [0, *(starts[1:] - first), len(points)]
+        bounds = [0, *(starts[1:] - first), len(points)]
+        points = np.vstack([points, points[:1]])
 
         for start, end in itertools.pairwise(bounds):
             if group[start] == _KEPT:
                 continue
-            path, wall = points[start : end + 1], walls[start]
+            path = points[start : end + 1]
+            wall = walls[start]
             longest = self._container.longest_edges[walls[start:end]]
             longest = np.append(longest, longest[-1])
             if len(ends.vertices):
                 # Which of the points next to a kept vertex gave way to it may hang on round-off.
                 gaps = np.linalg.norm(path[:, None] - path[[0, -1]], axis=2).min(axis=1)
                 is_clear = (gaps == 0) | (gaps > _SCRAP * self._radius)
-                path, longest = path[is_clear], longest[is_clear]
+                path = path[is_clear]
+                longest = longest[is_clear]
             along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
             lengths = np.minimum(sizes(path), longest)
-            least = 6 if is_loop else 2 if len(starts) == 2 and wall == NO_WALL else 1
-            cuts = divide(along, lengths, least)[1:-1]
+            # A front between the two ends of one wall would lie on that wall as a single edge.
+            least = 2 if len(starts) == 2 and wall == NO_WALL else 1
+            cuts = divide(along, lengths, _FEWEST_IN_LOOP if is_loop else least)[1:-1]
             cut = np.stack([np.interp(cuts, along, coordinate) for coordinate in path.T], axis=1)
             yield _Stretch(np.vstack([path[0], self._placed(cut, wall), path[-1]]), wall, path)
 
     def _placed(self, points: Floats, wall: int) -> Floats:
+        """Move points onto a wall, or onto the front."""
         if wall == NO_WALL:
             return self.on_front(points)
         return self._container.project(points, np.full(len(points), wall))
@@ -166,7 +177,8 @@ class Support:
     def _walls_of(self, points: Floats) -> Ints:
         """Return the wall facet that each edge of a ring lies on."""
         following = np.roll(points, -1, axis=0)
-        middles, lengths = (points + following) / 2, np.linalg.norm(following - points, axis=1)
+        middles = (points + following) / 2
+        lengths = np.linalg.norm(following - points, axis=1)
         facet, distance = self._container.nearest(middles)
         walls = np.where(distance < _BLUR * self._radius, facet, NO_WALL)
 
@@ -202,11 +214,14 @@ def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:
     """Yield the ends on each ring, or None if all its edges are kept."""
     # The rings have the material on their right.
     heads, tails = (edges[:, k, 0] + 1j * edges[:, k, 1] for k in (1, 0))
-    is_first, is_last = ~np.isin(heads, tails), ~np.isin(tails, heads)
+    is_first = ~np.isin(heads, tails)
+    is_last = ~np.isin(tails, heads)
     vertices = np.vstack([edges[is_first, 1], edges[is_last, 0]])
     begins = np.arange(len(vertices)) < is_first.sum()
-    tree, firsts = KDTree(np.concatenate(rings)), np.cumsum([0, *map(len, rings)])
-    at, on_edges = tree.query(vertices)[1], tree.query(edges[:, 0])[1]
+    tree = KDTree(np.concatenate(rings))
+    firsts = np.cumsum([0, *map(len, rings)])
+    at = tree.query(vertices)[1]
+    on_edges = tree.query(edges[:, 0])[1]
     for first, last in itertools.pairwise(firsts):
         here = (first <= at) & (at < last)
         is_whole = not here.any() and ((first <= on_edges) & (on_edges < last)).any()

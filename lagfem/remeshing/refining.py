@@ -22,9 +22,9 @@ type Cutter = Callable[[Body, Floats], Refinement | None]
 """Chooses a cut for a whole body at given positions, or none."""
 
 # Cutting a cell takes away about this share of its error.
-_GAIN = 0.65
+_GAIN_OF_A_CUT = 0.65
 # Errors within this factor count as equal, so that round-off does not choose between cells.
-_ALIKE = 1.1
+_EQUAL_ERRORS = 1.1
 # One cut takes on at most this share of the error. The rest is spread thinly over many cells.
 _MOST_AT_ONCE = 0.9
 
@@ -36,6 +36,7 @@ def worst_cells(
     gathered = cell_values(body, errors)
 
     def cutter(whole: Body, x: Floats) -> Refinement | None:
+        """Halve the edges with the greatest errors, until that is enough or too many cells."""
         layout = whole.joined(equation.periodic)
         own = np.empty_like(gathered)
         own[np.argsort(layout.mesh.topology.original_cell_index)] = gathered
@@ -43,15 +44,15 @@ def worst_cells(
         squares = edges.lengths[edges.of_cells] ** 2
         shares = squares / squares.sum(axis=1, keepdims=True)
         # Halving all edges of a tetrahedron is too large a step, so the long ones go first.
-        urges = (own / own.sum())[:, None] * (shares if layout.dim == 3 else 1.0)
+        shared_errors = (own / own.sum())[:, None] * (shares if layout.dim == 3 else 1.0)
         scores = np.zeros(len(edges.lengths))
-        np.maximum.at(scores, edges.of_cells, urges)
-        grades = np.floor(np.log(scores + TINY) / np.log(_ALIKE))
+        np.maximum.at(scores, edges.of_cells, shared_errors)
+        grades = np.floor(np.log(scores + TINY) / np.log(_EQUAL_ERRORS))
         levels = np.unique(grades[scores > 0])[::-1]
 
         def is_enough(level: float) -> bool:
             saved = own @ (shares * (grades >= level)[edges.of_cells]).sum(axis=1)
-            return saved >= min(excess / _GAIN, _MOST_AT_ONCE * own.sum())
+            return saved >= min(excess / _GAIN_OF_A_CUT, _MOST_AT_ONCE * own.sum())
 
         @cache
         def cut_at(level: float) -> Refinement:
@@ -74,7 +75,8 @@ def all_cells(parts: int) -> Cutter:
 
 def refined_start(flow: Flow, cutter: Cutter) -> Flow:
     """Return a flow at t = 0 on a finer mesh, with its data and its boundary taken afresh."""
-    start, state = flow.start, flow.state
+    start = flow.start
+    state = flow.state
     assert start is not None
 
     def make(old: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
@@ -85,7 +87,8 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
         if start.snap is None or layout.dim == 1:
             body = replace(body, origin=_on_walls(body, body.origin))
         else:
-            nodes, shift = np.unique(body.boundary.nodes(layout)), np.zeros_like(unsnapped)
+            nodes = np.unique(body.boundary.nodes(layout))
+            shift = np.zeros_like(unsnapped)
             shift[nodes] = start.snap(unsnapped[nodes]) - body.origin[nodes]
             origin = shifted(layout, body.origin, shift)
             boundary, walls = find_walls(layout, origin, body.boundary, is_curved=layout.degree > 1)
@@ -101,9 +104,9 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
     misfits = np.zeros(body.layout.cells)
     if start.formula and start.formula.is_unchanged():
         body, misfits = flow.equation.fitted(body, start.formula)
-    unknowns = dict(zip(carried, nodal, strict=True)) | (
-        {} if state.is_held else {MAP: body.origin}
-    )
+    unknowns = dict(zip(carried, nodal, strict=True))
+    if not state.is_held:
+        unknowns[MAP] = body.origin
     finer = replace(start, misfits=misfits, unsnapped=unsnapped)
     state, finer = flow.equation.refitted(state.on(body, unknowns), finer)
     return Flow(flow.equation, state, start=finer)
@@ -119,7 +122,8 @@ def refined(equation: Equation, state: State, cutter: Cutter) -> State:
             return old, carried
         body, carried, parent = refined_body(old, cut, carried)
         nodal = dict(zip(names, carried, strict=True))
-        exact, budget = body, max(body.cell_budget * body.layout.cells // old.layout.cells, 1)
+        exact = body
+        budget = max(body.cell_budget * body.layout.cells // old.layout.cells, 1)
         body = replace(body, origin=_on_walls(body, body.origin), cell_budget=budget)
         if not state.is_held:
             nodal[MAP] = _on_walls(body, nodal[MAP])

@@ -15,52 +15,58 @@ from lagfem.remeshing.old_density import OldDensity
 # Where fronts have just met, the slope will soon be gone. A constant J could not take it out of
 # ρ₀, and the cell would keep too high a pressure for ever. So at degree 1, ρ₀ may vary by only
 # this share in cells that are more than so many layers from the front.
-_INNER_VARIATION, _FRONT_LAYERS = 0.15, 5
+_INNER_VARIATION = 0.15
+_FRONT_LAYERS = 5
 # A stiff pressure magnifies that, and may itself vary by only about this share, even at the front.
 _PRESSURE_VARIATION = 0.6
 # A cell in a gap that has been closed gets this share of the density round it. Gaps are up to
 # so many cells deep.
-_FILLING, _GAP_LAYERS = 0.1, 3
+_GAP_DENSITY = 0.1
+_GAP_LAYERS = 3
 # A heap is spread until it is below this share of the peak. Every few sweeps, it may rise to the
 # density of one more layer of cells.
-_HARMLESS, _MOST_SWEEPS, _SWEEPS_PER_LAYER = 1e-3, 200, 10
+_HARMLESS_HEAP = 1e-3
+_MOST_SWEEPS = 200
+_SWEEPS_PER_LAYER = 10
 
 
-def transfer(
-    donor: OldDensity, layout: Layout, origin: Floats, boundary: BoundaryFacets
-) -> Profile:
+def transfer(old: OldDensity, layout: Layout, origin: Floats, boundary: BoundaryFacets) -> Profile:
     """Return the L² projection of the density, limited to be positive, with the same mass."""
-    basis, dim = layout.basis, layout.dim
+    basis = layout.basis
+    dim = layout.dim
     corners = origin[layout.cell_nodes[:, basis.pieces]].reshape(-1, dim + 1, dim)
     volumes = np.abs(signed_volumes(corners))
-    moments, ranges, _ = donor.overlaps(corners)
+    moments, ranges, _ = old.overlaps(corners)
     # The inverse of a simplex's mass matrix.
-    linear = (
-        (dim + 1) * ((dim + 2) * moments - moments.sum(axis=1, keepdims=True)) / volumes[:, None]
-    )
+    sums = moments.sum(axis=1, keepdims=True)
+    linear = (dim + 1) * ((dim + 2) * moments - sums) / volumes[:, None]
     masses = moments.sum(axis=1).reshape(layout.cells, -1).sum(axis=1)
     nodal = linear.reshape(layout.cells, -1) @ _projection(layout).T
 
-    table, det = basis.values(layout.points), layout.det(origin)
+    table = basis.values(layout.points)
+    det = layout.det(origin)
     integrals = (det * layout.weights) @ table * layout.volumes[:, None]
     volumes = integrals.sum(axis=1)
     means = np.maximum(masses / volumes, 0)
-    if donor.has_fronts:
+    if old.has_fronts:
         lows, highs = ranges.reshape(layout.cells, -1, 2).transpose(2, 0, 1)
         means = _without_heaps(layout, means, volumes, highs.max(axis=1))
         mass = means @ volumes
-        if donor.steepness > STIFF:
+        if old.steepness > STIFF:
             means = np.maximum(means, _continued(layout, lows.min(axis=1)))
         means = _without_holes(layout, means, volumes)
         means *= mass / (means @ volumes)
+
+    # The polynomials get those means, and are flattened into the range that is allowed.
     nodal += (means - (nodal * integrals).sum(axis=1) / volumes)[:, None]
     checked = np.hstack([nodal, nodal @ table.T])
     freedom = np.full(layout.cells, np.inf)
-    if donor.has_fronts and layout.degree == 1:
-        most = _PRESSURE_VARIATION / max(donor.steepness, 1)
-        is_free = _near_front(layout, boundary) & (donor.steepness <= STIFF)
+    if old.has_fronts and layout.degree == 1:
+        most = _PRESSURE_VARIATION / max(old.steepness, 1)
+        is_free = _near_front(layout, boundary) & (old.steepness <= STIFF)
         freedom[~is_free] = min(_INNER_VARIATION, most)
-    low, high = np.maximum(1 - freedom, 0) * means, (1 + freedom) * np.maximum(means, 1e-300)
+    low = np.maximum(1 - freedom, 0) * means
+    high = (1 + freedom) * np.maximum(means, 1e-300)
     nodal = flattened(nodal, means, low, high, checked)
     return Profile(dim, layout.degree, nodal)
 
@@ -69,7 +75,8 @@ def _projection(layout: Layout) -> Floats:
     """Return the matrix from the corner values of a cell's pieces to its own nodal values."""
     basis = layout.basis
     points, weights = quadrature(layout.dim, 2 * layout.degree)
-    corners, hats = basis.nodes[basis.pieces], barycentric(points)
+    corners = basis.nodes[basis.pieces]
+    hats = barycentric(points)
     tables = np.array([basis.values(hats @ piece) for piece in corners])
     weighted = tables * weights[:, None] * signed_volumes(corners)[:, None, None]
     loads = np.einsum("pqn,qv->npv", weighted, hats).reshape(len(basis.nodes), -1)
@@ -81,7 +88,7 @@ def _without_holes(layout: Layout, means: Floats, volumes: Floats) -> Floats:
     vertices = layout.cell_nodes[:, : layout.dim + 1]
     around = VertexMeans(vertices, volumes, layout.nodes)
     for _ in range(_GAP_LAYERS):
-        means = np.maximum(means, _FILLING * around(means)[vertices].mean(axis=1))
+        means = np.maximum(means, _GAP_DENSITY * around(means)[vertices].mean(axis=1))
     return means
 
 
@@ -112,7 +119,7 @@ def _without_heaps(layout: Layout, means: Floats, volumes: Floats, peaks: Floats
             np.maximum.at(around, vertices, peaks[:, None])
             peaks = around[vertices].max(axis=1)
         excess = np.maximum(means - peaks, 0)
-        if excess.max() < _HARMLESS * peaks.max():
+        if excess.max() < _HARMLESS_HEAP * peaks.max():
             break
         means = means - excess + spread(excess)[vertices].mean(axis=1)
     return means

@@ -16,7 +16,8 @@ _PARTS = 4
 _LARGEST_TURN = np.pi / 12
 # A wall goes on beyond its end for a quarter turn in so many segments, or if it is flat for so
 # many lengths of its last facet.
-_SEGMENTS_BEYOND, _FAR_BEYOND = 96, 1e4
+_SEGMENTS_BEYOND = 96
+_FAR_BEYOND = 1e4
 
 
 class WallOutline:
@@ -58,7 +59,8 @@ class WallOutline:
                 self._open.append(line)
                 lines.append(line)
                 facets.append(facet)
-        self._tree, self._facets = shapely.STRtree(lines), np.array(facets, dtype=int)
+        self._tree = shapely.STRtree(lines)
+        self._facets = np.array(facets, dtype=int)
 
     @cached_property
     def solid(self) -> Any:
@@ -76,11 +78,13 @@ class WallOutline:
 
     def nearest(self, points: Floats) -> tuple[Ints, Floats]:
         """Return the wall facet that is nearest to each point, and how far it is."""
-        facet, distance = np.zeros(len(points), dtype=int), np.full(len(points), np.inf)
+        facet = np.zeros(len(points), dtype=int)
+        distance = np.full(len(points), np.inf)
         (rows, found), gaps = self._tree.query_nearest(
             shapely.points(points), return_distance=True, all_matches=False
         )
-        facet[rows], distance[rows] = self._facets[found], gaps
+        facet[rows] = self._facets[found]
+        distance[rows] = gaps
         return facet, distance
 
     def _continuation(self, facet: int, end: int) -> Any:
@@ -108,7 +112,8 @@ class WallOutline:
     def longest_edges(self) -> Floats:
         """The edge length that still follows the curve at each facet, and at NO_WALL."""
         walls = self.walls
-        middles, bends = walls.points[walls.facets].mean(axis=1), np.zeros(len(walls.facets))
+        middles = walls.points[walls.facets].mean(axis=1)
+        bends = np.zeros(len(walls.facets))
         for patch, wall in enumerate(walls.surfaces):
             if isinstance(wall, CurvedWall):
                 rows = walls.patch == patch
@@ -117,7 +122,8 @@ class WallOutline:
 
     def project(self, points: Floats, facets: Ints) -> Floats:
         """Move points onto the patches of their wall facets. Those with NO_WALL stay."""
-        points, patches = points.copy(), np.append(self.walls.patch, NO_WALL)[facets]
+        points = points.copy()
+        patches = np.append(self.walls.patch, NO_WALL)[facets]
         for patch in np.unique(patches[patches != NO_WALL]):
             rows = patches == patch
             for _ in range(3):

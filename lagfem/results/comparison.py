@@ -16,16 +16,21 @@ def relative_distance(first: Solution, second: Solution) -> float:
     With species or fields, it is the greatest of any. Each mesh samples its own region, so that a
     front that is further out counts in either.
     """
-    (here, weights), (there, shares) = _samples(second), _samples(first)
-    points, count, distances = np.vstack([here, there]), len(here), []
-    equation, state = second.flow.equation, second.flow.state
+    here, weights = _samples(second)
+    there, shares = _samples(first)
+    points = np.vstack([here, there])
+    count = len(here)
+    distances = []
+    equation = second.flow.equation
+    state = second.flow.state
     names = second.names if equation.species_names else [None, *second.names]
     for name, least in zip(names, state.sizes.least(len(names)), strict=True):
         values, others = ((s[name] if name else s).density_at(points) for s in (second, first))
         if name in equation.field_names:
             # Where the meshes differ, the density has counted that.
             values, others = (each * ~np.isnan(values + others) for each in (values, others))
-        values, others = np.nan_to_num(values), np.nan_to_num(others)
+        values = np.nan_to_num(values)
+        others = np.nan_to_num(others)
         gaps = np.abs(values - others)
         beyond = gaps[count:] @ (shares * (values[count:] == 0))
         within = gaps[:count] @ (weights * (values[:count] != 0))
@@ -35,9 +40,12 @@ def relative_distance(first: Solution, second: Solution) -> float:
 
 def _samples(solution: Solution) -> tuple[Floats, Floats]:
     """Return points that are scattered over all cells of the deformed mesh, and their weights."""
-    frame, comm = solution.frame(recovered=False), solution.mesh.comm
-    corners, cells = frame.points[frame.cells], sum_of(comm, len(frame.cells))
-    count, kept = max(round(_POINTS / cells), 1), min(_POINTS / cells, 1)
+    frame = solution.frame(recovered=False)
+    comm = solution.mesh.comm
+    corners = frame.points[frame.cells]
+    cells = sum_of(comm, len(frame.cells))
+    count = max(round(_POINTS / cells), 1)
+    kept = min(_POINTS / cells, 1)
     # The numbers depend on where a cell is and not on who has it, so all counts of ranks agree.
     places = (
         corners.mean(axis=1) @ np.sqrt([2, 3, 5][: frame.dim]) / frame.volumes ** (1 / frame.dim)

@@ -12,7 +12,8 @@ from lagfem.meshes.simplices import components, signed_volumes
 
 # Two ranks' copies of a point differ by this share of the coordinates. At a blow-up so may
 # neighbours, so copies must also be closer than the second share of their shortest edge.
-_ROUND_OFF, _SAME_POINT = 1e-13, 1e-3
+_ROUND_OFF = 1e-13
+_SAME_POINT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,9 @@ def _first_copies(frame: Frame, used: Ints, owner: Ints) -> Ints:
     np.minimum.at(shortest, start, lengths)
     np.minimum.at(shortest, end, lengths)
 
-    points, shortest, owner = frame.points[used], shortest[used], owner[used]
+    points = frame.points[used]
+    shortest = shortest[used]
+    owner = owner[used]
     a, b = KDTree(points).query_pairs(_ROUND_OFF * np.abs(points).max(), output_type="ndarray").T
     gaps = np.linalg.norm(points[a] - points[b], axis=1)
     same = (owner[a] != owner[b]) & (gaps < _SAME_POINT * np.minimum(shortest[a], shortest[b]))

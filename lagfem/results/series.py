@@ -62,7 +62,8 @@ class TimeSeries:
 
     def append(self, frame: Frame) -> None:
         """Add a frame, which must be later than the last."""
-        comm, listing = self._comm, self._folder / _listing(len(self._times))
+        comm = self._comm
+        listing = self._folder / _listing(len(self._times))
         piece = f"{listing.stem}_{comm.rank}.vtu" if len(frame.cells) else None
         with together(comm):
             t = finite("The time of a frame", frame.t)
@@ -104,6 +105,7 @@ class TimeSeries:
         return lost
 
     def _write_index(self, times: Sequence[float], lost: set[int]) -> None:
+        """Write ParaView's list of the frames, without those whose files are lost."""
         entries = "".join(
             f'<DataSet timestep="{t!r}" part="0" file="{_listing(number)}"/>\n'
             for number, t in enumerate(times)
@@ -126,6 +128,8 @@ def read_series(folder: PathLike) -> Sequence[Frame]:
 
 
 class _StoredFrames(Sequence[Frame]):
+    """The frames of a run folder, each read when it is asked for."""
+
     def __init__(self, paths: list[Path]) -> None:
         self._paths = paths
 

@@ -117,11 +117,13 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _read_vtu(path: Path) -> Frame:
+    """Read back a frame, or one rank's part of it."""
     with reading(path):
         # Not meshio.read, which exits the process on a damaged file.
         mesh = meshio.vtu.read(path)
         (block,) = mesh.cells
         dim = {name: dim for dim, name in _CELL_TYPES.items()}[block.type]
+        count = mesh.field_data.get("remeshings")
         return Frame(
             t=float(mesh.field_data["TimeValue"].item()),
             points=np.array(mesh.points[:, :dim]),
@@ -130,14 +132,13 @@ def _read_vtu(path: Path) -> Frame:
             nodal_density=mesh.point_data["nodal_density"],
             quality=mesh.cell_data["quality"][0],
             parent=mesh.cell_data["cell"][0],
-            generation=int(mesh.field_data["remeshings"].item())
-            if "remeshings" in mesh.field_data
-            else None,
+            generation=None if count is None else int(count.item()),
             named={n: values for n, values in mesh.point_data.items() if n != "nodal_density"},
         )
 
 
 def _time_field(t: float, generation: int | None = None) -> str:
+    """Return the XML that gives a file its time and its count of remeshings."""
     numbers = {"TimeValue": t} | ({} if generation is None else {"remeshings": generation})
     arrays = "".join(
         f'<DataArray type="Float64" Name="{name}" NumberOfTuples="1" format="ascii">'

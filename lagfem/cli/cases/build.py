@@ -6,7 +6,7 @@ import lagfem as lf
 from lagfem.base.parallel import Comm, on_root
 from lagfem.cli.cases import data, formula
 from lagfem.cli.cases.physics import Makers, Physics, make
-from lagfem.cli.cases.readers import Table
+from lagfem.cli.cases.readers import Section
 
 _SCHEMES: Makers = {
     "implicit-bdf2": lf.ImplicitBDF2,
@@ -30,7 +30,7 @@ _SHAPES: Makers = {
 }
 
 
-def settings(case: Table) -> dict[str, Any]:
+def settings(case: Section) -> dict[str, Any]:
     """Return the arguments of `solve` that the case states, all but the flow."""
     steps = make("steps", _STEPS, case["steps"])
     steps.check(case["t_end"])  # `solve` would too, but only after the wait for the mesh.
@@ -52,9 +52,10 @@ def settings(case: Table) -> dict[str, Any]:
     }
 
 
-def flow(case: Table, comm: Comm) -> Any:
+def flow(case: Section, comm: Comm) -> Any:
     """Make or read the mesh, and return the flow on it. Collective."""
-    table, dim = case["flow"], _dimension(case["mesh"])
+    table = case["flow"]
+    dim = _dimension(case["mesh"])
     tables = on_root(comm, lambda: {n: data.load(n, each) for n, each in case["tables"].items()})
     names = formula.Names([*table.get("species", ()), *table.get("fields", ())], tables)
     # A trial, so that a fault in the physics shows before the wait for the mesh.
@@ -67,17 +68,19 @@ def flow(case: Table, comm: Comm) -> Any:
     return kinds[table["kind"]](mesh, **Physics(names, mesh.geometry.dim, mesh).arguments(table))
 
 
-def _dimension(mesh: Table) -> int:
+def _dimension(mesh: Section) -> int:
     """Return the mesh's dimension, or for a file the largest that it can have."""
     if "lower" in mesh:
         return len(mesh["lower"])
     return {"interval": 1, "disk": 2, "polygon": 2}.get(mesh.get("shape", ""), 3)
 
 
-def _mesh(table: Table, initial: Any, dim: int, comm: Comm) -> Any:
+def _mesh(table: Section, initial: Any, dim: int, comm: Comm) -> Any:
+    """Read or make the mesh that a case asks for."""
     if "file" in table:
         return lf.meshes.read(table["file"], comm=comm)
-    shape, arguments = table["shape"], {**table, "comm": comm}
+    shape = table["shape"]
+    arguments = {**table, "comm": comm}
     if isinstance(table.get("h"), str):
         arguments["h"] = formula.of_position("mesh.h", table["h"], dim)
     if shape == "support":

@@ -10,16 +10,16 @@ from lagfem.base.errors import InputError
 from lagfem.base.parallel import Comm, on_root
 from lagfem.cli.cases import build, schema
 from lagfem.cli.cases.petsc import try_out
-from lagfem.cli.cases.readers import Table
+from lagfem.cli.cases.readers import Section
 from lagfem.cli.cases.text import read_toml
 from lagfem.run.folder import check_unused
 from lagfem.solvers.options import Options
 
 
-def read_case(path: Path, comm: Comm) -> Table:
+def read_case(path: Path, comm: Comm) -> Section:
     """Return the case as resolved: checked, with defaults, and the full paths of its files."""
 
-    def read() -> Table:
+    def read() -> Section:
         case = schema.resolve(read_toml(path))
         owners = {"mesh": case["mesh"]} | {f"tables.{n}": t for n, t in case["tables"].items()}
         for key, owner in owners.items():

@@ -25,7 +25,8 @@ def listing() -> str:
 
 def write_example(name: str) -> Path:
     """Write an example into the current folder, unless a file of its name is there."""
-    name, texts = name.removesuffix(".toml"), examples()
+    name = name.removesuffix(".toml")
+    texts = examples()
     if name not in texts:
         raise InputError(f"There is no example {shown(name)}. {suggestion(name, texts)}")
     path = Path(f"{name}.toml")

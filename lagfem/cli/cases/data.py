@@ -8,10 +8,10 @@ import numpy as np
 import lagfem as lf
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
-from lagfem.cli.cases.readers import Table
+from lagfem.cli.cases.readers import Section
 
 
-def load(name: str, given: Table) -> lf.Table:
+def load(name: str, given: Section) -> lf.Table:
     """Return the table that a case describes."""
     try:
         if "file" not in given:
@@ -46,10 +46,12 @@ def _columns(path: Path) -> Floats:
 
 
 def _on_grid(columns: Floats) -> lf.Table:
+    """Make a table of rows that each give the coordinates and the value of a grid's point."""
     axes, indices = zip(
         *(np.unique(each, return_inverse=True) for each in columns[:-1]), strict=True
     )
-    shape, rows = tuple(map(len, axes)), columns.shape[1]
+    shape = tuple(map(len, axes))
+    rows = columns.shape[1]
     if np.prod(shape, dtype=float) != rows or len(np.unique(indices, axis=1).T) != rows:
         raise InputError(
             f"The {rows} rows must give each point of a grid once, but their coordinates make a "

@@ -9,7 +9,7 @@ from lagfem.cli.cases.readers import (
     Default,
     Keys,
     Reader,
-    Table,
+    Section,
     by_name,
     count,
     list_of,
@@ -151,19 +151,22 @@ def _entries(names: Names) -> Reader:
 
 
 def _initial(names: Names) -> Reader:
-    stored, written = table({"field": text}), in_position(names)
+    stored = table({"field": text})
+    written = in_position(names)
     return lambda name, value: (stored if isinstance(value, dict) else written)(name, value)
 
 
 def _boundary(names: Names) -> Reader:
-    def condition(name: str, value: Any) -> str | Table:
+    """Return the reader of one boundary condition, or of one for each part."""
+
+    def condition(name: str, value: Any) -> str | Section:
         if is_opening(value):
             return table(dict.fromkeys(value, _in_all(names)))(name, value)
         if isinstance(value, dict):
             raise InputError(f"{name} must be a word, {{ value = ... }} or {{ flux = ... }}.")
         return one_of(*WALLS)(name, value)
 
-    def read(name: str, value: Any) -> str | Table:
+    def read(name: str, value: Any) -> str | Section:
         has_parts = isinstance(value, dict) and not is_opening(value)
         return (by_name(condition) if has_parts else condition)(name, value)
 

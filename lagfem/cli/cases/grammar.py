@@ -86,7 +86,9 @@ class _Parser:
         variables: Mapping[str, Term],
         tables: Mapping[str, Callable[..., Any]],
     ) -> None:
-        self.name, self.text, self.variables = name, text, variables
+        self.name = name
+        self.text = text
+        self.variables = variables
         self.functions = {**FUNCTIONS, **tables}
         self.tokens = [*_tokens(text, [*variables, *tables]), ("", len(text))]
         self.index = 0
@@ -106,9 +108,11 @@ class _Parser:
         return self.logical(np.logical_and, terms)
 
     def comparison(self) -> Term:
+        """Parse a negation, or a chain such as a < b < c."""
         if self.take("not"):
             return self.checked(call(np.logical_not, self.condition(self.nested(self.comparison))))
-        left, links = self.sum(), []
+        left = self.sum()
+        links = []
         while symbol := self.take(*_COMPARISONS):
             right = self.sum()
             if isinstance(left, float) and isinstance(right, float):
@@ -118,6 +122,7 @@ class _Parser:
         return self.checked(combined(np.logical_and, links)) if links else left
 
     def sum(self) -> Term:
+        """Parse products that are joined by + and -."""
         terms = [self.product()]
         while sign := self.take("+", "-"):
             term = self.number(self.product())
@@ -127,9 +132,11 @@ class _Parser:
         return self.checked(combined(np.add, [self.number(term) for term in terms]))
 
     def product(self) -> Term:
+        """Parse factors that are joined by * and /."""
         term = self.factor()
         while symbol := self.take("*", "/"):
-            left, right = self.number(term), self.number(self.factor())
+            left = self.number(term)
+            right = self.number(self.factor())
             if symbol == "/" and right == 0:
                 self.fail("This divides by zero.")
             term = product(left, right) if symbol == "*" else call(np.true_divide, left, right)
@@ -137,6 +144,7 @@ class _Parser:
         return term
 
     def factor(self) -> Term:
+        """Parse a signed factor or a power."""
         # As on paper, -x^2 is -(x^2), and 2^3^2 is 2^(3^2).
         if sign := self.take("+", "-"):
             term = self.number(self.nested(self.factor))
@@ -151,6 +159,7 @@ class _Parser:
         return base
 
     def atom(self) -> Term:
+        """Parse a bracket, a call, a name or a number."""
         word = self.tokens[self.index][0]
         if self.take("("):
             term = self.nested(self.disjunction)
@@ -171,12 +180,14 @@ class _Parser:
         self.unexpected("a number, a name or '('")
 
     def function(self, name: str) -> Term:
+        """Parse the arguments of a call, and check how many they are."""
         self.expect("(")
         arguments = [self.nested(self.disjunction)]
         while self.take(","):
             arguments.append(self.nested(self.disjunction))
         self.expect(")")
-        count, open_ended = _ARGUMENTS.get(name, 1), name in ("min", "max")
+        count = _ARGUMENTS.get(name, 1)
+        open_ended = name in ("min", "max")
         count = count if name in FUNCTIONS else len(arguments)
         if len(arguments) < count or (len(arguments) > count and not open_ended):
             wanted = f"{count} or more" if open_ended else count
@@ -210,6 +221,7 @@ class _Parser:
         return term
 
     def checked(self, term: Term) -> Term:
+        """Return a term, unless it is not finite or is too large to evaluate."""
         if isinstance(term, float) and not math.isfinite(term):
             self.fail("A constant part has no finite, real value.")
         if isinstance(term, Call):
@@ -239,6 +251,7 @@ class _Parser:
         self.index += 1
 
     def unexpected(self, wanted: str, advice: str = "") -> NoReturn:
+        """Refuse the next token, and say what was wanted in its place."""
         found = self.tokens[self.index][0]
         if not found.isascii():
             advice = (
@@ -248,6 +261,7 @@ class _Parser:
         self.fail(f"Expected {wanted}, but found {seen}. {_ADVICE.get(found, advice)}")
 
     def unknown(self, word: str) -> NoReturn:
+        """Refuse a name, and list those that are known."""
         guess = nearest(word, [*self.variables, *CONSTANTS, *self.functions])
         self.fail(
             f"The name {shown(word)} is unknown. "

@@ -35,7 +35,8 @@ def from_arguments(arguments: Sequence[str]) -> tuple[Options, list[str]]:
             options[key] = value or None
             waiting = None if value else key
         elif waiting and not re.match(r"--|-[A-Za-z]$", argument):
-            options[waiting], waiting = argument, None
+            options[waiting] = argument
+            waiting = None
         else:
             others.append(argument)
             waiting = None
@@ -46,7 +47,8 @@ def try_out(options: Options) -> None:
     """Refuse what PETSc cannot parse, before it can cost a mesh or get into a checkpoint."""
     check(options := normalised(options))
     prefix = "trial_of_lagfem_"
-    database, snes = PETSc.Options(prefix), PETSc.SNES().create(MPI.COMM_SELF)
+    database = PETSc.Options(prefix)
+    snes = PETSc.SNES().create(MPI.COMM_SELF)
     snes.setOptionsPrefix(prefix)
     # Viewers would open their files.
     tried = {name: value for name, value in options.items() if not VIEWER.search(name)}

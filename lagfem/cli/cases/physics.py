@@ -12,7 +12,7 @@ from lagfem.base.errors import InputError
 from lagfem.cli.cases import formula
 from lagfem.cli.cases.flow_schema import is_opening
 from lagfem.cli.cases.formula import Function, Names
-from lagfem.cli.cases.readers import Table
+from lagfem.cli.cases.readers import Section
 from lagfem.cli.cases.spelling import shown, suggestion
 
 type Makers = Mapping[str, Callable[..., Any]]
@@ -26,7 +26,7 @@ _WALLS: Makers = {
 _OPENINGS: Makers = {"value": lf.Value, "flux": lf.Flux}
 
 
-def make(name: str, makers: Makers, table: Table, selector: str = "kind") -> Any:
+def make(name: str, makers: Makers, table: Section, selector: str = "kind") -> Any:
     """Call the maker that a table selects, with the rest of the table."""
     try:
         return makers[table[selector]](**{k: v for k, v in table.items() if k != selector})
@@ -42,7 +42,7 @@ class Physics:
     dim: int
     mesh: Any = None
 
-    def arguments(self, table: Table, name: str = "flow") -> dict[str, Any]:
+    def arguments(self, table: Section, name: str = "flow") -> dict[str, Any]:
         """Return the arguments of a flow, a species or a field."""
         is_phase = table.get("kind") == "allen-cahn"
         arguments = {
@@ -69,6 +69,7 @@ class Physics:
         return arguments
 
     def _function(self, label: str, value: str | list[Any]) -> Function:
+        """Turn a formula, or a list of them, into a function of the position and the unknowns."""
         if isinstance(value, list):
             return formula.stacked(
                 [self._function(f"{label}[{i}]", v) for i, v in enumerate(value, 1)]
@@ -76,18 +77,21 @@ class Physics:
         scalars = ["t", "rho", *self.names.unknowns]
         return formula.of_position(label, value, self.dim, self.names, scalars)
 
-    def _initial(self, label: str, value: str | Table) -> Any:
+    def _initial(self, label: str, value: str | Section) -> Any:
+        """Return initial data from a formula, or from a field of the mesh file."""
         if isinstance(value, str):
             return formula.of_position(label, value, self.dim, self.names)
         if self.mesh is None:
             return None
-        name, known = value["field"], self.mesh.fields
+        name = value["field"]
+        known = self.mesh.fields
         if name not in known:
             advice = suggestion(name, known) if known else "It has no scalar field at all."
             raise InputError(f"{label}: the mesh file has no field {shown(name)}. {advice}")
         return known[name]
 
-    def _energy(self, label: str, tables: list[Table]) -> Any:
+    def _energy(self, label: str, tables: list[Section]) -> Any:
+        """Return the sum of the energies that a case lists."""
         kernels: Makers = {
             "logarithmic": lf.kernels.Logarithmic,
             "power-law": lf.kernels.PowerLaw,
@@ -108,7 +112,8 @@ class Physics:
         }
         return _sum(label, energies, tables)
 
-    def _boundary(self, label: str, value: str | Table) -> Any:
+    def _boundary(self, label: str, value: str | Section) -> Any:
+        """Return one boundary condition, or a dict of them by tag or name."""
         if isinstance(value, str):
             return _WALLS[value]()
         if is_opening(value):
@@ -123,6 +128,6 @@ class Physics:
         return parts
 
 
-def _sum(name: str, makers: Makers, tables: list[Table]) -> Any:
+def _sum(name: str, makers: Makers, tables: list[Section]) -> Any:
     terms = [make(f"{name}[{i}]", makers, table) for i, table in enumerate(tables, 1)]
     return reduce(operator.add, terms)

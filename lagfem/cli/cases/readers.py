@@ -13,7 +13,8 @@ type Reader = Callable[[str, Any], Any]
 """Takes the dotted name of a key, and its value."""
 
 type Keys = Mapping[str, Reader]
-type Table = dict[str, Any]
+type Section = dict[str, Any]
+"""The keys of one part of a case file, which TOML calls a table."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def one_or_more(reader: Reader) -> Reader:
 def table(keys: Keys) -> Reader:
     """Return a reader of a table with the given keys."""
 
-    def read(name: str, value: Any) -> Table:
+    def read(name: str, value: Any) -> Section:
         given = expect(name, value, dict, "a table")
         _refuse_unknown(name, given, keys)
         prefix = f"{name}." if name else ""
@@ -147,7 +148,7 @@ def by_name(reader: Reader) -> Reader:
 def variants(kinds: Mapping[str, Keys], selector: str = "kind") -> Reader:
     """Return a reader of a table whose keys depend on the word under `selector`."""
 
-    def read(name: str, value: Any) -> Table:
+    def read(name: str, value: Any) -> Section:
         given = expect(name, value, dict, f"a table with a key {selector!r}")
         if selector not in given:
             every = {key: reader for keys in kinds.values() for key, reader in keys.items()}
@@ -166,7 +167,8 @@ def variants(kinds: Mapping[str, Keys], selector: str = "kind") -> Reader:
     return read
 
 
-def _refuse_unknown(name: str, given: Table, keys: Keys) -> None:
+def _refuse_unknown(name: str, given: Section, keys: Keys) -> None:
+    """Raise at the first key that is not known, and suggest the nearest one."""
     for key in given:
         if key not in keys:
             place = f"in {name}" if name else "at the top of the case"

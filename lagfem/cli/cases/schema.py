@@ -9,7 +9,7 @@ from lagfem.cli.cases.formula import NO_NAMES, Names
 from lagfem.cli.cases.readers import (
     Default,
     Keys,
-    Table,
+    Section,
     UnknownKey,
     by_name,
     count,
@@ -40,7 +40,7 @@ def _numbers(name: str, value: Any) -> Any:
     return (list_of(_numbers, 1) if isinstance(value, list) else number)(name, value)
 
 
-def _data(name: str, value: Any) -> Table:
+def _data(name: str, value: Any) -> Section:
     is_stored = isinstance(value, dict) and "file" in value
     return table({"file": text} if is_stored else INLINE_DATA)(name, value)
 
@@ -55,7 +55,8 @@ def _corner(name: str, value: Any) -> list[float]:
     return list_of(number, 1, 3)(name, value if isinstance(value, list) else [value])
 
 
-def _mesh(name: str, value: Any) -> Table:
+def _mesh(name: str, value: Any) -> Section:
+    """Check a mesh that is given by a file or by a shape."""
     given = value if isinstance(value, dict) else {}
     if "file" in given and "shape" in given:
         raise InputError(f"Give {name}.file or {name}.shape, not both.")
@@ -90,7 +91,8 @@ SHAPES: dict[str, Keys] = {
     "support": {"lower": _corner, "upper": _corner, "h": _cell_size},
 }
 INLINE_DATA: Keys = {"axes": _numbers, "values": _numbers}
-KERNELS, ENERGIES = flow_schema.kernels(NO_NAMES), flow_schema.energies(NO_NAMES)
+KERNELS = flow_schema.kernels(NO_NAMES)
+ENERGIES = flow_schema.energies(NO_NAMES)
 FLOWS = flow_schema.flows(NO_NAMES)
 SCHEMES: dict[str, Keys] = {
     "implicit-bdf2": {
@@ -134,7 +136,7 @@ TABLES: Keys = {
 }
 
 
-def resolve(tables: Table) -> Table:
+def resolve(tables: Section) -> Section:
     """Check every key and formula, and return the case with its defaults filled in."""
     # In TOML a key belongs to the last heading above it, and PETSc would ignore these.
     for key in [*RUN, *OUTPUT]:
@@ -150,14 +152,15 @@ def resolve(tables: Table) -> Table:
     return case
 
 
-def _names(tables: Table) -> Names:
+def _names(tables: Section) -> Names:
     """Return the names that a case gives. Its tables are not read yet, so any value stands in."""
 
-    def within(given: Any, key: str) -> Table:
+    def within(given: Any, key: str) -> Section:
         found = given.get(key) if isinstance(given, dict) else None
         return found if isinstance(found, dict) else {}
 
-    flow, taken = within(tables, "flow"), list[str]()
+    flow = within(tables, "flow")
+    taken = list[str]()
     for label, given in {
         "flow.species": within(flow, "species"),
         "flow.fields": within(flow, "fields"),
@@ -187,8 +190,10 @@ def _home_of(key: str) -> str:
     return ""
 
 
-def _check_across_tables(case: Table) -> None:
-    mesh, times = case["mesh"], case["output"]["times"]
+def _check_across_tables(case: Section) -> None:
+    """Refuse keys that are each valid, but do not go together."""
+    mesh = case["mesh"]
+    times = case["output"]["times"]
     flow = case["flow"]
     owners = {
         f"flow.{k}.{n}": each for k in ("species", "fields") for n, each in flow.get(k, {}).items()

@@ -71,7 +71,8 @@ def power(base: Term, exponent: Term) -> Term:
 
 def product(left: Term, right: Term) -> Term:
     """Return left·right, with a factor r in each joined to a square."""
-    first, second = _over_radius(left), _over_radius(right)
+    first = _over_radius(left)
+    second = _over_radius(right)
     if first is None or second is None:
         return call(np.multiply, left, right)
     return call(np.multiply, call(np.multiply, first, second), SQUARED_RADIUS)

@@ -32,7 +32,9 @@ _FLATTEST = 1e-13
 # An edge is curved if its middle node is off by this fraction of its length, above printed digits.
 _LEAST_BULGE = 1e-9
 # Far from the origin each of those tests allows for this many units of round-off in a position.
-_PLANE_ULPS, _FLAT_ULPS, _BULGE_ULPS = 16, 4, 8
+_PLANE_ULPS = 16
+_FLAT_ULPS = 4
+_BULGE_ULPS = 8
 
 
 @dataclass
@@ -112,7 +114,8 @@ def _flattened(points: Floats, blocks: list[Block], dim: int) -> Floats:
 def _simplices(points: Floats, blocks: list[Block]) -> tuple[Ints, dict[str, Floats]]:
     """Return the cells without repeats and with polygons split, and their fields."""
     names = list(dict.fromkeys(name for block in blocks for name in block.fields))
-    cells, values = [], []
+    cells = []
+    values = []
     for corners in dict.fromkeys(block.corners for block in blocks):
         alike = [block for block in blocks if block.corners == corners]
         nodes = np.concatenate([block.nodes[:, :corners] for block in alike])
@@ -122,9 +125,11 @@ def _simplices(points: Floats, blocks: list[Block]) -> tuple[Ints, dict[str, Flo
             table[:, k] = np.concatenate(parts)
         # Format 2.2 repeats a cell for each physical group that it is in.
         once = np.sort(np.unique(simplices.labels(nodes), return_index=True)[1])
-        nodes, table = nodes[once], table[once]
+        nodes = nodes[once]
+        table = table[once]
         if corners > points.shape[1] + 1:
-            nodes, table = split(points, nodes), np.repeat(table, corners - 2, axis=0)
+            nodes = split(points, nodes)
+            table = np.repeat(table, corners - 2, axis=0)
         cells.append(nodes)
         values.append(table)
     return np.concatenate(cells), dict(zip(names, np.concatenate(values).T, strict=True))
@@ -132,7 +137,8 @@ def _simplices(points: Floats, blocks: list[Block]) -> tuple[Ints, dict[str, Flo
 
 def _check(points: Floats, cells: Ints, facets: Ints) -> Ints:
     """Refuse flat cells, branches and folds, and return the boundary facets."""
-    corners, dim = points[cells], points.shape[1]
+    corners = points[cells]
+    dim = points.shape[1]
     longest = simplices.edge_lengths(corners).max(axis=1)
     noise = _FLATTEST * longest + _FLAT_ULPS * np.spacing(np.abs(corners).max(axis=(1, 2)))
     flat = simplices.signed_volumes(corners) <= noise * longest ** (dim - 1)
@@ -161,7 +167,9 @@ def _snap(
     points: Floats, blocks: list[Block], outer: Ints, warnings: list[str]
 ) -> QuadraticSnap | None:
     """Return the boundary that the middle nodes of second-order cells describe, if it is curved."""
-    dim, edges, middles = points.shape[1], [], []
+    dim = points.shape[1]
+    edges = []
+    middles = []
     on_boundary = np.zeros(len(points), dtype=bool)
     on_boundary[outer] = True
     for block in blocks:

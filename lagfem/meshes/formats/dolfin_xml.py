@@ -79,7 +79,8 @@ def _table(parent: Element, keys: list[str]) -> Floats:
 
 def _add_values(raw: RawMesh, name: str, values: Element) -> None:
     """Add values on cells or vertices as a field, and values on facets as tags."""
-    cells, dim = raw.blocks[0], int(values.attrib["dim"])
+    cells = raw.blocks[0]
+    dim = int(values.attrib["dim"])
     on_facets = dim == cells.shape.dim - 1 and values.get("type") not in ("double", "float", "bool")
     if values.get("type") == "bool" or not (on_facets or dim in (0, cells.shape.dim)):
         return
@@ -94,7 +95,8 @@ def _add_values(raw: RawMesh, name: str, values: Element) -> None:
     count = len(raw.points) if dim == 0 else len(ordered)
     if values.tag == "mesh_value_collection":
         table = _columns(values, ["cell_index", "local_entity", "value"])
-        (owners, local), numbers = table[:, :2].astype(np.int64).T, table[:, 2]
+        owners, local = table[:, :2].astype(np.int64).T
+        numbers = table[:, 2]
         entities = facets[owners, local] if dim < cells.shape.dim else owners[:, None]
     else:
         numbers = _table(values, ["value"])[:, 0]

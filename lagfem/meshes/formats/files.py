@@ -68,6 +68,7 @@ def read(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Mesh:
 
 
 def _load(path: Path) -> Cleaned:
+    """Read and clean a file, and name it in any error."""
     try:
         if not path.is_file():
             raise InputError("it is not a file." if path.exists() else "it does not exist.")
@@ -85,6 +86,7 @@ def _load(path: Path) -> Cleaned:
 
 
 def _parse(path: Path) -> RawMesh:
+    """Choose a reader by the file's first bytes, or failing that by its suffix."""
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
     for signature, reader in _SIGNATURES.items():

@@ -33,7 +33,8 @@ _LOCK = threading.Lock()
 
 def load(path: Path, format_name: str) -> tuple[meshio.Mesh, list[str]]:
     """Return what meshio reads from a file, and the remarks that it would have printed."""
-    printed, remarks = io.StringIO(), io.StringIO()
+    printed = io.StringIO()
+    remarks = io.StringIO()
     with (
         _prepared(path, format_name) as prepared,
         _opened(prepared, format_name) as source,
@@ -73,6 +74,7 @@ def _redirect_displays(target: IO[str]) -> Iterator[None]:
 
 
 def _unreadable(format_name: str, error: Exception) -> InputError:
+    """Return the error that tells the user what meshio said."""
     reason = type(error).__name__
     if message := str(error).strip():
         reason += f": {message[:_LONGEST_REASON]}"

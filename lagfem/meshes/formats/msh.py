@@ -61,7 +61,8 @@ def read_msh(path: Path) -> RawMesh:
             raise InputError(f"it has {count} ${name} sections, not one. It may be cut short.")
     header, _, marker = sections["MeshFormat"].partition(b"\n")
     version, binary, word = header.decode().split()
-    order = None if binary == "0" else "<" if marker.startswith(b"\x01") else ">"
+    byte_order = "<" if marker.startswith(b"\x01") else ">"
+    order = None if binary == "0" else byte_order
     if version in ("4", "4.0", "4.1"):
         layout = _Layout(f"u{word}", version != "4.1")
         numbers, points = _nodes_4(Numbers(sections["Nodes"], order), layout)
@@ -78,7 +79,8 @@ def read_msh(path: Path) -> RawMesh:
         raise InputError("two of its nodes have the same number.")
 
     on_nodes, on_elements = (views(listed, name, order) for name in ("NodeData", "ElementData"))
-    blocks, ranking = [], np.argsort(numbers)
+    blocks = []
+    ranking = np.argsort(numbers)
     for kind, ids, nodes, tags in elements:
         rows = rows_of(numbers, ranking, nodes)
         # Gmsh and VTK differ in the last two edges of a tetrahedron.
@@ -103,8 +105,11 @@ def _nodes_2(body: bytes, order: str | None) -> tuple[Ints, Floats]:
 def _parametric_nodes_2(body: bytes, order: str | None) -> tuple[Ints, Floats]:
     """Read nodes that go on with their entity's dimension and number, and their place in it."""
     count, _, body = body.partition(b"\n")
-    stream, numbers, points = Numbers(body, order), [np.zeros(0, np.int64)], [np.zeros((0, 3))]
-    start, left = (("i4", 1), ("f8", 3), ("i4", 2)), int(count)
+    stream = Numbers(body, order)
+    numbers = [np.zeros(0, np.int64)]
+    points = [np.zeros((0, 3))]
+    start = (("i4", 1), ("f8", 3), ("i4", 2))
+    left = int(count)
     while left:
         dim = copy(stream).table(1, *start)[2][0, 0]
         # Only curves and surfaces have parameters.
@@ -120,6 +125,7 @@ def _parametric_nodes_2(body: bytes, order: str | None) -> tuple[Ints, Floats]:
 
 
 def _elements_2(body: bytes, order: str | None) -> list[Elements]:
+    """Read the elements of version 2, as text or in a byte order, grouped by type."""
     count, _, body = body.partition(b"\n")
 
     def width(record: Ints) -> int:
@@ -145,7 +151,8 @@ def _elements_2(body: bytes, order: str | None) -> list[Elements]:
 
 def _groups(stream: Numbers, layout: _Layout) -> dict[tuple[int, int], Ints]:
     """Return the physical tags of each entity, by its dimension and number."""
-    groups, size = {}, layout.size
+    groups = {}
+    size = layout.size
     for dim, count in enumerate(stream.take(size, 4)):
         for _ in range(count):
             entity = stream.take("i4", 1)[0]
@@ -158,14 +165,17 @@ def _groups(stream: Numbers, layout: _Layout) -> dict[tuple[int, int], Ints]:
 
 
 def _nodes_4(stream: Numbers, layout: _Layout) -> tuple[Ints, Floats]:
-    numbers, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
+    """Return the numbers and the positions of the nodes of version 4."""
+    numbers = [np.zeros(0, dtype=np.int64)]
+    points = [np.zeros((0, 3))]
     for _ in range(layout.totals(stream)[0]):
         dim, _, parametric, count = layout.block(stream)
         position = ("f8", 3 + dim * parametric)
         if layout.old:
             own, positions = stream.table(count, ("i4", 1), position)
         else:
-            own, positions = stream.take(layout.size, count), stream.table(count, position)[0]
+            own = stream.take(layout.size, count)
+            positions = stream.table(count, position)[0]
         numbers.append(own.ravel())
         points.append(positions[:, :3])
     stream.finish()
@@ -175,8 +185,10 @@ def _nodes_4(stream: Numbers, layout: _Layout) -> tuple[Ints, Floats]:
 def _elements_4(
     stream: Numbers, layout: _Layout, groups: dict[tuple[int, int], Ints]
 ) -> Iterator[Elements]:
+    """Yield each block of elements of version 4, once for each physical group that it is in."""
     blocks, total = layout.totals(stream)
-    announced, number = total, "i4" if layout.old else layout.size
+    announced = total
+    number = "i4" if layout.old else layout.size
     for _ in range(blocks):
         dim, entity, kind, count = layout.block(stream)
         ids, nodes = stream.table(count, (number, 1), (number, element_type(kind)[1]))

@@ -63,7 +63,8 @@ class Numbers:
         count = int(rows) * sum(widths)
         if not 0 <= count <= len(self._data):
             raise InputError("a section has fewer numbers than it announces.")
-        table, self._data = self._data[:count].reshape(-1, sum(widths)), self._data[count:]
+        table = self._data[:count].reshape(-1, sum(widths))
+        self._data = self._data[count:]
         parts = np.split(table, np.cumsum(widths)[:-1], axis=1)
         result = []
         for part, (kind, _) in zip(parts, columns, strict=True):
@@ -97,9 +98,11 @@ def sections_of(content: bytes) -> Iterator[tuple[str, bytes]]:
     content = content.removeprefix(b"\xef\xbb\xbf")
     if re.match(rb"\s*\$NOD\s", content):
         raise InputError("it is in Gmsh's format 1. Save it in format 4.1 or 2.2.")
-    start, position = re.compile(rb"\s*\$(\w+)[ \t\r]*\n"), 0
+    start = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+    position = 0
     while match := start.match(content, position):
-        name, closing = match[1].decode(), b"$End" + match[1]
+        name = match[1].decode()
+        closing = b"$End" + match[1]
         end = content.find(closing, match.end())
         if end < 0:
             raise InputError(f"it is cut short: its ${name} section has no end.")

@@ -29,6 +29,7 @@ def _split_quadrilaterals(points: Floats, quads: Ints) -> Ints:
 
 
 def _split_larger(points: Floats, polygons: Ints) -> Ints:
+    """Triangulate polygons of equally many corners, which need not be convex."""
     import shapely
 
     corners = points[polygons]

@@ -78,11 +78,13 @@ def _one_each(
     stray = simplices.find(tagged, facets[np.isin(facets, tagged).all(axis=1)]) < 0
     if stray.any():
         warnings.append(f"some facets with tag {listed(tags[stray])} belong to no cell.")
-    tagged, tags = tagged[~stray], tags[~stray]
+    tagged = tagged[~stray]
+    tags = tags[~stray]
     # A facet has one tag. The smaller group is the more specific, as "inlet" is within "all".
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     order = np.lexsort([tags, sizes[group]])
-    tagged, tags = tagged[order], tags[order]
+    tagged = tagged[order]
+    tags = tags[order]
     _, first, label = np.unique(simplices.labels(tagged), return_index=True, return_inverse=True)
     kept = tags[first][label]
     lost = tags != kept

@@ -96,6 +96,7 @@ def _refuse_misread(path: Path, format_name: str) -> None:
 
 
 def _shape(name: str, nodes: int) -> Shape:
+    """Return the shape that one of meshio's names stands for, or refuse it."""
     family = name.rstrip("0123456789")
     if family == "polygon":
         return polygon_shape(nodes)
@@ -125,7 +126,8 @@ def _add_families(raw: RawMesh, families: dict[int, list[str]]) -> None:
 
 def _su2_markers(path: Path, dim: int) -> list[tuple[int, int, str]]:
     """Return the names of the markers. meshio gives each the number after the one before."""
-    names, tag = [], 0
+    names = []
+    tag = 0
     for name in re.findall(r"(?m)^\s*MARKER_TAG=\s*(.*\S)", path.read_text(errors="replace")):
         if name.isdecimal():
             tag = int(name)

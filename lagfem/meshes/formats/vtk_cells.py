@@ -8,8 +8,13 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError
 from lagfem.meshes.formats.raw import Block, Shape, polygon_shape, tags_among, unsupported
 
-POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL = 2, 4, 6, 7, 8
-_EMPTY, _QUADRATIC_POLYGON = 0, 36
+POLY_VERTEX = 2
+POLY_LINE = 4
+STRIP = 6
+POLYGON = 7
+PIXEL = 8
+_EMPTY = 0
+_QUADRATIC_POLYGON = 36
 
 # The linear, quadratic, cubic, Lagrange and Bézier types.
 _TYPES = {
@@ -48,7 +53,8 @@ def vtk_blocks(
             if kind == STRIP:
                 # A strip turns a corner by repeating a point, which gives no triangle.
                 proper = (table != np.roll(table, 1, axis=1)).all(axis=1)
-                table, rows = table[proper], rows[proper]
+                table = table[proper]
+                rows = rows[proper]
             fields = {name: values[rows] for name, values in cell_fields.items()}
             curves_lost = kind in (*_BEZIER, _QUADRATIC_POLYGON) and parts.shape[1] < size
             yield Block(shape, table.astype(np.int64), tags_among(fields), fields, curves_lost)

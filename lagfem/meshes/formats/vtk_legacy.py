@@ -50,9 +50,12 @@ def read_legacy_vtk(path: Path) -> RawMesh:
     file = _File(path.read_bytes())
     dataset = file.words()[-1].upper()
     grid: dict[str, Floats] = {}
-    points, kinds, cells = np.zeros((0, 3)), np.zeros(0), {}
+    points = np.zeros((0, 3))
+    kinds = np.zeros(0)
+    cells = {}
     data: dict[str, dict[str, Floats]] = {"DATASET": {}, "POINT_DATA": {}, "CELL_DATA": {}}
-    owner, count = "DATASET", 0
+    owner = "DATASET"
+    count = 0
     while words := file.words():
         keyword = words[0].upper()
         if keyword == "POINTS":
@@ -66,7 +69,8 @@ def read_legacy_vtk(path: Path) -> RawMesh:
         elif keyword in _AXES:
             grid[keyword] = file.numbers(int(words[1]), words[2])
         elif keyword in data:
-            owner, count = keyword, int(words[1])
+            owner = keyword
+            count = int(words[1])
         else:
             data[owner] |= _arrays(file, words, count)
     if "DIMENSIONS" in grid:
@@ -124,6 +128,7 @@ class _File:
         return values.astype(float if kind.kind == "f" else np.int64)
 
     def _skip_array(self, count: int, name: str) -> None:
+        """Pass over an array of bits or of texts."""
         if not self.binary:
             self._take((rb"(?:\s*\d){%d}+" if name == "bit" else rb"(?:[^\n]*\n){%d}+") % count)
         elif name == "bit":
@@ -162,7 +167,8 @@ def _cells(file: _File, count: int, length: int) -> tuple[Ints, Ints]:
 
 def _grid_cells(counts: Ints) -> tuple[Ints, tuple[Ints, Ints]]:
     """Return the types, sizes and nodes of the cells of a grid with this many points each way."""
-    dim, total = (counts > 1).sum(), counts.prod(dtype=float)
+    dim = (counts > 1).sum()
+    total = counts.prod(dtype=float)
     if dim == 3:
         raise unsupported("a 3D grid", "hexahedra")
     if total > MAX_CELLS:
@@ -172,12 +178,14 @@ def _grid_cells(counts: Ints) -> tuple[Ints, tuple[Ints, Ints]]:
         corners = [index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]]
     else:
         corners = [index.ravel()[:-1], index.ravel()[1:]]
-    kind, count = vtk_cells.PIXEL if dim == 2 else vtk_cells.POLY_LINE, corners[0].size
+    kind = vtk_cells.PIXEL if dim == 2 else vtk_cells.POLY_LINE
+    count = corners[0].size
     return np.full(count, kind), (np.full(count, len(corners)), np.stack(corners, -1).ravel())
 
 
 def _grid_points(counts: Ints, grid: dict[str, Floats]) -> Floats:
-    origin, spacing = grid.get("ORIGIN", np.zeros(3)), grid.get("SPACING", np.ones(3))
+    origin = grid.get("ORIGIN", np.zeros(3))
+    spacing = grid.get("SPACING", np.ones(3))
     axes = [origin[k] + spacing[k] * np.arange(counts[k]) for k in range(3)]
     axes = [grid[name] for name in _AXES] if grid.keys() & _AXES else axes
     return np.column_stack([x.ravel(order="F") for x in np.meshgrid(*axes, indexing="ij")])
@@ -185,11 +193,14 @@ def _grid_points(counts: Ints, grid: dict[str, Floats]) -> Floats:
 
 def _arrays(file: _File, words: list[str], count: int) -> dict[str, Floats]:
     """Take one section of data. Return its named arrays, with a column for each component."""
-    keyword, arrays = words[0].upper(), {}
+    keyword = words[0].upper()
+    arrays = {}
     if keyword == "FIELD":
         for _ in range(int(words[2])):
             if (heading := file.words()) != ["NULL_ARRAY"]:
-                name, width, rows = heading[0], int(heading[1]), int(heading[2])
+                name = heading[0]
+                width = int(heading[1])
+                rows = int(heading[2])
                 arrays[unquote(name)] = file.numbers(rows * width, heading[3]).reshape(rows, width)
     elif keyword == "SCALARS":
         width = int(words[3]) if len(words) > 3 else 1
@@ -208,6 +219,7 @@ def _arrays(file: _File, words: list[str], count: int) -> dict[str, Floats]:
 
 
 def _scalars(arrays: dict[str, Floats], count: int) -> dict[str, Floats]:
+    """Pick the user's arrays that have one number for each of `count` points or cells."""
     if any(len(values) != count for values in arrays.values()):
         raise InputError("it is damaged: its data do not match its numbers of points and cells.")
     return {

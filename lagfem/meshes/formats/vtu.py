@@ -37,7 +37,8 @@ def read_vtu(path: Path) -> RawMesh:
     if not pieces:
         raise InputError("it has no cells.")
     parts: list[Floats] = []
-    fields, blocks = [], []
+    fields = []
+    blocks = []
     for piece in pieces:
         count = int(piece.attrib["NumberOfPoints"])
         points = piece.findall("Points/DataArray")[0]
@@ -59,6 +60,7 @@ def read_vtu(path: Path) -> RawMesh:
 
 
 def _blocks(file: "_File", piece: Element, points: int, start: int) -> Iterator[Block]:
+    """Read the cells of a piece whose points are numbered from `start` in the whole mesh."""
     count = int(piece.attrib["NumberOfCells"])
     arrays = {array.get("Name"): array for array in piece.findall("Cells/DataArray")}
     kinds = file.array(arrays["types"], count)
@@ -79,6 +81,7 @@ class _Bytes:
         self._spare = b""
 
     def take(self, count: int) -> bytes:
+        """Return the next bytes, decoding only as much as they need."""
         length = 4 * -((len(self._spare) - count) // 3) if self._encoded else count
         chunk, self._data = self._data[:length], self._data[length:]
         data = self._spare + (base64.b64decode(chunk) if self._encoded else bytes(chunk))
@@ -95,9 +98,11 @@ class _File:
         if b"</VTKFile>" not in content[-_TAIL:]:
             raise InputError("it does not end with </VTKFile>, so it is cut short or is not VTU.")
         # Raw appended data are not valid XML.
-        self._appended, self._encoded = b"", False
+        self._appended = b""
+        self._encoded = False
         if match := re.search(rb"<AppendedData([^>]*)>\s*_", content):
-            self._appended, self._encoded = content[match.end() :], b"base64" in match[1]
+            self._appended = content[match.end() :]
+            self._encoded = b"base64" in match[1]
             content = content[: match.start()] + b"</VTKFile>"
         self.root = ElementTree.fromstring(content)
         if self.root.get("type") != "UnstructuredGrid":
@@ -119,7 +124,8 @@ class _File:
 
     def array(self, array: Element, count: int) -> Floats:
         """Return an array that must have `count` numbers."""
-        kind, storage = np.dtype(array.attrib["type"].lower()), array.get("format", "ascii")
+        kind = np.dtype(array.attrib["type"].lower())
+        storage = array.get("format", "ascii")
         text = "".join([array.text or "", *(child.tail or "" for child in array)])
         if storage == "ascii":
             values = np.fromstring(text, float if kind.kind == "f" else np.int64, sep=" ")
@@ -137,6 +143,8 @@ class _File:
         return values
 
     def _unpack(self, source: _Bytes) -> bytes:
+        """Return the bytes of one array, whose header gives the sizes of its compressed blocks."""
+
         def words(count: int) -> list[int]:
             return np.frombuffer(source.take(count * self._word.itemsize), self._word).tolist()
 

@@ -115,6 +115,7 @@ class _File:
         self._root = root
 
     def points(self, grid: Element) -> Floats:
+        """Return the positions of a grid's nodes."""
         geometry = grid.findall("Geometry")[0]
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if kind in ("X_Y", "X_Y_Z"):
@@ -124,6 +125,7 @@ class _File:
         return self._array(geometry.find("DataItem")).reshape(-1, len(kind))
 
     def blocks(self, grid: Element) -> list[Block]:
+        """Return a grid's elements, in blocks of one shape."""
         topology = grid.findall("Topology")[0]
         kind = topology.get("TopologyType", topology.get("Type", ""))
         if kind.lower() != "mixed":
@@ -140,6 +142,7 @@ class _File:
         return blocks
 
     def fields(self, grid: Element, centre: str, count: int) -> dict[str, Floats]:
+        """Return the arrays that have one value for each of a grid's `count` nodes or cells."""
         fields = {}
         for attribute in grid.findall("Attribute"):
             if attribute.get("Center", "Node") == centre:
@@ -149,12 +152,14 @@ class _File:
         return fields
 
     def _array(self, item: Element | None) -> Floats:
+        """Return an item's values as a flat array, from the XML, HDF5 or a binary file."""
         if item is not None and (reference := item.get("Reference")):
             target = (item.text or "") if reference == "XML" else reference
             item = self._root.find("." + target.strip().removeprefix("/Xdmf"))
         if item is None or item.get("ItemType", "Uniform") != "Uniform":
             raise InputError("an array is missing, or is computed from others.")
-        text, storage = (item.text or "").strip(), item.get("Format", "XML")
+        text = (item.text or "").strip()
+        storage = item.get("Format", "XML")
         kind = item.get("DataType", item.get("NumberType", "Float"))
         if storage == "XML":
             values = np.fromstring(text, sep=" ")
@@ -172,6 +177,7 @@ class _File:
         return values.ravel()
 
     def _dataset(self, name: str, key: str) -> Floats:
+        """Return an array of an HDF5 file in the same folder."""
         import h5py
 
         try:

@@ -11,13 +11,15 @@ _LEAST_TURN = np.radians(8.5)
 _CUSP_TURN = np.radians(50)
 # In sample spacings: a turn is measured beyond the tip that sampling cuts off, and the secants
 # on its sides start there.
-_TURN_REACH, _SECANT_LENGTH = 3, 2
+_TURN_REACH = 3
+_SECANT_LENGTH = 2
 # Turns are weighted by up to this fraction along the path: more than round-off, less than matters.
 _TIE_SLOPE = 1e-3
 # Corners closer than this, in sample spacings, are one corner found twice.
 _SAME_CORNER = 1e-4
 # A bend that lasts this many halvings is a corner. So is one resolved to these units of round-off.
-_HALVINGS, _RESOLVED_ULPS = 24, 1e3
+_HALVINGS = 24
+_RESOLVED_ULPS = 1e3
 # The search for one side of a corner stops short of half-way to the other side.
 _SEARCH_FRACTION = 0.45
 
@@ -34,13 +36,18 @@ def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, 
         The new path, and which of its points are corners. If closed, it starts at a corner if
         it has one.
     """
-    closed, s, count = (path[0] == path[-1]).all(), arclength(path), len(path) - 1
+    closed = (path[0] == path[-1]).all()
+    s = arclength(path)
+    count = len(path) - 1
     own = np.arange(1, count)
     if closed:
         path = np.concatenate([path[:-1], path[:-1], path])
-        s, own = arclength(path), np.arange(count, 2 * count)
-    reach, secant = _TURN_REACH * spacing, _SECANT_LENGTH * spacing
-    before, after = _steps(s, own, -reach), _steps(s, own, reach)
+        s = arclength(path)
+        own = np.arange(count, 2 * count)
+    reach = _TURN_REACH * spacing
+    secant = _SECANT_LENGTH * spacing
+    before = _steps(s, own, -reach)
+    after = _steps(s, own, reach)
     turns = np.zeros(len(path))
     turns[own] = turn(path[own] - path[before], path[after] - path[own])
     if closed:
@@ -52,12 +59,16 @@ def with_corners(region: Region, path: Floats, spacing: float) -> tuple[Floats, 
         for k in np.flatnonzero(turns[own] > _LEAST_TURN)
         if score[own[k]] >= score[before[k] : after[k] + 1].max()
     ]
-    at, before, after = own[peaks], before[peaks], after[peaks]
+    at = own[peaks]
+    before = before[peaks]
+    after = after[peaks]
     near = path[np.stack([before, after])]
     far = path[np.stack([_steps(s, before, -secant), _steps(s, after, secant)])]
     tips, sharp, smooth = _zoom_in(region, near, far)
 
-    path, keep, corner = path.copy(), np.ones(len(path), bool), np.zeros(len(path), bool)
+    path = path.copy()
+    keep = np.ones(len(path), bool)
+    corner = np.zeros(len(path), bool)
     for start, stop in zip(before[sharp], after[sharp], strict=True):
         keep[start + 1 : stop] = False
     path[at[sharp]] = tips[sharp]
@@ -113,7 +124,8 @@ def _zoom_in(region: Region, near: Floats, far: Floats) -> tuple[Floats, Mask, M
         The intersections, which bends are corners, and which are smooth. Some may be neither.
     """
     tips = near.mean(axis=0)
-    sharp, smooth = np.zeros(len(tips), bool), np.zeros(len(tips), bool)
+    sharp = np.zeros(len(tips), bool)
+    smooth = np.zeros(len(tips), bool)
     active = np.arange(len(tips))
     for step in range(_HALVINGS):
         if len(active) == 0:
@@ -124,10 +136,13 @@ def _zoom_in(region: Region, near: Floats, far: Floats) -> tuple[Floats, Mask, M
             tip = near[0] + a * (_cross(near[1] - near[0], b) / _cross(a, b))[:, None]
             good = ~smooth[active] & (np.sum((tip - near) * (near - far), axis=2) > 0).all(axis=0)
         good &= np.isfinite(tip).all(axis=1)
-        active, near, tip = active[good], near[:, good], tip[good]
+        active = active[good]
+        near = near[:, good]
+        tip = tip[good]
         tips[active] = tip
         arms = (tip - near) / 2
-        lengths, gap = np.linalg.norm(arms, axis=2), np.linalg.norm(arms[0] - arms[1], axis=1)
+        lengths = np.linalg.norm(arms, axis=2)
+        gap = np.linalg.norm(arms[0] - arms[1], axis=1)
         resolved = lengths.min(axis=0) < _RESOLVED_ULPS * np.spacing(np.abs(tip).max(axis=1))
         done = resolved | (step == _HALVINGS - 1)
         sharp[active[done]] = True
@@ -135,7 +150,9 @@ def _zoom_in(region: Region, near: Floats, far: Floats) -> tuple[Floats, Mask, M
         reach = across(arms) * (_SEARCH_FRACTION * np.minimum(gap / lengths, 1))[..., None]
         closer, found = region.project((near + arms).reshape(-1, 2), reach.reshape(-1, 2))
         good = found.reshape(2, -1).all(axis=0) & ~done
-        active, far, near = active[good], near[:, good], closer.reshape(2, -1, 2)[:, good]
+        active = active[good]
+        far = near[:, good]
+        near = closer.reshape(2, -1, 2)[:, good]
     return tips, sharp, smooth
 
 

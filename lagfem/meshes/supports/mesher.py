@@ -55,7 +55,8 @@ def support(
         raise InputError(
             f"initial must be a NumPy function of x[0], x[1], ..., not {type(initial).__name__}."
         )
-    region, size = Region(Sampler("initial", initial), *box.corners(lower, upper)), Size(h)
+    region = Region(Sampler("initial", initial), *box.corners(lower, upper))
+    size = Size(h)
     data, warnings = on_root(comm, lambda: _mesh(region, size), share=False) or (None, [])
     for warning in comm.bcast(warnings):
         warn(comm, warning)
@@ -64,6 +65,7 @@ def support(
 
 
 def _mesh(region: Region, size: Size) -> tuple[MeshData, list[str]]:
+    """Return one tagged mesh of all the pieces of a support, and the warnings about it."""
     dim = len(region.lower)
     pieces, specks = (_fill_line, _fill_plane, fill_solid)[dim - 1](
         region, region.survey(size), size
@@ -84,6 +86,7 @@ def _mesh(region: Region, size: Size) -> tuple[MeshData, list[str]]:
 
 
 def _warnings(corners: Floats, specks: list[Floats]) -> list[str]:
+    """Say where a piece was too thin to mesh, and where the cells are nearly flat."""
     warnings = [
         f"The support has a piece or a hole near {format_point(speck)} that is too thin to follow, "
         "and the mesh ignores it. Reduce h, or give a tighter box."
@@ -100,6 +103,7 @@ def _warnings(corners: Floats, specks: list[Floats]) -> list[str]:
 
 
 def _fill_line(region: Region, samples: Samples, size: Size) -> Pieces:
+    """Mesh the intervals of a 1D support, and return the places of those that are too short."""
     changes = np.flatnonzero(np.diff(samples.inside, prepend=False, append=False)) - 0.5
     ends = region.crossings(samples, changes.clip(0, len(samples.inside) - 1)[:, None])
     ends = ends.reshape(-1, 2, 1)

@@ -16,7 +16,9 @@ from lagfem.meshes.supports.region import Region, Samples
 _LENGTH_TOLERANCE = 1e-6
 # In sample spacings: a gap that counts as touching, the distance within which a contour ends in
 # the box's corner, and the shortest step whose direction can be trusted.
-_TOUCHING, _AT_BOX_CORNER, _SHORTEST_STEP = 1e-5, 1e-4, 1e-2
+_TOUCHING = 1e-5
+_AT_BOX_CORNER = 1e-4
+_SHORTEST_STEP = 1e-2
 # An angle added evenly along an arc, too small to matter, so that straight parts can be inverted.
 _EXTRA_TURN = 1e-4
 # How fast edges may grow with the distance from a sharp bend, so that neighbours stay alike.
@@ -24,7 +26,8 @@ _EDGE_GRADING = 0.25
 # Edges that are still crowded after this many rounds of halving touch each other.
 _ROUNDS = 8
 # In the first rounds an edge keeps others this many bulges away, so that both can be curved.
-_CLEARANCE, _ROUNDS_WITH_CLEARANCE = 2.1, 3
+_CLEARANCE = 2.1
+_ROUNDS_WITH_CLEARANCE = 3
 
 
 def outline(region: Region, samples: Samples, size: Size) -> tuple[Any, list[Floats]]:
@@ -38,7 +41,8 @@ def outline(region: Region, samples: Samples, size: Size) -> tuple[Any, list[Flo
     halves = np.round(2 * np.concatenate([np.zeros((0, 2)), *lines])) / 2
     points = region.crossings(samples, halves)
     arcs: list[Floats] = []
-    specks, ends = [], []
+    specks = []
+    ends = []
     for rows in np.split(np.arange(len(points)), np.cumsum([len(line) for line in lines]))[:-1]:
         path = points[rows]
         if (halves[rows[0]] != halves[rows[-1]]).any():
@@ -99,9 +103,11 @@ def _onto_box_corners(region: Region, points: Floats, spacing: float) -> Floats:
 
 def _distinct(path: Floats, spacing: float) -> Floats:
     """Drop points that nearly repeat their neighbour, keeping both ends."""
-    s, shortest = arclength(path), _SHORTEST_STEP * spacing
+    s = arclength(path)
+    shortest = _SHORTEST_STEP * spacing
     keep = (np.diff(s, prepend=0) > shortest) & (s[-1] - s > shortest)
-    keep[0], keep[-1] = True, s[-1] > shortest or (path[0] != path[-1]).any()
+    keep[0] = True
+    keep[-1] = s[-1] > shortest or (path[0] != path[-1]).any()
     return path[keep]
 
 
@@ -120,18 +126,22 @@ def _walls(region: Region, samples: Samples, ends: list[tuple[Floats, Floats]]) 
     for index, point in zip(unit * (np.array(shape) - 1), corners, strict=True):
         stops.append((_rim(shape, index), point, False))
     stops = [*sorted(stops, key=lambda stop: float(stop[0])), (np.zeros(1), region.lower, False)]
-    walls, start, inside = [], region.lower, bool(samples.inside[0, 0])
+    walls = []
+    start = region.lower
+    inside = bool(samples.inside[0, 0])
     for _, point, crossing in stops:
         if inside and (point != start).any():
             walls.append(np.array([start, point]))
-        start, inside = point, inside != crossing
+        start = point
+        inside = inside != crossing
     return walls
 
 
 def _cuts(region: Region, arc: Floats, size: Size, samples: Samples) -> Floats:
     """Space vertices by h along an arc, and closer where it bends sharply."""
     closed = (arc[0] == arc[-1]).all()
-    steps, s = np.diff(arc, axis=0), arclength(arc)
+    steps = np.diff(arc, axis=0)
+    s = arclength(arc)
     bends = np.concatenate([[0], turn(steps[:-1], steps[1:]), [0]])
     # Each bend is spread over its two segments, and the slope keeps the sum increasing.
     angle = np.cumsum(bends) - bends / 2 + _EXTRA_TURN * s / s[-1]
@@ -146,7 +156,9 @@ def _cuts(region: Region, arc: Floats, size: Size, samples: Samples) -> Floats:
         if closed:
             cap[[0, -1]] = cap[[0, -1]].min()
     along_wall = box.side_tags(arc[None, [0, -1]], region.lower, region.upper)[0] > 0
-    return size.divide(arc, 3 if closed else 2 if along_wall else 1, cap)
+    if closed:
+        return size.divide(arc, 3, cap)
+    return size.divide(arc, 2 if along_wall else 1, cap)
 
 
 def _vertices(region: Region, arc: Floats, cuts: Floats) -> Floats:

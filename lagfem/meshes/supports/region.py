@@ -14,12 +14,14 @@ from lagfem.meshes.sampling import Sampler
 from lagfem.meshes.sizing import Size, limit_cells, limit_resolution, rounded
 
 # The fewest and the most points at which a box is sampled.
-_FEWEST, _MOST = 2**18, 2**22
+_FEWEST = 2**18
+_MOST = 2**22
 
 # Samples avoid round numbers, where contours like to lie and round-off would decide the sign.
 _OFFSETS = (0.1372, -0.0913, 0.0571)
 # The fewest and the most intervals along one axis, which bound the samples of a long, thin box.
-_FEWEST_ALONG, _MOST_ALONG = 8, 2**16
+_FEWEST_ALONG = 8
+_MOST_ALONG = 2**16
 # Samples are this many units of round-off apart, so that there is room to bisect between them.
 _SPACING_ULPS = 256
 # The box's shortest side must be resolved in floating point to one part in this many.
@@ -32,9 +34,11 @@ _SAMPLES_PER_EDGE = {1: 3, 2: 3, 3: 2}
 _CHUNK = 2**16
 
 # The number of cells is estimated from h at this many samples, and may be off by this factor.
-_SIZE_SAMPLES, _ESTIMATE_SLACK = 4096, 8
+_SIZE_SAMPLES = 4096
+_ESTIMATE_SLACK = 8
 # The region's own box has a margin of some spacings and a fraction of its extent, for missed tips.
-_MARGIN_SPACINGS, _MARGIN_FRACTION = 3, 0.05
+_MARGIN_SPACINGS = 3
+_MARGIN_FRACTION = 0.05
 # It is sampled anew only if it takes less of the volume than this, or little would be gained.
 _WORTH_ZOOMING = 0.43
 
@@ -87,14 +91,17 @@ class Region:
         for _ in range(steps):
             middle = inner + (outer - inner) / 2
             inside = self.contains(middle)[:, None]
-            inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+            inner = np.where(inside, middle, inner)
+            outer = np.where(inside, outer, middle)
         return inner
 
     def crossings(self, samples: Samples, halves: Floats, steps: int = _ALL_BITS) -> Floats:
         """Find the boundary on grid edges, which are given by the indices of their midpoints."""
-        first, second = np.floor(halves).astype(int), np.ceil(halves).astype(int)
+        first = np.floor(halves).astype(int)
+        second = np.ceil(halves).astype(int)
         inside = samples.inside[tuple(first.T)][:, None]
-        inner, outer = np.where(inside, first, second), np.where(inside, second, first)
+        inner = np.where(inside, first, second)
+        outer = np.where(inside, second, first)
         return self.bisect(samples.at(inner), samples.at(outer), steps)
 
     def project(self, points: Floats, reach: Floats) -> tuple[Floats, Mask]:
@@ -104,14 +111,17 @@ class Region:
             The points, and which of them found a boundary. The others have not moved.
         """
         inside = self.contains(points)
-        across, found = points.copy(), np.zeros(len(points), dtype=bool)
+        across = points.copy()
+        found = np.zeros(len(points), dtype=bool)
         for step in np.outer(_SEARCH_STEPS, [1, -1]).ravel():
             left = np.flatnonzero(~found)
             across[left] = points[left] + step * reach[left]
             # A step from outside must not jump over a thin layer along the box.
             across[left[~inside[left]]] = across[left[~inside[left]]].clip(self.lower, self.upper)
             found[left] = self.contains(across[left]) != inside[left]
-        start, across, inside = points[found], across[found], inside[found, None]
+        start = points[found]
+        across = across[found]
+        inside = inside[found, None]
         moved = points.copy()
         moved[found] = self.bisect(np.where(inside, start, across), np.where(inside, across, start))
         return moved, found
@@ -143,6 +153,7 @@ class Region:
         return self._zoom(samples, wanted)
 
     def _zoom(self, samples: Samples, wanted: float) -> Samples:
+        """Sample again round a support that fills little of the box, unless that would cut it."""
         ends = samples.at(np.argwhere(samples.inside))
         margin = _MARGIN_SPACINGS * samples.spacing + _MARGIN_FRACTION * np.ptp(ends, axis=0)
         lower = np.maximum(self.lower, ends.min(axis=0) - margin)
@@ -155,7 +166,9 @@ class Region:
         return closer if len(found) and not cut.any() else samples
 
     def _sample(self, lower: Floats, upper: Floats, wanted: float) -> Samples:
-        sides, dim = upper - lower, len(lower)
+        """Test a grid of points in a box, as near to the wanted spacing as the limits allow."""
+        sides = upper - lower
+        dim = len(lower)
         mean = np.exp(np.mean(np.log(sides)))
         spacing = np.clip(wanted, mean / _MOST ** (1 / dim), mean / _FEWEST ** (1 / dim))
         distance = np.abs([lower, upper]).max()

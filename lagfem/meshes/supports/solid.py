@@ -19,7 +19,8 @@ _STEPS_PER_UNIT = 2**18
 # A point is on a side of the box within this distance, far below the lattice's spacing.
 _ON_SIDE = 1e-9
 # The cells are estimated from this many tetrahedra, small enough, in spacings, to stay inside.
-_PROBES, _PROBE_SIZE = 512, 1e-3
+_PROBES = 512
+_PROBE_SIZE = 1e-3
 _PROBES_PER_SAMPLE = 6 / _PROBE_SIZE**3
 # The size is multiplied by each of these in turn. Each gives about five times the cells.
 _SIZE_FACTORS = (1.0, 0.6, 0.36)
@@ -61,7 +62,8 @@ def fill_solid(
     probes = some[:, None] + _PROBE_SIZE * samples.spacing * np.eye(4, 3)
     size.limit(probes, weight=_PROBES_PER_SAMPLE * len(indices) / len(some))
 
-    inside, specks = samples.inside.copy(), []
+    inside = samples.inside.copy()
+    specks = []
     for side in (False, True):
         label, _ = ndimage.label(inside == side)
         thick = np.unique(label[ndimage.binary_erosion(inside == side, border_value=1)])
@@ -74,6 +76,7 @@ def fill_solid(
 
 
 def _fill_piece(region: Region, samples: Samples, size: Size) -> tuple[Floats, Ints]:
+    """Mesh one connected piece, trying finer surfaces until its volume comes out right."""
     fine, triangles = contour(region, samples)
     units = _Units(fine.min(axis=0), np.ptp(fine, axis=0).max())
     sides = box.side_tags(fine[triangles], region.lower, region.upper)
@@ -117,7 +120,8 @@ def _volume_and_size(
 ) -> tuple[float, Callable[[Floats], float]]:
     """Return the volume in a surface, and h lowered so that the piece and its holes stay round."""
     shell = shells(triangles)
-    corners, owner = unit[triangles], shell[triangles[:, 0]]
+    corners = unit[triangles]
+    owner = shell[triangles[:, 0]]
     areas = np.bincount(owner, np.linalg.norm(area_normals(corners), axis=1) / 2)
     volumes = np.bincount(owner, np.linalg.det(corners) / 6)
     volume = abs(volumes.sum())
@@ -125,7 +129,8 @@ def _volume_and_size(
     largest = MAX_TURN * 3 * volume / areas.sum()
     holes = np.flatnonzero(np.abs(volumes) < np.abs(volumes).max())
     centres = np.array([unit[shell == hole].mean(axis=0) for hole in holes]).reshape(-1, 3)
-    radii, finest = np.sqrt(areas[holes] / (4 * np.pi)), (3 * np.abs(volumes) / areas)[holes]
+    radii = np.sqrt(areas[holes] / (4 * np.pi))
+    finest = (3 * np.abs(volumes) / areas)[holes]
 
     def local(point: Floats) -> float:
         wanted = min(largest, (size.constant or size(units.back(point[None]))[0]) / units.scale)
@@ -208,9 +213,11 @@ def _on_box(region: Region, points: Floats) -> Mask:
 def _fill(
     surface: Floats, faces: Ints, units: _Units, size: Callable[[Floats], float]
 ) -> tuple[Floats, Ints]:
+    """Fill a closed surface with tetrahedra and keep its triangles, or raise `_Unfit`."""
     if (np.bincount(simplices.labels(simplices.facets_of(faces))) != 2).any():
         raise _Unfit("its surface is not closed")
-    unit, shell = units.of(surface), shells(faces)
+    unit = units.of(surface)
+    shell = shells(faces)
     with gmsh_model() as gmsh:
         # Gmsh tells a cavity from the solid only if its surface is an entity of its own.
         tags = [gmsh.model.addDiscreteEntity(2) for _ in range(shell.max() + 1)]

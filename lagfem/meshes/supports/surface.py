@@ -8,7 +8,8 @@ from lagfem.meshes.simplices import components
 from lagfem.meshes.supports.region import Region, Samples
 
 # Vertices stay this fraction of a spacing from the samples, so a rough bisection is enough.
-_OFF_SAMPLES, _ROUGH_BISECTIONS = 0.05, 10
+_OFF_SAMPLES = 0.05
+_ROUGH_BISECTIONS = 10
 # An edge is short below this fraction of its triangle's longest, which leaves an angle near 20°.
 _SHORT_EDGE = 0.37
 # A collapse may turn a triangle by about 45°. More would fold or dent the surface.
@@ -22,7 +23,8 @@ def contour(region: Region, samples: Samples) -> tuple[Floats, Ints]:
     from vtkmodules.vtkFiltersCore import vtkMarchingCubes
 
     padded = np.pad(samples.inside, 1).astype(np.float32)
-    image, cubes = vtkImageData(), vtkMarchingCubes()
+    image = vtkImageData()
+    cubes = vtkMarchingCubes()
     image.SetDimensions(*padded.shape)
     image.GetPointData().SetScalars(numpy_to_vtk(padded.ravel(order="F"), deep=True))
     cubes.SetInputData(image)
@@ -36,10 +38,8 @@ def contour(region: Region, samples: Samples) -> tuple[Floats, Ints]:
     triangles = index.ravel()[vtk_to_numpy(cubes.GetOutput().GetPolys().GetConnectivityArray())]
     triangles = triangles.reshape(-1, 3)
     triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-    first, second = (
-        samples.at(np.floor(halves).astype(int)),
-        samples.at(np.ceil(halves).astype(int)),
-    )
+    first = samples.at(np.floor(halves).astype(int))
+    second = samples.at(np.ceil(halves).astype(int))
     # Keeping off the samples avoids tiny triangles. The new vertices are projected later.
     margin = _OFF_SAMPLES * (second - first)
     crossings = region.crossings(samples, halves, _ROUGH_BISECTIONS)
@@ -57,11 +57,13 @@ def without_short_edges(points: Floats, faces: Ints, walls: Mask) -> tuple[Float
     # A vertex on the contour must stay on that too.
     front = np.isin(np.arange(len(points)), faces[~walls[faces].all(axis=1).any(axis=(1, 2))])
     walls = np.column_stack([walls.reshape(len(points), -1), front])
-    pairs, lengths = simplices.edge_pairs(3), simplices.edge_lengths(points[faces])
+    pairs = simplices.edge_pairs(3)
+    lengths = simplices.edge_lengths(points[faces])
     short = lengths < _SHORT_EDGE * lengths.max(axis=1, keepdims=True)
     edges = faces[:, pairs][short]
     for keep, drop in np.unique(np.concatenate([edges, edges[:, ::-1]]), axis=0):
-        kept, moved = (faces == keep).any(axis=1), (faces == drop).any(axis=1)
+        kept = (faces == keep).any(axis=1)
+        moved = (faces == drop).any(axis=1)
         # With more neighbours in common than the two beside the edge, the surface would pinch.
         common = np.intersect1d(faces[kept], faces[moved])
         if (kept & moved).sum() != 2 or len(common) != 4 or (walls[drop] & ~walls[keep]).any():

@@ -53,7 +53,8 @@ class Extent:
         """Return the matplotlib scale for the density."""
         from matplotlib.colors import LogNorm, Normalize
 
-        low, high = self.least, float(self.peaks.max())
+        low = self.least
+        high = float(self.peaks.max())
         if log:
             if self.signed or high <= 0:
                 raise InputError(
@@ -78,7 +79,8 @@ def measure(frames: Iterable[Frame]) -> Extent:
     for frame in frames:
         _check(frame)
         dims.add(frame.dim)
-        points, values = frame.points[frame.cells.ravel()], frame.nodal_density[frame.cells]
+        points = frame.points[frame.cells.ravel()]
+        values = frame.nodal_density[frame.cells]
         volumes = cell_sums(frame, frame.volumes)
         positive = values.min(where=values > 0, initial=np.inf)
         box = points.min(axis=0), points.max(axis=0)
@@ -110,6 +112,7 @@ def cell_sums(frame: Frame, values: Floats) -> Floats:
 
 
 def _check(frame: Frame) -> None:
+    """Refuse a frame that cannot be drawn."""
     if not isinstance(frame, Frame):
         raise InputError(f"Expected a Frame to draw, not {type(frame).__name__}.")
     if not len(frame.cells):
@@ -120,7 +123,8 @@ def _check(frame: Frame) -> None:
 
 
 def _focus(frame: Frame) -> Floats:
-    excess, spread = frame.density - frame.density.min(), np.ptp(frame.density)
+    excess = frame.density - frame.density.min()
+    spread = np.ptp(frame.density)
     uniform = spread <= 1e-9 * np.abs(frame.density).max()
     weights = frame.volumes * (1.0 if uniform else (excess / spread) ** 2)
     centres = frame.points[frame.cells].mean(axis=1)

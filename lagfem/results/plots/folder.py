@@ -82,6 +82,7 @@ def _concentrated(frame: Frame) -> bool:
 
 
 def _read_history(path: Path) -> dict[str, Floats]:
+    """Return the columns of a history file, which a running flow may still be writing."""
     if not path.exists():
         return {}
     with reading(path):

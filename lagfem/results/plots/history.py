@@ -26,7 +26,8 @@ def draw_history(history: Mapping[str, ArrayLike], path: PathLike | None = None)
     columns = _columns(history)
     t, dt = columns["t"], columns["dt"]
     stepped = dt > 0
-    times, steps = t[stepped], dt[stepped]
+    times = t[stepped]
+    steps = dt[stepped]
     with new_figure(8.4, 5.4) as figure:
         (energy, size), (peak, ratio) = figure.subplots(2, 2, sharex=True)
         _panel(energy, t, columns["energy"], "energy")
@@ -46,6 +47,7 @@ def draw_history(history: Mapping[str, ArrayLike], path: PathLike | None = None)
 
 
 def _columns(history: Mapping[str, ArrayLike]) -> dict[str, Floats]:
+    """Pick and check the columns that the picture needs."""
     if missing := [name for name in _NEEDED if name not in history]:
         raise InputError(f"The history has no column {', '.join(map(repr, missing))}.")
     names = [name for name in (*_NEEDED, "modified_energy") if name in history]
@@ -64,7 +66,8 @@ def _panel(axes: Any, t: Floats, values: Floats, label: str, *, log: bool = Fals
     finite = values[np.isfinite(values)]
     if not finite.size:
         return
-    low, high = finite.min(), finite.max()
+    low = finite.min()
+    high = finite.max()
     if log and 0 < 20 * low < high:
         axes.set_yscale("log")
     elif high - low < 1e-9 * abs(high):

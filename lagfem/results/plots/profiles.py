@@ -46,7 +46,8 @@ def draw_line(
     """Draw one view of a 1D frame, on axes that hold the whole extent."""
     parent = np.unique(frame.parent, return_inverse=True)[1]
     ends = frame.points[frame.cells, 0]
-    left, right = np.full(parent.max() + 1, np.inf), np.full(parent.max() + 1, -np.inf)
+    left = np.full(parent.max() + 1, np.inf)
+    right = np.full(parent.max() + 1, -np.inf)
     np.minimum.at(left, parent, ends.min(axis=1))
     np.maximum.at(right, parent, ends.max(axis=1))
     if edges is None:
@@ -92,9 +93,11 @@ def _x_axis(axes: Any, extent: Extent) -> None:
 
 
 def _density_axes(axes: Any, extent: Extent, log: bool) -> None:
+    """Set limits and labels that suit all the frames."""
     _x_axis(axes, extent)
     norm = extent.norm(log)
-    low, high = norm.vmin, norm.vmax
+    low = norm.vmin
+    high = norm.vmax
     if log:
         axes.set(ylim=(low / 1.5, high * 1.5), yscale="log")
     else:

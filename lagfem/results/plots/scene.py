@@ -64,6 +64,7 @@ def sliced(frame: Frame, corner: Floats, edges: bool) -> Scene:
 
 
 def _skin(frame: Frame, kept: Ints, edges: bool) -> Scene:
+    """Return the surface of some cells of a solid, with the edges of the mesh on it."""
     cells = frame.cells[kept]
     triangles, owners = boundary(cells)
     surface = polydata(frame.points, triangles)

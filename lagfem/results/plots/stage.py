@@ -14,7 +14,10 @@ from lagfem.results.plots.picture import INK, Picture, finish, new_figure
 from lagfem.results.plots.render import photograph
 
 # In inches. The layout is fixed, so that nothing jumps between the frames of an animation.
-_LEFT, _RIGHT, _BELOW, _ABOVE = 0.85, 1.25, 0.6, 0.45
+_LEFT = 0.85
+_RIGHT = 1.25
+_BELOW = 0.6
+_ABOVE = 0.45
 _SUPERSAMPLING = 2
 _MOST_CELLS_WITH_EDGES = {2: 6_000, 3: 30_000}
 
@@ -25,10 +28,13 @@ class Stage:
     def __init__(self, extent: Extent, view: str, log: bool, dpi: int) -> None:
         from matplotlib.colors import Normalize
 
-        self._extent, self._view, self._dpi = extent, view, dpi
+        self._extent = extent
+        self._view = view
+        self._dpi = dpi
         self._solid = len(extent.lower) == 3
         self._norm: Any = extent.norm(log) if view == "density" else Normalize(0, 1)
-        self._colours = "RdYlBu" if view != "density" else "RdBu_r" if extent.signed else "viridis"
+        of_density = "RdBu_r" if extent.signed else "viridis"
+        self._colours = of_density if view == "density" else "RdYlBu"
         # OpenGL works in single precision, so it is given a scene of unit size at the origin.
         self._centre = (extent.lower + extent.upper) / 2
         self._size = float((extent.upper - extent.lower).max()) or 1.0
@@ -55,11 +61,13 @@ class Stage:
         page = np.array([left + width + right, below + height + _ABOVE] * 2)
         with new_figure(page[0], page[1], self._dpi, fit=False) as figure:
             axes = figure.add_axes(np.array([left, below, width, height]) / page)
-            low, high = -self._half, self._half
+            low = -self._half
+            high = self._half
             if self._solid:
                 self._draw_box(axes)
             else:
-                low, high = self._centre + self._size * low, self._centre + self._size * high
+                low = self._centre + self._size * low
+                high = self._centre + self._size * high
                 axes.set(xlabel="$x$", ylabel="$y$")
                 axes.locator_params(nbins=6)
             axes.imshow(image, extent=(low[0], high[0], low[1], high[1]), aspect="auto", zorder=1)
@@ -77,6 +85,7 @@ class Stage:
             return finish(figure)
 
     def _render(self, plotter: Any, frame: Frame, edges: bool | None) -> Ints:
+        """Draw a frame's surfaces and edges, and return the pixels."""
         count = len(np.unique(frame.parent))
         # Cells on a side of the picture, roughly, decide how heavy the lines may be.
         across = count ** (1 / frame.dim)
@@ -141,8 +150,10 @@ class Stage:
         """Draw the three far walls of the box, with a scale along one edge for each axis."""
         from matplotlib.ticker import MaxNLocator
 
-        lower, upper = self._extent.lower, self._extent.upper
-        (x0, y0, z0), (x1, y1, z1) = lower, upper
+        lower = self._extent.lower
+        upper = self._extent.upper
+        x0, y0, z0 = lower
+        x1, y1, z1 = upper
         axes.set_axis_off()
         for wall in (
             [(x0, y0, z0), (x1, y0, z0), (x1, y1, z0), (x0, y1, z0)],

@@ -31,6 +31,7 @@ def draw_trajectories(frames: Sequence[Frame], path: PathLike | None = None) -> 
 
 
 def _against_time(figure: Any, frames: Sequence[Frame]) -> None:
+    """Draw the paths of the nodes of a 1D mesh, with time upwards."""
     axes = figure.add_subplot(xlabel="$x$", ylabel="$t$", title="Node trajectories")
     for times, positions, outer in _stretches(frames):
         marker = "." if len(times) == 1 else ""
@@ -41,6 +42,7 @@ def _against_time(figure: Any, frames: Sequence[Frame]) -> None:
 
 
 def _in_the_plane(figure: Any, frames: Sequence[Frame]) -> None:
+    """Draw the paths of the nodes of a 2D mesh, coloured by time."""
     from matplotlib.collections import LineCollection
 
     axes = figure.add_subplot(xlabel="$x$", ylabel="$y$", title="Node paths", aspect="equal")
@@ -48,7 +50,8 @@ def _in_the_plane(figure: Any, frames: Sequence[Frame]) -> None:
     for frame, colour in ((first, "0.7"), (last, "0.2")):
         outline = frame.points[boundary(frame.cells)[0]]
         axes.add_collection(LineCollection(list(outline), colors=colour, linewidths=0.8))
-    segments, middles = [], []
+    segments = []
+    middles = []
     for times, positions, _ in _stretches(frames):
         segments.append(np.stack([positions[:-1], positions[1:]], axis=2).reshape(-1, 2, 2))
         middles.append(np.repeat((times[:-1] + times[1:]) / 2, positions.shape[1]))
@@ -71,7 +74,8 @@ def _stretches(frames: Sequence[Frame]) -> Iterator[tuple[Floats, Floats, Mask]]
         if not _same_mesh(previous, frame):
             yield np.array(times), np.array(positions), outer
             nodes, outer = _some_nodes(frame)
-            times, positions = [], []
+            times = []
+            positions = []
         times.append(frame.t)
         positions.append(frame.points[nodes])
         previous = frame
@@ -79,6 +83,7 @@ def _stretches(frames: Sequence[Frame]) -> Iterator[tuple[Floats, Floats, Mask]]
 
 
 def _same_mesh(old: Frame, new: Frame) -> bool:
+    """Tell whether the nodes of two frames are the same particles."""
     if not (np.array_equal(old.cells, new.cells) and np.array_equal(old.parent, new.parent)):
         return False
 
@@ -95,7 +100,9 @@ def _same_mesh(old: Frame, new: Frame) -> bool:
 
 
 def _some_nodes(frame: Frame) -> tuple[Ints, Mask]:
-    used, ends = np.unique(frame.cells), boundary(frame.cells)[0].ravel()
+    """Choose few enough nodes to draw, and mark those on the boundary."""
+    used = np.unique(frame.cells)
+    ends = boundary(frame.cells)[0].ravel()
     points = frame.points[used]
     if frame.dim == 1:
         nodes = np.union1d(used[np.argsort(points[:, 0])][spread(len(used), 41)], ends)

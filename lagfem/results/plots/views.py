@@ -74,6 +74,7 @@ def pictures(
 
 
 def _title(frame: Frame, view: str, time: str) -> str:
+    """Return the time, with the figure that the view is about."""
     if view == "mesh":
         return f"{time},  {len(np.unique(frame.parent)):,} cells"
     if view == "quality":

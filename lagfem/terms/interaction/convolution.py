@@ -28,7 +28,8 @@ class Convolution:
         spacing: Floats | float,
         wraps: Mask | bool = False,
     ) -> None:
-        self._comm, self.shape = comm, shape
+        self._comm = comm
+        self.shape = shape
         spectrum = _half_spectrum(function, shape, spacing, np.broadcast_to(wraps, len(shape)))
         self.is_finite = bool(np.isfinite(spectrum).all())
         self._padded = [2 * (count - 1) for count in spectrum.shape]

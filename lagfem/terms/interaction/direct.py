@@ -32,12 +32,14 @@ class DirectSum(ABC):
 
     def reweigh(self, masses: Floats) -> None:
         """Give this rank's points other masses. They must then be placed again."""
-        self._own_masses, self._has_new_masses = masses, True
+        self._own_masses = masses
+        self._has_new_masses = True
 
     def place(self, points: Floats) -> None:
         """Say where the points are for the sums that follow."""
         if self._has_new_masses:
-            self._masses, self._has_new_masses = self._of_all(self._own_masses), False
+            self._masses = self._of_all(self._own_masses)
+            self._has_new_masses = False
         self._points = self._of_all(points)
 
     @abstractmethod

@@ -23,10 +23,12 @@ _REACH = {1: 12.0, 2: 6.0, 3: 4.5}
 # Where points cluster, they have so many neighbours that the direct sum is cheaper.
 _MOST_NEIGHBOURS = 500
 # The sum is checked near these places in the unit cube, to this share of the range of its values.
-_PROBES, _TOLERANCE = np.outer(np.arange(1, 41), np.sqrt([2, 3, 5])) % 1, 1e-4
+_PROBES = np.outer(np.arange(1, 41), np.sqrt([2, 3, 5])) % 1
+_TOLERANCE = 1e-4
 # A smooth kernel may need no rest, even on grids that are coarser by these factors. That has a
 # stricter check, because a narrow peak of the kernel would show only faintly in it.
-_COARSER, _TOLERANCE_IF_SMOOTH = np.array([6.0, 4.0, 2.5, 1.5]), 1e-5
+_COARSER = np.array([6.0, 4.0, 2.5, 1.5])
+_TOLERANCE_IF_SMOOTH = 1e-5
 # A periodic tree needs its points below the period.
 _BELOW_ONE = 1 - 1e-15
 
@@ -41,14 +43,19 @@ class GriddedSum:
     def __init__(
         self, comm: Comm, kernel: Kernel, points: Floats, masses: Floats, periods: Floats
     ) -> None:
-        self._comm, self._kernel, self._periods, dim = comm, kernel, periods, points.shape[1]
-        count, wraps = sum_of(comm, len(points)), periods > 0
+        self._comm = comm
+        self._kernel = kernel
+        self._periods = periods
+        dim = points.shape[1]
+        count = sum_of(comm, len(points))
+        wraps = periods > 0
         lower, upper = bounding_box(comm, points)
         self._sides = sides = np.where(wraps, periods, upper - lower)
         points = np.minimum(points - lower, sides * _BELOW_ONE)
         spacing = (sides.prod() / (_NODES_PER_POINT[dim] * count)) ** (1 / dim)
         self._near: sparse.csr_array | None = None
-        whole, extent = Capped(kernel, 0), float(np.linalg.norm(sides))
+        whole = Capped(kernel, 0)
+        extent = float(np.linalg.norm(sides))
         for coarse in _COARSER * spacing:
             if is_followed(whole, coarse, extent, _TOLERANCE_IF_SMOOTH):
                 self._lay_grid(whole, points, coarse)
@@ -56,9 +63,11 @@ class GriddedSum:
                 if self.is_good:
                     return
 
-        reach, box = _REACH[dim] * spacing, periods if wraps.any() else None
+        reach = _REACH[dim] * spacing
+        box = periods if wraps.any() else None
         self._halo = Halo(comm, points, reach, box)
-        own, others = KDTree(points, boxsize=box), KDTree(self._halo(points.T).T, boxsize=box)
+        own = KDTree(points, boxsize=box)
+        others = KDTree(self._halo(points.T).T, boxsize=box)
         self.is_good = sum_of(comm, own.count_neighbors(others, reach)) <= _MOST_NEIGHBOURS * count
         if not self.is_good:
             return
@@ -77,18 +86,23 @@ class GriddedSum:
         return far if self._near is None else far + self._near @ self._halo(masses)
 
     def _lay_grid(self, capped: Capped, points: Floats, spacing: float) -> None:
-        wraps, counts = self._periods > 0, (self._sides / spacing).astype(int)
+        """Prepare the convolution, and the splines between the points and its grid."""
+        wraps = self._periods > 0
+        counts = (self._sides / spacing).astype(int)
         counts += np.where(wraps, 2 - counts % 2, WIDTH + 1)
-        shape, steps = tuple(counts.tolist()), np.where(wraps, self._periods / counts, spacing)
+        shape = tuple(counts.tolist())
+        steps = np.where(wraps, self._periods / counts, spacing)
         self._convolution = Convolution(self._comm, capped, shape, steps, wraps)
         self._to_points = spline_matrix(points / steps, shape)
-        self._to_grid, self._at_zero = self._to_points.T, capped(np.zeros(1))
+        self._to_grid = self._to_points.T
+        self._at_zero = capped(np.zeros(1))
 
     def _agrees(self, points: Floats, masses: Floats, spacing: float, tolerance: float) -> bool:
         """Compare with the direct sum, for masses that ripple, at points that any ranks choose."""
         sides = self._sides
         wave = 4 * _REACH[len(sides)] * spacing
-        comm, masses = self._comm, masses * (1 + np.cos(np.pi * points[:, 0] / wave))
+        comm = self._comm
+        masses = masses * (1 + np.cos(np.pi * points[:, 0] / wave))
         gaps, nearest = KDTree(points).query(sides * _PROBES[:, : len(sides)])
         nearest = nearest[gaps <= -largest(comm, -gaps)]
         apart = distances(all_rows(comm, points[nearest]), points, self._periods)

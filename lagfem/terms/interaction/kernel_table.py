@@ -32,7 +32,7 @@ _NODES = np.array([0.0, 0.5 - 12**-0.5, 0.5, 0.5 + 12**-0.5, 1.0])
 _FIT = np.linalg.inv(np.vstack([np.vander(_NODES, 7, increasing=True), np.eye(7)[1], range(7)]))
 
 
-class Pieces(NamedTuple):
+class Polynomials(NamedTuple):
     """A table in the form that the compiled loops read.
 
     Attributes:
@@ -55,7 +55,9 @@ class KernelTable:
         self._kernel = kernel
         self._sizes = np.zeros((OCTAVES, 2))
         unbuilt = np.full(OCTAVES, -1, dtype=np.int64)
-        self.pieces = Pieces(unbuilt, np.zeros_like(unbuilt), np.zeros((0, 8)), _contact(kernel))
+        self.pieces = Polynomials(
+            unbuilt, np.zeros_like(unbuilt), np.zeros((0, 8)), _contact(kernel)
+        )
 
     def extend(self, exponents: Ints) -> None:
         """Build the octaves with these biased exponents, or raise `InputError`."""

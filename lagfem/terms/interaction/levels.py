@@ -23,9 +23,12 @@ _REACH = {1: 12.0, 2: 7.0, 3: 6.0}
 # The cap meets W with two derivatives at the reach, and in value at these multiples of its square.
 _MATCHED = np.array([1.1, 1.2, 1.3])
 # A grid must follow its kernel to this share of the kernel's range: with a cap, and without.
-_TOLERANCE, _TOLERANCE_IF_SMOOTH = 2e-5, 1e-8
+_TOLERANCE = 2e-5
+_TOLERANCE_IF_SMOOTH = 1e-8
 # The cost of a node of a grid, of a point on it, and of a near pair, in pairs of the direct sum.
-_NODE_COST, _POINT_COST, _PAIR_COST = {1: 40, 2: 40, 3: 90}, {1: 100, 2: 200, 3: 600}, 20
+_NODE_COST = {1: 40, 2: 40, 3: 90}
+_POINT_COST = {1: 100, 2: 200, 3: 600}
+_PAIR_COST = 20
 # By dimension, the neighbours from which a point is crowded.
 _CROWDED = {1: 40, 2: 80, 3: 450}
 # The grid's sides are multiples of this, so that its transform serves for many steps.
@@ -38,7 +41,8 @@ class Capped:
     """W, replaced within a reach by a polynomial in r². With the reach 0, it is W."""
 
     def __init__(self, kernel: Kernel, reach: float) -> None:
-        self._kernel, self.reach = kernel, reach
+        self._kernel = kernel
+        self.reach = reach
         if reach:
             value, slope, bend = kernel.derivatives(reach * np.sqrt([1, *_MATCHED]))
             near = [value[0], slope[0] * reach / 2, (bend[0] * reach - slope[0]) * reach / 8]
@@ -55,7 +59,8 @@ class Capped:
     def rest(self, r: Floats) -> tuple[Floats, Floats, Floats]:
         """Return R = W − cap within the reach, R′/r, and the derivative of that by r²/2."""
         value, slope, bend = self._kernel.derivatives(r)
-        squares, scale = r * r, 2 / self.reach**2
+        squares = r * r
+        scale = 2 / self.reach**2
         shifted = squares * (scale / 2) - 1
         cap = [
             polynomial.polyval(shifted, polynomial.polyder(self._cap, n, scale)) for n in range(3)
@@ -113,7 +118,10 @@ def pair_cost(pairs: float) -> float:
 def plan(comm: Comm, kernel: Kernel, points: Floats, most: float) -> list[Level]:
     """Return cheap levels for points as (dim, n), or none if they cost over `most`. Collective."""
     levels: list[Level] = []
-    members, spent, cheapest, best = np.arange(points.shape[1]), 0.0, most, 0
+    members = np.arange(points.shape[1])
+    spent = 0.0
+    cheapest = most
+    best = 0
     while sum_of(comm, len(members)) and spent < cheapest:
         outer = levels[-1].capped.reach if levels else math.inf
         if (found := _next_level(comm, kernel, points, members, outer, cheapest - spent)) is None:
@@ -122,7 +130,8 @@ def plan(comm: Comm, kernel: Kernel, points: Floats, most: float) -> list[Level]
         levels.append(level)
         is_crowded = neighbours > _CROWDED[len(points)]
         if (whole := spent + cost + pair_cost(sum_of(comm, neighbours) / 2)) < cheapest:
-            cheapest, best = whole, len(levels)
+            cheapest = whole
+            best = len(levels)
         spent += cost + pair_cost(sum_of(comm, neighbours[~is_crowded]) / 2)
         members = members[is_crowded]
     return levels[:best]
@@ -132,8 +141,11 @@ def _next_level(
     comm: Comm, kernel: Kernel, points: Floats, members: Ints, outer: float, most: float
 ) -> tuple[Level, float, Floats] | None:
     """Return the best level within an outer reach, its grid's cost and each member's neighbours."""
-    dim, best, least = len(points), None, math.inf
-    count, (lower, upper) = sum_of(comm, len(members)), bounding_box(comm, points[:, members].T)
+    dim = len(points)
+    best = None
+    least = math.inf
+    count = sum_of(comm, len(members))
+    lower, upper = bounding_box(comm, points[:, members].T)
     if not (extent := float(np.linalg.norm(upper - lower))) > 0:
         return None
     # A power of two does not depend on the round-off in the extent.
@@ -153,7 +165,8 @@ def _next_level(
             pairs = sum_of(comm, np.minimum(neighbours, _CROWDED[dim])) / 2
             in_all = max(cost, 2.5 * _POINT_COST[dim] * count) + pair_cost(pairs)
             if in_all <= least:
-                best, least = (level, cost, neighbours), in_all
+                best = (level, cost, neighbours)
+                least = in_all
         spacing /= math.sqrt(2)
     return best
 

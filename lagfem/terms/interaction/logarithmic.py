@@ -30,7 +30,8 @@ class LogarithmicSum(DirectSum):
         self._strength = strength
 
     def potential(self) -> Floats:
-        comm, result = self._comm, np.zeros(len(self._masses))
+        comm = self._comm
+        result = np.zeros(len(self._masses))
         _potential(tuple(self._points), self._masses, comm.rank, comm.size, result)
         return self._strength * self._summed(result)
 
@@ -41,7 +42,8 @@ class LogarithmicSum(DirectSum):
         return self._forces(tuple(self._of_all(direction)))
 
     def _forces(self, direction: _Rows | None) -> Floats:
-        comm, result = self._comm, np.zeros((3, len(self._masses)))
+        comm = self._comm
+        result = np.zeros((3, len(self._masses)))
         _forces(tuple(self._points), direction, self._masses, comm.rank, comm.size, result)
         return self._strength * self._summed(result[: len(self._points)])
 
@@ -50,11 +52,15 @@ class LogarithmicSum(DirectSum):
 def _potential(y: _Rows, masses: Floats, rank: int, ranks: int, result: Floats) -> None:
     """Add this rank's pairs to the potential."""
     # In one loop, each operation would wait for the one before.
-    squares, values = np.empty(TILE), np.empty(TILE)
+    squares = np.empty(TILE)
+    values = np.empty(TILE)
     for tile in range(0, len(masses), TILE):
         stop = min(tile + TILE, len(masses))
         for i in range(rank, stop - 1, ranks):
-            start, mass, own, here = max(tile, i + 1), masses[i], 0.0, _at(y, i)
+            start = max(tile, i + 1)
+            mass = masses[i]
+            own = 0.0
+            here = _at(y, i)
             for k in range(stop - start):
                 # An unsigned index spares the test for a negative one, which prevents vectorising.
                 j = np.uint64(start) + np.uint64(k)
@@ -77,7 +83,9 @@ def _forces(
     for tile in range(0, len(masses), TILE):
         stop = min(tile + TILE, len(masses))
         for i in range(rank, stop - 1, ranks):
-            start, mass, here = max(tile, i + 1), masses[i], _at(y, i)
+            start = max(tile, i + 1)
+            mass = masses[i]
+            here = _at(y, i)
             move = here if v is None else _at(v, i)
             own0 = own1 = own2 = 0.0
             for k in range(stop - start):
@@ -87,8 +95,11 @@ def _forces(
                 if v is not None:
                     e0, e1, e2 = _apart(move, _at(v, j))
                     along = 2.0 * inverse * (d0 * e0 + d1 * e1 + d2 * e2)
-                    d0, d1, d2 = e0 - along * d0, e1 - along * d1, e2 - along * d2
-                on_i, on_j = masses[j] * inverse, mass * inverse
+                    d0 = e0 - along * d0
+                    d1 = e1 - along * d1
+                    d2 = e2 - along * d2
+                on_i = masses[j] * inverse
+                on_j = mass * inverse
                 own0 += on_i * d0
                 result[0, j] -= on_j * d0
                 if len(y) > 1:

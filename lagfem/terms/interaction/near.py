@@ -22,10 +22,14 @@ class NearPairs:
 
     def __init__(self, comm: Comm, capped: Capped, points: Floats, is_last: Mask) -> None:
         """List the pairs with a point for which no finer level follows."""
-        self._comm, self._capped, self._listed_at = comm, capped, points
-        reach, own = _SKIN * capped.reach, points.shape[1]
+        self._comm = comm
+        self._capped = capped
+        self._listed_at = points
+        reach = _SKIN * capped.reach
+        own = points.shape[1]
         self._halo = Halo(comm, points.T, reach)
-        places, is_last = self._halo(points).T, self._halo(is_last)
+        places = self._halo(points).T
+        is_last = self._halo(is_last)
         is_own = np.arange(len(places)) < own
         last, finer, foreign_last, foreign_finer = (
             _Group(places, whose & which)
@@ -46,7 +50,9 @@ class NearPairs:
     def evaluate(self, points: Floats, masses: Floats) -> Floats:
         """Return the potential and its gradient as rows."""
         both = self._halo(np.vstack([points, masses]))
-        self._points, self._masses, result = both[:-1], both[-1], np.zeros_like(both)
+        self._points = both[:-1]
+        self._masses = both[-1]
+        result = np.zeros_like(both)
         self._pairs, r = _within(self._listed, self._points, self._capped.reach)
         self._rest = self._capped.rest(r) if len(r) else (r, r, r)
         _add_pairs(self._pairs, self._points, self._masses, *self._rest[:2], result)
@@ -77,12 +83,17 @@ class _Group:
 
 @compiled()
 def _within(pairs: Ints, points: Floats, reach: float) -> tuple[Ints, Floats]:
-    kept, distances, count = np.empty_like(pairs), np.empty(len(pairs)), 0
+    """Return the pairs that are closer than `reach`, and their distances."""
+    kept = np.empty_like(pairs)
+    distances = np.empty(len(pairs))
+    count = 0
     for k in range(len(pairs)):
         square = 0.0
         for axis in range(len(points)):
             square += (points[axis, pairs[k, 0]] - points[axis, pairs[k, 1]]) ** 2
-        kept[count, 0], kept[count, 1], distances[count] = pairs[k, 0], pairs[k, 1], np.sqrt(square)
+        kept[count, 0] = pairs[k, 0]
+        kept[count, 1] = pairs[k, 1]
+        distances[count] = np.sqrt(square)
         count += square < reach**2
     return kept[:count], distances[:count]
 
@@ -91,6 +102,7 @@ def _within(pairs: Ints, points: Floats, reach: float) -> tuple[Ints, Floats]:
 def _add_pairs(
     pairs: Ints, points: Floats, masses: Floats, values: Floats, slopes: Floats, result: Floats
 ) -> None:
+    """Add each pair's potential to the first row of `result`, and its gradient to the others."""
     for k in range(len(pairs)):
         i, j = pairs[k, 0], pairs[k, 1]
         result[0, i] += masses[j] * values[k]
@@ -111,8 +123,11 @@ def _add_products(
     bends: Floats,
     result: Floats,
 ) -> None:
+    """Add the derivative of each pair's gradient along `moves`."""
     for k in range(len(pairs)):
-        i, j, along = pairs[k, 0], pairs[k, 1], 0.0
+        i = pairs[k, 0]
+        j = pairs[k, 1]
+        along = 0.0
         for axis in range(len(points)):
             along += (points[axis, i] - points[axis, j]) * (moves[axis, i] - moves[axis, j])
         for axis in range(len(points)):

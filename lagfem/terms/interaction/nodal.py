@@ -17,7 +17,8 @@ from lagfem.terms.nodal import NodalEnergy
 # By dimension, the nodes from which a grid is cheaper than the direct sum.
 _GRIDDED_FROM = {1: 600, 2: 1000, 3: 4000}
 # A table of pairs is made in parts of the first size, and is kept up to the second.
-_PAIRS_AT_ONCE, _PAIRS_KEPT = 1_000_000, 50_000_000
+_PAIRS_AT_ONCE = 1_000_000
+_PAIRS_KEPT = 50_000_000
 
 
 class NodalInteraction(NodalEnergy):
@@ -36,12 +37,15 @@ class NodalInteraction(NodalEnergy):
         return density * self.potential(density) / 2
 
     def potential(self, density: Floats) -> Floats:
-        masses, own = self._volumes * density[self._nodes], np.zeros(self._layout.owned)
+        masses = self._volumes * density[self._nodes]
+        own = np.zeros(self._layout.owned)
         own[self._nodes] = self._of_others(masses) + self._on_itself * masses
         return self._layout.with_ghosts(own, 1)[:, 0]
 
     def _best_sum(self, kernel: Kernel, points: Floats) -> Callable[[Floats], Floats]:
-        layout, comm = self._layout, self._layout.comm
+        """Return the cheapest accurate way from the nodes' masses to their potential."""
+        layout = self._layout
+        comm = self._layout.comm
         if layout.index_map.size_global >= _GRIDDED_FROM[layout.dim]:
             gridded = GriddedSum(comm, kernel, points, self._volumes, layout.periods)
             if gridded.is_good:
@@ -61,7 +65,10 @@ class _PeriodicSum:
     """The direct sum over the nearest images of the other points."""
 
     def __init__(self, comm: Comm, kernel: Kernel, points: Floats, periods: Floats) -> None:
-        self._comm, self._kernel, self._points, self._periods = comm, kernel, points, periods
+        self._comm = comm
+        self._kernel = kernel
+        self._points = points
+        self._periods = periods
         self._everyone = all_rows(comm, points)
 
     def __call__(self, masses: Floats) -> Floats:

@@ -68,7 +68,8 @@ class PairSum:
 
     def reweigh(self, masses: Floats) -> None:
         """Give this rank's points other masses."""
-        self._masses, self._placed = np.array(masses, dtype=float), None
+        self._masses = np.array(masses, dtype=float)
+        self._placed = None
         if self._pairs is not None:
             self._pairs.reweigh(self._masses)
 
@@ -88,7 +89,8 @@ class PairSum:
 
     def hessian_product(self, points: Floats, direction: Floats) -> Floats:
         """Return the derivative (n, dim) of the gradient as all points move along `direction`."""
-        y, v = self._place(points), self._columns("direction", direction)
+        y = self._place(points)
+        v = self._columns("direction", direction)
         if y is None or v is None:
             return np.full(np.shape(points), np.nan)
         # The quadratic part's gradient is linear in the points.
@@ -107,7 +109,8 @@ class PairSum:
 
     def _columns(self, name: str, rows: Floats) -> Floats | None:
         """Return the rows as (dim, n), unless those of some rank are not finite."""
-        rows, shape = np.asarray(rows, dtype=float), (len(self._masses), self._dim)
+        rows = np.asarray(rows, dtype=float)
+        shape = (len(self._masses), self._dim)
         faults = [rows.shape != shape, not (np.abs(rows) < _FARTHEST).all()]
         is_misshapen, is_unusable = parallel.largest(self._comm, faults)
         if is_misshapen:
@@ -118,7 +121,9 @@ class PairSum:
         """Return the potential and gradient of the part in r²/2, from the moments of the masses."""
         if not self._quadratic:
             return np.zeros((len(points) + 1, points.shape[1]))
-        comm, masses, weights = self._comm, self._masses, np.abs(self._masses)
+        comm = self._comm
+        masses = self._masses
+        weights = np.abs(self._masses)
         # Moments about the centre of mass do not cancel, however far the cloud is from the origin.
         weight, *centre = parallel.total(comm, [weights.sum(), *(points @ weights)])
         z = points - np.divide(centre, weight or 1.0)[:, None]

@@ -58,8 +58,10 @@ class PointMasses(Summand):
         )
         self._to_edges = operator(along[point], len(edges))
         self._edges = len(edges)
-        self._from_points, self._from_edges = self._to_points.T.tocsr(), self._to_edges.T.tocsr()
-        self._comm, self._dim = layout.comm, layout.dim
+        self._from_points = self._to_points.T.tocsr()
+        self._from_edges = self._to_edges.T.tocsr()
+        self._comm = layout.comm
+        self._dim = layout.dim
         self.refresh()
 
     def refresh(self) -> None:
@@ -102,14 +104,18 @@ class PointMasses(Summand):
         return self._potential
 
     def _visit(self, x: Floats) -> None:
+        """Move the points to a map, unless they are there. Collective."""
         if not largest(self._comm, x is not self._x):
             return
-        self._y, z = multiply(self._to_points, x), multiply(self._to_edges, x)
+        self._y = multiply(self._to_points, x)
+        z = multiply(self._to_edges, x)
         r = np.sqrt(np.einsum("ki,ki->k", z, z))
         weights = (self._masses**2 / (2 * self._edges)).repeat(self._edges)
         value, self._slope, bend = (weights * w for w in self._kernel.derivatives(r))
-        self._unit, self._across = z / r[:, None], self._slope / r
-        self._along, self._self_energy = bend - self._across, value.sum()
+        self._unit = z / r[:, None]
+        self._across = self._slope / r
+        self._along = bend - self._across
+        self._self_energy = value.sum()
         self._potential = None
         self._x = read_only(x)
 
@@ -132,9 +138,8 @@ def _points(body: Body, one_suffices: bool) -> tuple[Floats, Floats, Floats, Flo
         # Lifting the null vector keeps round-off in it out of the square root.
         lift = np.full(covariance.shape[1:], 1 / (layout.dim + 1))
         variances, axes = np.linalg.eigh(covariance + lift)
-        root = (axes * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))[:, None]) @ axes.transpose(
-            0, 2, 1
-        )
+        deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+        root = (axes * deviations[:, None]) @ axes.mT
         values = values + np.sqrt(layout.dim + 1) * (root - lift)
     count = values.shape[1]
     shares = np.full(count, 1 / count)

@@ -27,11 +27,10 @@ class Splines:
     def __init__(self, places: Floats, shape: tuple[int, ...]) -> None:
         count, dim = places.shape
         # One compiled loop serves all dimensions, because absent axes have a single node.
-        self._absent, self._shape = 3 - dim, (1,) * (3 - dim) + shape
-        self._starts, self._weights = (
-            np.zeros((count, 3), dtype=int),
-            np.zeros((count, 3, 3, WIDTH)),
-        )
+        self._absent = 3 - dim
+        self._shape = (1,) * (3 - dim) + shape
+        self._starts = np.zeros((count, 3), dtype=int)
+        self._weights = np.zeros((count, 3, 3, WIDTH))
         self._starts[:, -dim:] = starts = np.floor(places)
         powers = np.vander((places - starts).ravel(), WIDTH, increasing=True)
         self._weights[:, -dim:] = (powers @ _polynomials()).reshape(count, dim, 3, WIDTH)
@@ -39,21 +38,25 @@ class Splines:
 
     def spread(self, charges: Floats, dipoles: Floats | None = None) -> Floats:
         """Return the flat grid that holds the charges, and dipoles of the shape (dim, points)."""
-        grid, sources = np.zeros(self._shape), np.zeros((4, len(charges)))
-        sources[0], sources[1 + self._absent :] = charges, 0 if dipoles is None else dipoles
+        grid = np.zeros(self._shape)
+        sources = np.zeros((4, len(charges)))
+        sources[0] = charges
+        sources[1 + self._absent :] = 0 if dipoles is None else dipoles
         _spread(self._starts, self._weights, sources, grid)
         return grid.ravel()
 
     def gather(self, grid: Floats) -> tuple[Floats, Floats, Floats]:
         """Return a grid's values at the places, and their derivatives per spacing, axes first."""
-        found, first = np.zeros((10, len(self._starts))), self._absent
+        found = np.zeros((10, len(self._starts)))
+        first = self._absent
         _gather(self._starts, self._weights, grid.reshape(self._shape), found)
         return found[0], found[1 + first : 4], found[_BENDS[first:, first:]]
 
 
 def spline_matrix(places: Floats, shape: tuple[int, ...]) -> sparse.csr_array:
     """Return what `Splines.gather` does to values, for a grid that may also wrap round."""
-    (count, dim), starts = places.shape, np.floor(places).astype(np.int32)
+    count, dim = places.shape
+    starts = np.floor(places).astype(np.int32)
     entries: Floats = np.ones((count, 1))
     columns: Ints = np.zeros((count, 1), dtype=np.int32)
     for axis, nodes in enumerate(shape):
@@ -82,30 +85,38 @@ def _polynomials() -> Floats:
 
 @compiled(fastmath=True)
 def _spread(starts: Ints, weights: Floats, sources: Floats, grid: Floats) -> None:
+    """Add each point's charge and dipole to the nodes of the grid round it."""
     for p in range(len(starts)):
-        w, (charge, d0, d1, d2) = weights[p], sources[:, p]
+        w = weights[p]
+        charge, d0, d1, d2 = sources[:, p]
         for a in range(min(WIDTH, grid.shape[0])):
             for b in range(min(WIDTH, grid.shape[1])):
                 both = w[0, 0, a] * w[1, 0, b]
                 flat = charge * both + d0 * w[0, 1, a] * w[1, 0, b] + d1 * w[0, 0, a] * w[1, 1, b]
-                i, j, k = starts[p, 0] + a, starts[p, 1] + b, starts[p, 2]
+                i = starts[p, 0] + a
+                j = starts[p, 1] + b
+                k = starts[p, 2]
                 for c in range(WIDTH):
                     grid[i, j, k + c] += flat * w[2, 0, c] + d2 * both * w[2, 1, c]
 
 
 @compiled(fastmath=True)
 def _gather(starts: Ints, weights: Floats, grid: Floats, found: Floats) -> None:
+    """Interpolate the grid at each point, with its first and second derivatives."""
     orders = (
         (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1),
         (2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1),
     )  # fmt: skip
-    line, plane = np.zeros(3), np.zeros((3, 3))
+    line = np.zeros(3)
+    plane = np.zeros((3, 3))
     for p in range(len(starts)):
         w = weights[p]
         for a in range(min(WIDTH, grid.shape[0])):
             plane[:] = 0
             for b in range(min(WIDTH, grid.shape[1])):
-                i, j, k = starts[p, 0] + a, starts[p, 1] + b, starts[p, 2]
+                i = starts[p, 0] + a
+                j = starts[p, 1] + b
+                k = starts[p, 2]
                 for n in range(3):
                     line[n] = 0
                     for c in range(WIDTH):

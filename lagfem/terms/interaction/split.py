@@ -15,7 +15,8 @@ from lagfem.terms.kernels import Kernel, Logarithmic
 
 # The levels are chosen anew when their cost has grown by this factor. A change moves the energy
 # a little, so it should be rare. The direct sum is questioned after so many visits.
-_OUTGROWN, _PATIENCE = 1.6, 100
+_OUTGROWN = 1.6
+_PATIENCE = 100
 # The direct sum of a logarithm needs no table, and costs this share of any other.
 _FOR_A_LOGARITHM = 0.25
 
@@ -27,11 +28,15 @@ class SplitSum:
     """
 
     def __init__(self, comm: Comm, kernel: Kernel, masses: Floats, direct: DirectSum) -> None:
-        self._comm, self._kernel, self._masses, self._direct = comm, kernel, masses, direct
+        self._comm = comm
+        self._kernel = kernel
+        self._masses = masses
+        self._direct = direct
         share = _FOR_A_LOGARITHM if isinstance(kernel, Logarithmic) else 1
         self._direct_cost = share * sum_of(comm, len(masses)) ** 2 / 2
         self._parts: list[_Part] = []
-        self._cost, self._visits = 0.0, 0
+        self._cost = 0.0
+        self._visits = 0
 
     @property
     def is_exact(self) -> bool:
@@ -45,7 +50,8 @@ class SplitSum:
 
     def place(self, points: Floats) -> None:
         """Say where this rank's points are, as (dim, n), for the sums that follow."""
-        is_due, self._visits = not self._visits % _PATIENCE, self._visits + 1
+        is_due = not self._visits % _PATIENCE
+        self._visits = self._visits + 1
         is_outgrown = self._placed(points) > _OUTGROWN * self._cost
         if is_outgrown or (is_due and not self._parts):
             levels = plan(self._comm, self._kernel, points, self._direct_cost)
@@ -85,7 +91,8 @@ class _Part:
     """A level's grid, and the near pairs of which it is the last level that has both points."""
 
     def __init__(self, comm: Comm, levels: list[Level], index: int) -> None:
-        self._comm, self._level = comm, levels[index]
+        self._comm = comm
+        self._level = levels[index]
         self._outer = levels[index - 1].capped if index else None
         # All points are on the first grid, and a slice spares copies of them.
         self.members: Ints | slice = self._level.members if index else slice(None)
@@ -99,7 +106,10 @@ class _Part:
         return bool(self._convolution and self._convolution.is_finite)
 
     def place(self, points: Floats) -> float:
-        comm, capped, self._points = self._comm, self._level.capped, points[:, self.members]
+        """Say where the points are, and return the cost of a sum on this level."""
+        comm = self._comm
+        capped = self._level.capped
+        self._points = points[:, self.members]
         self._places, self._shape = self._level.places(comm, points)
         if capped.reach and not (self._near and self._near.serves(self._points)):
             self._near = NearPairs(comm, capped, self._points, self._is_last)
@@ -107,15 +117,20 @@ class _Part:
         return grid_cost(self._shape, count) + pair_cost(pairs)
 
     def evaluate(self, masses: Floats) -> Floats:
-        known, shape, spacing = self._convolution, self._shape, self._level.spacing
+        """Return this level's part of the potential, and below it that of the gradient."""
+        known = self._convolution
+        shape = self._shape
+        spacing = self._level.spacing
         if (
             not known
             or np.any(np.greater(shape, known.shape))
             or 2 * math.prod(shape) < math.prod(known.shape)
         ):
             known = Convolution(self._comm, self._kernel, shape, spacing)
-            self._convolution, self._on_itself = known, self._kernel(np.zeros(1))
-        self._masses, self._splines = masses, Splines(self._places, known.shape)
+            self._convolution = known
+            self._on_itself = self._kernel(np.zeros(1))
+        self._masses = masses
+        self._splines = Splines(self._places, known.shape)
         values, slopes, bends = self._gathered(self._splines.spread(masses))
         self._bends = bends / spacing**2
         result = np.vstack([values - self._on_itself * masses, slopes / spacing])
@@ -135,6 +150,7 @@ class _Part:
         """Return what this grid adds to the coarser ones."""
         if self._outer is None:
             return self._level.capped(r)
-        values, is_near = np.zeros(r.shape), r < self._outer.reach
+        values = np.zeros(r.shape)
+        is_near = r < self._outer.reach
         values[is_near] = self._level.capped(r[is_near]) - self._outer(r[is_near])
         return values

@@ -41,7 +41,11 @@ class TabulatedSum(DirectSum):
         return self._sum(self._of_all(direction))
 
     def _sum(self, direction: Floats) -> Floats:
-        comm, table, points, masses = self._comm, self._table, self._points, self._masses
+        """Sum over all pairs, and extend the table until it has every distance that occurs."""
+        comm = self._comm
+        table = self._table
+        points = self._points
+        masses = self._masses
         while True:
             result = np.zeros((len(direction) or len(points) + 1, len(masses)))
             missing = np.zeros(OCTAVES)
@@ -69,7 +73,10 @@ def _pairs(
     """Add this rank's pairs to `result`: the Hessian product if `direction` has rows."""
     dim, total = points.shape
     product = len(direction) > 0
-    s, dot, slope, other = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    s = np.empty(TILE)
+    dot = np.empty(TILE)
+    slope = np.empty(TILE)
+    other = np.empty(TILE)
     for tile in range(0, total, TILE):
         stop = min(tile + TILE, total)
         for i in range(rank, stop - 1, ranks):
@@ -94,12 +101,15 @@ def _pairs(
                 for k in range(count):
                     dot[k] = 0.0
                 for axis in range(dim):
-                    y, v = points[axis, i], direction[axis, i]
+                    y = points[axis, i]
+                    v = direction[axis, i]
                     for k in range(count):
                         j = offset + np.uint64(k)
                         dot[k] += (y - points[axis, j]) * (v - direction[axis, j])
                 for axis in range(dim):
-                    y, v, own = points[axis, i], direction[axis, i], 0.0
+                    y = points[axis, i]
+                    v = direction[axis, i]
+                    own = 0.0
                     for k in range(count):
                         j = offset + np.uint64(k)
                         term = slope[k] * (v - direction[axis, j])
@@ -116,7 +126,8 @@ def _pairs(
                     result[0, j] += mass * term
                 result[0, i] += own
                 for axis in range(dim):
-                    y, own = points[axis, i], 0.0
+                    y = points[axis, i]
+                    own = 0.0
                     for k in range(count):
                         j = offset + np.uint64(k)
                         term = slope[k] * (y - points[axis, j])

@@ -56,6 +56,7 @@ class Interaction(Term):
         return any(function.expression.tables for function in self.kernel.functions)
 
     def fault(self, reach: Callable[[], tuple[float, float]]) -> str | None:
+        """Say what is wrong, if a tabulated kernel has no value at a distance within reach."""
         for function in self.kernel.functions:
             if function.expression.tables:
                 least, greatest = reach()

@@ -19,7 +19,7 @@ _CANDIDATES = 6
 
 
 @dataclass(frozen=True)
-class Rim:
+class OldEdge:
     """Segments with the material on their left.
 
     Attributes:
@@ -35,11 +35,13 @@ class Rim:
     per_facet: int
 
     @classmethod
-    def of(cls, body: Body, x: Floats, occupied: Mask) -> "Rim":
-        """Find the rim of some cells of a body that lives on one rank."""
-        layout, cells = body.layout, np.flatnonzero(occupied)
+    def of(cls, body: Body, x: Floats, occupied: Mask) -> "OldEdge":
+        """Find the edge of some cells of a body that lives on one rank."""
+        layout = body.layout
+        cells = np.flatnonzero(occupied)
         cell, side = np.nonzero(simplices.is_outer(layout.cell_nodes[cells, :3]).reshape(-1, 3))
-        cell, count = cells[cell], max(_SEGMENTS * (layout.degree - 1), 1)
+        cell = cells[cell]
+        count = max(_SEGMENTS * (layout.degree - 1), 1)
 
         ends = simplices.outward_facets(np.arange(3)[None])
         shares = np.linspace(0, 1, count + 1)
@@ -65,10 +67,11 @@ class Rim:
         return self.cells[self._tree.query(points)[1]]
 
     def snapped(self, points: Floats, reach: float) -> Floats:
-        """Move those points onto the rim that are within `reach` of it."""
+        """Move those points that are within `reach` of the edge onto it."""
         nearest = self._tree.query(points, min(_CANDIDATES, self._tree.n))[1]
         start, end = self.segments[nearest].transpose(2, 0, 1, 3)
-        offsets, along = points[:, None] - start, end - start
+        offsets = points[:, None] - start
+        along = end - start
         shares = (offsets * along).sum(axis=2) / (along**2).sum(axis=2)
         moves = shares.clip(0, 1)[:, :, None] * along - offsets
         lengths = np.linalg.norm(moves, axis=2)
@@ -81,7 +84,8 @@ class Rim:
         A clearance is the radius of the greatest empty disk that touches there, up to `most`.
         """
         chosen = np.flatnonzero(self.is_free)[:: max(self.per_facet // 3, 1)]
-        points, along = self.middles[chosen], np.diff(self.segments[chosen], axis=1)[:, 0]
+        points = self.middles[chosen]
+        along = np.diff(self.segments[chosen], axis=1)[:, 0]
         normals = along[:, ::-1] * [1, -1] / np.linalg.norm(along, axis=1, keepdims=True)
         pairs = KDTree(points).query_pairs(2 * most, output_type="ndarray")
         here, there = np.vstack([pairs, pairs[:, ::-1]]).T
