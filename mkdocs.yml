@@ -8,32 +8,33 @@ use_directory_urls: false
 # Every page in docs/ needs a line here.
 nav:
   - Home: index.md
-  - Getting started:
+  - User's guide:
       - installation.md
       - tutorial.md
-  - Manual:
-      - api.md
+      - meshes.md
       - equations.md
       - coupling.md
-      - accuracy.md
-      - meshes.md
+      - running.md
       - case-files.md
-      - files.md
-      - cluster.md
-      - failures.md
-  - Numerics:
-      - method.md
+      - accuracy.md
       - held-mesh.md
       - remeshing.md
-      - validation.md
-      - performance.md
+      - cluster.md
+      - failures.md
   - Gallery:
       - gallery/index.md
   - Reference:
+      - api.md
+      - files.md
+      - solver.md
+      - method.md
+      - validation.md
+      - performance.md
+      - contributing.md
+  - Docstrings:
       - reference/lagfem.md
       - reference/lagfem.kernels.md
       - reference/lagfem.meshes.md
-  - contributing.md
 not_in_nav: /source/
 
 # Any warning fails the build.

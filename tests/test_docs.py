@@ -40,8 +40,8 @@ def test_example_draws_its_picture(page, picture):
     assert Path(picture).stat().st_size > 10_000
 
 
-def test_api_examples():
-    assert run("docs/api.md")["peak"] > 15
+def test_running_examples():
+    assert run("docs/running.md")["peak"] > 15
 
 
 def test_held_mesh_example():
