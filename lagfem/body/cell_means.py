@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.parallel import all_rows, sum_of
 from lagfem.body.profile import ROUGH, Profile
-from lagfem.fem.cubature import Cubature, Estimate, Pieces, first_pieces, just_inside
+from lagfem.fem.cubature import Cubature, PieceIntegrals, Pieces, first_pieces, just_inside
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.meshes.simplices import from_cube, scattered
 
 # The first scan has about so many points, or one piece for each cell if that is more.
 _FIRST_POINTS = 20_000
@@ -70,18 +71,18 @@ class _MassCubature(Cubature):
         self._formula = formula
         self._rule = _rule(layout.dim)
 
-    def estimate(self, pieces: Pieces) -> Estimate:
+    def estimate(self, pieces: Pieces) -> PieceIntegrals:
         positions = self._positions(pieces, self._rule.points @ pieces.corners)
         return self.from_values(pieces, np.maximum(self._formula(positions), 0))
 
-    def from_values(self, pieces: Pieces, values: Floats) -> Estimate:
+    def from_values(self, pieces: Pieces, values: Floats) -> PieceIntegrals:
         """Apply the rule, given the data at its points in each piece."""
         ranges = values.max(axis=1) - values.min(axis=1)
         unfitted = np.abs(values @ self._rule.beyond_quadratic).max(axis=1)
         is_rough = unfitted > ROUGH * ranges + _ROUND_OFF * values[:, 0]
         volumes = self._volumes(pieces)
         errors = _ERROR_PER_RANGE * ranges * volumes * is_rough
-        return Estimate(values @ self._rule.weights * volumes, errors)
+        return PieceIntegrals(values @ self._rule.weights * volumes, errors)
 
     def worth_halving(self, errors: Floats, allowed: float) -> tuple[Mask, int]:
         """Choose the rough pieces, but for those that hold too little to matter."""
@@ -101,7 +102,11 @@ class _MassCubature(Cubature):
     def sampled(self, pieces: Pieces) -> Floats:
         """Return the masses of pieces that are still rough, from scattered points."""
         corners = self._positions(pieces, pieces.corners)
-        values = np.maximum(self._formula(_scattered(corners) @ corners), 0)
+        widths = np.abs(corners - corners[:, :1]).max(axis=(1, 2))
+        # One rule for all would make the same error in each piece along a straight jump.
+        places = corners.mean(axis=1) / widths[:, None]
+        in_cube = scattered(places, _LAST_POINTS, _LATTICE_STEPS[: self._layout.dim])
+        values = np.maximum(self._formula(from_cube(in_cube) @ corners), 0)
         return values.mean(axis=1) * self._volumes(pieces)
 
     def _volumes(self, pieces: Pieces) -> Floats:
@@ -143,19 +148,3 @@ def _rule(dim: int) -> _Rule:
     quadratics = simplex(dim, 2).values(points[:, 1:])
     beyond_quadratic = np.eye(len(points)) - quadratics @ np.linalg.pinv(quadratics)
     return _Rule(points, np.append(weights, np.zeros(len(on_faces))), beyond_quadratic)
-
-
-def _scattered(corners: Floats) -> Floats:
-    """Return barycentric points that differ from piece to piece, but not from run to run.
-
-    One rule for all would make the same error in each piece along a straight jump. So a lattice in
-    the unit cube is shifted by a hash of the piece's place, and folded into the simplex.
-    """
-    dim = corners.shape[2]
-    widths = np.abs(corners - corners[:, :1]).max(axis=(1, 2))
-    places = corners.mean(axis=1) / widths[:, None]
-    hashes = np.sin(places @ np.sqrt([2, 3, 5][:dim]))
-    shifts = hashes[:, None] * np.sqrt([2e6, 3e6, 5e6][:dim])
-    lattice = np.arange(_LAST_POINTS)[:, None] * _LATTICE_STEPS[:dim]
-    in_cube = (shifts[:, None] + lattice) % 1
-    return np.diff(np.sort(in_cube, axis=2), prepend=0, append=1, axis=2)

@@ -69,7 +69,7 @@ class Density(ABC):
         """
         layout = self.layout
         weights = self._importance * self._volumes
-        bends = np.sqrt(sum(self._patches.bends(column) ** 2 for column in change.T))
+        bends = self._bends(change)
         sizes = _cell_means(layout, np.linalg.norm(change, axis=1))
         return bends * weights / (sum_of(layout.comm, sizes @ weights) + TINY)
 
@@ -77,6 +77,10 @@ class Density(ABC):
     def size(self) -> float:
         """About the integral of its absolute value. Collective."""
         return sum_of(self.layout.comm, np.abs(self.masses)) + TINY
+
+    def _bends(self, vectors: Floats) -> Floats:
+        """Return for each cell about how far a smooth vector field is from its interpolant."""
+        return np.sqrt(sum(self._patches.bends(column) ** 2 for column in vectors.T))
 
     @property
     def _importance(self) -> Floats | float:
@@ -115,8 +119,7 @@ class CarriedValue(Density):
 
     def errors(self) -> Floats:
         """The inverse map is linear in each cell, and ρ₀ turns that error into one of the value."""
-        squares = sum(self._patches.bends(column) ** 2 for column in self.body.origin.T)
-        return np.sqrt(squares) * self._importance * self._volumes
+        return self._bends(self.body.origin) * self._importance * self._volumes
 
     @cached_property
     def _importance(self) -> Floats:
@@ -146,6 +149,7 @@ class HeldDensity(Density):
         return _cell_means(self.layout, self._values) * self.layout.volumes
 
     def errors(self) -> Floats:
+        """The error is that of a linear interpolant, and more at a density's front."""
         errors = self._patches.bends(self._values) * self.layout.volumes
         if np.isnan(self.outside):
             return errors
@@ -159,6 +163,7 @@ class MovedDensity(Density):
     """ρ₀(X) J₀/J, exactly as the scheme has it."""
 
     def in_cells(self, cells: Ints, points: Floats) -> Floats:
+        """Divide the profile by how much the material at each point has expanded."""
         nodes = self.layout.cell_nodes[cells]
         gradients = self.layout.basis.gradients(points)
         before, now = (
@@ -193,6 +198,7 @@ class MovedDensity(Density):
 
     @cached_property
     def _jumps(self) -> Floats:
+        """The L¹ distance in each cell from the continuous function with the nodes' means."""
         layout = self.layout
         values = self.body.weight_at_nodes / layout.det_at(self.x, layout.basis.nodes)
         volumes = np.broadcast_to(self._volumes[:, None], values.shape)
@@ -241,7 +247,8 @@ class RecoveredDensity(Density):
         # A patch's mean is the value at its centroid. The gradient carries it to the node.
         centroids = [patches.means(_cell_means(layout, column)) for column in self.x.T]
         offsets = (self.x - np.stack(centroids, axis=1)) * (patches.totals > TINY)[:, None]
-        values = means = patches.sums(masses) / patches.totals
+        means = patches.sums(masses) / patches.totals
+        values = means
         for _ in range(_SWEEPS):
             values = means + np.einsum("ni,ni->n", patches.slopes(values), offsets)
 

@@ -17,6 +17,9 @@ from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
 from lagfem.meshes.mesh import MeshData, distribute
 
+type BodyAndArrays = tuple[Body, list[Floats]]
+"""A body, and some arrays on its nodes."""
+
 
 @dataclass(frozen=True)
 class GatheredBody:
@@ -77,7 +80,7 @@ class GatheredBody:
             body.generation,
         )
 
-    def restore(self, comm: Comm) -> tuple[Body, list[Floats]]:
+    def restore(self, comm: Comm) -> BodyAndArrays:
         """Share out the material and the carried arrays. Collective."""
         data = on_root(comm, self._mesh_data, share=False)
         layout = Layout(distribute(comm, data), self.degree, self.quadrature_degree)
@@ -103,17 +106,25 @@ class GatheredBody:
     def remade(
         body: Body,
         carried: Sequence[Floats],
-        make: Callable[[Body, list[Floats]], tuple[Body, list[Floats]]],
-    ) -> tuple[Body, list[Floats]]:
-        """Let rank 0 make a new body and its nodal arrays from the whole of an old one."""
+        make: Callable[[Body, list[Floats]], BodyAndArrays | None],
+    ) -> BodyAndArrays | None:
+        """Let rank 0 make a new body and its nodal arrays from the whole of an old one.
+
+        If `make` returns None, so do all ranks, and no mesh is shared out. Collective.
+        """
         comm = body.layout.comm
         if comm.size == 1:
             return make(body, list(carried))
         whole = GatheredBody.of(body, carried)
-        new = GatheredBody.from_root(
-            comm, lambda: GatheredBody.of(*make(*whole.restore(MPI.COMM_SELF)))
-        )
-        return new.restore(comm)
+
+        def gathered() -> Any:
+            made = make(*whole.restore(MPI.COMM_SELF))
+            return None if made is None else GatheredBody.of(*made)
+
+        new = on_root(comm, gathered, share=False)
+        if comm.bcast(new is None):
+            return None
+        return GatheredBody.from_root(comm, lambda: new).restore(comm)
 
     @staticmethod
     def from_root(comm: Comm, make: Callable[[], "GatheredBody"]) -> "GatheredBody":
@@ -142,7 +153,7 @@ class GatheredBody:
         return MeshData(np.ascontiguousarray(self.origin[: cells.max() + 1]), np.array(cells))
 
 
-def straightened(body: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
+def straightened(body: Body, carried: list[Floats]) -> BodyAndArrays:
     """Return the body with the vertices of its straight cells where its origin has them."""
     layout = body.layout
     corners = body.origin[layout.cell_nodes[:, : layout.dim + 1]]

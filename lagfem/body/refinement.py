@@ -128,6 +128,7 @@ class Edges:
         return Refinement(*map(np.concatenate, zip(*done, strict=True)))
 
     def _quartered(self, rows: Ints, middles: Ints) -> tuple[Ints, Ints, Floats]:
+        """Cut triangles into four. Return the pieces, their parents, and their places in those."""
         weights = barycentric(subdivision(2, 2))
         lattice = np.vstack([np.eye(3), np.eye(3)[self._pairs].mean(axis=1)])
         pieces = np.abs(weights[:, :, None] - lattice).sum(axis=3).argmin(axis=2)

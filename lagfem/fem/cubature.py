@@ -78,7 +78,7 @@ def first_pieces(comm: Comm, dim: int, count: int, wanted: float) -> Floats:
     return equal_pieces(dim, max(int(for_each ** (1 / max(dim, 1))), 1))
 
 
-class Estimate(NamedTuple):
+class PieceIntegrals(NamedTuple):
     """The integral of |f| over each of some pieces, and its likely error."""
 
     integrals: Floats
@@ -118,7 +118,7 @@ class Cubature(ABC):
         self._comm = comm
 
     @abstractmethod
-    def estimate(self, pieces: Pieces) -> Estimate:
+    def estimate(self, pieces: Pieces) -> PieceIntegrals:
         """Apply the rule to each piece."""
 
     @abstractmethod
@@ -129,7 +129,7 @@ class Cubature(ABC):
         """Return the pieces to halve, which may include more than the chosen ones."""
         return chosen
 
-    def partition(self, pieces: Pieces, estimate: Estimate) -> Partition:
+    def partition(self, pieces: Pieces, estimate: PieceIntegrals) -> Partition:
         """Refine some first pieces, of which the estimate is given."""
         finished: list[Pieces] = []
         integrals: list[Floats] = []

@@ -10,7 +10,7 @@ from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.dual import Value, mapped, plain
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import Comm, sum_of
-from lagfem.fem.cubature import Cubature, Estimate, Pieces, first_pieces, just_inside
+from lagfem.fem.cubature import Cubature, PieceIntegrals, Pieces, first_pieces, just_inside
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
 
@@ -107,7 +107,7 @@ class _LoadCubature(Cubature):
         self._corners = corners
         self._sizes = sizes
 
-    def estimate(self, pieces: Pieces) -> Estimate:
+    def estimate(self, pieces: Pieces) -> PieceIntegrals:
         """Apply the rule, and take its distance from a second one as the error."""
         points, weights, difference = _rules(pieces.dim)
         positions = points @ pieces.corners @ self._corners[pieces.parents]
@@ -116,7 +116,7 @@ class _LoadCubature(Cubature):
         with np.errstate(invalid="ignore"):
             integrals = np.abs(found[:, : len(weights)]) @ weights * sizes
             errors = np.nan_to_num(np.abs(found @ difference), posinf=0) * sizes
-        return Estimate(integrals, errors)
+        return PieceIntegrals(integrals, errors)
 
     def worth_halving(self, errors: Floats, allowed: float) -> tuple[Mask, int]:
         """Choose the pieces that have more than an equal share of the allowed variance."""

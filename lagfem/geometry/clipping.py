@@ -96,7 +96,8 @@ def _clip(
                     stack[top + 1, v, k] = stack[top, v, k]
                 cut = (1 - share) * stack[top, inside, k] + share * stack[top, outside, k]
                 stack[top + 1, outside, k] = stack[top, inside, k] = 0.0 if k == face else cut
-            sizes[top + 1], sizes[top] = share * sizes[top], (1 - share) * sizes[top]
+            sizes[top + 1] = share * sizes[top]
+            sizes[top] *= 1 - share
             top += 1
 
 
@@ -125,7 +126,8 @@ def _add(piece: Floats, volume: float, moments: Floats, bounds: Floats) -> float
     whole = 0.0
     for v in range(count):
         whole += piece[v, count]
-        bounds[0], bounds[1] = min(bounds[0], piece[v, count]), max(bounds[1], piece[v, count])
+        bounds[0] = min(bounds[0], piece[v, count])
+        bounds[1] = max(bounds[1], piece[v, count])
     for k in range(count):
         for v in range(count):
             moments[k] += volume / (count * (count + 1)) * (piece[v, count] + whole) * piece[v, k]

@@ -14,6 +14,9 @@ _OUTWARD_FACETS = {
     3: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]],
 }
 
+# Their roots have no rational ratio, so numbers that are made from them do not fall into step.
+_PRIMES = np.array([2, 3, 5, 7])
+
 
 def signed_volumes(corners: Floats) -> Floats:
     """Return the volumes of simplices given as (..., dim + 1, dim), negative if clockwise."""
@@ -36,6 +39,7 @@ def det(matrices: Floats) -> Floats:
 
 
 def _cofactors(matrices: Floats) -> Floats:
+    """Return the cofactors of a stack of matrices of size 1, 2 or 3."""
     if matrices.shape[-1] == 3:
         return np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
     if matrices.shape[-1] == 2:
@@ -135,3 +139,19 @@ def grid(counts: Ints) -> tuple[Ints, Ints]:
     walks = [np.cumsum([0, *strides[list(axes)]]) for axes in itertools.permutations(range(dim))]
     cells = index[(slice(-1),) * dim].reshape(-1, 1, 1) + np.array(walks)
     return np.indices(index.shape).reshape(dim, -1).T, cells.reshape(-1, dim + 1)
+
+
+def scattered(places: Floats, count: int, steps: Floats) -> Floats:
+    """Return `count` points in a unit cube for each place, of shape (places, count, axes).
+
+    They are a lattice with one of `steps` along each axis, shifted by a hash of the place. So they
+    differ from place to place, but not from run to run or with the number of ranks.
+    """
+    hashes = np.sin(places @ np.sqrt(_PRIMES[: places.shape[1]]))
+    shifts = hashes[:, None] * np.sqrt(1e6 * _PRIMES[: len(steps)])
+    return (shifts[:, None] + np.arange(count)[:, None] * steps) % 1
+
+
+def from_cube(points: Floats) -> Floats:
+    """Fold points of the unit cube evenly into a simplex, and return barycentric coordinates."""
+    return np.diff(np.sort(points, axis=-1), prepend=0, append=1, axis=-1)

@@ -1,5 +1,6 @@
 """How many cells a run may give itself."""
 
+import math
 from dataclasses import dataclass
 
 from lagfem.body.body import Body
@@ -24,17 +25,17 @@ class Budget:
 
     def cells(self, *, held: bool) -> int:
         """Return the most cells that a mesh may be refined to."""
-        return self.may_refine * (self.max_cells or _GROWTH * self.own_cells * self.pieces**held)
+        if not self.may_refine:
+            return 0
+        own_cells = self.own_cells * self.pieces if held else self.own_cells
+        return self.max_cells or _GROWTH * own_cells
 
     def parts(self, body: Body, wanted: int, *, is_owed: bool = False) -> int:
         """Return into how many parts each edge of a body on one rank may be cut, to be held.
 
         Parts that are owed for the body's degree are no refinement, so only `max_cells` counts.
         """
-        most = (
-            (self.max_cells or wanted**3 * body.layout.cells) if is_owed else self.cells(held=True)
-        )
-        fitting = (
-            n for n in range(wanted, 1, -1) if n**body.layout.dim * body.layout.cells <= most
-        )
+        cells = body.layout.cells
+        most = (self.max_cells or math.inf) if is_owed else self.cells(held=True)
+        fitting = (n for n in range(wanted, 1, -1) if n**body.layout.dim * cells <= most)
         return next(fitting, 1)

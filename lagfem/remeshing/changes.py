@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
-from lagfem.body.gathered import GatheredBody
+from lagfem.body.gathered import BodyAndArrays, GatheredBody
 from lagfem.body.refinement import Edges, refined_body
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
@@ -41,11 +41,11 @@ def move(
     If that is done `locally`, the cells that are still sound may stay.
     """
 
-    def make(old: State, home: GatheredBody) -> Body:
+    def make(old: State, user_mesh: GatheredBody) -> Body:
         density = OldDensity.of(equation, old)
         if old.body.layout.dim < 3:
-            return remeshed(density, home.degree, budget.cells(held=False), locally=locally)
-        return carrying(density, _restored(home))
+            return remeshed(density, user_mesh.degree, budget.cells(held=False), locally=locally)
+        return carrying(density, _restored(user_mesh))
 
     new = _changed(state, make, held=False)
     return replace(new, past=state.past.before_settling()) if state.past.dt else new
@@ -60,14 +60,15 @@ def hold_density(
     a new one if it `may_adapt`, and otherwise the moving mesh where it stands.
     """
 
-    def make(old: State, home: GatheredBody) -> Body:
-        density, adapts = OldDensity.of(equation, old), may_adapt and old.body.layout.dim < 3
-        if old.t == 0 or is_container(home):
-            body = projected(density, _finer(equation, _restored(home), budget))
+    def make(old: State, user_mesh: GatheredBody) -> Body:
+        density = OldDensity.of(equation, old)
+        adapts = may_adapt and old.body.layout.dim < 3
+        if old.t == 0 or is_container(user_mesh):
+            body = projected(density, _finer(equation, _restored(user_mesh), budget))
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
-        mesh = remeshed(density, home.degree) if adapts else replace(old.body, origin=old.x)
+        mesh = remeshed(density, user_mesh.degree) if adapts else replace(old.body, origin=old.x)
         return projected(density, _finer(equation, mesh, budget))
 
     return _changed(state, make, held=True)
@@ -76,8 +77,8 @@ def hold_density(
 def hold_phases(equation: AllenCahn, state: State, budget: Budget) -> State:
     """Return the state on the user's mesh, cut as finely as the interfaces need if it may be."""
 
-    def make(old: State, home: GatheredBody) -> Body:
-        body = _restored(home)
+    def make(old: State, user_mesh: GatheredBody) -> Body:
+        body = _restored(user_mesh)
         edge = _INTERFACE_EDGE * math.sqrt(state.resolution.tolerance / Resolution().tolerance)
         parts = budget.parts(body, math.ceil(coarseness(equation, body) / edge))
         return interpolated(equation.density(old, recovered=False), subdivided(body, parts))
@@ -103,34 +104,47 @@ def _finer(equation: DensityEquation, body: Body, budget: Budget) -> Body:
     """Return an empty held body that is as fine as a moving one of its degree, and at corners."""
     body = subdivided(body, budget.parts(body, body.layout.degree, is_owed=True))
     corners = body.walls.reentrant_corners
-    for _ in range(_CORNER_LEVELS[body.layout.dim] if len(corners) and budget.may_refine else 0):
-        edges, vertices = (
-            Edges(body.joined(equation.periodic), body.origin),
-            body.origin[body.layout.cell_nodes],
-        )
+    if not (len(corners) and budget.may_refine):
+        return body
+    for _ in range(_CORNER_LEVELS[body.layout.dim]):
+        edges = Edges(body.joined(equation.periodic), body.origin)
+        vertices = body.origin[body.layout.cell_nodes]
         gaps = KDTree(corners).query(vertices)[0].min(axis=1)
+        is_at_corner = gaps < edges.lengths[edges.of_cells].min(axis=1) / 2
         marked = np.zeros(len(edges.lengths), dtype=bool)
-        marked[edges.of_cells[gaps < edges.lengths[edges.of_cells].min(axis=1) / 2]] = True
-        if len((cut := edges.halved(edges.closed(marked))).cells) <= budget.cells(held=True):
+        marked[edges.of_cells[is_at_corner]] = True
+        cut = edges.halved(edges.closed(marked))
+        if len(cut.cells) <= budget.cells(held=True):
             body = refined_body(body, cut)[0]
     return body
 
 
 def _changed(state: State, make: Callable[[State, GatheredBody], Body], *, held: bool) -> State:
-    comm = state.body.layout.comm
-    body, home = state.material, state.home or GatheredBody.of(state.body).shared(comm)
+    """Return the state on another mesh, with its fields interpolated.
+
+    Args:
+        state: The present state.
+        make: Runs on rank 0, and returns the new body for the whole state and the user's mesh.
+        held: Whether the new mesh is held.
+    """
+    body = state.material
+    user_mesh = state.user_mesh or GatheredBody.of(state.body).shared(body.layout.comm)
     fields = [state.now[FIELDS]] if FIELDS in state.now else []
 
-    def made(serial: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
+    def with_fields(serial: Body, carried: list[Floats]) -> BodyAndArrays:
         x, *fields = carried
-        new = make(State(serial, state.t, {MAP: (x,)}), home)
+        new = make(State(serial, state.t, {MAP: (x,)}), user_mesh)
         fields = [sampled(serial.layout, x, each, new.origin) for each in fields]
         return replace(new, generation=body.generation + (state.t > 0)), fields
 
-    new, fields = GatheredBody.remade(body, [state.x, *fields], made)
+    made = GatheredBody.remade(body, [state.x, *fields], with_fields)
+    assert made is not None
+    new, fields = made
     nodal = {VALUES: new.nodal_values} if held else {MAP: new.origin}
-    return replace(state.on(new, nodal | dict(zip([FIELDS], fields, strict=False))), home=home)
+    if fields:
+        nodal[FIELDS] = fields[0]
+    return replace(state.on(new, nodal), user_mesh=user_mesh)
 
 
-def _restored(home: GatheredBody) -> Body:
-    return home.restore(MPI.COMM_SELF)[0]
+def _restored(user_mesh: GatheredBody) -> Body:
+    return user_mesh.restore(MPI.COMM_SELF)[0]

@@ -98,6 +98,9 @@ class PlaneMesher:
     def whole(self) -> NewMesh:
         """Return the first good mesh of new cells, or else the one that misses by least.
 
+        There may be no good one: a sharp corner of the walls forces a flat cell, and each of many
+        specks needs some cells of its own. Neither is a reason to end the run.
+
         Raises:
             RemeshFailure: If no attempt gives a mesh.
         """

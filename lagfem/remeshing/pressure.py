@@ -66,10 +66,8 @@ def with_pressure(old: OldDensity, new: NewMesh, body: Body) -> Body | None:
     factors = np.ones(layout.cells)
     factors[stayed] = old.density.body.masses[kept] / masses[stayed]
     factors[cavity.cells] = cavity.mass_ratios(masses[cavity.cells])
-    if (
-        not (np.abs(factors[cavity.cells] - 1) < _MOST_MISSED_MASS).all()
-        or not np.isfinite(factors).all()
-    ):
+    is_close = np.abs(factors[cavity.cells] - 1) < _MOST_MISSED_MASS
+    if not (is_close.all() and np.isfinite(factors).all()):
         return None
     return replace(body, profile=profile.scaled(factors))
 
@@ -121,17 +119,18 @@ class _NewCells:
         vertices = self._nodes[:, :3]
         old = self._old
         piece = components(vertices, len(self._x))[vertices[:, 0]]
-        heir = np.full(old.density.layout.cells, -1)
-        heir[self._hits[1]] = self._hits[0]
-        missed = self._replaced[heir[self._replaced] < 0]
+        # Each old cell's mass is counted to a new cell that it overlaps, or else to the nearest.
+        new_cell = np.full(old.density.layout.cells, -1)
+        new_cell[self._hits[1]] = self._hits[0]
+        missed = self._replaced[new_cell[self._replaced] < 0]
         centres = old.points[old.density.layout.cell_nodes[missed]].mean(axis=1)
-        gaps, heir[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)
-        is_far = gaps > _NEAR_IN_WIDTHS * np.sqrt(self._measure[heir[missed]].sum(axis=1))
+        gaps, new_cell[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)
+        is_far = gaps > _NEAR_IN_WIDTHS * np.sqrt(self._measure[new_cell[missed]].sum(axis=1))
         if len(self._new.kept.cells) and old.density.masses[missed[is_far]].any():
             # A kept cell may be nearer to what has been left out, and only new cells can take it.
             return np.full(len(masses), np.nan)
         old_masses = old.density.masses[self._replaced]
-        wanted = np.bincount(piece[heir[self._replaced]], old_masses, len(self._x))
+        wanted = np.bincount(piece[new_cell[self._replaced]], old_masses, len(self._x))
         return wanted[piece] / np.bincount(piece, masses)[piece]
 
     def _projected(self) -> Floats:

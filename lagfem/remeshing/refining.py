@@ -12,7 +12,7 @@ from lagfem.body.body import Body
 from lagfem.body.boundaries import SLIDING
 from lagfem.body.curving import shifted
 from lagfem.body.domain import find_walls
-from lagfem.body.gathered import GatheredBody, cell_values, straightened
+from lagfem.body.gathered import BodyAndArrays, GatheredBody, cell_values, straightened
 from lagfem.body.refinement import Edges, Refinement, refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
 from lagfem.flows.flow import Equation, Flow
@@ -79,9 +79,10 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
     state = flow.state
     assert start is not None
 
-    def make(old: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
+    def make(old: Body, carried: list[Floats]) -> BodyAndArrays | None:
+        """Cut the cells, and move the new boundary nodes to the true boundary."""
         if (cut := cutter(old, old.origin)) is None:
-            return old, carried
+            return None
         body, (unsnapped, *nodal), _ = refined_body(old, cut, carried)
         layout = body.layout
         if start.snap is None or layout.dim == 1:
@@ -96,11 +97,10 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
         return straightened(replace(body, cell_budget=layout.cells), [unsnapped, *nodal])
 
     carried = {name: u for name, u in state.nodal.items() if name != MAP}
-    body, (unsnapped, *nodal) = GatheredBody.remade(
-        state.body, [start.unsnapped, *carried.values()], make
-    )
-    if body.cell_budget == state.body.cell_budget:
+    made = GatheredBody.remade(state.body, [start.unsnapped, *carried.values()], make)
+    if made is None:
         return flow
+    body, (unsnapped, *nodal) = made
     misfits = np.zeros(body.layout.cells)
     if start.formula and start.formula.is_unchanged():
         body, misfits = flow.equation.fitted(body, start.formula)
@@ -116,10 +116,11 @@ def refined(equation: Equation, state: State, cutter: Cutter) -> State:
     """Return the state on a finer mesh, with the same mass, or the same state if none is cut."""
     names = list(state.nodal)
 
-    def make(old: Body, carried: list[Floats]) -> tuple[Body, list[Floats]]:
+    def make(old: Body, carried: list[Floats]) -> BodyAndArrays | None:
+        """Cut the cells, move the new nodes to the walls, and restore the mass that this moves."""
         nodal = dict(zip(names, carried, strict=True))
         if (cut := cutter(old, nodal.get(MAP, old.origin))) is None:
-            return old, carried
+            return None
         body, carried, parent = refined_body(old, cut, carried)
         nodal = dict(zip(names, carried, strict=True))
         exact = body
@@ -137,13 +138,16 @@ def refined(equation: Equation, state: State, cutter: Cutter) -> State:
             body = body.carrying(nodal[VALUES].sum(axis=1, keepdims=True))
         return straightened(replace(body, generation=body.generation + 1), list(nodal.values()))
 
-    body, carried = GatheredBody.remade(state.material, list(state.nodal.values()), make)
-    if body.generation == state.body.generation:
+    made = GatheredBody.remade(state.material, list(state.nodal.values()), make)
+    if made is None:
         return state
-    # In 3D no mesh is made anew, so this one can stand in for the user's from now on.
-    is_home = body.layout.dim == 3 and state.home and state.home.degree == body.layout.degree
+    body, carried = made
+    user_mesh = state.user_mesh
+    if body.layout.dim == 3 and user_mesh and user_mesh.degree == body.layout.degree:
+        # In 3D no mesh is made anew, so this one can stand in for the user's from now on.
+        user_mesh = None
     new = state.on(body, dict(zip(names, carried, strict=True)))
-    return replace(new, past=state.past.before_settling(), home=None if is_home else new.home)
+    return replace(new, past=state.past.before_settling(), user_mesh=user_mesh)
 
 
 def _on_walls(body: Body, x: Floats) -> Floats:

@@ -4,10 +4,12 @@ import numpy as np
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import all_rows, sum_of
+from lagfem.meshes.simplices import from_cube, scattered
 from lagfem.results.solution import Solution
 
 # The integrals are sampled at about so many points. That gives two digits, which is plenty.
 _POINTS = 40_000
+_LATTICE_STEPS = np.sqrt([2, 3, 5, 7])
 
 
 def relative_distance(first: Solution, second: Solution) -> float:
@@ -46,15 +48,10 @@ def _samples(solution: Solution) -> tuple[Floats, Floats]:
     cells = sum_of(comm, len(frame.cells))
     count = max(round(_POINTS / cells), 1)
     kept = min(_POINTS / cells, 1)
-    # The numbers depend on where a cell is and not on who has it, so all counts of ranks agree.
-    places = (
-        corners.mean(axis=1) @ np.sqrt([2, 3, 5][: frame.dim]) / frame.volumes ** (1 / frame.dim)
-    )
-    phases = np.sin(places)[:, None, None] * np.sqrt([2e6, 3e6, 5e6, 7e6][: frame.dim + 1])
-    numbers = (phases + np.arange(count)[:, None] * np.sqrt([2, 3, 5, 7][: frame.dim + 1])) % 1
+    places = corners.mean(axis=1) / frame.volumes[:, None] ** (1 / frame.dim)
+    # One more axis decides which cells are sampled, if there are too many.
+    numbers = scattered(places, count, _LATTICE_STEPS[: frame.dim + 1])
     chosen = numbers[:, 0, -1] < kept
-    inside = np.diff(np.sort(numbers[chosen, :, :-1], axis=2), prepend=0, append=1, axis=2)
-    points = (inside @ corners[chosen]).reshape(-1, frame.dim)
-    return all_rows(comm, points), all_rows(
-        comm, frame.volumes[chosen].repeat(count) / (count * kept)
-    )
+    points = from_cube(numbers[chosen, :, :-1]) @ corners[chosen]
+    weights = frame.volumes[chosen].repeat(count) / (count * kept)
+    return all_rows(comm, points.reshape(-1, frame.dim)), all_rows(comm, weights)

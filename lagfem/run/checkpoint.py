@@ -39,7 +39,7 @@ from lagfem.time.step import Step
 FORMAT = "lagfem checkpoint"
 VERSION = 2
 _SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
-_HOME = "home_"
+_USER_MESH = "home_"
 _BODY_NUMBERS = ("degree", "quadrature_degree", "cell_budget", "generation")
 _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
 
@@ -94,9 +94,9 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "frames": checkpoint.frames,
             "seconds": checkpoint.seconds,
         }
-        if state.home:
-            header["home"], of_home = _stored_body(state.home, False)
-            arrays |= {_HOME + name: array for name, array in of_home.items()}
+        if state.user_mesh:
+            header["home"], of_user_mesh = _stored_body(state.user_mesh, False)
+            arrays |= {_USER_MESH + name: array for name, array in of_user_mesh.items()}
         arrays |= {
             "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
             "history": np.array([list(row.columns().values()) for row in run.rows], dtype=float),
@@ -110,7 +110,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
 
 def read(path: Path, comm: Comm) -> Checkpoint:
     """Load a checkpoint on any number of ranks. Collective."""
-    header, rows, whole, home, others = (
+    header, rows, whole, user_mesh, others = (
         on_root(comm, lambda: _parse(path), share=False) or (None,) * 5
     )
     header, rows, names, entered = comm.bcast(
@@ -137,7 +137,7 @@ def read(path: Path, comm: Comm) -> Checkpoint:
         tuple(header["steps"]),
         Past(**header["past"]),
         reused,
-        GatheredBody.from_root(comm, lambda: home) if header.get("home") else None,
+        GatheredBody.from_root(comm, lambda: user_mesh) if header.get("home") else None,
         Resolution(**header.get("resolution", {"t": header["t"]})),
         Sizes(**header.get("sizes", {})),
     )
@@ -204,7 +204,7 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
     # Built here only so that a fault in them is reported with the file's name.
     _equation(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
     count = 1 + len(header["steps"]) + 3 * bool(header["jacobian"])
-    home = _loaded_body(header["home"], file, _HOME, 0) if header.get("home") else None
+    user_mesh = _loaded_body(header["home"], file, _USER_MESH, 0) if header.get("home") else None
     others = {name: file[name] for name in (FIELDS, GAIN, ENTERED) if name in file}
     body = _loaded_body(header, file, "", count)
     body = replace(body, carried=(*body.carried, *others.get(FIELDS, ())))
@@ -212,7 +212,7 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
         Row.from_columns(dict(zip(header["columns"], line, strict=True)))
         for line in file["history"]
     ]
-    return rows, body, home, others
+    return rows, body, user_mesh, others
 
 
 def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) -> GatheredBody:

@@ -137,5 +137,5 @@ class DensityPolicy(Policy):
         return self._budget.may_refine and state.body.layout.dim < 3
 
     def _may_hold(self, state: State) -> bool:
-        has_container = changes.is_container(state.home or state.body)
+        has_container = changes.is_container(state.user_mesh or state.body)
         return self._switches and self._equation.rho.can_be_held and has_container

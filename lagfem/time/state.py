@@ -104,7 +104,7 @@ class State:
         steps: The step sizes between those times.
         past: What the step control knows.
         linearisation: The Jacobian that the next step may reuse.
-        home: The user's own mesh, once another has taken its place.
+        user_mesh: The user's own mesh, once another has taken its place.
         resolution: How fine the mesh must be.
         sizes: What errors count against, where the unknowns may vanish.
     """
@@ -115,7 +115,7 @@ class State:
     steps: tuple[float, ...] = ()
     past: Past = field(default_factory=Past)
     linearisation: Linearisation | None = None
-    home: GatheredBody | None = None
+    user_mesh: GatheredBody | None = None
     resolution: Resolution = field(default_factory=Resolution)
     sizes: Sizes = field(default_factory=Sizes)
 

@@ -10,6 +10,7 @@ import lagfem as lf
 from benchmarks import cases, layouts
 from benchmarks.hard.porous_grid import Problem
 from lagfem.flows.flow import Flow
+from lagfem.meshes.simplices import quality
 from lagfem.remeshing import changes
 from lagfem.remeshing.budget import Budget
 from lagfem.results.solution import Status
@@ -99,6 +100,28 @@ def test_small_cells_at_necks_stay_within_max_cells():
     solution = checked_solve(flow, 0.3, max_cells=190)
     assert solution.history["remeshings"][-1] > 0
     assert solution.history["cells"].max() <= 190
+
+
+def test_a_drop_in_a_sharp_wedge_is_remeshed_though_no_cell_can_be_good_there():
+    mesh = lf.meshes.polygon([(0, 0), (1, -0.025), (1, 0.025)], 0.02)
+    flow = lf.WassersteinFlow(
+        mesh, lambda x: (0.6 - x[0]).clip(0), lf.PorousMedium(2), lf.Sliding()
+    )
+    body = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1)).body
+    assert quality(body.layout.corners()).min() < 0.1
+    assert body.origin[:, 0].min() == pytest.approx(0, abs=1e-3)
+    assert body.masses.sum() == pytest.approx(flow.body.masses.sum(), rel=1e-13)
+
+
+def test_specks_that_need_more_cells_than_the_budget_get_hardly_more():
+    def specks(x):
+        return ((np.sin(8 * np.pi * x[0]) * np.sin(8 * np.pi * x[1])) ** 2 - 0.8).clip(0)
+
+    mesh = lf.meshes.rectangle((0, 0), (1, 1), 1 / 12, structured=True)
+    flow = lf.WassersteinFlow(mesh, specks, lf.PorousMedium(2), lf.Sliding())
+    body = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1)).body
+    assert body.layout.cells < 1.1 * flow.body.layout.cells
+    assert body.masses.sum() == pytest.approx(flow.body.masses.sum(), rel=1e-13)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -164,9 +164,11 @@ def test_remeshing_works_at_any_scale(length, density):
 
 
 @pytest.mark.parallel
-def test_ranks_agree_across_remeshing():
+@pytest.mark.parametrize(("degree", "h"), [(1, 0.1), (2, 0.15)])
+def test_ranks_agree_across_remeshing(degree, h):
     flows = (
-        on_support(cases.two_drops, 2, 0.1, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+        on_support(cases.two_drops, 2, h, degree=degree, comm=comm)
+        for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
     )
     shared, alone = (remeshed(flow, 0.3, steps=lf.FixedSteps(0.005)) for flow in flows)
     points = scattered(*BOX, 300)

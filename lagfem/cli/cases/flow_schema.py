@@ -130,6 +130,8 @@ def _source(name: str, value: Any) -> str:
 
 
 def _in_scalar(names: Names, variable: str) -> Reader:
+    """Return a reader of formulas in one variable, which checks them and keeps their text."""
+
     def read(name: str, value: Any) -> str:
         formula.of_scalar(name, _source(name, value), variable, names)
         return _source(name, value)

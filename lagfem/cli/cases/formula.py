@@ -89,6 +89,7 @@ def _asking_for(names: Sequence[str], function: Any) -> Function:
 
 
 def _value(term: Term, values: dict[str, Any], like: Any) -> Any:
+    """Evaluate a formula, and give a constant result the shape of the array `like`."""
     # `where` computes both branches, so a NaN on the way is no fault. Callers check the result.
     with np.errstate(all="ignore"):
         value = evaluate(term, values)

@@ -214,6 +214,7 @@ class _Parser:
         return term
 
     def nested(self, rule: Callable[[], Term]) -> Term:
+        """Apply a rule one level deeper, and refuse a formula that nests too deeply."""
         self.depth += 1
         self.limit(self.depth)
         term = rule()
@@ -244,6 +245,7 @@ class _Parser:
         return word
 
     def expect(self, word: str) -> None:
+        """Pass over the next token, which must be `word`. The empty word is the formula's end."""
         found = self.tokens[self.index][0]
         if found != word:
             factor = word != "(" and re.match(r"[\w(]", found, re.A)

@@ -29,11 +29,10 @@ from lagfem.stepping.motion import MOTIONS
 
 
 def _cell_size(name: str, value: Any) -> float | str:
-    return (
-        flow_schema.in_position()(name, value)
-        if flow_schema.varies(value)
-        else positive(name, value)
-    )
+    """Read h, which is a positive number or a formula of the position."""
+    if flow_schema.varies(value):
+        return flow_schema.in_position()(name, value)
+    return positive(name, value)
 
 
 def _numbers(name: str, value: Any) -> Any:

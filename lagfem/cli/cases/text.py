@@ -53,6 +53,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _decoded(data: bytes) -> str:
+    """Return the text of a file in UTF-8 or UTF-16, with Unix line ends."""
     # Without a mark, UTF-16 shows by the zero byte in the first character, which is ASCII.
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(0), "utf-8")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
@@ -76,6 +77,7 @@ def _as_toml(piece: re.Match[str]) -> str:
 
 
 def _refuse_undecoded(value: Any) -> None:
+    """Raise if any key or value, at any depth, has a letter that could not be decoded."""
     if isinstance(value, str) and _UNDECODED in value:
         raise InputError(f"The letters in {shown(value)} cannot be read. Save the file as UTF-8.")
     if isinstance(value, dict | list):

@@ -54,6 +54,7 @@ def read_dolfin_xml(path: Path) -> RawMesh:
 
 
 def _root(path: Path) -> Element:
+    """Parse an XML file, which may be compressed."""
     try:
         with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
             return ElementTree.parse(file).getroot()

@@ -152,6 +152,7 @@ class _FiniteFile(io.FileIO):
     _reads_at_end = 0
 
     def readinto(self, buffer: Any) -> int:
+        """Read as usual, but raise `EOFError` at a reader that keeps asking for more at the end."""
         count = super().readinto(buffer) or 0
         self._reads_at_end += count == 0
         if self._reads_at_end > _MOST_READS_AT_END:

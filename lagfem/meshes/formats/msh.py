@@ -95,6 +95,7 @@ def read_msh(path: Path) -> RawMesh:
 
 
 def _nodes_2(body: bytes, order: str | None) -> tuple[Ints, Floats]:
+    """Return the numbers and the positions of the nodes, in version 2 of the format."""
     count, _, body = body.partition(b"\n")
     stream = Numbers(body, order)
     numbers, points = stream.table(int(count), ("i4", 1), ("f8", 3))
@@ -135,7 +136,8 @@ def _elements_2(body: bytes, order: str | None) -> list[Elements]:
 
     tables: dict[tuple[int, int], list[Ints]] = {}
     for run in runs(Numbers(body, order).rest(), slice(0 if order else 1, 3), width):
-        kind, tags = run[0, 0 if order else 1], run[0, 2]
+        kind = run[0, 0 if order else 1]
+        tags = run[0, 2]
         table = run[:, 3:] if order else np.delete(run, [1, 2], axis=1)
         tables.setdefault((kind, tags), []).append(
             table.reshape(-1, 1 + tags + element_type(kind)[1])

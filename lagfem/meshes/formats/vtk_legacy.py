@@ -184,6 +184,7 @@ def _grid_cells(counts: Ints) -> tuple[Ints, tuple[Ints, Ints]]:
 
 
 def _grid_points(counts: Ints, grid: dict[str, Floats]) -> Floats:
+    """Return the points of a grid that is given by its axes, or by an origin and a spacing."""
     origin = grid.get("ORIGIN", np.zeros(3))
     spacing = grid.get("SPACING", np.ones(3))
     axes = [origin[k] + spacing[k] * np.arange(counts[k]) for k in range(3)]

@@ -79,13 +79,15 @@ class KernelTable:
             count = 2**level
             rows = self._fit(start, count)
             t = np.linspace(0, 1, max(_SAMPLES // count, 8) + 1)
-            r, value, force, _ = sample = self._sample(_distances(start, count, t))
+            sample = self._sample(_distances(start, count, t))
+            r, value, force, _ = sample
             powers = polynomial.polyvander(t / count, 7).T
             value_error = np.abs(rows @ powers - value)
             slope = polynomial.polyder(rows, axis=1) @ powers[:7]
             force_error = np.abs(2 * r * slope / start - force)
 
-            size = self._sizes[exponent] = np.maximum(nearby, _sizes(*sample))
+            size = np.maximum(nearby, _sizes(*sample))
+            self._sizes[exponent] = size
             # A formula such as 1 − exp(−r²) is only as exact as its larger values are.
             noise = _ROUNDING * self._sizes[exponent:].max(axis=0) + 1e-280
             excess = np.maximum(

@@ -50,6 +50,7 @@ class Capped:
             self._cap = np.linalg.solve(rows, [*near, *value[1:]])
 
     def __call__(self, r: Floats) -> Floats:
+        """Return the values: those of the cap within the reach, and the kernel's beyond it."""
         values = self._kernel.derivatives(np.maximum(r, self.reach))[0]
         if self.reach:
             is_near = r < self.reach

@@ -72,6 +72,7 @@ class _PeriodicSum:
         self._everyone = all_rows(comm, points)
 
     def __call__(self, masses: Floats) -> Floats:
+        """Return the potential at this rank's points, given their masses."""
         masses = all_rows(self._comm, masses)
         is_kept = len(self._points) * len(masses) <= _PAIRS_KEPT
         return np.concatenate(

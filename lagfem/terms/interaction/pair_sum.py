@@ -52,11 +52,10 @@ class PairSum:
             # A logarithm costs nothing extra in a table that is needed anyway.
             rest = Logarithmic(strength) if rest is None else rest + Logarithmic(strength)
         if rest is not None:
-            self._pairs = (
-                LogarithmicSum(comm, rest.log_strength, self._masses)
-                if isinstance(rest, Logarithmic)
-                else TabulatedSum(comm, rest, self._masses)
-            )
+            if isinstance(rest, Logarithmic):
+                self._pairs = LogarithmicSum(comm, rest.log_strength, self._masses)
+            else:
+                self._pairs = TabulatedSum(comm, rest, self._masses)
             if not direct and parallel.sum_of(comm, len(masses)) >= _GRID_FROM[dim]:
                 self._pairs = SplitSum(comm, rest, self._masses, self._pairs)
         self._placed: Floats | None = None
