@@ -72,6 +72,16 @@ def test_tutorial_and_its_case_file_agree():
     assert energy == pytest.approx(frames.solutions[-1].history["energy"][-1], rel=2e-3)
 
 
+def test_the_checkpoint_is_read_as_its_page_says():
+    flow = lf.WassersteinFlow(
+        lf.meshes.interval(-1, 1, 20), lambda x: 1 - x[0] ** 2, lf.PorousMedium(2)
+    )
+    moved = lf.solve(flow, 0.1, out="run").flow_map.x.array
+    names = run("docs/files.md")
+    assert names["header"]["t"] == 0.1
+    assert np.sort(names["positions"].ravel()) == pytest.approx(np.sort(moved))
+
+
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in lf.__all__ if name not in text] == []
