@@ -18,7 +18,7 @@ nav:
       - case-files.md
       - accuracy.md
       - held-mesh.md
-      - remeshing.md
+      - mesh-changes.md
       - cluster.md
       - failures.md
   - Gallery:

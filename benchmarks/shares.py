@@ -12,12 +12,12 @@ from petsc4py import PETSc
 
 import lagfem as lf
 from benchmarks import cases, radial
+from lagfem.adaptivity.error_control import SpatialErrorControl
 from lagfem.base import parallel
 from lagfem.body import body
 from lagfem.fem.layout import Layout
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.solvers.petsc import PetscSolver
-from lagfem.stepping.resolver import Resolver
 
 
 class Clock:
@@ -74,8 +74,8 @@ def watch() -> float:
         options: dict[str, Any] = {"motion": motion, "progress": False}
         lf.solve(flow, 0.01, **options)
         clock = Clock()
-        clock.watch(Resolver, Resolver.at_start)
-        clock.watch(Resolver, Resolver.after_step)
+        clock.watch(SpatialErrorControl, SpatialErrorControl.at_start)
+        clock.watch(SpatialErrorControl, SpatialErrorControl.after_step)
         start = time.perf_counter()
         lf.solve(flow, radial.BUMP_END_TIME, **options)
         shares.append(clock.seconds / (time.perf_counter() - start))

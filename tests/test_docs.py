@@ -48,6 +48,11 @@ def test_held_mesh_example():
     assert run("docs/held-mesh.md")["solution"].history["held"][-1]
 
 
+def test_mesh_changes_example():
+    actions = [event.action for event in run("docs/mesh-changes.md")["solution"].events]
+    assert actions.index("remesh") < actions.index("hold")
+
+
 def test_accuracy_example():
     assert run("docs/accuracy.md")["solution"].error_estimate < 1e-3
 

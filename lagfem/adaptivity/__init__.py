@@ -1,1 +1,1 @@
-"""When a mesh must change: the facts about it, the error estimate, and the decision."""
+"""When the mesh changes, and why: monitors measure `Facts`, and `decide` answers them."""

@@ -87,11 +87,3 @@ def has_placed_fronts(equation: Equation, state: State) -> bool:
     species = equation.species.values()
     has_fronts = all(each.diffusive and each.has_fronts(typical) for each in species)
     return has_fronts and not (equation.gathers and state.past.growth > 0)
-
-
-def forgets_errors(equation: Equation) -> bool:
-    """Tell whether an early error fades, as diffusion makes it."""
-    if not isinstance(equation, DensityEquation):
-        return True
-    transports = (each.transport for each in equation.species.values())
-    return not any(each.growth or each.drift for each in transports)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagfem.adaptivity import error_sources as sources
+from lagfem.adaptivity.facts import NEGLIGIBLE, TermSizes
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import Comm, all_rows, sum_of, total
@@ -91,21 +92,23 @@ def at_start(equation: Equation, state: State, start: InitialData) -> Estimate:
     return Estimate(error, errors, error)
 
 
-def estimate(equation: Equation, state: State, until: float) -> tuple[Estimate, Resolution]:
+def estimate(
+    equation: Equation, state: State, terms: TermSizes, until: float
+) -> tuple[Estimate, Resolution]:
     """Estimate the error after a step, and bring the state's record up to date. Collective.
 
     What is avoidable counts as far as it will last `until` the user next looks.
     """
     comm, known, past = state.body.layout.comm, state.resolution, state.past
-    is_unstable = equation.acts_on_itself and past.growth > 0
+    is_unstable = terms.feedback >= NEGLIGIBLE and past.growth > 0
     errors, rates = _errors(equation, state)
     rates = rates * (past.change > 0) * (1.0 if is_unstable else _DAMPED)
     rate_error = sum_of(comm, rates)
     lag = known.lag + (state.t - known.t) * (rate_error + (known.rate_error or rate_error)) / 2
     cells = errors + rates * _leverage(state, until, is_unstable)
-    if sources.forgets_errors(equation) and not (
-        is_unstable or equation.collapses or until == np.inf
-    ):
+    # Diffusion makes an early error fade, but growth and drift carry it along.
+    errors_last = terms.transport >= NEGLIGIBLE or is_unstable or equation.collapses
+    if not errors_last and until < np.inf:
         cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
     shown, behind = sum_of(comm, errors), lag * past.change
     if state.is_held and sources.has_placed_fronts(equation, state):

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from lagfem.adaptivity import places
+from lagfem.adaptivity.facts import Approach
 from lagfem.base.arrays import Floats, Mask
-from lagfem.base.errors import format_point
 from lagfem.base.parallel import all_rows, total
 from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn
@@ -25,6 +26,7 @@ class Phases:
     """The connected regions above and below the middle of the range. Collective."""
 
     def __init__(self, equation: AllenCahn, body: Body) -> None:
+        self._body = body
         self._layout = layout = body.layout
         self._slope, self._bend = equation.well_slope, equation.well_bend
         epsilon, mobility = equation.epsilon, equation.mobility
@@ -47,8 +49,8 @@ class Phases:
         order = np.argsort(np.abs(values - middle))
         extreme = np.zeros(self._count)
         extreme[region[order]] = values[order]
-        self._watched = (np.bincount(region, outer) == 0) & self.near_well(extreme)
-        stiffness = np.where(self._watched, self._bend(extreme), 1)
+        self._is_inner_phase = (np.bincount(region, outer) == 0) & self.near_well(extreme)
+        stiffness = np.where(self._is_inner_phase, self._bend(extreme), 1)
         self._decay_length = epsilon / np.sqrt(stiffness)
         self._epsilon, self._mobility = epsilon, mobility(np.array([middle]))[0]
         self._rate = stiffness * self._mobility
@@ -64,23 +66,20 @@ class Phases:
         self._heights = heights[self._cut]
         self._initial_widths = self._measure(body.origin)[0]
 
-    def vanishing(self, x: Floats, t: float) -> str | None:
-        """Return a message if a phase is about to vanish, or to be pinched off."""
+    def thinnest(self, x: Floats, t: float) -> Approach | None:
+        """Return the two sides of a phase that is about to vanish, or to be pinched off."""
         between_wells = self.near_well(self._range).all()
-        widths, places = self._measure(x)
-        depth = widths / self._decay_length
-        doomed = (depth < _THINNEST) & (widths <= self._initial_widths + self._decay_length)
+        widths, centres = self._measure(x)
+        is_shrinking = widths <= self._initial_widths + self._decay_length
+        depths = np.where(is_shrinking, _THINNEST, 0.0)
         if self._layout.dim == 1 and between_wells:
-            doomed |= depth < _reach(self._rate, t)
-        widths, places = widths[doomed & self._watched], places[doomed & self._watched]
-        if self._layout.dim == 2 and between_wells and not len(widths):
-            widths, places = self._necks(x, t)
-        if not len(widths):
-            return None
-        return (
-            f"An interface is about to vanish: the phase round {format_point(places[0])} has a "
-            f"width of only {widths[0]:.3g}. Carried values cannot vanish or merge"
-        )
+            depths = np.maximum(depths, _reach(self._rate, t))
+        reaches = depths * self._decay_length * self._is_inner_phase
+        thinnest = places.closest(self._body, widths, reaches, centres)
+        if thinnest or self._layout.dim == 1 or not between_wells:
+            return thinnest
+        widths, middles = self._necks(x, t)
+        return places.closest(self._body, widths, self.reach(t), middles)
 
     def interface_points(self, x: Floats) -> Floats:
         """Return a point of the middle value's contour in each cell that it cuts."""
@@ -99,8 +98,7 @@ class Phases:
         widths = np.linalg.norm(across, axis=1)
         facing = (normals[a] * normals[b]).sum(axis=1) < -_FACING
         facing &= np.abs((across * normals[a]).sum(axis=1)) > _FACING * widths
-        order = np.flatnonzero(facing)[np.argsort(widths[facing])]
-        return widths[order], (middles[a] + across / 2)[order]
+        return widths[facing], (middles[a] + across / 2)[facing]
 
     def reach(self, t: float) -> float:
         """Return the distance within which two interfaces feel each other by the time `t`."""

@@ -105,15 +105,6 @@ class DensityEquation(Equation):
         )
 
     @property
-    def acts_on_itself(self) -> bool:
-        unknowns = {"rho", *self.names}
-        return any(
-            any(term.acts_on_itself for term in each.terms)
-            or needs_of([function for _, function in each.transport.labelled()]) & unknowns
-            for each in self.species.values()
-        )
-
-    @property
     def gathers(self) -> bool:
         """Whether a density can draw itself together."""
         return any(

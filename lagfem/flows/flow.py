@@ -24,11 +24,6 @@ class Equation(ABC):
     has_mass = True
 
     @property
-    def acts_on_itself(self) -> bool:
-        """Whether a small disturbance can feed on itself."""
-        return True
-
-    @property
     def collapses(self) -> bool:
         """Whether mass may gather in a point."""
         return False

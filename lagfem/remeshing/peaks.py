@@ -22,11 +22,11 @@ def fall_from_peak(graph: Graph, density: Floats) -> float:
     return max_of(layout.comm, drops[density == peak])
 
 
-def greatest_fall(equation: DensityEquation) -> float:
+def greatest_fall(*, gathers: bool) -> float:
     """Return the `fall_from_peak` up to which a held mesh resolves the peak."""
-    return _TOO_SHARP_TO_FEED if equation.gathers else _TOO_SHARP
+    return _TOO_SHARP_TO_FEED if gathers else _TOO_SHARP
 
 
 def is_too_sharp(equation: DensityEquation, graph: Graph, density: Floats) -> bool:
     """Tell whether a mesh fails to resolve the highest peak of a density. Collective."""
-    return fall_from_peak(graph, density) > greatest_fall(equation)
+    return fall_from_peak(graph, density) > greatest_fall(gathers=equation.gathers)

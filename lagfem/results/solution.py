@@ -55,6 +55,7 @@ class Solution:
         t: The time.
         status: Why the run ended.
         history: Arrays by name, with a row for t = 0 and one for each accepted step.
+        events: Each change of the mesh so far, with its time `t`, its `action` and its `reason`.
         mesh: The reference mesh, which remeshing replaces.
         error_estimate: The relative L¹ error that a run with `accuracy` reached, or None.
         flow: The flow at this time, from which a `Stepper` can go on.
@@ -66,6 +67,7 @@ class Solution:
         self._body, self._x, self._layout = flow.body, flow.state.x, flow.body.layout
         self.t, self.status, self.history = flow.state.t, status, History(flow.rows)
         self.mesh, self.error_estimate = self._layout.mesh, error_estimate
+        self.events = flow.state.events
         self._name: str | None = None
         self.flow = Flow(flow.equation, self._state, flow.rows, warnings=flow.warnings)
 

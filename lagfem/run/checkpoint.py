@@ -22,6 +22,7 @@ from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation, Flow
 from lagfem.run.settings import Settings
 from lagfem.time.control import Past
+from lagfem.time.events import Event
 from lagfem.time.history import Row
 from lagfem.time.state import (
     ENTERED,
@@ -37,10 +38,11 @@ from lagfem.time.state import (
 from lagfem.time.step import Step
 
 FORMAT = "lagfem checkpoint"
-VERSION = 2
+VERSION = 3
 _SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
 _USER_MESH = "home_"
 _BODY_NUMBERS = ("degree", "quadrature_degree", "cell_budget", "generation")
+_STEP_NUMBERS = ("t", "dt", "ratio")
 _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
 
 
@@ -88,7 +90,8 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "past": asdict(state.past),
             "resolution": asdict(state.resolution),
             "warnings": run.warnings,
-            "jacobian": reused and {"dt": reused.step.dt, "ratio": reused.step.ratio},
+            "events": [asdict(event) for event in state.events],
+            "jacobian": reused and {name: getattr(reused.step, name) for name in _STEP_NUMBERS},
             "sizes": asdict(state.sizes),
             "columns": columns,
             "frames": checkpoint.frames,
@@ -129,7 +132,9 @@ def read(path: Path, comm: Comm) -> Checkpoint:
         unknowns[ENTERED] = tuple(entered)
     if header["jacobian"]:
         x, last, before = levels[count : count + 3]
-        reused = Linearisation(Step(header["t"], last=last, before=before, **header["jacobian"]), x)
+        # Before version 3, the Jacobian's own time was not stored.
+        numbers = {"t": header["t"]} | header["jacobian"]
+        reused = Linearisation(Step(last=last, before=before, **numbers), x)
     state = State(
         body,
         header["t"],
@@ -140,6 +145,7 @@ def read(path: Path, comm: Comm) -> Checkpoint:
         GatheredBody.from_root(comm, lambda: user_mesh) if header.get("home") else None,
         Resolution(**header.get("resolution", {"t": header["t"]})),
         Sizes(**header.get("sizes", {})),
+        _events(header),
     )
     run = Flow(_equation(header["physics"]), state, rows, warnings=header.get("warnings", {}))
     settings = Settings.from_data(header["settings"])
@@ -203,6 +209,7 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
     """Return the history, the body, the user's own body or None, and the other unknowns."""
     # Built here only so that a fault in them is reported with the file's name.
     _equation(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
+    _events(header)
     count = 1 + len(header["steps"]) + 3 * bool(header["jacobian"])
     user_mesh = _loaded_body(header["home"], file, _USER_MESH, 0) if header.get("home") else None
     others = {name: file[name] for name in (FIELDS, GAIN, ENTERED) if name in file}
@@ -234,6 +241,11 @@ def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) 
         walls=Walls(*(file[f"wall_{name}"] for name in _WALL_ARRAYS)),
         **described["material"],
     )
+
+
+def _events(header: dict[str, Any]) -> tuple[Event, ...]:
+    """Return the changes of mesh, of which versions before 3 have no record."""
+    return tuple(Event(**event) for event in header.get("events", ()))
 
 
 def _equation(data: dict[str, Any]) -> Equation:

@@ -7,7 +7,7 @@ import platform
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -153,6 +153,7 @@ class RunFolder:
             "t": run.state.t,
             "message": message,
             "warnings": [text for text in run.warnings.values() if text],
+            "events": [asdict(event) for event in run.state.events],
             "error_estimate": self._settings.error_estimate if status in RESULTS else None,
             "steps": len(run.rows) - 1,
             "last": run.rows[-1].columns(),

@@ -48,7 +48,6 @@ class Run(ExitStack):
         self._interrupts = self.enter_context(Interrupts())
         self._audience = self.enter_context(Audience(self.comm))
         stepper = self.enter_context(self._new_stepper())
-        stepper.outlook.end = self._settings.t_end
         peak, limit = stepper.solution.history.last.max_density, self._settings.max_density
         if not self._start.rows and limit is not None and peak > limit:
             raise InputError(f"max_density = {limit:g} is below the initial peak, {peak:g}.")
@@ -69,6 +68,7 @@ class Run(ExitStack):
         try:
             return Stepper(
                 self._start,
+                t_end=self._settings.t_end,
                 scheme=self._settings.scheme,
                 steps=self._settings.steps,
                 remesh=self._settings.remesh,

@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
+from lagfem.adaptivity.options import Motion, checked_motion
 from lagfem.base import checks
 from lagfem.base.errors import InputError
 from lagfem.schemes.choices import Scheme
-from lagfem.stepping.motion import Motion, checked_motion
 from lagfem.time.control import SAME_TIME, StepControl
 
 MAX_OUTPUT_TIMES = 1_000_000

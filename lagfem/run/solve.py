@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from lagfem.adaptivity.options import COARSE, Motion
 from lagfem.base import checks
 from lagfem.base.atomic import PathLike
 from lagfem.base.errors import InputError
@@ -22,7 +23,6 @@ from lagfem.run.settings import Settings, checked_times
 from lagfem.run.trials import check_request, solve_accurately
 from lagfem.schemes.choices import Scheme
 from lagfem.stepping.arguments import checked_method
-from lagfem.stepping.motion import COARSE, Motion
 from lagfem.time.control import SAME_TIME, StepControl
 from lagfem.time.timetable import checked_breakpoints
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lagfem.adaptivity.options import COARSE
 from lagfem.base.errors import InputError, LagfemError, LagfemWarning, SolverError
 from lagfem.base.parallel import warn
 from lagfem.flows.flow import Flow
@@ -18,8 +19,8 @@ from lagfem.run.loop import Run
 from lagfem.run.observers import Recorder
 from lagfem.run.schedule import Schedule
 from lagfem.run.settings import Settings
-from lagfem.stepping.motion import COARSE
 from lagfem.time.control import ErrorControl
+from lagfem.time.events import events_unlogged, log_events
 
 # Trials are compared at no more than so many of the output times.
 _MOST_COMPARED = 12
@@ -56,6 +57,7 @@ def solve_accurately(
         )
         with (
             warnings.catch_warnings(),
+            events_unlogged(),
             Run(finer, its_settings, jit_options, progress, f"trial {number} ") as run,
         ):
             warnings.simplefilter("ignore", LagfemWarning)
@@ -81,6 +83,7 @@ def solve_accurately(
     if given[COARSE]:
         warn(comm, given[COARSE])
     if last.status in RESULTS and not (folder or schedule.has_observers):
+        log_events(comm, last.events)
         for topic, message in last.flow.warnings.items():
             if topic != COARSE:
                 warn(comm, message)

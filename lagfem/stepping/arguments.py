@@ -17,7 +17,8 @@ def with_budget(flow: Flow, remesh: bool, max_cells: int | None) -> tuple[Flow, 
     own_cells = state.resolution.own_cells or body.cell_budget
     if max_cells is not None:
         max_cells = checks.whole("max_cells", max_cells, 1, sys.maxsize)
-    pieces = (state.user_mesh.degree if state.user_mesh else body.layout.degree) ** body.layout.dim
+    degree = state.user_mesh.degree if state.user_mesh else body.layout.degree
+    pieces = degree**body.layout.dim
     state = replace(state, resolution=replace(state.resolution, own_cells=own_cells))
     budget = Budget(bool(remesh), max_cells, own_cells, pieces)
     return Flow(flow.equation, state, flow.rows, flow.start, flow.warnings), budget

@@ -1,12 +1,15 @@
 """The loop that accepts a step, rejects it, or changes the mesh."""
 
 import math
-from collections.abc import Iterable, Mapping
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from lagfem.adaptivity.watch import Finding
+from lagfem.adaptivity.controller import CannotGoOn, MeshController
+from lagfem.adaptivity.decisions import Action, Decision
+from lagfem.adaptivity.monitor import TakenStep
+from lagfem.adaptivity.options import Motion, checked_motion
 from lagfem.base import checks
 from lagfem.base.errors import InputError, RemeshFailure, SolverError, StepFailure
 from lagfem.base.parallel import OnceEach
@@ -17,10 +20,7 @@ from lagfem.schemes.choices import Scheme, system_for
 from lagfem.solvers import options
 from lagfem.stepping.arguments import checked_method, with_budget
 from lagfem.stepping.attempt import Attempts, TooInaccurate
-from lagfem.stepping.motion import CannotGoOn, Motion, checked_motion
-from lagfem.stepping.outlook import Outlook
-from lagfem.stepping.policies import policy_for
-from lagfem.stepping.resolver import Resolver
+from lagfem.stepping.forecast import Forecast
 from lagfem.time.control import SAME_STEP, Rejection, StepControl
 from lagfem.time.endings import has_no_bound, is_stuck, runaway
 from lagfem.time.history import Prefix, Row
@@ -28,7 +28,8 @@ from lagfem.time.state import State
 from lagfem.time.timetable import Timetable, checked_breakpoints
 
 # Steps have collapsed when they are lost in the round-off of the time, or after so many cuts.
-_LOST_IN_ROUND_OFF, _MOST_REJECTIONS = 1e-14, 60
+_LOST_IN_ROUND_OFF = 1e-14
+_MOST_REJECTIONS = 60
 # What has made them collapse is looked for at this multiple of the time.
 _JUST_AFTER = 1 + 1e-6
 
@@ -37,10 +38,25 @@ class StepsCollapsed(SolverError):
     """No step is short enough."""
 
 
+@dataclass(frozen=True)
+class _Accepted:
+    """A step that is accurate enough, and what is to become of its mesh.
+
+    Attributes:
+        wish: The step that the error allowed, if the mesh cut it short, and otherwise 0.
+    """
+
+    state: State
+    row: Row
+    decision: Decision
+    wish: float
+
+
 class Stepper:
     """Takes one accepted step at a time, for those who write their own loop.
 
-    The arguments are those of `solve`. Use it in a `with` block, or call `close`.
+    The arguments are those of `solve`. Here `t_end` stops nothing, and only tells how far ahead
+    the user's functions matter. Use it in a `with` block, or call `close`.
     """
 
     _state: State
@@ -52,6 +68,7 @@ class Stepper:
         self,
         flow: Flow,
         *,
+        t_end: float | None = None,
         scheme: Scheme | None = None,
         steps: StepControl | None = None,
         remesh: bool = True,
@@ -68,16 +85,21 @@ class Stepper:
         self._options = options.in_force(comm, checks.options("petsc_options", petsc_options))
         self._warn_once = OnceEach(comm, flow.warnings)
         flow, budget = with_budget(flow, remesh, max_cells)
-        self._policy = policy_for(flow.equation, checked_motion(motion), budget, self._warn_once)
-        self._resolver = Resolver(flow, budget, self._warn_once)
-        self.outlook = Outlook(flow.equation, checked_breakpoints(breakpoints))
-        self._numbers, self._rows = self._equation.to_data(), list(flow.rows)
+        if t_end is not None:
+            t_end = checks.positive("t_end", t_end)
+        self._meshes = MeshController(
+            flow.equation, checked_motion(motion), budget, t_end, self._warn_once, self._held_change
+        )
+        self._forecast = Forecast(flow.equation, checked_breakpoints(breakpoints), t_end)
+        self._numbers = self._equation.to_data()
+        self._rows = list(flow.rows)
+        with _refusing_input():
+            state = self._meshes.first_state(flow)
         if self._rows:
-            state = self._policy.first(flow.state)
             self._adopt(state, is_new=state is not flow.state)
             self._baseline = self._rows[-1] if self._state.steps else self._baseline
         else:
-            self._begin(self._policy.first(self._resolver.at_start(flow).state))
+            self._begin(state)
 
     @property
     def t(self) -> float:
@@ -106,7 +128,7 @@ class Stepper:
         """Tell whether the relative change per time is below `tolerance`, and will stay so."""
         state = self._state
         is_slow = len(state.steps) == 2 and state.past.change < tolerance and state.past.growth <= 0
-        return is_slow and not self._equation.forcings and self._watch.is_in_balance(state)
+        return is_slow and not self._equation.forcings and self._meshes.is_in_equilibrium(state)
 
     def step(self, until: float = math.inf) -> Solution:
         """Take one step, which ends at `until` or leaves room for a decent one.
@@ -122,8 +144,9 @@ class Stepper:
             raise self._collapse(f"The run is stuck at steps of about {self._state.past.dt:.2g}")
         if has_no_bound(self._rows):
             raise self._error(f"The mass grows without bound, and is {self._rows[-1].mass:.3g}")
-        timetable = self.outlook.timetable(self._state, until)
-        state, row, finding, wish = self._find_step(timetable, timetable.next_stop(self.t, until))
+        timetable = self._forecast.timetable(self._state, until)
+        accepted = self._find_step(timetable, timetable.next_stop(self.t, until))
+        state, row = accepted.state, accepted.row
         if fault := self._equation.fault(state):
             raise self._error(f"At t = {state.t:.6g}: {fault}")
 
@@ -134,8 +157,7 @@ class Stepper:
                 f"A step ratio exceeds {law.ratio_bound:.4g}, up to which the energy law is "
                 "proven. The guarantee does not apply to such steps.",
             )
-        changed = finding and self._changed(finding, state, row, wish)
-        answer = changed or self._resolver.after_step(state, until)
+        answer = self._changed(accepted) or self._meshes.refined(state, until)
         if timetable.is_breakpoint(state.t):
             answer = answer.after_a_jump()
         if answer.body is state.body:
@@ -149,11 +171,11 @@ class Stepper:
 
     def check_blow_up(self) -> None:
         """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
-        self._resolver.at_blow_up(self._state)
+        self._meshes.check_blow_up(self._state)
 
     def check_steady(self) -> None:
         """Warn if the mesh is too coarse for a steady state that has been reached."""
-        self._resolver.at_rest(self._state)
+        self._meshes.check_steady(self._state)
 
     def close(self) -> None:
         """Release PETSc's objects. Solutions stay usable."""
@@ -170,20 +192,18 @@ class Stepper:
         self._adopt(replace(state, sizes=self._equation.sizes(state)))
         state = self._state
         try:
-            if fault := self._equation.fault(
-                state, thorough=not math.isfinite(self._baseline.energy)
-            ):
+            has_energy = math.isfinite(self._baseline.energy)
+            if fault := self._equation.fault(state, thorough=not has_energy):
                 raise InputError(f"{fault}.")
-            if not math.isfinite(self._baseline.energy):
+            if not has_energy:
                 raise InputError(
                     "The energy of the initial data is not finite. Check its functions."
                 )
-            if finding := self._watch.at_start(state):
-                state = self._policy.answer(finding, state, [], self._change_if_held)
-        except Exception as error:
+            with _refusing_input():
+                decision = self._meshes.decision_at_start(state, self._baseline)
+                state = self._meshes.carry_out(decision, state)
+        except Exception:
             self.close()
-            if isinstance(error, CannotGoOn):
-                raise InputError(f"{error}.") from None
             raise
         if state is not self._state:
             self.close()
@@ -193,15 +213,21 @@ class Stepper:
     def _take_up(self, numbers: dict[str, Any]) -> None:
         """Go on with new values of the user's Constants."""
         self._state, self._numbers = self._state.restarted(), numbers
-        self.outlook.forget()
-        if (state := self._policy.first(self._state)) is not self._state:
+        self._forecast.forget()
+        was_forced = self._meshes.is_forced()
+        with _refusing_input():
+            state = self._meshes.on_the_right_kind(self._state)
+        if state is not self._state or self._meshes.is_forced() != was_forced:
             self.close()
             self._adopt(state)
+        else:
+            self._meshes.adopt(state)
         self._attempts.system.refresh()
         self._baseline = self._attempts.measure(self._state)
 
     def _adopt(self, state: State, *, is_new: bool = True) -> None:
         """Build everything that depends on the mesh, and on a new one the elliptic fields."""
+        self._meshes.adopt(state)
         self._attempts = attempts = self._attempts_from(state)
         self._state = state = attempts.system.completed(state)
         if is_new and self._equation.has_elliptic_fields:
@@ -217,25 +243,20 @@ class Stepper:
                         "that they have one, or give a better guess as `initial`."
                     ) from None
         self._baseline = attempts.measure(state)
-        self._watch = self._policy.watch(attempts.system, state)
-        self.outlook.forget()
+        self._forecast.forget()
 
     def _attempts_from(self, state: State) -> Attempts:
         system = system_for(self._scheme, self._equation, state, self._jit_options)
-        return Attempts(system, self._options, is_forced=bool(self._equation.forcings))
+        return Attempts(system, self._options, is_forced=self._meshes.is_forced())
 
-    def _find_step(
-        self, timetable: Timetable, until: float
-    ) -> tuple[State, Row, Finding | None, float]:
-        """The last result is the step that the error allowed, if the mesh cut it short."""
+    def _find_step(self, timetable: Timetable, until: float) -> _Accepted:
+        """Try ever shorter steps until one is accepted."""
         remaining, system = until - self.t, self._attempts.system
         start = self._state if self._state.steps else system.completed(self._state)
         dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
         if self._control.tolerance is not None:
-            start, dt = (
-                self.outlook.foreseen(start, self._attempts, timetable),
-                timetable.longest(start.t, dt),
-            )
+            start = self._forecast.with_future_scales(start, self._attempts, timetable)
+            dt = timetable.longest(start.t, dt)
         rejections, failures, accurate = 0, 0, dt
         while True:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
@@ -248,14 +269,14 @@ class Stepper:
                 ):
                     raise self._error(fault.rstrip("."))
                 state = replace(state, sizes=self._equation.sizes(state))
-                finding = self._watch.after_step(start, state, self._rows, failures)
-                wish = accurate if failures else 0.0
-                return state, row._replace(rejections=rejections), finding, wish
+                row = row._replace(rejections=rejections)
+                with self._stopping_at(state.t):
+                    taken = TakenStep(start, state, self._rows, row, failures)
+                    decision = self._meshes.decision_after(taken)
+                return _Accepted(state, row, decision, accurate if failures else 0.0)
             except StepFailure as failure:
-                rejection, cause = (
-                    Rejection(start.t, dt, rejections, len(start.steps)),
-                    str(failure),
-                )
+                rejection = Rejection(start.t, dt, rejections, len(start.steps))
+                cause = str(failure)
                 if isinstance(failure, TooInaccurate):
                     rejection = replace(rejection, excess=failure.excess, unstable=failure.unstable)
                 else:
@@ -274,19 +295,29 @@ class Stepper:
         cause = self._equation.fault(later, thorough=True) or runaway(self._rows)
         return self._error(f"{message}. {cause}" if cause else message, StepsCollapsed)
 
-    def _changed(self, finding: Finding, state: State, row: Row, wish: float) -> State | None:
-        """Return the state on the mesh with which the policy answers, if that is another."""
-        state = replace(state, past=state.past.wishing(wish)) if wish else state
-        rows = [*self._rows[:1], self._rows[-1], row]
+    def _changed(self, accepted: _Accepted) -> State | None:
+        """Return the state after a step on another mesh, if its decision is for one."""
+        state, decision = accepted.state, accepted.decision
+        if decision.action is Action.KEEP:
+            return None
+        if accepted.wish:
+            state = replace(state, past=state.past.wishing(accepted.wish))
+        with self._stopping_at(state.t):
+            answer = self._meshes.carry_out(decision, state)
+        return None if answer is state else answer
+
+    @contextmanager
+    def _stopping_at(self, t: float) -> Iterator[None]:
+        """End the run if there is no mesh to go on with at the time `t`."""
         try:
-            answer = self._policy.answer(finding, state, rows, self._change_if_held)
+            yield
         except CannotGoOn as reason:
             raise self._error(str(reason)) from None
         except RemeshFailure as failure:
-            raise self._error(f"Remeshing failed at t = {state.t:.6g}: {failure}") from failure
-        return None if answer is state else answer
+            raise self._error(f"Remeshing failed at t = {t:.6g}: {failure}") from failure
 
-    def _change_if_held(self, state: State) -> float:
+    def _held_change(self, state: State) -> float:
+        """Return about how far a held state would change in as long a time again."""
         with closing(self._attempts_from(state)) as attempts:
             state = attempts.system.completed(state)
             return attempts.system.gap(attempts.roughly(state, state.t, state.t).now, state.now)
@@ -294,3 +325,12 @@ class Stepper:
     def _error(self, message: str, kind: type[SolverError] = SolverError) -> SolverError:
         message = f"{message}. The last good solution is at t = {self.t:.9g}."
         return kind(message, Solution(self.flow, Status.FAILED))
+
+
+@contextmanager
+def _refusing_input() -> Iterator[None]:
+    """Blame the user's arguments if there is no mesh to start on."""
+    try:
+        yield
+    except CannotGoOn as reason:
+        raise InputError(f"{reason}.") from None

@@ -11,6 +11,7 @@ from lagfem.base.arrays import Floats, read_only
 from lagfem.body.body import Body
 from lagfem.body.gathered import GatheredBody
 from lagfem.time.control import Past
+from lagfem.time.events import Event
 from lagfem.time.step import Step
 
 MAP = "map"
@@ -107,6 +108,7 @@ class State:
         user_mesh: The user's own mesh, once another has taken its place.
         resolution: How fine the mesh must be.
         sizes: What errors count against, where the unknowns may vanish.
+        events: The changes of mesh that have led to it.
     """
 
     body: Body
@@ -118,6 +120,7 @@ class State:
     user_mesh: GatheredBody | None = None
     resolution: Resolution = field(default_factory=Resolution)
     sizes: Sizes = field(default_factory=Sizes)
+    events: tuple[Event, ...] = ()
 
     def __post_init__(self) -> None:
         locked = {name: tuple(map(read_only, levels)) for name, levels in self.unknowns.items()}

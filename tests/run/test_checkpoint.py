@@ -53,6 +53,12 @@ def interacting(comm):
     return lf.WassersteinFlow(lf.meshes.disk(1, 0.4, comm=comm), cap, energy)
 
 
+def breathing(comm):
+    """Its Jacobian depends on the time at which it was assembled."""
+    energy = lf.PorousMedium(2) + lf.Potential(lambda x, t: (1 + 20 * t) * x[0] ** 2)
+    return lf.WassersteinFlow(lf.meshes.disk(1, 0.4, comm=comm), cap, energy)
+
+
 def phases(comm):
     mesh = lf.meshes.interval(-1, 1, 24, comm=comm)
     return lf.AllenCahnFlow(mesh, lambda x: np.tanh(3 * (x[0] - 0.2)), 0.2, mobility=1.5)
@@ -79,6 +85,7 @@ CASES = {
     "linear scheme": (line, 0.01, {"steps": lf.FixedSteps(5e-4), "scheme": lf.LinearBDF2()}),
     "degree 3 with walls": (walled, 0.05, {}),
     "interaction": (interacting, 0.1, {}),
+    "a potential of the time": (breathing, 0.1, {}),
     "Allen-Cahn": (phases, 0.3, {}),
     "1D": (line, 0.1, {}),
     "3D": (ball, 0.05, {"max_cells": 1}),
@@ -289,6 +296,17 @@ def test_a_newer_checkpoint_is_refused_by_name(shared_path):
     on_root(COMM, lambda: np.savez(shared_path / "checkpoint.npz", header=array))
     with pytest.raises(lf.InputError, match=r"checkpoint\.npz has format version .* newer lagfem"):
         lf.resume(shared_path)
+
+
+def test_a_kept_jacobian_keeps_its_own_time(shared_path):
+    with lf.Stepper(drop(), steps=lf.FixedSteps(1e-3)) as stepper:
+        for _ in range(4):
+            stepper.step()
+        assembled = stepper.flow.state.linearisation.step.t
+    assert assembled < stepper.t
+    interrupted(drop(), 0.1, 4, steps=lf.FixedSteps(1e-3), out=shared_path)
+    stored = checkpoint.read(shared_path / "checkpoint.npz", COMM).run.state
+    assert stored.linearisation.step.t == assembled
 
 
 def test_the_format_is_open_and_documented(tmp_path):

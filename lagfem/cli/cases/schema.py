@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lagfem.adaptivity.options import MOTIONS
 from lagfem.base import checks
 from lagfem.base.errors import InputError
 from lagfem.cli.cases import flow_schema, petsc
@@ -25,7 +26,6 @@ from lagfem.cli.cases.readers import (
 )
 from lagfem.flows.field import check_name
 from lagfem.run.settings import MAX_OUTPUT_TIMES
-from lagfem.stepping.motion import MOTIONS
 
 
 def _cell_size(name: str, value: Any) -> float | str:

@@ -4,70 +4,85 @@ import math
 from dataclasses import replace
 
 from lagfem.adaptivity import estimate
+from lagfem.adaptivity.decisions import Action, Decision, decide
 from lagfem.adaptivity.estimate import Estimate, place_of
+from lagfem.adaptivity.facts import Facts, Setting, SpatialError
+from lagfem.adaptivity.options import COARSE, Warn
 from lagfem.base.parallel import sum_of
-from lagfem.flows.flow import Flow
+from lagfem.flows.flow import Equation, Flow
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.refining import Cutter, refined, refined_start, worst_cells
-from lagfem.stepping.motion import COARSE, Warn
 from lagfem.time.state import Resolution, State
 
-# The user is told of an error above the first share, and of a blow-up that is off by the second.
-_GROSS_ERROR, _GROSS_LAG = 0.025, 0.05
+# The user is told of an error above this share, and of a time of blow-up that is off by the next.
+_GROSS_ERROR = 0.025
+_GROSS_LAG = 0.05
 # Refining aims at this share of the tolerance, so that it is not needed again at once.
 _AIM = 0.6
 # Sharp initial data is often smoothed at once, so it gets only this share of the spare cells.
-_AT_START = 0.5
+_SHARE_AT_START = 0.5
 _MOST_LEVELS = 30
-# With fewer spare cells than this share of the mesh, refining is not worth a new start.
-_WORTHWHILE = 0.1
-# Nor is it if less than this share of the error can still be avoided, as late in a blow-up.
-_TOO_LATE = 0.5
 # At a stop, an estimate still holds if the solution has changed by less than this since.
 _HARDLY_CHANGED = 0.02
 
 
-class Resolver:
+class SpatialErrorControl:
     """Estimates the error now and then, and refines within a budget. All is collective."""
 
-    def __init__(self, flow: Flow, budget: Budget, warn: Warn) -> None:
-        self._equation, self._budget, self._warn = flow.equation, budget, warn
+    def __init__(self, equation: Equation, budget: Budget, warn: Warn) -> None:
+        self._equation = equation
+        self._budget = budget
+        self._warn = warn
 
-    def at_start(self, flow: Flow) -> Flow:
-        """Return the flow on a mesh that resolves its initial data."""
+    def at_start(self, flow: Flow) -> tuple[State, Decision | None]:
+        """Return the state on a mesh that resolves the initial data, and why if that is finer."""
         cells = flow.body.cell_budget
-        most = cells + int(_AT_START * (self._budget.cells(held=False) - cells))
+        most = cells + int(_SHARE_AT_START * (self._budget.cells(held=False) - cells))
         # The error at a jump falls only with the root of what it does elsewhere.
         tolerance = math.sqrt(flow.state.resolution.tolerance * Resolution().tolerance)
+        first_decision = None
         for _ in range(_MOST_LEVELS if flow.start and most > cells else 0):
             assert flow.start is not None
             found = estimate.at_start(self._equation, flow.state, flow.start)
-            cutter = self._cutter(flow.state, found, tolerance, most)
-            if not cutter or (finer := refined_start(flow, cutter)) is flow:
+            decision = _refinement(Setting(), flow.state, found, tolerance, most)
+            if not decision:
+                break
+            finer = refined_start(flow, self._cutter(flow.state, found, tolerance, most))
+            if finer is flow:
                 break
             flow = finer
-        return flow
+            first_decision = first_decision or decision
+        return flow.state, first_decision
 
-    def after_step(self, state: State, until: float) -> State:
-        """Return the state to go on from, given the next time at which the user will look."""
-        known, past, is_shown = state.resolution, state.past, state.t == until
+    def after_step(
+        self, state: State, setting: Setting, until: float
+    ) -> tuple[State, Decision | None]:
+        """Return the state to go on from, and why if it is finer. The user next looks `until`."""
+        known, past = state.resolution, state.past
         known = replace(known, steps=known.steps + 1, change=known.change + past.change * past.dt)
         state = replace(state, resolution=known)
+        is_shown = state.t == until
         is_stale = known.change > _HARDLY_CHANGED or not known.t or known.error > _GROSS_ERROR
         if not (known.waits or estimate.is_due(state, until) or (is_shown and is_stale)):
-            return state
-        found, known = estimate.estimate(self._equation, state, until)
+            return state, None
+
+        found, known = estimate.estimate(self._equation, state, setting.terms, until)
         if is_shown or until == math.inf:
             self._judge(state, found)
-        cutter = self._cutter(state, found, known.tolerance, self._budget.cells(held=state.is_held))
+        most = self._budget.cells(held=state.is_held)
+        decision = _refinement(setting, state, found, known.tolerance, most)
         # The user should see the result of a step and not of a fresh cut, unless all are shown.
-        waits = bool(cutter) and is_shown and not known.waits
+        waits = bool(decision) and is_shown and not known.waits
         state = replace(state, resolution=replace(known, waits=waits))
-        return refined(self._equation, state, cutter) if cutter and not waits else state
+        if not decision or waits:
+            return state, None
+        finer = refined(self._equation, state, self._cutter(state, found, known.tolerance, most))
+        return finer, None if finer is state else decision
 
-    def at_rest(self, state: State) -> None:
+    def at_rest(self, state: State, setting: Setting) -> None:
         """Warn if a steady state is too coarsely drawn."""
-        self._judge(state, estimate.estimate(self._equation, state, state.t)[0])
+        found, _ = estimate.estimate(self._equation, state, setting.terms, state.t)
+        self._judge(state, found)
 
     def at_blow_up(self, state: State) -> None:
         """Warn if the time of a blow-up cannot be trusted."""
@@ -88,18 +103,21 @@ class Resolver:
                 f"{self._advice()}",
             )
 
-    def _cutter(self, state: State, found: Estimate, tolerance: float, most: int) -> Cutter | None:
-        body = state.body
-        cells = sum_of(body.layout.comm, body.layout.cells)
-        if (
-            found.avoidable <= max(tolerance, _TOO_LATE * found.error)
-            or most < (1 + _WORTHWHILE) * cells
-        ):
-            return None
-        return worst_cells(
-            self._equation, body, found.cells, found.avoidable - _AIM * tolerance, most
-        )
+    def _cutter(self, state: State, found: Estimate, tolerance: float, most: int) -> Cutter:
+        excess = found.avoidable - _AIM * tolerance
+        return worst_cells(self._equation, state.body, found.cells, excess, most)
 
     def _advice(self) -> str:
         allow = "raise max_cells" if self._budget.may_refine else "allow remesh=True"
         return f"Refine the mesh there, {allow}, or ask for an accuracy, such as accuracy=1e-2."
+
+
+def _refinement(
+    setting: Setting, state: State, found: Estimate, tolerance: float, most_cells: int
+) -> Decision | None:
+    """Return the decision to refine, if an estimate leads to one."""
+    layout = state.body.layout
+    cells = int(sum_of(layout.comm, layout.cells))
+    error = SpatialError(found.error, found.avoidable, tolerance, cells, most_cells)
+    decision = decide(Facts(setting, state.t, error=error))
+    return decision if isinstance(decision, Decision) and decision.action is Action.REFINE else None

@@ -1,0 +1,228 @@
+"""Measuring a mesh, asking for the decision, and carrying it out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from lagfem.adaptivity.decisions import Action, Decision, allowed_imbalance, decide
+from lagfem.adaptivity.density_monitors import HeldDensityMonitor, MovingDensityMonitor
+from lagfem.adaptivity.error_control import SpatialErrorControl
+from lagfem.adaptivity.facts import NEGLIGIBLE, Facts, Probe, Setting
+from lagfem.adaptivity.monitor import Monitor, TakenStep
+from lagfem.adaptivity.options import COARSE, Motion, Warn
+from lagfem.adaptivity.phase_monitor import PhaseMonitor
+from lagfem.adaptivity.setting import setting_of
+from lagfem.base.arrays import TINY
+from lagfem.base.errors import StepFailure
+from lagfem.base.parallel import max_of
+from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.densities import DensityEquation
+from lagfem.flows.flow import Equation, Flow
+from lagfem.remeshing import changes
+from lagfem.remeshing.budget import Budget
+from lagfem.time.events import Event, log_events
+from lagfem.time.history import Row
+from lagfem.time.state import State
+
+# On edges of more decay lengths than this, a held interface is slow by several per cent, and
+# soon sticks to the mesh.
+_LONGEST_INTERFACE_EDGE = 2.0
+
+
+class CannotGoOn(Exception):
+    """No mesh that the user allows is right for the flow. The message has no full stop."""
+
+
+class MeshController:
+    """Keeps a flow on a mesh that is right for it, within what the user allows. Collective.
+
+    Methods that return a state return the one to go on from. If that has another body, the caller
+    hands it to `adopt`.
+
+    Args:
+        equation: What is solved.
+        motion: The argument of `solve`.
+        budget: The cells that the user allows.
+        t_end: When the run will end, if that is known.
+        warn: Tells the user.
+        held_change: Tells how far a held state would change in as long a time again.
+    """
+
+    _setting: Setting
+    _monitor: Monitor
+
+    def __init__(
+        self,
+        equation: Equation,
+        motion: Motion,
+        budget: Budget,
+        t_end: float | None,
+        warn: Warn,
+        held_change: Callable[[State], float],
+    ) -> None:
+        self._equation = equation
+        self._motion = motion
+        self._budget = budget
+        self._t_end = t_end
+        self._warn = warn
+        self._held_change = held_change
+        self._error_control = SpatialErrorControl(equation, budget, warn)
+
+    def first_state(self, flow: Flow) -> State:
+        """Return a flow's state on a mesh of the right kind, which resolves any initial data.
+
+        Raises:
+            CannotGoOn: If the user's options do not fit the flow.
+        """
+        if flow.rows:
+            return self.on_the_right_kind(flow.state)
+        # The kind of mesh is chosen afterwards, from the finer data.
+        state = _recorded(*self._error_control.at_start(flow))
+        if state.is_held:
+            # Such a flow has chosen for itself, and the record should say why.
+            as_if_moving = replace(self._setting_of(state), is_held=False)
+            decision = self._decision(Facts(as_if_moving), state)
+            _raise_if_stop(decision)
+            state = _recorded(state, decision)
+        return self.on_the_right_kind(state)
+
+    def on_the_right_kind(self, state: State) -> State:
+        """Return a state on the kind of mesh that its equation and the user's options ask for.
+
+        Raises:
+            CannotGoOn: If those do not fit.
+        """
+        self._setting = self._setting_of(state)
+        return self.carry_out(self._decision(Facts(self._setting, state.t), state), state)
+
+    def adopt(self, state: State) -> None:
+        """Monitor a state's mesh from now on."""
+        self._setting = self._setting_of(state)
+        self._monitor = _monitor_for(self._equation, state, self._setting)
+
+    def is_forced(self) -> bool:
+        """Tell whether the user's functions change noticeably with the time."""
+        return self._setting.terms.forcing >= NEGLIGIBLE
+
+    def decision_at_start(self, state: State, row: Row) -> Decision:
+        """Decide about the initial state."""
+        facts = Facts(self._setting, state.t, tolerance=state.resolution.tolerance)
+        return self._decision(self._monitor.at_start(facts, state, row), state)
+
+    def decision_after(self, step: TakenStep) -> Decision:
+        """Decide about the result of a step.
+
+        Raises:
+            StepFailure: If the step is to be taken again, shorter.
+        """
+        state, peak = step.after, step.row.max_density
+        if self._t_end is None and step.has_time_doubled:
+            # Without an end, terms are sized up to some multiple of the time.
+            self._setting = self._setting_of(state)
+        facts = Facts(
+            self._setting,
+            state.t,
+            peak_growth=peak / (step.rows[0].max_density + TINY),
+            is_peak_rising=peak > step.rows[-1].max_density,
+            tolerance=state.resolution.tolerance,
+        )
+        decision = self._decision(self._monitor.after_step(facts, step), state)
+        if decision.action is Action.RETRY:
+            raise StepFailure(decision.reason)
+        return decision
+
+    def carry_out(self, decision: Decision, state: State) -> State:
+        """Return the state after a decision, which is the same one if the mesh stays.
+
+        Raises:
+            CannotGoOn: If the decision is to stop.
+            RemeshFailure: If no valid mesh can be made.
+        """
+        _raise_if_stop(decision)
+        if decision.action is Action.WARN:
+            self._warn("corner", decision.reason)
+        if decision.action in (Action.KEEP, Action.WARN):
+            return state
+        stays_held = decision.action is Action.REMESH and state.is_held
+        if decision.action is Action.HOLD or stays_held:
+            new = self._held(state)
+        else:
+            assert isinstance(self._equation, DensityEquation)
+            new = changes.move(self._equation, state, self._budget, locally=decision.is_local)
+        return _recorded(new, decision)
+
+    def refined(self, state: State, until: float) -> State:
+        """Return the state after a step, on finer cells if the estimate asks for them."""
+        return _recorded(*self._error_control.after_step(state, self._setting, until))
+
+    def is_in_equilibrium(self, state: State) -> bool:
+        """Tell whether a state that hardly changes is a true steady state."""
+        setting = self._setting
+        # A mobility that vanishes at some density can stop a held flow short of equilibrium.
+        may_saturate = setting.is_held and setting.terms.mobility_kink >= NEGLIGIBLE
+        if may_saturate or not setting.has_equilibrium:
+            return True
+        facts = self._monitor.probe(Facts(setting, state.t), state, Probe.IMBALANCE)
+        assert facts.imbalance is not None
+        return facts.imbalance < allowed_imbalance(facts)
+
+    def check_steady(self, state: State) -> None:
+        """Warn if the mesh is too coarse for a steady state that has been reached."""
+        self._error_control.at_rest(state, self._setting)
+
+    def check_blow_up(self, state: State) -> None:
+        """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
+        self._error_control.at_blow_up(state)
+
+    def _decision(self, facts: Facts, state: State) -> Decision:
+        """Decide, and on the way measure whatever the rules ask for."""
+        while isinstance(answer := decide(facts), Probe):
+            if answer is Probe.HELD_CHANGE:
+                facts = replace(facts, held_change=self._held_change(self._held(state)))
+            else:
+                facts = self._monitor.probe(facts, state, answer)
+        return answer
+
+    def _held(self, state: State) -> State:
+        """Return the state on a held mesh, and warn if that cannot resolve an interface."""
+        equation, setting = self._equation, self._setting
+        if isinstance(equation, DensityEquation):
+            may_adapt = setting.may_switch and state.t > 0 and not setting.is_open
+            return changes.hold_density(equation, state, self._budget, may_adapt=may_adapt)
+        assert isinstance(equation, AllenCahn)
+        state = changes.hold_phases(equation, state, self._budget)
+        edge = max_of(state.body.layout.comm, changes.coarseness(equation, state.body))
+        if edge > _LONGEST_INTERFACE_EDGE:
+            self._warn(
+                COARSE,
+                f"The held mesh is too coarse for epsilon = {equation.epsilon:g}: interfaces will "
+                f"be slow, or stick. Make the cells there {edge:.2g} times smaller.",
+            )
+        return state
+
+    def _setting_of(self, state: State) -> Setting:
+        remesh = self._budget.may_refine
+        return setting_of(self._equation, state, self._motion, remesh=remesh, t_end=self._t_end)
+
+
+def _raise_if_stop(decision: Decision) -> None:
+    if decision.action is Action.STOP:
+        raise CannotGoOn(decision.reason.removesuffix("."))
+
+
+def _recorded(state: State, decision: Decision | None) -> State:
+    """Return a state with the decision that has led to it, if any, among its events."""
+    if decision is None:
+        return state
+    event = Event(float(state.t), decision.action.value, decision.reason)
+    log_events(state.body.layout.comm, [event])
+    return replace(state, events=(*state.events, event))
+
+
+def _monitor_for(equation: Equation, state: State, setting: Setting) -> Monitor:
+    if isinstance(equation, AllenCahn) and not state.is_held:
+        return PhaseMonitor(equation, state.body)
+    if not isinstance(equation, DensityEquation) or equation.species_names:
+        return Monitor()
+    if state.is_held:
+        return HeldDensityMonitor(equation, state.body)
+    return MovingDensityMonitor(equation, state.body, setting)
