@@ -21,7 +21,7 @@ def run(out: Path, small: bool = False) -> Figures:
         )
 
     tissue = {"a": cells(1, {"a": 1.8, "b": 1.4}), "b": cells(-1, {"a": 1.4, "b": 1.1})}
-    flow = lf.Mixture(lf.meshes.disk(1, h=0.12 if small else 0.03), tissue)
+    flow = lf.Mixture(lf.meshes.disk(1, h=0.05 if small else 0.03), tissue)
     solution = lf.solve(flow, t_end=0.1 if small else 6, steps=lf.ErrorControl(4e-3), remesh=False)
     solution.plot(out / "cell-sorting.png", view="b", edges=False)
     return {"centre": {name: solution.field_at(name, [[0, 0]])[0] for name in tissue}}

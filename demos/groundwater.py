@@ -20,7 +20,7 @@ def run(out: Path, small: bool = False) -> Figures:
         boundary={"left": lf.Value(lambda t: np.minimum(4 * t, 1)), "default": lf.Sliding()},
         mobility=lambda x: np.where(np.hypot(x[0] - 0.6, x[1] - 0.4) < 0.2, 0.01, 1),
     )
-    solution = lf.solve(flow, t_end=0.5, steps=lf.ErrorControl(0.01), remesh=not small)
+    solution = lf.solve(flow, t_end=0.5, steps=lf.ErrorControl(0.01))
     solution.plot(out / "groundwater.png", edges=False)
     return {"river": {"water that has entered": solution.history["mass_from_boundary"][-1]}}
 

@@ -21,7 +21,8 @@ def run(out: Path, small: bool = False) -> Figures:
     )
     solution = lf.solve(flow, t_end=0.5, accuracy=1e-2)
     solution.plot(out / "density.png")
-    return {"porous medium": bookkeeping(solution)}
+    figures = {"ρ along the valley": solution.density_at([(0, 0), (1, 0.5)])}
+    return {"porous medium": bookkeeping(solution) | figures}
 
 
 if __name__ == "__main__":

@@ -1,22 +1,23 @@
-"""Every experiment of the paper, run small."""
+"""Every demo, run small, against a number that does not come from lagfem."""
 
 import sys
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import optimize, special
 
 from benchmarks import radial
 from benchmarks.validation import references
 from benchmarks.validation.runs import load
 
-# The paper's random steps and some of its controls exceed the proven ratio. And the small
-# meshes are too coarse. Nothing else may warn.
-pytestmark = pytest.mark.filterwarnings(
-    "error:(?!A step ratio exceeds|The mesh is too):lagfem.LagfemWarning"
-)
+# The paper's random steps and some of its controls exceed the proven ratio. Nothing else may warn.
+pytestmark = pytest.mark.filterwarnings("error:(?!A step ratio exceeds):lagfem.LagfemWarning")
+# Three of its experiments forbid new cells, and are too coarse when run small.
+on_a_coarse_mesh = pytest.mark.filterwarnings("ignore:The mesh is too coarse:lagfem.LagfemWarning")
 
 
 def run(name, out, pictures):
@@ -76,6 +77,7 @@ def test_keller_segel_1d(tmp_path):
     assert figures["second moment's slope"] == pytest.approx(-15 * np.pi, rel=5e-3)
 
 
+@on_a_coarse_mesh
 def test_barenblatt(tmp_path):
     for name, figures in run("barenblatt", tmp_path, 8).items():
         m, t = (5, 1.0) if "5" in name else (2, 0.5)
@@ -83,12 +85,14 @@ def test_barenblatt(tmp_path):
         assert figures["L¹ error"] < 0.03
 
 
+@on_a_coarse_mesh
 def test_horseshoe(tmp_path):
     figures = run("horseshoe", tmp_path, 3)["t = 0.6"]
     assert figures["recovered"] == pytest.approx(references.HORSESHOE_VALUES, rel=0.2)
     assert figures["largest energy change"] < 0
 
 
+@on_a_coarse_mesh
 def test_keller_segel_2d(tmp_path):
     figures = run("keller_segel_2d", tmp_path, 12)
     light = radial.keller_segel_peak(0.2, amplitude=1.0)
@@ -109,33 +113,74 @@ def test_command_line_defaults_to_a_folder_named_after_the_demo(monkeypatch, cap
     assert words[:8] == ["run", "folder", "output/drop", "small", "1", "errors", "0.5", "0.25"]
 
 
-def test_corridor(shared_path):
-    assert run("corridor", shared_path, 1)["corridor"]["held from t"] > 0
+def figures_of(name, out, pictures=1):
+    """The figures of a demo that makes one run."""
+    (figures,) = run(name, out, pictures).values()
+    return figures
 
 
-@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+def test_invasion_front(tmp_path):
+    density = figures_of("invasion_front", tmp_path)["ρ at 2 behind the exact front"]
+    assert density == pytest.approx(1 - np.exp(-1), rel=2e-3)
+
+
+def test_oscillators(tmp_path):
+    steady = optimize.brentq(lambda r: special.i1(r / 0.2) / special.i0(r / 0.2) - r, 0.1, 1)
+    assert figures_of("oscillators", tmp_path)["order parameter"] == pytest.approx(steady, rel=3e-3)
+
+
+def test_tumour_with_oxygen(tmp_path):
+    assert figures_of("tumour_with_oxygen", tmp_path)["mass"] == pytest.approx(8.96, rel=5e-3)
+
+
+def test_capacitor(tmp_path):
+    density = figures_of("capacitor", tmp_path)["p near the left plate"]
+    assert density == pytest.approx(2.452, rel=0.01)
+
+
+# The numbers from here on are those of the finest grid in demo_grids.py.
+
+
 def test_quickstart(shared_path):
-    assert len(run("quickstart", shared_path, 1)) == 1
+    densities = figures_of("quickstart", shared_path)["ρ along the valley"]
+    assert densities == pytest.approx([0.5393, 0.3643], rel=3e-3)
+
+
+def test_corridor(shared_path):
+    figures = figures_of("corridor", shared_path)
+    assert figures["held from t"] > 0
+    assert figures["ρ in the two rooms"] == pytest.approx([0.2279, 0.02555], abs=6e-4)
 
 
 def test_merging_drops(shared_path):
-    figures = run("merging_drops", shared_path, 2)["merging drops"]
+    figures = figures_of("merging_drops", shared_path, 2)
     assert figures["remeshings"] > 0
-    assert figures["ρ(0)"] > 0.01
+    assert figures["ρ(0)"] == pytest.approx(0.02206, rel=0.04)
     with Image.open(shared_path / "drops.gif") as animation:
         assert animation.n_frames == 3
 
 
-@pytest.mark.parametrize(
-    ("name", "wanted"),
-    [
-        ("invasion_front", 1 - np.exp(-1)),
-        ("oscillators", 0.8768),
-        ("tumour_with_oxygen", 8.96),
-        ("capacitor", 2.452),
-        *((name, None) for name in ("tumour", "groundwater", "bacteria", "cell_sorting")),
-    ],
-)
-def test_gallery(name, wanted, tmp_path):
-    ((first, *_),) = (figures.values() for figures in run(name, tmp_path, 1).values())
-    assert first > 0 if wanted is None else first == pytest.approx(wanted, rel=0.02)
+def test_tumour(tmp_path):
+    assert figures_of("tumour", tmp_path)["mass from growth"] == pytest.approx(0.4012, rel=0.01)
+
+
+def test_groundwater(tmp_path):
+    water = figures_of("groundwater", tmp_path)["water that has entered"]
+    assert water == pytest.approx(0.6627, rel=0.01)
+
+
+def test_bacteria(tmp_path):
+    # The peak starts at 0.32.
+    assert figures_of("bacteria", tmp_path)["greatest density"] == pytest.approx(0.3174, abs=5e-4)
+
+
+def test_cell_sorting(tmp_path):
+    # Both start at 0.5.
+    assert figures_of("cell_sorting", tmp_path) == pytest.approx(
+        {"a": 0.7108, "b": 0.6377}, rel=0.015
+    )
+
+
+def test_every_demo_has_a_test():
+    names = [path.stem for path in (Path(__file__).parents[1] / "demos").glob("[!_]*.py")]
+    assert names and not [name for name in names if f"test_{name}" not in globals()]
