@@ -31,7 +31,7 @@ def shared_path(tmp_path_factory):
 
 
 def pytest_collection_modifyitems(items):
-    """Leave only the first and the last case of each test to the slow run on 3 ranks."""
+    """Leave only the first and the last case of each test to the costly run on 3 ranks."""
     for _, cases in groupby(items, key=lambda item: item.nodeid.partition("[")[0]):
         for case in list(cases)[1:-1]:
             case.add_marker(pytest.mark.long)

@@ -46,6 +46,7 @@ def test_porous_medium_convergence(shared_path):
         assert errors[-1] == pytest.approx(4 * paper, rel=0.1)
 
 
+@pytest.mark.slow
 def test_allen_cahn_convergence(tmp_path):
     figures = run("allen_cahn_convergence", tmp_path, 1)
     assert order(figures["fixed steps"]["L² of density"]) > 1.9
@@ -54,6 +55,7 @@ def test_allen_cahn_convergence(tmp_path):
     assert values == pytest.approx(references.PARABOLA_VALUES, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_allen_cahn_interfaces(tmp_path):
     figures = run("allen_cahn_interfaces", tmp_path, 10)
     steady = 2 * np.sqrt(2) * 0.01 / 3
@@ -77,6 +79,7 @@ def test_keller_segel_1d(tmp_path):
     assert figures["second moment's slope"] == pytest.approx(-15 * np.pi, rel=5e-3)
 
 
+@pytest.mark.slow
 @on_a_coarse_mesh
 def test_barenblatt(tmp_path):
     for name, figures in run("barenblatt", tmp_path, 8).items():
@@ -92,6 +95,7 @@ def test_horseshoe(tmp_path):
     assert figures["largest energy change"] < 0
 
 
+@pytest.mark.slow
 @on_a_coarse_mesh
 def test_keller_segel_2d(tmp_path):
     figures = run("keller_segel_2d", tmp_path, 12)

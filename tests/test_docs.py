@@ -128,6 +128,7 @@ def build_site(folder, page):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_the_site_has_formulas_a_reference_and_a_gallery_and_needs_no_network(tmp_path):
     page = "# New\n\nLet $x_1$ be\n\n$$\n\\begin{aligned} a &< \\frac{b}{c} \\end{aligned}\n$$\n"
     result = build_site(tmp_path, page)
@@ -145,6 +146,7 @@ def test_the_site_has_formulas_a_reference_and_a_gallery_and_needs_no_network(tm
     assert not re.findall(r'(?:src|<link[^>]* href)="(?:https?:)?//[^"]*', "".join(pages.values()))
 
 
+@pytest.mark.slow
 def test_the_site_refuses_what_is_broken(tmp_path):
     mistakes = {
         "[a](absent.md)": "absent.md",

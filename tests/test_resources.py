@@ -52,6 +52,7 @@ def small_solve(number, folder):
         lf.resume(folder, 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*estimated error")
 def test_500_solves_use_up_neither_communicators_nor_memory(shared_path):
     assert gc.isenabled()

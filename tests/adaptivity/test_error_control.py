@@ -82,7 +82,7 @@ def test_a_blow_up_on_too_few_cells_is_warned_of():
     assert any("too coarse" in text for text in said)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 @pytest.mark.parametrize("motion", ["held", "moving"])
 def test_ranks_refine_alike_and_keep_the_mass(motion):

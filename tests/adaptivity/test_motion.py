@@ -90,7 +90,7 @@ def test_heat_evens_out_round_an_obstacle(make, h, t_end):
     assert unevenness(checked_solve(make(h), t_end), grid([0, 0], [2, 1], 60)) < 1e-3
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_blob_spreads_in_a_box(dim):
     points = grid([0] * dim, [1] * dim, 23)
     early, late = at_times(blob(dim, 0.1), [0.05, 0.3])
@@ -98,7 +98,9 @@ def test_a_blob_spreads_in_a_box(dim):
     assert l1_error(late, spread_blob(0.3), points) < 1e-3
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [(2, [0.1, 0.025]), (3, [0.1, 0.05])])
+@pytest.mark.parametrize(
+    ("dim", "sizes"), [(2, [0.1, 0.025]), pytest.param(3, [0.1, 0.05], marks=pytest.mark.slow)]
+)
 def test_the_error_of_that_blob_falls_at_second_order(dim, sizes):
     options = {"steps": lf.ErrorControl(1e-4), "motion": "held", "remesh": False}
     with warnings.catch_warnings():
@@ -149,6 +151,7 @@ def test_a_drop_at_a_high_degree_falls_to_the_floor(degree):
     assert error < 2e-3
 
 
+@pytest.mark.slow
 def test_fronts_meet_in_a_container_in_3d():
     def drops(x):
         return np.maximum(0.16 - (abs(x[0]) - 0.5) ** 2 - x[1] ** 2 - x[2] ** 2, 0)
@@ -158,6 +161,7 @@ def test_fronts_meet_in_a_container_in_3d():
     assert unevenness(solution, grid([-1, -0.5, -0.5], [1, 0.5, 0.5], 10)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_held_mesh_moves_again_to_follow_a_blow_up():
     # The corner of the notch holds the mesh from the start, far from the peak.
     outline = [(-5, -5), (5, -5), (5, 5), (0.5, 5), (0, 2.2), (-0.5, 5), (-5, 5)]

@@ -76,7 +76,7 @@ def column(folder, name):
     return [float(row[name]) for row in csv.DictReader(text.splitlines())]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 def test_run_and_resume_match_the_library(folder, drawn, capsys):
     assert main(RUN) == 0
     assert ("finished at t = 0.04" in capsys.readouterr().out) == (COMM.rank == 0)
@@ -97,6 +97,7 @@ def test_run_and_resume_match_the_library(folder, drawn, capsys):
     assert column(folder, "energy") == pytest.approx(solution.history["energy"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_pictures_and_animation(folder, capsys):
     assert main([*RUN, "--quiet"]) == 0
     assert capsys.readouterr() == ("", "")
@@ -200,6 +201,7 @@ def test_a_failure_to_draw_is_a_warning(folder, monkeypatch, capsys):
     assert ("warning" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
+@pytest.mark.slow
 def test_sigterm_leaves_a_run_that_resumes(folder, drawn):
     write_case(folder, CASE.replace("0.04", "1e4"))
     history = folder / "out" / "history.csv"

@@ -61,6 +61,7 @@ def test_subcritical_mass_spreads_in_the_plane(degree, finest):
     assert solution.density_at([[0, 0]]) == pytest.approx(0.6113, rel=0.01)
 
 
+@pytest.mark.slow
 def test_plane_blows_up_on_time():
     seen = lf.Recorder([0.1])
     solution = checked_solve(

@@ -52,7 +52,7 @@ def test_second_order_in_time(scheme, random):
     assert rates([error(solution, fine) for solution in runs]).min() > 1.9
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize("mobility", MOBILITIES)
 def test_energy_falls_and_bounds_hold(mobility):
     seen = lf.Recorder(5)
@@ -178,6 +178,7 @@ def test_two_bubbles_merge():
     assert solution.density_at([[0, 0]]) == pytest.approx(0.998, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_steep_circle_lives_its_whole_life_and_is_saved_as_it_is():
     seen = lf.Recorder([24.08, 66, 76])
     lf.solve(

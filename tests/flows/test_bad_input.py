@@ -24,6 +24,7 @@ def corner(value):
     return lambda x: np.where(x[0] + x[1] > 1.8, value, 1.0)
 
 
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(
     ("change", "message"),
     [

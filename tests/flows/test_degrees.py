@@ -26,7 +26,7 @@ def bump(h, degree, steps):
         (1, (0.2, 0.1), 50, 0.9),
         (2, (0.2, 0.1), 150, 1.8),
         (3, (0.3, 0.16), 400, 2.7),
-        (4, (0.4, 0.25), 1000, 3.5),
+        pytest.param(4, (0.4, 0.25), 1000, 3.5, marks=pytest.mark.slow),
     ],
 )
 def test_order_on_the_bump(degree, sizes, steps, least):

@@ -49,6 +49,7 @@ def test_chemotaxis(capacity, wanted):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.long
 def test_keller_segel_with_an_elliptic_field_blows_up_on_time():
@@ -200,7 +201,7 @@ def test_a_field_that_becomes_infinite_is_named():
         lf.solve(flow, 2.0, steps=lf.ErrorControl(0.1), progress=False)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize("motion", ["moving", "held"])
 def test_more_ranks_than_cells(motion):
     flow = lf.WassersteinFlow(

@@ -152,7 +152,8 @@ def test_a_constant_in_the_potential_may_change_between_steps():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("dim", "degree", "h"), [(2, 1, 0.1), (2, 2, 0.2), (2, 3, 0.25), (3, 1, 0.25)]
+    ("dim", "degree", "h"),
+    [(2, 1, 0.1), (2, 2, 0.2), (2, 3, 0.25), pytest.param(3, 1, 0.25, marks=pytest.mark.slow)],
 )
 @pytest.mark.long
 def test_nodes_do_not_bunch_round_an_obstacle(dim, degree, h):

@@ -159,6 +159,7 @@ def test_two_tumours_merge():
     assert_like_the_grid(solution, *on_a_grid(40, initial, (1.6, 1), 0.04, 1.0), 0.04, copies=4)
 
 
+@pytest.mark.slow
 def test_a_tumour_grows_round_an_obstacle():
     initial, angles = (
         tumour_data(40, [(1.1, 0)], 0.5),

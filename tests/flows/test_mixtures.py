@@ -26,7 +26,7 @@ def electrolyte(mesh, permittivity):
     return lf.Mixture(mesh, ions, fields={"phi": voltage})
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.long
 def test_electrolyte():
     flow, points = electrolyte(interval(-1, 1, 200), 0.02), np.array([-0.95, 0, 0.95])

@@ -47,6 +47,7 @@ def fine_cosine():
     return cosine(6400, lf.FixedSteps(0.5 / 3200))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A step ratio")
 @pytest.mark.parametrize("random", [False, True])
 def test_cosine_is_second_order_and_as_accurate_as_the_paper(fine_cosine, random):
@@ -110,7 +111,9 @@ def test_barenblatt_on_its_support(dim, m, h):
     assert solution.density_at(np.full((1, dim), radius * 1.01)) == 0
 
 
-@pytest.mark.parametrize(("dim", "m"), [(1, 2), (2, 2), (2, 5), (3, 2)])
+@pytest.mark.parametrize(
+    ("dim", "m"), [(1, 2), (2, 2), (2, 5), pytest.param(3, 2, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("boundary", [lf.Sliding(), lf.Pinned()])
 def test_barenblatt_with_vacuum_round_it(dim, m, boundary):
     h = {2: 0.15, 3: 0.5}.get(dim)

@@ -221,7 +221,8 @@ def test_the_command_kills_a_slow_seed(capsys):
 
 
 @pytest.mark.parametrize(
-    ("seed", "accuracy"), [(5, None), (7, None), (14, 1e-3), (41, None), (9, 1e-2)]
+    ("seed", "accuracy"),
+    [(5, None), (7, None), (14, 1e-3), pytest.param(41, None, marks=pytest.mark.slow), (9, 1e-2)],
 )
 def test_lagfem_gets_a_few_seeds_right(seed, accuracy):
     outcome = trial.run_trial(draw(seed), accuracy)

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize("counts", [(1,), (7,), (1, 1), (5, 4), (2, 2, 3)])
 def test_numbering_tags_and_fields_survive(counts, whole):
     rng, dim = np.random.default_rng(1), len(counts)

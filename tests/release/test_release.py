@@ -104,7 +104,7 @@ def summary_in(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @results("runs")
 def test_run_folder_opens_whole_and_resumes(release, name, shared_path):
     original, folder = HERE / release / name, copied(release, name, shared_path)
@@ -129,6 +129,7 @@ def test_run_folder_opens_whole_and_resumes(release, name, shared_path):
     assert summary_in(folder)["case"] == {"name": name}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "name", "animation"),
     [

@@ -163,7 +163,7 @@ def test_remeshing_works_at_any_scale(length, density):
     )
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(("degree", "h"), [(1, 0.1), (2, 0.15)])
 def test_ranks_agree_across_remeshing(degree, h):
     flows = (

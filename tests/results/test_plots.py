@@ -160,6 +160,7 @@ def test_bad_input_is_refused(tmp_path, call, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_drawing_is_lazy_quiet_and_leaves_nothing_behind():
     result = python("""
 import sys

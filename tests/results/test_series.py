@@ -43,6 +43,7 @@ def write(comm, folder, dim=2):
     return series
 
 
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(("dim", "scale"), [(1, 1e6), (2, 1e-6), (3, 1.0)])
 def test_one_file_holds_the_whole_frame(shared_path, dim, scale):
     frame, path = box(dim, t=1 / 3, scale=scale), shared_path / "new" / "final.vtu"

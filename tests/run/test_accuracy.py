@@ -51,7 +51,9 @@ def test_a_free_front_from_a_coarse_disk(degree, accuracy):
     assert_known(solution, radial.l1_error(solution.density_at, radial.bump()), accuracy)
 
 
-@pytest.mark.parametrize(("dim", "accuracy"), [(2, 1e-3), (3, 5e-2)])
+@pytest.mark.parametrize(
+    ("dim", "accuracy"), [(2, 1e-3), pytest.param(3, 5e-2, marks=pytest.mark.slow)]
+)
 def test_a_held_mesh_from_the_fewest_cells(dim, accuracy):
     solution = lf.solve(blob(dim, 1), 0.02, accuracy=accuracy, motion="held")
     assert_known(
@@ -76,24 +78,27 @@ def test_a_curved_wall_from_a_file_keeps_its_curve(shared_path):
     assert solution.history["mass"][-1] == pytest.approx(np.pi, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_collapse_into_a_corner():
     solution = lf.solve(corner_collapse(0.25), 1, max_density=1e5, accuracy=1e-2)
     assert solution.status == "blow-up"
     assert solution.t == pytest.approx(0.05, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_square_block():
     solution = lf.solve(square_block(0.1), 0.3, accuracy=1e-2)
     assert solution.density_at([[0, 0]]) == pytest.approx(0.8526, rel=0.003)
 
 
+@pytest.mark.slow
 def test_clumps():
     points, wanted = on_a_grid(144, 0.5)
     solution = lf.solve(clumps(0.14), 0.5, accuracy=1e-2)
     assert_known(solution, l1_error(solution, lambda _: wanted, points), 1e-2)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
     seen = lf.Recorder()
     solution = lf.solve(

@@ -110,7 +110,7 @@ def test_a_resumed_run_matches_an_unbroken_one(shared_path, name):
         assert resumed.history["energy"] == pytest.approx(whole.history["energy"], rel=1e-10)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize("name", CASES)
 def test_a_run_goes_on_with_one_more_rank(shared_path, name):

@@ -41,7 +41,7 @@ def test_a_resumed_run_is_the_unbroken_one(flow, shared_path):
     assert summary_in(shared_path / "whole")["last"] == whole.history.last.columns()
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.skipif(COMM.size == 1, reason="It compares several ranks with one.")
 @pytest.mark.parametrize("flow", [fed_tumour, reactor])
 def test_any_number_of_ranks_gives_the_same(flow):
@@ -52,6 +52,7 @@ def test_any_number_of_ranks_gives_the_same(flow):
     )
 
 
+@pytest.mark.slow
 def test_pictures_of_each_unknown(tmp_path):
     recorder = lf.Recorder(1)
     solution = lf.solve(

@@ -17,6 +17,8 @@ from small_runs import COMM, assert_same_files, drop, frames_in, history_in, sum
 import lagfem as lf
 from lagfem.run import checkpoint
 
+pytestmark = pytest.mark.slow
+
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 COMMAND = [sys.executable, "-m", "lagfem", "run", "case.toml", "--out", "out", "--quiet"]
 CASE = """

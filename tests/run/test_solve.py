@@ -94,7 +94,7 @@ def test_a_recorder_draws(shared_path):
     assert len(list(shared_path.glob("*.png"))) == 2
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 def test_an_observer_that_raises_on_one_rank_raises_on_all_and_loses_nothing(shared_path):
     def fail(solution):
         if len(solution.history["t"]) == 4 and COMM.rank == COMM.size - 1:
@@ -271,7 +271,7 @@ def test_jit_options_reach_the_compiler(shared_path, monkeypatch):
     assert solution.history["energy"] == pytest.approx(lf.solve(line(), 0.01).history["energy"])
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 def test_a_failed_compilation_raises_on_all_ranks(shared_path):
     options = {"cache_dir": shared_path, "cffi_extra_compile_args": ["--no-such-flag"]}
     with pytest.raises(lf.LagfemError, match="could not be compiled"):

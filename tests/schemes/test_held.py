@@ -103,6 +103,7 @@ def test_gibbs_states_are_exact_at_the_nodes(dim, m):
     assert np.ptp(chemical[density > 1e-9]) < 1e-7
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=12, deadline=None)
 @given(st.integers(1, 3), st.floats(1, 5), st.floats(-30, 30), st.floats(-2, 2), st.integers(0, 99))
 def test_mass_sign_and_energy_for_any_parameters(dim, m, tilt, decades, seed):
@@ -122,8 +123,8 @@ def test_newton_stays_quick_as_a_barrier_runs_dry(dim, m):
     assert history["rejections"].sum() < 15
 
 
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(("m", "dt"), [(10, 0.2), (14, 0.1), (14, 0.5), (20, 0.1), (20, 0.5)])
-@pytest.mark.parallel
 def test_newton_does_not_stop_while_a_steep_pressure_overshoots(m, dt):
     def drop(x):
         return np.maximum(1 - 4 * ((x[0] - 0.3) ** 2 + x[1] ** 2), 0) ** (1 / (m - 1))
@@ -161,7 +162,7 @@ def phases(dim, h, comm, boundary):
     )
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(
     ("make", "motion"),
     [
@@ -188,6 +189,7 @@ def test_any_number_of_ranks_agrees_with_one(make, motion):
         assert shared.history[name] == pytest.approx(alone.history[name], rel=1e-7), name
 
 
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize("offset", [-2, pytest.param(0, marks=pytest.mark.parallel), 3])
 def test_a_run_resumes_across_a_switch(offset, shared_path):
     whole = lf.solve(barrier(0.1), 4, out=shared_path / "whole", output_times=2)

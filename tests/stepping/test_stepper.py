@@ -222,7 +222,7 @@ def mixed(comm, h, degree):
     )
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(
     "make",
     [

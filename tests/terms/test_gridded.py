@@ -47,6 +47,7 @@ def cloud(kind, count, dim):
     return points if kind == "even" else points / 50 + points[random.integers(3, size=count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("kernel", "dim", "kind", "count", "is_nested"),

@@ -187,7 +187,7 @@ def test_an_infinite_sum_never_looks_finite(name, count, place):
         assert not np.isfinite(result[:2]).any()
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize("empty", [None, 0, -1])
 @pytest.mark.parametrize("name", ["log and quadratic", "mixed"])
 def test_points_spread_over_the_ranks(name, empty):
