@@ -1,8 +1,10 @@
 """Finding the mesh and the steps that give an accuracy, by trial runs that grow finer."""
 
 import math
+from bisect import insort
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -76,30 +78,55 @@ def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
     # The first trial leaves room for a second, without which nothing would be known.
     first = parts = min(*enough[:1], *allowed[-3:], allowed[-1])
     trials: list[Trial] = []
-    sizes: list[float] = []
-    gaps: list[float] = []
+    # By the parts of two trials, their distance.
+    gaps: dict[tuple[int, int], float] = {}
     while True:
-        limit = most if trials else max(most // 2**dim, 1)
+        # The first trial, and one between two others, must stay coarser than the next.
+        may_use_all = bool(trials) and parts > trials[-1].parts
+        limit = most if may_use_all else max(most // 2**dim, 1)
         finer, its_settings = _refined(flow, settings, parts, parts / first, limit)
-        last = Trial(finer, its_settings, parts, run(finer, its_settings, len(trials) + 1))
+        trial = Trial(finer, its_settings, parts, run(finer, its_settings, len(trials) + 1))
+        if trial.status is Status.INTERRUPTED:
+            return trial, math.inf
+        insort(trials, trial, key=lambda each: each.parts)
+        last = trials[-1]
         error, step = last.solutions[-1].flow.state.resolution.error, _LEAST_STEP
-        if last.status is Status.INTERRUPTED:
-            return last, math.inf
-        sizes.append(sizes[-1] / _finer_by(trials[-1], last, most) if trials else 1.0)
-        if trials:
-            gaps.append(_distance(trials[-1], last))
-            last, order = replace(last, is_confirmed=math.isfinite(gaps[-1])), _order(sizes, gaps)
-            error = gaps[-1] / ((sizes[-2] / sizes[-1]) ** order - 1)
-            if error <= settings.accuracy or last.status is trials[-1].status is Status.FAILED:
+        if len(trials) > 1:
+            before = trials[-2]
+            error, order = _extrapolated(trials[-3:], gaps, most)
+            last = replace(last, is_confirmed=math.isfinite(error))
+            if last.status is before.status is Status.FAILED:
                 return last, error
+            if error <= settings.accuracy:
+                # After a long stride, the order comes from trials far coarser than the result,
+                # and the error hangs on it. A cheap trial between shows it where it matters.
+                between = [n for n in allowed if _LEAST_STEP * before.parts <= n <= last.parts / 2]
+                if not between:
+                    return last, error
+                parts = between[-1]
+                continue
             step = (error / (_AIM * settings.accuracy)) ** (1 / order)
             # The first distance often overstates the error, so a cheaper trial comes between.
-            step = min(max(step / (1 if len(gaps) > 1 else 2), _LEAST_STEP), _GREATEST_STEP)
-        trials.append(last)
-        possible = [n for n in allowed if n >= _LEAST_STEP * parts]
+            step = min(max(step / (1 if len(trials) > 2 else 2), _LEAST_STEP), _GREATEST_STEP)
+        possible = [n for n in allowed if n >= _LEAST_STEP * last.parts]
         if not possible or last.cells * _LEAST_STEP**dim > most:
             return last, error
-        parts = next((n for n in possible if n >= step * parts), possible[-1])
+        parts = next((n for n in possible if n >= step * last.parts), possible[-1])
+
+
+def _extrapolated(
+    trials: list[Trial], known: dict[tuple[int, int], float], most: int
+) -> tuple[float, float]:
+    """Return the error of the finest of two or three trials, and the order that it rests on."""
+    sizes, gaps = [1.0], []
+    for coarse, fine in pairwise(trials):
+        pair = coarse.parts, fine.parts
+        if pair not in known:
+            known[pair] = _distance(coarse, fine)
+        gaps.append(known[pair])
+        sizes.append(sizes[-1] / _finer_by(coarse, fine, most))
+    order = _order(sizes, gaps)
+    return gaps[-1] / ((sizes[-2] / sizes[-1]) ** order - 1), order
 
 
 def _finer_by(coarse: Trial, fine: Trial, most: int) -> float:

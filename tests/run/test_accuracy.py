@@ -23,6 +23,7 @@ import lagfem as lf
 from benchmarks import cases, radial
 from lagfem.base.parallel import on_root
 from lagfem.cli import main
+from lagfem.run.accuracy import Trial, _distance
 
 pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 
@@ -30,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 def assert_known(solution, error, accuracy):
     assert error < 2 * accuracy
     assert solution.error_estimate <= accuracy
-    assert error / 3 < solution.error_estimate < 4 * error
+    assert error / 3 < solution.error_estimate < 3 * error
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3])
@@ -128,6 +129,19 @@ def test_max_cells_gives_the_best_result_and_a_warning(max_cells, tmp_path):
     assert len(caught) == 1
     assert max_cells / 2 < solution.history["cells"].max() <= max_cells
     assert 1e-5 < solution.error_estimate < 0.05
+
+
+def test_a_steady_trial_is_compared_with_a_finished_one_by_its_density():
+    def trial(t_end, cells, **options):
+        flow = closed(lf.meshes.interval(0, 1, cells), lambda x: 1 + x[0], lf.Entropy())
+        return Trial(flow, None, cells, [lf.solve(flow, t_end, **options)])
+
+    steady, finished, early = trial(50, 20, steady_tol=1e-5), trial(50, 30), trial(0.01, 30)
+    assert (steady.status, finished.status) == ("steady", "finished")
+    assert steady.solutions[-1].t < 25
+    assert _distance(steady, finished) < 1e-5
+    # Near to 1 + x, which is 1/6 from the steady 3/2.
+    assert _distance(early, steady) == pytest.approx(0.155, abs=0.01)
 
 
 def test_from_a_case_file(tmp_path):
