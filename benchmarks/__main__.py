@@ -59,6 +59,13 @@ def _costs() -> Iterator[str]:
         f"{1e3 * step['seconds']:.0f} / {1e3 * step['plain_seconds']:.0f} ms, {gain:.1f}× faster; "
         f"time errors {step['error']:.1e} / {step['plain_error']:.1e}",
     )
+    cost = launch("restated.step_costs")
+    yield _row(
+        f"A step in a potential at {cost['cells']:,} cells: with `mobility=1.000001`; with "
+        "`1e-12*t` added; from a `Table`",
+        "; ".join(f"{cost[way] / cost['plain']:.2f}×" for way in ("mobility", "time", "table"))
+        + f" the plain {1e3 * cost['plain']:.1f} ms",
+    )
     share = launch("shares.overhead")
     yield _row("Share of the time outside assembly and linear solves, on that mesh", f"{share:.0%}")
     watch = launch("shares.watch")

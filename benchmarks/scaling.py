@@ -11,7 +11,7 @@ import numpy as np
 import lagfem as lf
 from benchmarks import cases
 from lagfem.meshes.mesh import MeshData, distribute
-from lagfem.terms.summand import gradient
+from lagfem.time.state import MAP
 
 WARM_UP, TIMED = 5, 20
 
@@ -64,8 +64,9 @@ def interaction_force(cells: int) -> dict[str, float]:
     system: Any = lf.ImplicitBDF2().system(flow.equation, flow.body, None)
     times = []
     for _ in range(3):
-        x, start = flow.body.origin.copy(), time.perf_counter()
-        gradient(system.energies, x)
+        system.energy.place(0.0, {MAP: flow.body.origin.copy()})
+        start = time.perf_counter()
+        system.energy.gradient()
         times.append(time.perf_counter() - start)
     return {"cells": flow.body.layout.cells, "seconds": min(times)}
 

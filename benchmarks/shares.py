@@ -16,6 +16,7 @@ from lagfem.adaptivity.error_control import SpatialErrorControl
 from lagfem.base import parallel
 from lagfem.body import body
 from lagfem.fem.layout import Layout
+from lagfem.schemes.moving.energy import MovingEnergy
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.solvers.petsc import PetscSolver
 
@@ -52,8 +53,9 @@ def overhead() -> float:
     lf.solve(flow, 0.01, progress=False)
     PETSc.Log.begin()
     system = ImplicitSystem
-    for assembly in (system.residual, system.add_jacobian, system.energy, system.objective):
+    for assembly in (system.residual, system.add_jacobian, system.objective):
         clock.watch(system, assembly)
+    clock.watch(MovingEnergy, MovingEnergy.value)
     clock.watch(PetscSolver, PetscSolver.load)
     with lf.Stepper(flow) as stepper:
         start = time.perf_counter()

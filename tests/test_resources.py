@@ -131,8 +131,8 @@ def test_a_partly_deleted_cache_is_rebuilt(tmp_path, lost):
     space = line().body.layout.space
     form = ufl.TestFunction(space)[0] * ufl.dx
     options = {"cache_dir": tmp_path, "cffi_extra_compile_args": ["-O0"]}
-    jit.compile_form(COMM, form, options)
+    jit.compile_forms(COMM, [form], options)
     [path] = tmp_path.glob(f"lagfem/*{lost}")
     path.unlink()
-    jit.compile_form(COMM, form, options)
+    jit.compile_forms(COMM, [form], options)
     assert path.exists()

@@ -81,9 +81,18 @@ class Expression:
         with np.errstate(all="ignore"):
             return _fold(self.tree, arguments, np.asarray(self.numbers, dtype=float), 1, look_up)
 
-    def in_ufl(self, arguments: Sequence[Any], numbers: Sequence[Any]) -> Any:
+    def in_ufl(
+        self, arguments: Sequence[Any], numbers: Sequence[Any], look_up: LookUp = Symbol.looked_up
+    ) -> Any:
         """Return the UFL expression, with `numbers` in the place of the recorded ones."""
-        return ufl.as_ufl(_fold(self.tree, arguments, numbers, 0, Symbol.looked_up))
+        return ufl.as_ufl(_fold(self.tree, arguments, numbers, 0, look_up))
+
+    def with_flat_roots(self) -> "Expression":
+        """Return the same function with the slope 0 where a root's would be infinite.
+
+        Newton's method needs a number there.
+        """
+        return Expression(_with_flat_roots(self.tree), self.numbers)
 
     def to_data(self) -> dict[str, Any]:
         """Return the arguments of the constructor, fit for JSON."""
@@ -204,6 +213,21 @@ def _nodes(tree: Tree) -> Iterator[Tree]:
     if tree[0] not in _LEAVES:
         for operand in tree[2 if tree[0] == "Table" else 1 :]:
             yield from _nodes(operand)
+
+
+def _with_flat_roots(tree: Tree) -> Tree:
+    kind = tree[0]
+    if kind in _LEAVES:
+        return tree
+    first = 2 if kind == "Table" else 1
+    tree = [*tree[:first], *map(_with_flat_roots, tree[first:])]
+    if kind != "Sqrt" and (kind != "Power" or tree[2][0] == "integer"):
+        return tree
+    zero = ["integer", 0]
+    vanishes = ["EQ", tree[1], zero]
+    if kind == "Power":
+        vanishes = ["AndCondition", vanishes, ["GT", tree[2], zero]]
+    return ["Conditional", vanishes, zero, tree]
 
 
 def _fold(tree: Tree, arguments: Any, numbers: Any, column: int, look_up: LookUp) -> Any:

@@ -64,7 +64,7 @@ class Function:
 
     def __call__(self, values: Values) -> Value:
         """Evaluate, with derivatives if any of the values has them. Nothing is broadcast."""
-        arguments = self._arguments(values)
+        arguments = self.arguments(values)
         plains = [plain(argument) for argument in arguments]
         # A root has no slope at zero, but Newton's method needs a number there.
         parts = (
@@ -93,7 +93,7 @@ class Function:
 
     def fault(self, label: str, values: Values) -> str | None:
         """Say where the function has no value, if there is such a place among `values`."""
-        arguments = self._arguments(values)
+        arguments = self.arguments(values)
         is_bad = ~np.isfinite(self.expression.value(arguments, strict=True))
         if not is_bad.any():
             return None
@@ -105,14 +105,15 @@ class Function:
 
     def place(self, values: Values, chosen: Any) -> str:
         """Describe the first of the chosen points by what the function depends on."""
-        arguments = [np.asarray(plain(each)) for each in self._arguments(values)]
+        arguments = [np.asarray(plain(each)) for each in self.arguments(values)]
         chosen, *arguments = np.broadcast_arrays(chosen, *arguments)
         first = [each[chosen][0] for each in arguments]
         parts = [f"x = {format_point(first[len(self.names) :])}"] * ("x" in values)
         named = zip(self.names, first, strict=False)
         return ", ".join(parts + [f"{name} = {value:.6g}" for name, value in named])
 
-    def _arguments(self, values: Values) -> list[Any]:
+    def arguments(self, values: Values) -> list[Any]:
+        """Return the arguments of `expression`, in its order."""
         return [*(values.get(name, 0.0) for name in self.names), *values.get("x", ())]
 
     def _name(self, index: int) -> str:

@@ -6,12 +6,22 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline, NdBSpline
+from scipy.interpolate import CubicSpline
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import Floats, Ints
+from lagfem.base.compiled import compiled
 
 # A coordinate may lie beyond an axis by this share of its length, which is round-off.
 _SLACK = 1e-9
+# The cubic Bernstein polynomials, by the order of the derivative, the polynomial and the power.
+_CUBICS = np.array([[1.0, -3, 3, -1], [0, 3, -6, 3], [0, 0, 3, -3], [0, 0, 0, 1]])
+_BERNSTEIN = np.array(
+    [
+        np.pad(np.polynomial.polynomial.polyder(_CUBICS, n, axis=1), ((0, 0), (0, n)))
+        for n in range(4)
+    ]
+    + [np.zeros((4, 4))]
+)
 
 
 def encoded(axes: Sequence[Floats], values: Floats) -> str:
@@ -33,14 +43,34 @@ class Spline:
         for index, axis in enumerate(self.axes):
             lines = _control_points(axis, np.moveaxis(coefficients, index, -1))
             coefficients = np.moveaxis(lines, -1, index)
-        knots = tuple(np.pad(axis.repeat(2), 2, mode="edge") for axis in self.axes)
-        self._spline = NdBSpline(knots, np.ascontiguousarray(coefficients), 3)
+        self._coefficients = np.ascontiguousarray(coefficients)
 
     def __call__(self, orders: Sequence[int], *coordinates: Floats) -> Floats:
         """Return some derivative. Outside, Newton's method gets the end pieces continued."""
         points = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
-        values = self._spline(points, nu=tuple(orders))
-        return values if any(orders) else np.maximum(values, self._floor)
+        values = np.empty(points.shape[:-1])
+        self.write_derivatives([orders], points.reshape(-1, len(self.axes)), values.reshape(-1, 1))
+        return values
+
+    def write_derivatives(
+        self, orders: Sequence[Sequence[int]], points: Floats, out: Floats
+    ) -> None:
+        """Write several derivatives at once, which is cheaper than each alone.
+
+        Args:
+            orders: For each derivative, its order along each axis.
+            points: The coordinates, with a row for each point.
+            out: Gets a row for each point, and a column for each derivative.
+        """
+        wanted = np.array(orders)
+        lowest = wanted.min(axis=0)
+        count = int((wanted - lowest).max()) + 1
+        places = np.ravel_multi_index(tuple((wanted - lowest).T), (count,) * len(self.axes))
+        # Numba compiles for the length of a tuple, and so can unroll the loops over it.
+        rises = tuple(range(count))
+        _evaluate(tuple(self.axes), self._coefficients, points, lowest, rises, places, out)
+        for column in np.flatnonzero(~wanted.any(axis=1)):
+            np.maximum(out[:, column], self._floor, out=out[:, column])
 
     def covers(self, *coordinates: Floats) -> Floats:
         """Mark the points that lie within the grid."""
@@ -58,6 +88,84 @@ class Spline:
 def spline_of(text: str) -> Spline:
     """Return the spline of encoded data."""
     return Spline(text)
+
+
+@compiled(error_model="numpy", fastmath={"contract"})
+def _evaluate(
+    axes: tuple[Floats, ...],
+    coefficients: Floats,
+    points: Floats,
+    lowest: Ints,
+    rises: tuple[int, ...],
+    places: Ints,
+    out: Floats,
+) -> None:
+    """Find all derivatives of the orders `lowest` + `rises`, and write those at some `places`."""
+    dim, count = len(axes), len(rises)
+    size = 1 << 2 * dim
+    flat = coefficients.ravel()
+    strides = np.array(coefficients.strides) // coefficients.itemsize
+    offsets = np.zeros(size, dtype=np.int64)
+    for entry in range(size):
+        for axis in range(dim):
+            offsets[entry] += (entry >> 2 * (dim - 1 - axis) & 3) * strides[axis]
+
+    weights = np.empty((dim, count, 4))
+    work = np.empty((dim + 1, size))
+    for point in range(len(points)):
+        first = 0
+        for axis in range(dim):
+            interval = _weigh(axes[axis], points[point, axis], lowest[axis], count, weights, axis)
+            first += 2 * interval * strides[axis]
+        for entry in range(size):
+            work[0, entry] = flat[first + offsets[entry]]
+        # Each pass sums over the first index that is left, and appends the order of a derivative.
+        lines = size // 4
+        for axis in range(dim):
+            for line in range(lines):
+                for order in range(count):
+                    value = 0.0
+                    for k in range(4):
+                        value += weights[axis, order, k] * work[axis, k * lines + line]
+                    work[axis + 1, line * count + order] = value
+            lines = lines * count // 4
+        for column in range(len(places)):
+            out[point, column] = work[dim, places[column]]
+
+
+@compiled(error_model="numpy", inline="always")
+def _weigh(knots: Floats, x: float, lowest: int, count: int, weights: Floats, axis: int) -> int:
+    """Write the derivatives of the four B-splines at `x`, and return the interval that holds it."""
+    last = len(knots) - 2
+    # On an even grid, the first guess is right.
+    guess = (x - knots[0]) / (knots[last + 1] - knots[0]) * (last + 1)
+    interval = int(guess) if 0 <= guess <= last else last
+    if not knots[interval] <= x < knots[interval + 1]:
+        interval = min(max(int(np.searchsorted(knots, x, side="right")) - 1, 0), last)
+
+    start, end = knots[interval], knots[interval + 1]
+    width = end - start
+    # Each end's value lies between the two coefficients beside it, in these proportions.
+    before = width / (end - knots[max(interval - 1, 0)])
+    after = width / (knots[min(interval, last - 1) + 2] - start)
+    inverse = 1 / width
+    u = (x - start) * inverse
+    scale = 1.0
+    for _ in range(lowest):
+        scale *= inverse
+    for rise in range(count):
+        order = min(lowest + rise, 4)
+        for k in range(4):
+            value = 0.0
+            for power in range(3, -1, -1):
+                value = value * u + _BERNSTEIN[order, k, power]
+            weights[axis, rise, k] = value * scale
+        weights[axis, rise, 1] += (1 - before) * weights[axis, rise, 0]
+        weights[axis, rise, 2] += (1 - after) * weights[axis, rise, 3]
+        weights[axis, rise, 0] *= before
+        weights[axis, rise, 3] *= after
+        scale *= inverse
+    return interval
 
 
 def _control_points(axis: Floats, values: Floats) -> Floats:

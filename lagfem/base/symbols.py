@@ -112,6 +112,10 @@ class Symbol(ufl.Constant):
         # UFL's own `float` calls itself without end here.
         raise _NeedsNumbers
 
+    def is_cellwise_constant(self) -> bool:
+        # UFL asks this in every derivative in space, and would take that of a constant for zero.
+        raise _TakesDerivative
+
 
 def traced(
     name: str,
@@ -127,6 +131,13 @@ def traced(
         try:
             given = [_wrapped(entries(a), kind) if kind else a for a in arguments]
             results.append(_mapped(_as_number, entries(function(*given))))
+        except _TakesDerivative:
+            raise InputError(
+                f"{name} takes a derivative in space, as ufl.grad and .dx do, but a function is "
+                "given only the values at one point. To move a density up the gradient of a "
+                "field c, add Potential(lambda c: -c) to its energy. Write the derivative of a "
+                "formula in x out, or use ufl.diff(formula, x)."
+            ) from None
         except Exception as error:
             errors.append(error)
         if results and fits(results[-1].shape):
@@ -179,6 +190,10 @@ def entries(value: Any) -> Entries:
 
 class _NeedsNumbers(Exception):
     """A function has tried to turn a symbol into a number."""
+
+
+class _TakesDerivative(Exception):
+    """A function has tried to differentiate a symbol in space."""
 
 
 class _Scalar(NDArrayOperatorsMixin):

@@ -5,7 +5,6 @@ would drive them on until the mesh is ruined. So pressure acts on the volume les
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import sum_of
 from lagfem.body.boundaries import SLIDING, BoundaryFacets
 from lagfem.body.walls import CurvedWall, Walls
-from lagfem.fem.forms import Symbols
 from lagfem.fem.layout import Layout
+from lagfem.fem.symbols import Symbols
 
 # Taking off too much evens the nodes out, which is safe where they slide into a tighter bend.
 _MARGIN = 1.5
@@ -57,11 +56,6 @@ def find_slivers(
         # A curved facet misses the wall by that much less than its chord does.
         values["chord share"] = bend**2 * (edges**2).sum(axis=2).mean(axis=1) / 12
     return np.unique(cells).astype(np.int32), values
-
-
-def correction(functional: Callable[[Symbols, Any], Any], s: Symbols) -> Any:
-    """Return what turns a functional of J into one of `free_det`."""
-    return functional(s, free_det(s)) - functional(s, s.det)
 
 
 def free_det(s: Symbols) -> Any:

@@ -5,7 +5,7 @@ import fcntl
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
@@ -13,8 +13,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+import ffcx
+import numpy as np
 from dolfinx import fem
 from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS, get_options
+from ffcx.codegeneration import jit as ffcx_jit
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, LagfemError
@@ -35,9 +38,14 @@ def check_options(jit_options: Mapping[str, Any]) -> None:
         raise InputError(f"cache_dir in jit_options must be a path, not {folder!r}.")
 
 
-def compile_form(comm: Comm, form: Any, jit_options: Mapping[str, Any]) -> Any:
-    """Return the compiled form. Collective."""
-    return _compile(comm, partial(fem.compile_form, MPI.COMM_SELF, form), jit_options)
+def compile_forms(comm: Comm, forms: Sequence[Any], jit_options: Mapping[str, Any]) -> Any:
+    """Return the compiled forms, and the one module that holds them. Collective."""
+
+    def build(jit_options: dict[str, Any]) -> Any:
+        options = ffcx.get_options({"scalar_type": np.float64})
+        return ffcx_jit.compile_forms(list(forms), options, **get_options(jit_options))[:2]
+
+    return _compile(comm, build, jit_options)
 
 
 def compile_expression(comm: Comm, expression: Any, points: Floats) -> Any:

@@ -82,6 +82,13 @@ def quadrature(dim: int, degree: int) -> tuple[Floats, Floats]:
     return _rule(dim, exact_degree(dim, degree))
 
 
+def facet_quadrature(dim: int, degree: int) -> Floats:
+    """Return the points of `quadrature` on each facet of the cell, as (facets, points, dim)."""
+    points = quadrature(dim - 1, degree)[0] if dim > 1 else np.zeros((1, 0))
+    cell = simplex(dim, 1)
+    return barycentric(points) @ cell.nodes[cell.facet_nodes]
+
+
 def barycentric(points: Floats) -> Floats:
     """Return the barycentric coordinates of reference points."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)

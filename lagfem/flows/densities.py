@@ -88,14 +88,6 @@ class DensityEquation(Equation):
         within = [function for each in owners for _, function in each.labelled()]
         return within + [f for each in owners for _, f, _ in each.conditions.labelled()]
 
-    @cached_property
-    def is_plain(self) -> bool:
-        """Whether it is the paper's equation: one density that descends a fixed energy."""
-        (name, substance), *_ = self.species.items()
-        asks_for_more = any(f.needs - {"x"} for f in substance.potentials)
-        has_more = self.fields or any(substance.transport.labelled()) or asks_for_more
-        return name == "rho" and not (has_more or any(f.expression.tables for f in self.functions))
-
     @property
     def settles(self) -> bool:
         """Whether each density comes to rest where its δE/δρ is constant."""
@@ -131,18 +123,27 @@ class DensityEquation(Equation):
 
     @property
     def descends(self) -> bool:
-        """Whether the energy can only fall."""
-        unknowns, species = {"rho", *self.names}, {"rho", *self.species}
-        for name, field in self.fields.items():
-            weight, walls = self.energy_weight(name), [f for _, f, _ in field.conditions.labelled()]
-            is_alone = not needs_of([field.reaction, *walls]) & (set(self.fields) - {name})
-            is_fixed = not (needs_of(field.diffusion) & unknowns or needs_of(walls) & species)
-            if not (is_alone and is_fixed and (weight > 0 or (weight and field.is_elliptic))):
+        """Whether the energy can only fall. It does with any mobility."""
+        densities = {"rho", *self.species}
+        for each in self.species.values():
+            # A potential of the position need not be periodic, and then drives a current.
+            doing_work = densities | ({"t", "x"} if self.periodic else {"t"})
+            is_driven = each.transport.drift or needs_of(each.potentials) & doing_work
+            if is_driven or not each.keeps_mass or any(term.exerted_by for term in each.terms):
                 return False
-        return self.settles and not any(
-            needs_of(each.potentials) & species or any(term.exerted_by for term in each.terms)
-            for each in self.species.values()
-        )
+        return all(self._descends_with(field) for field in self.fields.values())
+
+    def _descends_with(self, field: FieldEquation) -> bool:
+        """Tell whether a field has an energy that falls together with the densities'."""
+        walls = [function for _, function, _ in field.conditions.labelled()]
+        others = {"t", *self.fields} - {field.name}
+        is_alone = not needs_of([field.reaction, *walls]) & others
+        unknowns = {"t", "rho", *self.names}
+        is_fixed = not needs_of(field.diffusion) & unknowns
+        walls_are_fixed = not needs_of(walls) & {"rho", *self.species}
+        weight = self.energy_weight(field.name)
+        has_energy = weight > 0 or (weight < 0 and field.is_elliptic)
+        return is_alone and is_fixed and walls_are_fixed and has_energy
 
     def energy_weight(self, name: str) -> float:
         """Return λ with ∂V/∂c = −λ ∂R/∂ρ for all species, or 0 if no constant does that.
@@ -221,7 +222,8 @@ class DensityEquation(Equation):
         return {"x": list(state.x.T), "t": seen_time(state.t), **named}, weights
 
     def sizes(self, state: State) -> Sizes:
-        if self.is_plain and self.settles:
+        # The only size is then that of a mass that never changes.
+        if len(self.names) == 1 and all(each.keeps_mass for each in self.species.values()):
             return state.sizes
         values, weights = self.at_nodes(state)
         sizes = total(state.body.layout.comm, [np.abs(values[n]) @ weights for n in self.names])
@@ -229,14 +231,27 @@ class DensityEquation(Equation):
         return state.sizes.seen(sizes, _NOISE * np.array([0.0] * len(self.species) + natural))
 
     def fault(self, state: State, *, thorough: bool = False, is_settled: bool = True) -> str | None:
-        has_table = any(term.has_table for each in self.species.values() for term in each.terms)
-        if self.is_plain and self.settles and not has_table:
+        if state.t and not (thorough or self._may_go_wrong):
             return None
         elliptic = (name for name, field in self.fields.items() if field.is_elliptic)
         unsettled = frozenset(() if is_settled else elliptic)
         inspection = Inspection(state.body, *self.at_nodes(state), unsettled, thorough)
         found = state.body.layout.comm.allgather(list(inspection.faults(self.species, self.fields)))
         return next((fault for check in zip(*found, strict=True) for fault in check if fault), None)
+
+    @cached_property
+    def _may_go_wrong(self) -> bool:
+        """Whether a function that is sound at the start may be found wrong later."""
+        species = self.species.values()
+        has_table = any(term.has_table for each in species for term in each.terms)
+        if has_table or self.fields or any(f.expression.tables for f in self.functions):
+            return True
+        return any(
+            needs_of(each.transport.mobility)
+            or each.conditions.values
+            or needs_of(each.potentials) - {"x", "t"}
+            for each in species
+        )
 
     def check(self, state: State) -> None:
         """Refuse an initial state in which the equation makes no sense. Collective."""

@@ -17,7 +17,7 @@ from lagfem.fem.loads import Load
 from lagfem.flows.field import FieldEquation
 from lagfem.flows.species import SpeciesEquation
 from lagfem.meshes.simplices import edge_lengths
-from lagfem.terms.internal import NEGLIGIBLE_DENSITY
+from lagfem.terms.material import NEGLIGIBLE_DENSITY
 from lagfem.terms.transport import Tensor, matrices, needs_of, tensor_fault
 
 # A coefficient may be negative by the first share of its greatest, which is round-off. One of the
@@ -51,10 +51,10 @@ class Inspection:
     ) -> Iterator[str | None]:
         """Yield what this rank finds in each check."""
         for name, substance in species.items():
-            values, suffix = (
-                {**self.values, "rho": self.values[name]},
-                f" of {name}" * (name != "rho"),
-            )
+            # The schemes show no function a density of quite 0, for which U may have only a limit.
+            least = NEGLIGIBLE_DENSITY * self.body.typical_density
+            values = {**self.values, "rho": np.maximum(self.values[name], least)}
+            suffix = "" if name == "rho" else f" of {name}"
             yield from self._of_functions(substance, suffix, values)
             yield self._of_tensor(f"The mobility{suffix}", substance.transport.mobility, values)
             yield from (term.fault(partial(self._reach, substance)) for term in substance.terms)

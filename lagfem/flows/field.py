@@ -156,11 +156,10 @@ def initial_fields(
     return {FIELDS: np.stack(columns, axis=1)} if fields else {}, formulas
 
 
-def mean_from_zero(
-    function: Callable[[Values], Any], values: Values, names: Sequence[str]
-) -> Floats:
-    """Return a function's mean while the named values rise together from zero."""
-    scaled = ({**values, **{n: share * values[n] for n in names}} for share in _POINTS)
-    return np.asarray(
-        sum(weight * function(each) for weight, each in zip(_WEIGHTS, scaled, strict=True))
-    )
+def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Sequence[str]) -> Any:
+    """Return a function's mean while the named values, arrays or UFL, rise together from zero."""
+    mean = 0.0
+    for share, weight in zip(_POINTS.tolist(), _WEIGHTS.tolist(), strict=True):
+        scaled = {name: share * values[name] for name in names}
+        mean = mean + weight * function({**values, **scaled})
+    return mean

@@ -1,6 +1,6 @@
 """The equation of one density: ρ_t = ∇·(ρ K ∇ δE/δρ) − ∇·(ρ b) + ρ g + s."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -74,20 +74,16 @@ class SpeciesEquation:
     @cached_property
     def terms(self) -> list[Term]:
         """The terms, joined where that saves work."""
-        terms: list[Term] = []
-        for term in self.stated:
-            for index, earlier in enumerate(terms):
-                if both := earlier.joined(term):
-                    terms[index] = both
-                    break
-            else:
-                terms.append(term)
-        return terms
+        families: dict[Hashable, Term] = {}
+        for index, term in enumerate(self.stated):
+            family = index if term.family is None else term.family
+            families[family] = families[family].joined(term) if family in families else term
+        return list(families.values())
 
     @cached_property
     def potentials(self) -> list[Function]:
         """The potentials that the user gave as functions."""
-        return [term.potential for term in self.terms if term.potential]
+        return [each for term in self.terms for each in term.potentials]
 
     @property
     def is_open(self) -> bool:

@@ -14,10 +14,10 @@ from lagfem.flows.flow import Equation
 from lagfem.schemes.held.allen_cahn import HeldAllenCahn
 from lagfem.schemes.held.densities import HeldDensities
 from lagfem.schemes.moving.allen_cahn import ModifiedSystem, StandardSystem
-from lagfem.schemes.moving.driven import DrivenSystem
 from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.schemes.moving.linear import LinearSystem
 from lagfem.schemes.system import System
+from lagfem.terms.transport import needs_of
 from lagfem.time.state import State
 
 type JitOptions = Mapping[str, Any] | None
@@ -56,11 +56,8 @@ class ImplicitBDF2(Scheme):
     extrapolate_interaction: bool = False
 
     def check(self, equation: Equation, body: Body) -> None:
-        if (
-            self.extrapolate_interaction
-            and isinstance(equation, DensityEquation)
-            and not equation.is_plain
-        ):
+        is_density = isinstance(equation, DensityEquation)
+        if self.extrapolate_interaction and is_density and not _has_only_an_energy(equation):
             raise InputError(
                 "extrapolate_interaction is only for a density that descends a fixed energy."
             )
@@ -69,8 +66,6 @@ class ImplicitBDF2(Scheme):
         regularisers: dict[str, Any] = {"viscosity": self.viscosity, "log_det": self.log_det}
         if isinstance(equation, AllenCahn):
             return StandardSystem(equation, body, jit_options, **regularisers)
-        if not equation.is_plain:
-            return DrivenSystem(equation, body, jit_options, **regularisers)
         return ImplicitSystem(
             equation,
             body,
@@ -89,10 +84,10 @@ class LinearBDF2(Scheme):
     def check(self, equation: Equation, body: Body) -> None:
         if not isinstance(equation, DensityEquation) or equation.species_names:
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
-        if not equation.is_plain:
+        if not _has_only_an_energy(equation):
             raise InputError(
-                "LinearBDF2 cannot take a mobility, a drift, growth, a source, fields, a Table or "
-                "a potential that changes. Leave the scheme out."
+                "LinearBDF2 cannot take a mobility, a drift, growth, a source, fields or a "
+                "potential that changes. Leave the scheme out."
             )
 
     def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
@@ -117,6 +112,14 @@ class ModifiedBDF2(Scheme):
         return ModifiedSystem(
             equation, body, jit_options, viscosity=self.viscosity, log_det=self.log_det
         )
+
+
+def _has_only_an_energy(equation: Any) -> bool:
+    """Tell whether one density descends a fixed energy with the mobility 1, as in the paper."""
+    if equation.species_names or equation.fields:
+        return False
+    is_fixed = needs_of(equation.rho.potentials) <= {"x"}
+    return is_fixed and not any(equation.rho.transport.labelled())
 
 
 def system_for(scheme: Scheme, equation: Equation, state: State, jit_options: JitOptions) -> System:

@@ -7,8 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from lagfem.schemes.system import System
-from lagfem.time.state import MAP
+from lagfem.schemes.equations import Equations
 
 type Solver = dict[str, Any]
 """The PETSc options that make one."""
@@ -43,14 +42,13 @@ _EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
 class Choice:
     """Chooses by the size of a system and by how stiff its step is."""
 
-    def __init__(self, system: System) -> None:
-        self._layout, self._width = system.layout, system.matrix.width
-        self._symmetric, self._is_local, self._splits = (
-            system.symmetric,
-            system.local,
-            system.splits,
-        )
-        self._is_moving = system.unknown == MAP
+    def __init__(self, system: Equations) -> None:
+        self._layout = system.layout
+        self._width = system.matrix.width
+        self._symmetric = system.structure.symmetric
+        self._is_local = system.structure.local
+        self._splits = system.structure.splits
+        self._is_moving = system.structure.moves_the_mesh
         self._unknowns = self._layout.index_map.size_global * self._width
 
     def best(self, stiffness: float) -> Solver:

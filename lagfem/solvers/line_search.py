@@ -3,7 +3,7 @@
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import sum_of
-from lagfem.schemes.system import System
+from lagfem.schemes.equations import Equations
 
 # One iteration may shrink a cell to this share of its volume, and no further.
 _LEAST_SHRINK = 0.1
@@ -18,7 +18,7 @@ _SHORTEST = 1e-4
 _SUFFICIENT_DECREASE, _ROUND_OFF = 1e-4, 1e-13
 
 
-def first_iterate(system: System, predictor: Floats) -> tuple[Floats, bool]:
+def first_iterate(system: Equations, predictor: Floats) -> tuple[Floats, bool]:
     """Return the predictor, drawn back if it crushes a cell, and whether it was. Collective."""
     last, constraints = system.step.last, system.constraints
     for share in _STARTS:
@@ -30,7 +30,7 @@ def first_iterate(system: System, predictor: Floats) -> tuple[Floats, bool]:
     return last, True
 
 
-def search(system: System, old: Floats, update: Floats, slope: float) -> tuple[Floats, bool]:
+def search(system: Equations, old: Floats, update: Floats, slope: float) -> tuple[Floats, bool]:
     """Return the next iterate, and whether the update had to be shortened. Collective.
 
     Args:
@@ -46,12 +46,14 @@ def search(system: System, old: Floats, update: Floats, slope: float) -> tuple[F
     while length > _SHORTEST:
         x = system.constraints.retract(old - length * update)
         least, greatest = system.constraints.volume_change(old, x)
-        if system.linear:
+        if system.structure.linear:
             if least > 0:
                 return x, False
             break
         if least > _LEAST_SHRINK and not system.overshoots(old, x):
-            if (least > 1 / _SHORT_MOVE and greatest < _SHORT_MOVE) or not system.symmetric:
+            if (
+                least > 1 / _SHORT_MOVE and greatest < _SHORT_MOVE
+            ) or not system.structure.symmetric:
                 return x, length < 1
             before = sum_of(comm, system.objective(old)) if before is None else before
             wanted = before - _SUFFICIENT_DECREASE * length * slope + _ROUND_OFF * abs(before)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, total
-from lagfem.schemes.system import System
+from lagfem.schemes.equations import Equations
 from lagfem.solvers import line_search
 from lagfem.solvers.options import Options
 from lagfem.solvers.petsc import PetscSolver
@@ -96,10 +96,10 @@ class _Progress:
 class Newton:
     """Solves the equations of one step after another on one mesh."""
 
-    def __init__(self, system: System, options: Options) -> None:
+    def __init__(self, system: Equations, options: Options) -> None:
         self._system, self._layout, self._constraints = system, system.layout, system.constraints
         self._width = system.matrix.width
-        far_product = None if system.local else self._far_product
+        far_product = None if system.structure.local else self._far_product
         self._petsc = petsc = PetscSolver(system, far_product)
         self.snes = snes = petsc.snes
         snes.setFunction(self._residual, petsc.residual)
@@ -151,14 +151,14 @@ class Newton:
         self._choose_units(start)
         petsc.unknown.array[:] = self._own(start).ravel()
         inexact = tolerance / 4 if self._own_test else _ACCURATE_SOLVE
-        petsc.solve(_EXACT_SOLVE if system.linear else inexact)
+        petsc.solve(_EXACT_SOLVE if system.structure.linear else inexact)
         if not self._own_search:
             self._follow(petsc.unknown)
         if now.failure or self.snes.getConvergedReason() <= 0:
             raise StepFailure(now.failure or "Newton's method did not converge")
         if now.x is start and not self._constraints.admits(start):
             raise StepFailure("a cell inverted")
-        is_kept = now.reusable and (system.keeps_jacobian or system.linear)
+        is_kept = now.reusable and system.structure.keeps_jacobian
         linearisation = self._in_matrix if is_kept else None
         return Candidate(now.x, self.snes.getIterationNumber(), linearisation)
 
@@ -188,10 +188,10 @@ class Newton:
         return self._layout.with_ghosts(own, self._width) * self._units
 
     def _serves(self, old: Step, new: Step) -> bool:
-        if self._system.linear:
+        if self._system.structure.linear:
             return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < SAME_TIME
         alike = abs(new.rate / old.rate - 1) < _GOOD_CONTRACTION
-        return alike and self._own_test and self._system.keeps_jacobian
+        return alike and self._own_test and self._system.structure.keeps_jacobian
 
     def _residual(self, _: Any, unknown: Any, result: Any) -> None:
         if not self._own_search:
@@ -253,14 +253,14 @@ class Newton:
         petsc, ksp, now, shift = self._petsc, self.snes.getKSP(), self._now, 0.0
         while True:
             slope = petsc.residual.dot(update) if ksp.getConvergedReason() > 0 else np.nan
-            if np.isfinite(slope) and (slope >= 0 or not self._system.symmetric):
+            if np.isfinite(slope) and (slope >= 0 or not self._system.structure.symmetric):
                 return slope, shift > 0
             if not now.fresh:
                 now.fresh = True
                 self._assemble(Linearisation(self._system.step, now.x))
             elif petsc.fall_back():
                 now.reusable = False
-            elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.local):
+            elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.structure.local):
                 increase = max(9 * shift, _LEAST_SHIFT)
                 petsc.add_to_diagonal((increase * self._diagonal * np.ones(self._width)).ravel())
                 shift, self._in_matrix = shift + increase, None
@@ -279,7 +279,7 @@ class Newton:
         now = self._now
         if now.failure or not np.isfinite(norms[2]):
             return _Reason.DIVERGED_LINE_SEARCH
-        if norms[2] == 0 or (iteration and self._system.linear):
+        if norms[2] == 0 or (iteration and self._system.structure.linear):
             return _Reason.CONVERGED_FNORM_ABS
         if not iteration:
             now.first_residual = norms[2]

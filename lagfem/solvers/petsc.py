@@ -13,7 +13,7 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import warn
 from lagfem.fem.pins import BlockMatrix
-from lagfem.schemes.system import System
+from lagfem.schemes.equations import Equations
 from lagfem.solvers.choice import Choice
 from lagfem.solvers.options import PREFIX, Options
 
@@ -36,11 +36,11 @@ class PetscSolver:
         user_set: The names of the options that the user gave.
     """
 
-    def __init__(self, system: System, far_product: Callable[[Floats], Floats] | None) -> None:
+    def __init__(self, system: Equations, far_product: Callable[[Floats], Floats] | None) -> None:
         entries, layout = system.matrix, system.layout
-        self._entries, self._symmetric = entries, system.symmetric
-        self._suits_multigrid, self._choice = bool(system.splits), Choice(system)
-        self._is_linear = system.linear
+        self._entries, self._symmetric = entries, system.structure.symmetric
+        self._suits_multigrid, self._choice = bool(system.structure.splits), Choice(system)
+        self._is_linear = system.structure.linear
         unknowns = layout.index_map.size_global * entries.width
         size = (layout.owned * entries.width, unknowns)
         self.matrix = PETSc.Mat().create(layout.comm)

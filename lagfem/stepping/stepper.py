@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from lagfem.adaptivity.controller import CannotGoOn, MeshController
@@ -14,12 +15,13 @@ from lagfem.base import checks
 from lagfem.base.errors import InputError, RemeshFailure, SolverError, StepFailure
 from lagfem.base.parallel import OnceEach
 from lagfem.fem import jit
-from lagfem.flows.flow import Flow
+from lagfem.flows.flow import Equation, Flow
 from lagfem.results.solution import Solution, Status
 from lagfem.schemes.choices import Scheme, system_for
 from lagfem.solvers import options
 from lagfem.stepping.arguments import checked_method, with_budget
 from lagfem.stepping.attempt import Attempts, TooInaccurate
+from lagfem.stepping.bdf2 import BDF2
 from lagfem.stepping.forecast import Forecast
 from lagfem.time.control import SAME_STEP, Rejection, StepControl
 from lagfem.time.endings import has_no_bound, is_stuck, runaway
@@ -87,8 +89,10 @@ class Stepper:
         flow, budget = with_budget(flow, remesh, max_cells)
         if t_end is not None:
             t_end = checks.positive("t_end", t_end)
+        # A method of this stepper would make a cycle, which keeps the mesh's communicators alive.
+        held_change = partial(_held_change, self._scheme, self._equation, self._options)
         self._meshes = MeshController(
-            flow.equation, checked_motion(motion), budget, t_end, self._warn_once, self._held_change
+            flow.equation, checked_motion(motion), budget, t_end, self._warn_once, held_change
         )
         self._forecast = Forecast(flow.equation, checked_breakpoints(breakpoints), t_end)
         self._numbers = self._equation.to_data()
@@ -109,7 +113,7 @@ class Stepper:
     @property
     def snes(self) -> Any:
         """The PETSc solver. Each change of the mesh replaces it."""
-        return self._attempts.newton.snes
+        return self._attempts.integrator.newton.snes
 
     @property
     def solution(self) -> Solution:
@@ -232,7 +236,7 @@ class Stepper:
         self._state = state = attempts.system.completed(state)
         if is_new and self._equation.has_elliptic_fields:
             try:
-                state = attempts.settled(state)
+                state = attempts.integrator.settled(state)
                 self._state = state = replace(state, sizes=self._equation.sizes(state))
             except StepFailure as failure:
                 # Later on, the values from the last mesh serve until the next step.
@@ -316,12 +320,6 @@ class Stepper:
         except RemeshFailure as failure:
             raise self._error(f"Remeshing failed at t = {t:.6g}: {failure}") from failure
 
-    def _held_change(self, state: State) -> float:
-        """Return about how far a held state would change in as long a time again."""
-        with closing(self._attempts_from(state)) as attempts:
-            state = attempts.system.completed(state)
-            return attempts.system.gap(attempts.roughly(state, state.t, state.t).now, state.now)
-
     def _error(self, message: str, kind: type[SolverError] = SolverError) -> SolverError:
         message = f"{message}. The last good solution is at t = {self.t:.9g}."
         return kind(message, Solution(self.flow, Status.FAILED))
@@ -334,3 +332,14 @@ def _refusing_input() -> Iterator[None]:
         yield
     except CannotGoOn as reason:
         raise InputError(f"{reason}.") from None
+
+
+def _held_change(
+    scheme: Scheme, equation: Equation, petsc_options: options.Options, state: State
+) -> float:
+    """Return the relative change of a held state in as long a time again."""
+    system = system_for(scheme, equation, state, None)
+    state = system.completed(state)
+    with closing(BDF2(system, petsc_options)) as integrator:
+        later = integrator.roughly(state, state.t, state.t)
+    return system.measures.distance(later.now, state.now, state.sizes)

@@ -1,9 +1,9 @@
 """The energy of a Wasserstein flow as a sum of terms, and what each term must say of itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, is_dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Scope
 from lagfem.base.storable import Storable, library_class, own_methods
 from lagfem.body.body import Body
-from lagfem.body.slivers import correction
-from lagfem.fem.forms import Assembler, Forms, Symbols
+from lagfem.body.slivers import free_det
+from lagfem.fem.forms import Assembler
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
-from lagfem.terms.nodal import Compression, NodalEnergy
-from lagfem.terms.summand import Integral, Summand
+from lagfem.terms.functional import Functional
+from lagfem.terms.material import Material
+from lagfem.terms.nodal import NodalEnergy
 
 _USE_INSTEAD = "State it with InternalEnergy(U), Potential(V) or Interaction(kernel)."
 
@@ -78,14 +79,9 @@ class Term(Energy, Storable):
         return {}
 
     @property
-    def compression(self) -> Compression | None:
-        """If it is an internal energy, U and its derivatives."""
-        return None
-
-    @property
-    def potential(self) -> Function | None:
-        """If it is a potential, V."""
-        return None
+    def potentials(self) -> tuple[Function, ...]:
+        """The user's functions that it adds to δE/δρ as they are."""
+        return ()
 
     @property
     def exerted_by(self) -> str | None:
@@ -106,24 +102,37 @@ class Term(Energy, Storable):
         """The methods that a new term must have."""
         return ("on_moving_mesh",)
 
-    def joined(self, other: "Term") -> "Term | None":
-        """Return one term that is cheaper than this and the other apart, if there is one."""
+    @property
+    def family(self) -> Hashable:
+        """What terms share that are cheaper when `joined`, or None."""
         return None
 
-    def on_moving_mesh(self, assembler: Assembler, body: Body, *, diffusive: bool) -> Summand:
-        """Return the term as a function of the map. `diffusive` is true of the whole energy."""
+    def joined(self, other: Self) -> Self:
+        """Return the sum of this term and another of its `family`, as one term."""
         raise NotImplementedError
+
+    def integral(self, material: Material) -> Any:
+        """Return what the term adds to the UFL form of the energy on a moving mesh. Collective."""
+        return 0
+
+    def on_moving_mesh(
+        self, assembler: Assembler, body: Body, *, diffusive: bool
+    ) -> Functional | None:
+        """Return what UFL cannot state of the term. `diffusive` is true of the whole energy."""
+        return None
 
     def on_held_mesh(self, graph: Graph) -> NodalEnergy:
         """Return the term as a function of the nodal density. Without this, no mesh is held."""
-        if self.compression:
-            return self.compression
         raise InputError(f"The energy {type(self).__name__} has no form for a held mesh.")
 
     @property
     def can_be_held(self) -> bool:
         """Whether the term has a form for a held mesh."""
-        return bool(self.compression) or type(self).on_held_mesh is not Term.on_held_mesh
+        return type(self).on_held_mesh is not Term.on_held_mesh
+
+    def cancellation(self, mass: float) -> float:
+        """Return the size of the numbers that cancel in the term's `integral`."""
+        return 0.0
 
     def diffusivity(self, density: Floats) -> Floats:
         """Return ρU″(ρ), the coefficient of the diffusion that the term gives."""
@@ -157,57 +166,35 @@ class Term(Energy, Storable):
 class LocalTerm(Term):
     """An integral over the cells, written once as a UFL functional of the map.
 
-    In it q = ρ₀J₀ is the mass per volume of the straight reference cell, so the density is q/J.
+    In it q is the mass per volume of the straight reference cell, so the density is q/J.
     """
 
     @property
     def required(self) -> tuple[str, ...]:
-        return ("functional", "material_data")
+        return ("functional",)
 
-    @property
-    def key(self) -> Any:
-        """A hashable value that determines the form. Numbers do not."""
-        return type(self)
-
-    def functional(self, s: Symbols, det: Any) -> Any:
-        """Return the energy as a UFL form, with `det` for J."""
+    def functional(self, s: Material, det: Any) -> Any:
+        """Return the energy as a UFL form, with `det` for J and `s.mass` for q."""
         raise NotImplementedError
 
     def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
-        """Return the form's data by name, given q at the quadrature points."""
-        raise NotImplementedError
+        """Return by name the data that the form asks for, given q at the quadrature points."""
+        return {}
 
     def numbers(self) -> dict[str, Any]:
         """Return those of the form's data that follow the user's Constants."""
         return {}
 
-    def cancellation(self, mass: float) -> float:
-        """Return the size of the numbers that cancel in the term's value."""
-        return 0.0
-
-    def on_moving_mesh(self, assembler: Assembler, body: Body, *, diffusive: bool) -> Summand:
-        return _LocalEnergy(self, assembler, body)
-
-
-class _LocalEnergy(Integral):
-    """A local term on one body. Its pressure does not see the slivers of `body.slivers`."""
-
-    def __init__(self, term: LocalTerm, assembler: Assembler, body: Body) -> None:
-        forms = [Forms(assembler, term.key, lambda s: term.functional(s, s.det))]
-        if term.has_pressure and body.slivers:
-            cells, values = body.slivers
-            forms.append(Forms(assembler, term.key, partial(correction, term.functional), cells))
-            forms[-1].set(**values)
-        super().__init__(*forms)
-        self._term, self._mass = term, float(body.masses.sum())
-        self.set(**term.material_data(body.layout, body.weight))
-        self.refresh()
-
-    def refresh(self) -> None:
-        self.set(**self._term.numbers())
-
-    def size(self, x: Floats) -> float:
-        return self._term.cancellation(self._mass)
+    def integral(self, material: Material) -> Any:
+        """Return the `functional` with its data. A pressure does not see the body's slivers."""
+        s = material.scoped()
+        form = self.functional(s, s.det)
+        if self.has_pressure and s.body.slivers:
+            cells, values = s.body.slivers
+            form += s.only_in(cells, self.functional(s, free_det(s)) - form)
+            s.set(**values)
+        s.follow(self.numbers)
+        return s.with_data(form, partial(self.material_data, s.layout))
 
 
 def _inherited(method: str) -> Any:

@@ -1,35 +1,101 @@
 """Internal energies ∫ U(ρ), whose pressure makes the density diffuse."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
 import ufl
 
 from lagfem.base import checks
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
 from lagfem.base.function import Function
-from lagfem.fem.forms import Symbols, named_numbers
+from lagfem.base.symbols import Symbol
+from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.terms.energy import LocalTerm
+from lagfem.terms.material import NEGLIGIBLE_DENSITY, Material
 from lagfem.terms.nodal import Compression
+
+__all__ = ["NEGLIGIBLE_DENSITY", "Entropy", "InternalEnergy", "PorousMedium"]
 
 # Above this exponent, ρ^(m−1) is lost in round-off where ρ is still far from zero.
 _STEEPEST_FITTED = 12
-# U need not be finite at 0, and its derivatives overflow below this share of the peak.
-NEGLIGIBLE_DENSITY = 1e-100
+# U″ may divide by the square of the density, which must not underflow.
+_LEAST_SQUARABLE = 1e-150
+
+
+class Internal(LocalTerm):
+    """∫ U(ρ) − U(0). A subclass states U, and its forms for both kinds of mesh follow from that.
+
+    Without U(0) taken off, a constant in U would press on a free boundary.
+    """
+
+    has_pressure = True
+
+    @property
+    def energy_density(self) -> Function:
+        """U, as a function of `rho`."""
+        raise NotImplementedError
+
+    def equivalent_mass(self, layout: Layout, q: Floats) -> Floats | None:
+        """Return for each cell an even q that has the same pressure at every J, if there is one.
+
+        Where J is constant in a cell, U then needs one point there instead of all.
+        """
+        return None
+
+    def functional(self, s: Material, det: Any) -> Any:
+        even = self.equivalent_mass(s.layout, s.body.weight) if s.degree == 1 else None
+        if even is None:
+            return self._per_volume(s, s.mass, det) * s.dx
+        growth = ufl.exp(s.gain)
+        per_volume = self._per_volume(s, s.per_cell("even_mass") * growth, det)
+        s.set(even_mass=even)
+        if (unevenness := self.unevenness(s.layout, s.body.weight)) is not None:
+            per_volume += s.per_cell("unevenness") * growth
+            s.set(unevenness=unevenness)
+        return per_volume * s.dx_det
+
+    def unevenness(self, layout: Layout, q: Floats) -> Floats | None:
+        """Return the energy per volume that q has beyond its `equivalent_mass`, if it has any."""
+        return None
+
+    def numbers(self) -> dict[str, Any]:
+        return {"at_zero": self._at_zero()}
+
+    def on_held_mesh(self, graph: Graph) -> Compression:
+        energy, at_zero = self.energy_density.expression, self._at_zero()
+        enthalpy = self.energy_density.slope("rho").expression
+        return Compression((lambda rho: energy(rho) - at_zero) if at_zero else energy, enthalpy)
+
+    def diffusivity(self, density: Floats) -> Floats:
+        density = np.maximum(density, _LEAST_SQUARABLE)
+        return density * self.energy_density.slope("rho").slope("rho").expression.value([density])
+
+    def _per_volume(self, s: Material, mass: Any, det: Any) -> Any:
+        energy = s.evaluate(self.energy_density, {"rho": mass / det}) - s.number("at_zero")
+        # A θ that is not a number must not pass for vacuum.
+        return ufl.conditional(mass <= s.least_density, 0, energy * det)
+
+    def _at_zero(self) -> float:
+        """Return U(0), or its limit where the formula has none, as for ρ ln ρ."""
+        exact, tiny, small = self.energy_density.expression(np.array([0, 1e-300, 1e-200]))
+        if np.isfinite(exact):
+            return float(exact)
+        has_limit = abs(tiny - small) < 1e-30
+        # A limit that the two values do not agree on is 0.
+        return float(tiny) if has_limit and abs(tiny - small) < abs(tiny) else 0.0
 
 
 @dataclass(frozen=True)
-class PorousMedium(LocalTerm):
+class PorousMedium(Internal):
     """∫ ρᵐ/(m−1), which gives ρ_t = Δρᵐ."""
 
     m: float
-    has_pressure = True
 
     def __post_init__(self) -> None:
         if checks.finite("m", self.m) <= 1:
@@ -38,20 +104,19 @@ class PorousMedium(LocalTerm):
                 "InternalEnergy for fast diffusion."
             )
 
-    def functional(self, s: Symbols, det: Any) -> Any:
-        m = s.number("m")
-        return s.det_weight("q_to_m") * det ** (1 - m) / (m - 1) * s.dx_det
+    @staticmethod
+    def formula(rho: Any, m: Any) -> Any:
+        """Return U."""
+        return rho**m / (m - 1)
 
-    def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
-        return {"m": self.m, "q_to_m": layout.det_weight(q**self.m)}
+    @cached_property
+    def energy_density(self) -> Function:
+        return _recorded(self.formula, float(self.m))
 
-    @property
-    def compression(self) -> Compression:
-        m = self.m
-        return Compression(lambda rho: rho**m / (m - 1), lambda rho: m / (m - 1) * rho ** (m - 1))
-
-    def diffusivity(self, density: Floats) -> Floats:
-        return self.m * density ** (self.m - 1)
+    def equivalent_mass(self, layout: Layout, q: Floats) -> Floats:
+        greatest = q.max(axis=1)
+        shares = q / (greatest[:, None] + TINY)
+        return greatest * layout.cell_means(shares**self.m) ** (1 / self.m)
 
     def convexity(self, positions: Floats) -> float:
         return 0.0
@@ -62,46 +127,42 @@ class PorousMedium(LocalTerm):
 
 
 @dataclass(frozen=True)
-class Entropy(LocalTerm):
+class Entropy(Internal):
     """strength · ∫ ρ ln ρ, which gives ρ_t = strength · Δρ."""
 
     strength: float = 1.0
-    has_pressure = True
 
     def __post_init__(self) -> None:
         checks.positive("strength", self.strength)
 
-    def functional(self, s: Symbols, det: Any) -> Any:
-        return (s.det_weight("q_ln_q") - s.det_weight("q") * ufl.ln(det)) * s.dx_det
+    @staticmethod
+    def formula(rho: Any, strength: Any) -> Any:
+        """Return U."""
+        return strength * rho * ufl.ln(rho)
 
-    def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
-        data = {"q": q, "q_ln_q": q * np.log(np.where(q > 0, q, 1))}
-        return {name: self.strength * layout.det_weight(value) for name, value in data.items()}
+    @cached_property
+    def energy_density(self) -> Function:
+        return _recorded(self.formula, float(self.strength))
 
-    @property
-    def compression(self) -> Compression:
-        d = self.strength
-        return Compression(lambda rho: d * rho * np.log(rho), lambda rho: d * (np.log(rho) + 1))
+    def equivalent_mass(self, layout: Layout, q: Floats) -> Floats:
+        return layout.cell_means(q)
+
+    def unevenness(self, layout: Layout, q: Floats) -> Floats:
+        energy, q = self.energy_density.expression, q + TINY
+        return layout.cell_means(energy(q)) - energy(layout.cell_means(q))
 
     def cancellation(self, mass: float) -> float:
         return self.strength * mass
-
-    def diffusivity(self, density: Floats) -> Floats:
-        return np.full_like(density, self.strength)
 
     def convexity(self, positions: Floats) -> float:
         return 0.0
 
 
 @dataclass(frozen=True)
-class InternalEnergy(LocalTerm):
-    """∫ U(ρ) − U(0), for a convex U written with UFL or NumPy.
-
-    Without U(0) taken off, a constant in U would press on a free boundary.
-    """
+class InternalEnergy(Internal):
+    """∫ U(ρ) − U(0), for a convex U written with UFL or NumPy."""
 
     U: Callable[[Any], Any]
-    has_pressure = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "U", Expression.record("U", self.U))
@@ -110,47 +171,18 @@ class InternalEnergy(LocalTerm):
     def from_arguments(cls, arguments: dict[str, Any]) -> Self:
         return cls(Expression(**arguments["U"]))
 
+    @cached_property
+    def energy_density(self) -> Function:
+        return Function(Expression.record("U", self.U), ("rho",))
+
     @property
     def functions(self) -> dict[str, Function]:
-        return {"U": Function(self._function, ("rho",))}
+        return {"U": self.energy_density}
 
-    @property
-    def key(self) -> Hashable:
-        return InternalEnergy, repr(self._function.tree)
 
-    def functional(self, s: Symbols, det: Any) -> Any:
-        value = self._function.in_ufl([s.per_point("q") / det], s.numbers(self._function))
-        return s.per_point("occupied") * (value - s.number("at_zero")) * det * s.dx
-
-    def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
-        occupied = q > NEGLIGIBLE_DENSITY * q.max(initial=0)
-        return {"q": np.where(occupied, q, q.max(initial=0) or 1.0), "occupied": occupied}
-
-    def numbers(self) -> dict[str, Any]:
-        return {**named_numbers(self._function), "at_zero": self._at_zero()}
-
-    @property
-    def compression(self) -> Compression:
-        at_zero = self._at_zero()
-        return Compression(lambda rho: self._function(rho) - at_zero, self._slope)
-
-    def diffusivity(self, density: Floats) -> Floats:
-        return density * self._bend(density)
-
-    @property
-    def _function(self) -> Expression:
-        return Expression.record("U", self.U)
-
-    @cached_property
-    def _slope(self) -> Expression:
-        return self._function.derivative()
-
-    @cached_property
-    def _bend(self) -> Expression:
-        return self._slope.derivative()
-
-    def _at_zero(self) -> float:
-        """Return U(0), or its limit where the formula has none, as for ρ ln ρ."""
-        exact, tiny, small = self._function(np.array([0, 1e-300, 1e-200]))
-        has_limit = abs(tiny - small) < 1e-30
-        return float(exact if np.isfinite(exact) else tiny if has_limit else 0.0)
+@lru_cache(maxsize=64)
+def _recorded(formula: Callable[[Any, Any], Any], parameter: float) -> Function:
+    """Record U with its parameter as a number, so that another value needs no new compilation."""
+    density = Symbol(0)
+    energy = Expression.from_ufl("U", formula(density, Symbol(1, np.array(parameter))), [density])
+    return Function(Expression(energy.tree, [float(each) for each in energy.numbers]), ("rho",))

@@ -1,6 +1,6 @@
 """The energy of a density in a given potential."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,10 +9,9 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.base.expression import Expression
 from lagfem.base.function import Function, Scope
-from lagfem.fem.forms import Symbols, named_numbers
 from lagfem.fem.graph import Graph
-from lagfem.fem.layout import Layout
 from lagfem.terms.energy import LocalTerm
+from lagfem.terms.material import Material
 from lagfem.terms.nodal import Landscape
 
 
@@ -37,39 +36,31 @@ class Potential(LocalTerm):
         return Potential(scope.of_position("V", self.V))
 
     @property
-    def potential(self) -> Function:
-        assert isinstance(self.V, Function), "`recorded` records the function"
-        return self.V
+    def potentials(self) -> tuple[Function, ...]:
+        return (self._function,)
 
     @property
     def functions(self) -> dict[str, Function]:
-        return {"V": self.potential}
+        return {"V": self._function}
 
     @property
     def acts_on_itself(self) -> bool:
-        return bool(self.potential.needs - {"x", "t"})
+        return bool(self._function.needs - {"x", "t"})
 
-    @property
-    def key(self) -> Hashable:
-        return Potential, repr(self._function.tree)
-
-    def functional(self, s: Symbols, det: Any) -> Any:
-        return s.per_point("q") * self._function.in_ufl(list(s.x), s.numbers(self._function)) * s.dx
-
-    def material_data(self, layout: Layout, q: Floats) -> dict[str, Any]:
-        return {"q": q}
-
-    def numbers(self) -> dict[str, Any]:
-        return named_numbers(self._function)
+    def functional(self, s: Material, det: Any) -> Any:
+        return s.mass * s.evaluate(self._function) * s.dx
 
     def on_held_mesh(self, graph: Graph) -> Landscape:
         """A potential that changes is left to the scheme, which knows the time and the fields."""
-        values = 0.0 if self.potential.needs - {"x"} else self.potential({"x": graph.x.T})
+        values = 0.0 if self._function.needs - {"x"} else self._function({"x": graph.x.T})
         return Landscape(np.full(len(graph.x), values, dtype=float))
 
-    def convexity(self, positions: Floats) -> Floats:
-        return self._function.derivative().derivative()(positions)
+    def convexity(self, positions: Floats) -> Floats | float:
+        if self._function.needs - {"x"}:
+            return -np.inf
+        return self._function.slope(0).slope(0)({"x": [positions]})
 
     @property
-    def _function(self) -> Expression:
-        return self.potential.expression
+    def _function(self) -> Function:
+        assert isinstance(self.V, Function), "`recorded` records the function"
+        return self.V

@@ -16,7 +16,7 @@ from lagfem.fem import jit
 mesh = lf.meshes.interval(0, 1, 4)
 flow = lf.WassersteinFlow(mesh, 1 + ufl.SpatialCoordinate(mesh)[0], lf.Entropy())
 form = ufl.TestFunction(flow.body.layout.space)[0] * ufl.dx
-jit.compile_form(mesh.comm, form, {"cache_dir": sys.argv[1]} if sys.argv[1:] else {})
+jit.compile_forms(mesh.comm, [form], {"cache_dir": sys.argv[1]} if sys.argv[1:] else {})
 print(lf.__file__)
 """
 

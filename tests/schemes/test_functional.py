@@ -1,6 +1,6 @@
-"""The plain UFL statement of Φ in the manual is what the fast assembly computes."""
+"""The step's form is the paper's functional, and the manual shows its text."""
 
-import re
+import inspect
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
@@ -9,17 +9,34 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 import lagfem as lf
+from lagfem.schemes.moving.form import step_form
 from lagfem.time.step import Step
 
 PAGE = Path(__file__).parents[2] / "docs" / "method.md"
 
 
+def test_the_manual_shows_the_form_that_runs():
+    assert f"```python\n{inspect.getsource(step_form)}```" in PAGE.read_text()
+
+
+def papers_integrand(x, x_last, x_before, rho0, u, v, *, tau, r, epsilon, eta):
+    c = (1 + 2 * r) / (tau * (1 + r))
+    x_hat = ((1 + r) ** 2 * x_last - r**2 * x_before) / (1 + 2 * r)
+    det, last_det = ufl.det(ufl.grad(x)), ufl.det(ufl.grad(x_last))
+    strain = ufl.grad(x - x_last)
+
+    friction = c / 2 * rho0 * ufl.inner(x - x_hat, x - x_hat)
+    energy = u(rho0 / det) * det + rho0 * v(x)
+    viscosity = epsilon * tau / 2 * ufl.inner(strain, strain)
+    log_det = eta * tau * (det * ufl.ln(det / last_det) - det + last_det)
+    return friction + energy + viscosity + log_det
+
+
 @pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 2)])
-def test_the_manuals_functional_has_the_residual_and_the_jacobian_of_the_scheme(dim, degree):
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)[1], names)
+def test_dolfinx_makes_the_same_of_the_papers_functional(dim, degree):
     mesh = lf.meshes.interval(0, 1, 5) if dim == 1 else lf.meshes.rectangle((0, 0), (1, 1), 0.4)
     rho0 = 1 + ufl.SpatialCoordinate(mesh)[0] ** 2
 
@@ -38,7 +55,7 @@ def test_the_manuals_functional_has_the_residual_and_the_jacobian_of_the_scheme(
     x, last, before = (fem.Function(layout.space) for _ in maps)
     for function, values in zip((x, last, before), maps, strict=True):
         function.x.array[:] = values.ravel()
-    integrand = names["integrand"](
+    integrand = papers_integrand(
         x, last, before, rho0, lambda rho: rho**3 / 2 + 0.2 * rho * ufl.ln(rho), potential,
         tau=0.1, r=1.2, epsilon=3, eta=5,
     )  # fmt: skip
@@ -52,4 +69,6 @@ def test_the_manuals_functional_has_the_residual_and_the_jacobian_of_the_scheme(
     wanted = fem.assemble_vector(residual).array
     assert system.residual(maps[0]).ravel() == pytest.approx(wanted, abs=1e-11)
     wanted = fem.assemble_matrix(jacobian).to_dense()
-    assert system.matrix.matrix.to_dense() == pytest.approx(wanted, abs=1e-9)
+    matrix = system.matrix
+    found = sparse.bsr_array((matrix.blocks, matrix.columns, matrix.pointers)).toarray()
+    assert found == pytest.approx(wanted, abs=1e-9)

@@ -89,6 +89,32 @@ def test_a_top_hat_on_tetrahedra_keeps_its_sign_unaided(energy):
     assert drift[found[:, 0] == 0].max(initial=0) < 1e-9
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        *({"energy": energy} for energy in ENERGIES.values()),
+        {"energy": lf.Entropy(), "mobility": lambda x, rho: rho + x[0], "drift": lambda x: x},
+        {"energy": lf.PorousMedium(2), "growth": 3.0, "source": 2.0},
+    ],
+)
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parallel
+def test_the_residual_itself_keeps_the_mass(dim, arguments):
+    """Each iterate is scaled to the right mass, which would hide a leak in the equations."""
+    flow = lf.WassersteinFlow(box(dim, 0.3), wave, boundary=lf.Sliding(), **arguments)
+    with lf.Stepper(flow, steps=lf.FixedSteps(1e-3), **HELD) as stepper:
+        stepper.step()
+        stepper.step()
+        system = stepper._attempts.system
+        graph, step, nodes = system.graph, system.step, system.body.origin
+        # Any density will do, so take a rough one that is no root.
+        x = step.last * (1 + np.sin(40 * nodes.sum(axis=1, keepdims=True)) / 2)
+        found = graph.layout.comm.allreduce(system.residual(x).sum())
+    change = step.rate * graph.integral((x - step.target)[:, 0])
+    supplies = arguments.get("growth", 0) * graph.integral(x[:, 0]) + arguments.get("source", 0)
+    assert found == pytest.approx(change - supplies, abs=1e-13 * step.rate)
+
+
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("m", [1, 2])
 def test_gibbs_states_are_exact_at_the_nodes(dim, m):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lagfem as lf
-from lagfem.terms.stabiliser import Stabiliser
+from lagfem.schemes.moving.stabiliser import Stabiliser
 from lagfem.time.state import MAP
 
 LINE = np.linspace(-0.99, 0.99, 397)

@@ -11,7 +11,7 @@ import lagfem as lf
 from benchmarks import cases
 from lagfem.base.errors import StepFailure
 from lagfem.results.comparison import relative_distance
-from lagfem.schemes.system import System
+from lagfem.schemes.moving.implicit import ImplicitSystem
 from lagfem.solvers import choice, newton, petsc
 from lagfem.solvers.petsc import PetscSolver
 from lagfem.stepping.attempt import Attempts
@@ -97,13 +97,12 @@ def test_a_failed_step_is_halved():
 
 
 def test_a_step_that_breaks_the_energy_law_is_halved(monkeypatch):
-    measure = System.row
+    dissipation = ImplicitSystem.dissipation
 
-    def spoiled(self, t, x, dt):
-        row = measure(self, t, x, dt)
-        return row._replace(modified_energy=10.0) if dt > 0.006 else row
+    def spoiled(self, x):
+        return 100.0 if self.step.dt > 0.006 else dissipation(self, x)
 
-    monkeypatch.setattr(System, "row", spoiled)
+    monkeypatch.setattr(ImplicitSystem, "dissipation", spoiled)
     history = lf.solve(bump(), 0.02, steps=lf.FixedSteps(0.01)).history
     assert history["dt"].max() <= 0.006
     assert history["rejections"][1] == 1

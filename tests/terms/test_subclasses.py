@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from dolfinx import fem
+from own_terms import Crowding, Spring, Weight
 from small_runs import cap, line
 
 import lagfem as lf
@@ -71,19 +72,38 @@ def test_a_subclass_that_would_be_passed_over_is_refused(make):
         moment(make())
 
 
-class Spring(LocalTerm):
-    def functional(self, s, det):
-        return s.per_point("q") * 3 * s.x[0] ** 2 * s.dx
-
-    def material_data(self, layout, q):
-        return {"q": q}
-
-
 def test_a_new_term_needs_no_edit_elsewhere_but_cannot_be_stored(tmp_path):
     assert moment(Spring()) == pytest.approx(moment(Trap(3)), rel=1e-12)
     with pytest.raises(lf.InputError, match="Spring has code of its own"):
         moment(Spring(), out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        (Spring(), Trap(3)),
+        (Crowding(), lf.PorousMedium(2)),
+        (Weight(), lf.Potential(lambda x: 2 * x[0])),
+    ],
+)
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parallel
+def test_a_new_term_works_with_growth_and_fields(theirs, ours, degree):
+    def run(term):
+        flow = lf.WassersteinFlow(
+            lf.meshes.interval(-1, 1, 16),
+            cap,
+            lf.PorousMedium(3) + lf.Potential(lambda c: -c) + term,
+            degree=degree,
+            growth=lambda x, rho, c: 5 * (1 + x[0] - rho + c),
+            fields={"c": lf.Field(reaction=lambda rho, c: 9 * rho - c, boundary=lf.Value(0))},
+        )
+        options = {"snes_rtol": 1e-11, "snes_stol": 0}
+        history = lf.solve(flow, 0.05, steps=STEPS, remesh=False, petsc_options=options).history
+        return [history[name][-1] for name in ("energy", "mass", "second_moment", "c.max")]
+
+    assert run(theirs) == pytest.approx(run(ours), rel=1e-6)
 
 
 class Halved(lf.FixedSteps):

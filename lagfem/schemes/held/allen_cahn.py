@@ -1,5 +1,7 @@
 """Allen–Cahn flows on a held mesh: linear elements with lumped masses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lagfem.base.arrays import TINY, Floats
@@ -7,8 +9,14 @@ from lagfem.base.parallel import total
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED
 from lagfem.fem.edge_matrix import EdgeMatrix
+from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.schemes.energy_law import ZERO_STABLE
+from lagfem.schemes.equations import Structure
+from lagfem.schemes.held.measures import NodalMeasures
 from lagfem.schemes.held.system import HeldSystem, Range
+from lagfem.time.history import Row
+from lagfem.time.state import VALUES, Sizes, Unknowns
 from lagfem.time.step import Step
 
 # An edge of negative weight pushes its two values apart, by at most this many times the room
@@ -23,20 +31,32 @@ class HeldAllenCahn(HeldSystem):
     """Mᵢ c (ρᵢ − ρ̂ᵢ) = M(ρᵢ) (ϵ² Σⱼ wᵢⱼ (ρⱼ − ρᵢ) − Mᵢ G′(ρᵢ))."""
 
     constraints: Range
+    measures: "HeldPhaseMeasures"
+    structure = Structure(moves_the_mesh=False, splits=((0,),))
 
     def __init__(self, equation: AllenCahn, body: Body) -> None:
         super().__init__(equation, body)
-        self._equation, self.matrix = equation, EdgeMatrix(self.graph)
+        self._equation = equation
+        self.matrix = EdgeMatrix(self.graph)
+        is_proven = not self.graph.has_backward_edges
+        self.law = replace(ZERO_STABLE, descends=True, proven_for_euler=is_proven)
         self._mobility_slope = equation.mobility.derivative()
         self._weights = equation.epsilon**2 * self.graph.weights
         low, high = body.profile.bounds
         self.constraints = Range(self.matrix, low, high, body.nodes_on(PINNED)[:, None])
+        self.measures = HeldPhaseMeasures(equation, body, self.graph)
         self.refresh()
+
+    def packed(self, unknowns: Unknowns) -> Floats:
+        return unknowns[VALUES]
+
+    def finished(self, x: Floats) -> Unknowns:
+        return {VALUES: x}
 
     def refresh(self) -> None:
         bounds = self.constraints
         bounds.low, bounds.high = self._equation.invariant_range(bounds.low, bounds.high)
-        self._stiffness = self._equation.stiffness(bounds.low, bounds.high)
+        self.measures.set_range(bounds.low, bounds.high)
 
     def begin(self, step: Step) -> None:
         super().begin(step)
@@ -59,25 +79,6 @@ class HeldAllenCahn(HeldSystem):
         turning = np.nan_to_num(self._mobility_slope(values), posinf=0, neginf=0)
         matrix.add_at_nodes(self.step.rate * shares + turning * self._force(values))
 
-    def energy(self, x: Floats) -> float:
-        gradients = self._weights @ self.graph.rise(x[:, 0]) ** 2 / 2
-        return float(gradients + self.graph.shares @ self._equation.well(x[:, 0]))
-
-    def energy_scale(self, x: Floats) -> float:
-        # Near a well, G is a small difference of terms of the size G″ρ².
-        return self.graph.integral(
-            np.abs(self._equation.well(x[:, 0])) + self._stiffness * x[:, 0] ** 2
-        )
-
-    def distance(self, x: Floats, other: Floats) -> float:
-        """Return the L¹ distance over the amplitude, so that faint noise is followed too."""
-        graph, values, bounds = self.graph, x[:, 0], self.constraints
-        amplitude = np.abs(values - graph.integral(values) / self.volume)
-        amplitude += np.abs(self._equation.well_slope(values)) / self._stiffness
-        amplitude += _LEAST_AMPLITUDE * (bounds.high - bounds.low)
-        gap, size = total(self.layout.comm, [np.abs(x - other)[:, 0], amplitude] @ graph.shares)
-        return float(gap / (size + TINY))
-
     def _force(self, values: Floats) -> Floats:
         """Return this rank's share of Mᵢ δE/δρ."""
         pull = self.graph.gain(self._weights * self._differences(values)[0])
@@ -97,3 +98,38 @@ class HeldAllenCahn(HeldSystem):
         by_first[edges] = np.array([-1, _ROOM_FACTOR, 0])[least]
         by_second[edges] = np.array([1, 0, -_ROOM_FACTOR])[least]
         return rise, by_first, by_second
+
+
+class HeldPhaseMeasures(NodalMeasures):
+    """The measures of an Allen–Cahn flow on a held mesh."""
+
+    def __init__(self, equation: AllenCahn, body: Body, graph: Graph) -> None:
+        super().__init__(body, graph)
+        self._equation = equation
+        self._volume = graph.integral(np.ones(graph.layout.nodes))
+
+    def set_range(self, low: float, high: float) -> None:
+        """Take the bounds of the values."""
+        self._width = high - low
+        self._stiffness = self._equation.stiffness(low, high)
+
+    def row(self, t: float, unknowns: Unknowns) -> Row:
+        graph, equation, values = self.graph, self._equation, unknowns[VALUES][:, 0]
+        gradients = equation.epsilon**2 * graph.weights @ graph.rise(values) ** 2 / 2
+        return self._nodal_row(t, unknowns, gradients + graph.shares @ equation.well(values))
+
+    def energy_scale(self, t: float, unknowns: Unknowns) -> float:
+        values = unknowns[VALUES][:, 0]
+        # Near a well, G is a small difference of terms of the size G″ρ².
+        sizes = np.abs(self._equation.well(values)) + self._stiffness * values**2
+        return self.graph.integral(sizes)
+
+    def distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
+        """Return the L¹ distance over the amplitude, so that faint noise is followed too."""
+        graph, values = self.graph, new[VALUES][:, 0]
+        amplitude = np.abs(values - graph.integral(values) / self._volume)
+        amplitude += np.abs(self._equation.well_slope(values)) / self._stiffness
+        amplitude += _LEAST_AMPLITUDE * self._width
+        difference = np.abs(values - old[VALUES][:, 0])
+        gap, size = total(graph.layout.comm, [difference, amplitude] @ graph.shares)
+        return float(gap / (size + TINY))

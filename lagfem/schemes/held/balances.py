@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from lagfem.base.arrays import Floats, Mask
-from lagfem.base.dual import Dual, Value, chained, plain
+from lagfem.base.dual import Dual, Value, plain
 from lagfem.base.function import Function, Values
-from lagfem.base.parallel import max_of
+from lagfem.base.parallel import largest, max_of
 from lagfem.body.body import Body
 from lagfem.body.conditions import Conditions, facet_pieces
 from lagfem.fem.graph import Graph
@@ -21,18 +21,20 @@ from lagfem.schemes.columns import Given
 from lagfem.schemes.held.carrier import Carrier
 from lagfem.schemes.held.conductance import Conductance
 from lagfem.schemes.held.energy import GraphEnergy
-from lagfem.schemes.held.fluxes import Flux, ScharfetterGummel, Upwinded, damping, unit_flux
+from lagfem.schemes.held.fluxes import (
+    FittedFlux,
+    ScharfetterGummel,
+    Upwinded,
+    carried_share,
+    damping,
+    split_flux,
+)
 from lagfem.terms.nodal import NodalEnergy
 from lagfem.terms.transport import needs_of
 
 # Diffusion is linear if its coefficient varies by only round-off over these decades.
-_DECADES, _ROUND_OFF = np.logspace(-30, 40, 281), 1e-12
-# Diffusion dies out if, at this share of the typical density, it still falls like such a power.
-_THIN, _LEAST_STEEPNESS = 1e-20, 0.1
-# Near vacuum the slope of U′ may be infinite, so it is taken this share of the peak higher up.
-_OFF_VACUUM = 1e-4
-# Within so many edges of a given value, the density may be steep, and only the pressure is smooth.
-_WALL_LAYERS = 3
+_DECADES = np.logspace(-30, 40, 281)
+_ROUND_OFF = 1e-12
 
 
 class Balance:
@@ -91,23 +93,24 @@ class SpeciesBalance(Balance):
     """
 
     def __init__(self, equation: DensityEquation, name: str, body: Body, graph: Graph) -> None:
-        self._substance = substance = equation.species[name]
-        super().__init__(equation, name, substance.conditions, body, graph)
-        transport, densities = substance.transport, {"rho", *equation.species}
-        self._energy = GraphEnergy(substance, graph, self._typical)
+        self._species = species = equation.species[name]
+        super().__init__(equation, name, species.conditions, body, graph)
+        transport = species.transport
+        densities = {"rho", *equation.species}
+        self._energy = GraphEnergy(species, graph, self._typical)
         self._landscape = self._energy.landscape(np.zeros(graph.layout.nodes))
-        self._varying = [each for each in substance.potentials if each.needs - {"x"}]
-        self._crowds = [each for each in self._varying if each.needs & densities]
-        self._steering = [each for each in self._varying if not each.needs & densities]
+        varying = [each for each in species.potentials if each.needs - {"x"}]
+        self._crowds = [each for each in varying if each.needs & densities]
+        self._steering = [each for each in varying if not each.needs & densities]
         self._conductance = Conductance(graph, transport.mobility)
         self._fillers = sorted(needs_of(transport.mobility) & densities)
-        self._growth, self._source = (
-            f and self._load(f) for f in (transport.growth, transport.source)
-        )
-        self._flux, self._is_carried = self._best_flux(), self._carried_edges()
-        is_carried = self._crowds or transport.drift or self._is_carried is not None
-        self._carrier = Carrier(graph, self.column) if is_carried else None
-        self.is_local = not (self._carrier or self._energy.far)
+        self._growth = transport.growth and self._load(transport.growth)
+        self._source = transport.source and self._load(transport.source)
+        self._fitted = self._fitted_flux()
+        self._carrier = Carrier(graph, self.column)
+        at_rest = carried_share(graph.rise(self._landscape), self._energy.vacuum_diffusivity)
+        is_carried = transport.drift or max_of(graph.layout.comm, at_rest) > 0
+        self.is_local = not (is_carried or varying or self._energy.far)
         self._known: tuple[list[Floats], list[Floats]] = ([], [])
 
     def own(self, values: Values) -> Values:
@@ -116,36 +119,43 @@ class SpeciesBalance(Balance):
     @property
     def can_jam(self) -> bool:
         """Whether a density may be so high that a scalar mobility vanishes."""
-        return bool(self._fillers) and len(self._substance.transport.mobility) == 1
+        return bool(self._fillers) and len(self._species.transport.mobility) == 1
 
     def is_jammed(self, values: Values) -> Mask:
         """Mark the nodes at which it does."""
-        return ~(plain(self._substance.transport.mobility[0](self._positive(values))) > 0)
+        return ~(plain(self._species.transport.mobility[0](self._positive(values))) > 0)
 
     def flows(self, values: Values) -> Value:
-        graph, density, seen = self._graph, values[self.name], self._positive(values)
+        graph, transport = self._graph, self._species.transport
+        density, seen = values[self.name], self._positive(values)
         crowding = sum(plain(seen[name]) for name in self._fillers) if self._fillers else None
-        potential = sum(
-            (each(seen) for each in self._steering), self._landscape + self._far(values)
-        )
-        flows: Value = 0.0
-        if self._is_carried is None or (self.given and self._substance.diffusive):
-            ends = graph.ends(density)
-            flux = unit_flux(self._flux, density, ends, self._rise(potential))
-            weights = self._conductance.limited(seen, plain(flux), crowding)
-            flows = weights * flux
-            if self._substance.transport.mobility or graph.has_backward_edges:
-                flows = flows * damping(*ends, np.flatnonzero(plain(weights) < 0))
-        if not self._carrier:
+        potential = self._landscape + self._far(values) + sum(each(seen) for each in self._steering)
+        flux, forces = self._flux_and_force(density, self._rise(potential))
+
+        weights = self._conductance.limited(seen, plain(flux), crowding)
+        flows = weights * flux
+        if transport.mobility or graph.has_backward_edges:
+            flows = flows * damping(*graph.ends(density), np.flatnonzero(plain(weights) < 0))
+
+        forces += [self._rise(each(seen)) for each in self._crowds]
+        speeds = []
+        if forces:
+            force = sum(forces[1:], forces[0])
+            speeds.append(self._conductance.limited(seen, plain(force), crowding) * force)
+        if transport.drift:
+            speeds.append(self._carrier.speeds([component(seen) for component in transport.drift]))
+        if not speeds:
             return flows
-        force = self._rise(sum((each(seen) for each in self._crowds), 0.0))
-        if self._is_carried is not None:
-            flows = flows * (1.0 - self._is_carried)
-            force = force + self._rise(potential + self._enthalpy(density)) * self._is_carried
-        speeds = self._conductance.limited(seen, plain(force), crowding) * force
-        if drift := self._substance.transport.drift:
-            speeds = speeds + self._carrier.speeds([component(seen) for component in drift])
-        return flows + self._carrier.flows(density, speeds)
+        return flows + self._carrier.flows(density, sum(speeds[1:], speeds[0]))
+
+    def flows_downhill(self, values: Values) -> bool:
+        """Tell, for all ranks, whether no edge has a negative weight, so each flow lowers δE/δρ."""
+        if not self._species.transport.mobility:
+            return not self._graph.has_backward_edges
+        weights = self._conductance(self._positive(values))
+        extremes = np.max([-weights, weights], axis=1, initial=0)
+        backward, greatest = largest(self._graph.layout.comm, extremes)
+        return bool(backward <= _ROUND_OFF * greatest)
 
     def supplies(self, values: Values) -> list[Value]:
         own = self.own(values)
@@ -164,39 +174,30 @@ class SpeciesBalance(Balance):
         sizes = np.abs(energy.enthalpy(density)) + np.abs(self._landscape + self._far(values))
         return self._graph.integral(density * (sizes + energy.diffusivity(density)))
 
-    def _carried_edges(self) -> Mask | None:
-        """Mark the edges on which the carrier also takes diffusion and potentials, if any."""
-        substance, graph = self._substance, self._graph
-        is_pushed = substance.potentials or self._energy.far
-        thin = _THIN * self._typical
-        is_degenerate = (
-            substance.steepness(thin) > _LEAST_STEEPNESS
-            or not substance.diffusivity(np.array([thin]))[0]
-        )
-        has_edge = not substance.diffusive or (is_pushed and is_degenerate)
-        if self._equation.is_plain or not has_edge:
-            return None
-        is_near, is_carried = self.given.nodes.copy(), np.ones(len(graph.first), dtype=bool)
-        for _ in range(_WALL_LAYERS if self.given and substance.diffusive else 0):
-            is_carried = ~(is_near[graph.first] | is_near[graph.second])
-            is_near[graph.first[~is_carried]] = is_near[graph.second[~is_carried]] = True
-            is_near = graph.layout.summed(is_near * 1.0) > 0
-        return is_carried
+    def _flux_and_force(self, density: Value, rise: Value) -> tuple[Value, list[Value]]:
+        """Return the flux of diffusion and a potential, and the force to be carried, if any."""
+        share = carried_share(rise, self._energy.vacuum_diffusivity)
+        # Without a rise, both ways give the same.
+        is_fitted = (plain(share) < 1) & (plain(rise) != 0)
+        flags = [plain(share).any(), is_fitted.any()]
+        any_carried, any_fitted = largest(self._graph.layout.comm, flags)
+        if not any_carried:
+            return self._fitted(density, rise), []
+        flux, force = split_flux(self._graph, self._energy, density, rise)
+        if not any_fitted:
+            return flux, [force]
+        return flux * share + self._fitted(density, rise) * (1.0 - share), [force * share]
 
-    def _best_flux(self) -> Flux:
+    def _fitted_flux(self) -> FittedFlux:
+        """Return the flux. For linear diffusion both kinds agree, and one is cheaper."""
         with np.errstate(all="ignore"):
             diffusivity = self._energy.diffusivity(self._typical * _DECADES)
             is_linear = np.ptp(diffusivity) < _ROUND_OFF * diffusivity[0]
-        return (
-            ScharfetterGummel(self._graph, diffusivity[0])
-            if is_linear
-            else Upwinded(self._graph, self._energy)
-        )
+        kind = ScharfetterGummel if is_linear else Upwinded
+        return kind(self._graph, self._energy)
 
     def _positive(self, values: Values) -> Values:
         """Return the values with no density quite zero, so that a logarithm is finite."""
-        if self._equation.is_plain:
-            return values
         least = self._energy.least_density
         return self.own(
             {**values, **{name: values[name] + least for name in self._equation.species}}
@@ -205,13 +206,6 @@ class SpeciesBalance(Balance):
     def _rise(self, potential: Value) -> Value:
         first, second = self._graph.ends(potential)
         return second - first
-
-    def _enthalpy(self, density: Value) -> Value:
-        if not isinstance(density, Dual):
-            return self._energy.enthalpy(density)
-        above = density.value + _OFF_VACUUM * max_of(self._graph.layout.comm, density.value)
-        slope = self._energy.diffusivity(above) / (above + self._energy.least_density)
-        return chained(self._energy.enthalpy(density.value), [(slope, density)])
 
     def _far(self, values: Values) -> Value:
         """Return the potential of the kernels, which is costly, and so is remembered."""

@@ -22,9 +22,8 @@ class Carrier:
     """
 
     def __init__(self, graph: Graph, column: int) -> None:
-        self._graph, self._column = graph, column
-        self._slopes = hat_gradients(graph.x[graph.pieces])
-        self._edges = graph.x[graph.second] - graph.x[graph.first]
+        self._graph = graph
+        self._column = column
 
     def speeds(self, velocity: Sequence[Value]) -> Value:
         """Return the volume that a nodal velocity takes from each second node to the first."""
@@ -40,7 +39,16 @@ class Carrier:
         if isinstance(density, Dual):
             trend = Dual(trend, {(partial(self._response, backwards), None): 1.0})
         carried = (5 * upwind + downwind + 2 * trend) / 6
-        return speeds * minimum(maximum(carried, 0.0), _MOST_CARRIED * upwind)
+        # In vacuum the two tie, and the slope must be that of the bound: nothing leaves.
+        return speeds * minimum(_MOST_CARRIED * upwind, maximum(carried, 0.0))
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return hat_gradients(self._graph.x[self._graph.pieces])
+
+    @cached_property
+    def _edges(self) -> Floats:
+        return self._graph.x[self._graph.second] - self._graph.x[self._graph.first]
 
     @cached_property
     def _faces(self) -> list[Floats]:

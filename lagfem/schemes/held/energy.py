@@ -5,7 +5,7 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.fem.graph import Graph
 from lagfem.flows.species import SpeciesEquation
-from lagfem.terms.internal import NEGLIGIBLE_DENSITY
+from lagfem.terms.material import NEGLIGIBLE_DENSITY
 
 
 class GraphEnergy:
@@ -13,6 +13,8 @@ class GraphEnergy:
 
     Attributes:
         far: The terms that act at a distance, each with the species that exerts it, or None.
+        least_density: What counts as vacuum.
+        vacuum_diffusivity: P′ there.
     """
 
     def __init__(self, equation: SpeciesEquation, graph: Graph, typical_density: float) -> None:
@@ -21,6 +23,7 @@ class GraphEnergy:
         self._terms = [term for _, term in held if term.is_local]
         self.far = [(other, term) for other, term in held if not term.is_local]
         self.least_density = NEGLIGIBLE_DENSITY * typical_density
+        self.vacuum_diffusivity = float(self.diffusivity(np.zeros(1))[0])
 
     def per_volume(self, density: Floats) -> Floats:
         """Return the energy per volume at each node, without the far terms."""

@@ -1,63 +1,86 @@
 """The flux along an edge: it is second order, goes down δE/δρ, and leaves no empty node."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
 
 from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.base.compiled import compiled
-from lagfem.base.dual import Dual, Value, chained, plain
+from lagfem.base.dual import Dual, Value, chained, maximum, minimum, plain, where
 from lagfem.fem.graph import Graph
 from lagfem.schemes.held.energy import GraphEnergy
 
 # Differences below these shares of the densities, or of the enthalpies, are too noisy to divide.
-_DISTINCT_DENSITIES, _DISTINCT_ENTHALPIES = 1e-4, 1e-9
+_DISTINCT_DENSITIES = 1e-4
+_DISTINCT_ENTHALPIES = 1e-9
 # Derivatives are differences over this share of a node's density. A wider one would cross the kink
 # where the upwind side changes, which is where every steady state lies.
 _NUDGE = 1e-6
 # Below the first share of its neighbour's density a node is empty, and its true slope is so steep
 # that it misleads Newton. Its difference is over the second share.
-_EMPTY, _NUDGE_IF_EMPTY = 1e-9, 0.02
+_EMPTY = 1e-9
+_NUDGE_IF_EMPTY = 0.02
 # A backward edge is damped by (1 − least/greatest density) to this power. That bounds its
 # flux by this multiple of the lesser density. A low power would speed up every steep tail in 3D.
 _DAMPING_POWER = 24
+# Within this share of linear diffusion, a flux passes over into that of Scharfetter and Gummel.
+_NEARLY_LINEAR = 1e-2
+# Between these Péclet numbers, a fitted flux gives way to one that keeps a front sharp.
+_FITTED_UP_TO = 1e2
+_CARRIED_FROM = 1e3
 
 
-class Slopes(NamedTuple):
-    """The derivatives of a flux by the two densities, and by the rise of the potential."""
+class FittedFlux(ABC):
+    """The flux that diffusion and a potential drive from the second node to the first.
 
-    by_first: Floats
-    by_second: Floats
-    by_rise: Floats
+    It is for a unit weight, and vanishes where δE/δρ is the same at both nodes.
+    """
+
+    def __init__(self, graph: Graph, energy: GraphEnergy) -> None:
+        self._graph = graph
+        self._energy = energy
+
+    def __call__(self, density: Value, rise: Value) -> Value:
+        """Return it for the nodes' densities and the potential's rise, with their derivatives."""
+        at = plain(density), plain(rise)
+        flux = self._flux(*at)
+        if not isinstance(density, Dual):
+            return flux
+        slopes = list(zip(self._by_densities(*at, flux), self._graph.ends(density), strict=True))
+        if isinstance(rise, Dual):
+            slopes.append((self._by_rise(*at), rise))
+        return chained(flux, slopes)
+
+    @abstractmethod
+    def _flux(self, density: Floats, rise: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _by_densities(self, density: Floats, rise: Floats, flux: Floats) -> tuple[Floats, Floats]:
+        """Return its derivatives by the first and by the second node's density."""
+
+    def _by_rise(self, density: Floats, rise: Floats) -> Floats:
+        nudge = _NUDGE * (self._energy.vacuum_diffusivity + np.abs(rise)) + TINY
+        above, below = self._flux(density, rise + nudge), self._flux(density, rise - nudge)
+        return (above - below) / (2 * nudge)
 
 
-class Flux(Protocol):
-    """The flux from the second node to the first, for a unit weight."""
-
-    def __call__(self, density: Floats, rise: Floats) -> Floats: ...
-    def slopes(self, density: Floats, rise: Floats) -> Slopes: ...
-
-
-class ScharfetterGummel:
+class ScharfetterGummel(FittedFlux):
     """For linear diffusion: the exact flux of a steady density in a linear potential."""
 
-    def __init__(self, graph: Graph, diffusivity: float) -> None:
-        self._graph, self._diffusivity = graph, diffusivity
-
-    def __call__(self, density: Floats, rise: Floats) -> Floats:
+    def _flux(self, density: Floats, rise: Floats) -> Floats:
         up, down = self._rates(rise)
         return down * density[self._graph.second] - up * density[self._graph.first]
 
-    def slopes(self, density: Floats, rise: Floats) -> Slopes:
+    def _by_densities(self, density: Floats, rise: Floats, flux: Floats) -> tuple[Floats, Floats]:
         up, down = self._rates(rise)
-        nudge = _NUDGE * (self._diffusivity + np.abs(rise))
-        by_rise = (self(density, rise + nudge) - self(density, rise - nudge)) / (2 * nudge)
-        return Slopes(-up, down, by_rise)
+        return -up, down
 
     def _rates(self, rise: Floats) -> tuple[Floats, Floats]:
-        peclet = rise / self._diffusivity
-        return self._diffusivity / exprel(peclet), self._diffusivity / exprel(-peclet)
+        diffusivity = self._energy.vacuum_diffusivity
+        peclet = rise / diffusivity
+        return diffusivity / exprel(peclet), diffusivity / exprel(-peclet)
 
 
 class _End(NamedTuple):
@@ -67,38 +90,38 @@ class _End(NamedTuple):
     diffusivity: Floats
 
 
-class Upwinded:
+class Upwinded(FittedFlux):
     """For any pressure: η Δμ, where μ = U′ + V and the mean η = ΔP/ΔU′ leans upwind.
 
-    Without a potential this is ΔP. It vanishes with Δμ, so steady states are exact.
+    Without a potential this is ΔP.
     """
 
-    def __init__(self, graph: Graph, energy: GraphEnergy) -> None:
-        self._graph, self._energy = graph, energy
-
-    def __call__(self, density: Floats, rise: Floats) -> Floats:
+    def _flux(self, density: Floats, rise: Floats) -> Floats:
         if not rise.any():
             return self._graph.rise(self._energy.pressure(density))
-        return _upwinded(*self._ends(density), rise)[0]
+        return self._between(*self._ends(density), rise)
 
-    def slopes(self, density: Floats, rise: Floats) -> Slopes:
-        a, b = self._ends(density)
-        flux, carried = _upwinded(a, b, rise)
+    def _by_densities(self, density: Floats, rise: Floats, flux: Floats) -> tuple[Floats, Floats]:
+        """Only the drift's part is differenced, since that of the pressure is known."""
         if not rise.any():
-            return Slopes(-a.diffusivity, b.diffusivity, carried)
+            first, second = self._graph.ends(self._energy.diffusivity(density))
+            return -first, second
+        a, b = self._ends(density)
         drift = flux - _diffusive(a, b)
-        (a_nudged, by_a), (b_nudged, by_b) = self._nudged(a, b), self._nudged(b, a)
-        with_a = _upwinded(a_nudged, b, rise)[0] - _diffusive(a_nudged, b)
-        with_b = _upwinded(a, b_nudged, rise)[0] - _diffusive(a, b_nudged)
-        return Slopes(
-            (with_a - drift) / by_a - a.diffusivity,
-            (with_b - drift) / by_b + b.diffusivity,
-            carried,
-        )
+        a_nudged, by_a = self._nudged(a, b)
+        b_nudged, by_b = self._nudged(b, a)
+        with_a = self._between(a_nudged, b, rise) - _diffusive(a_nudged, b)
+        with_b = self._between(a, b_nudged, rise) - _diffusive(a, b_nudged)
+        return (with_a - drift) / by_a - a.diffusivity, (with_b - drift) / by_b + b.diffusivity
+
+    def _between(self, a: _End, b: _End, rise: Floats) -> Floats:
+        energy = self._energy
+        return _upwinded(a, b, rise, energy.vacuum_diffusivity, energy.least_density)
 
     def _ends(self, density: Floats) -> tuple[_End, _End]:
-        nodes, graph = self._end(density), self._graph
-        first, second = (_End(*(v[end] for v in nodes)) for end in (graph.first, graph.second))
+        nodes = self._end(density)
+        first = _End(*(each[self._graph.first] for each in nodes))
+        second = _End(*(each[self._graph.second] for each in nodes))
         return first, second
 
     def _end(self, density: Floats) -> _End:
@@ -115,21 +138,21 @@ class Upwinded:
 
 
 @compiled(error_model="numpy")
-def _upwinded(a: _End, b: _End, rises: Floats) -> tuple[Floats, Floats]:
-    """Return the flux, and the density that the drift carries."""
-    flux, carried = np.empty(len(rises)), np.empty(len(rises))
+def _upwinded(
+    a: _End, b: _End, rises: Floats, vacuum_diffusivity: float, least_density: float
+) -> Floats:
+    flux = np.empty(len(rises))
     for edge, rise in enumerate(rises):
         first, second = a.density[edge], b.density[edge]
-        pressure, enthalpy = (
-            b.pressure[edge] - a.pressure[edge],
-            b.enthalpy[edge] - a.enthalpy[edge],
-        )
-        mean, diffusivity = (first + second) / 2, (a.diffusivity[edge] + b.diffusivity[edge]) / 2
-        if abs(second - first) > _DISTINCT_DENSITIES * (first + second):
+        pressure = b.pressure[edge] - a.pressure[edge]
+        enthalpy = b.enthalpy[edge] - a.enthalpy[edge]
+        mean = (first + second) / 2
+        diffusivity = (a.diffusivity[edge] + b.diffusivity[edge]) / 2
+        is_distinct = abs(second - first) > _DISTINCT_DENSITIES * (first + second) + least_density
+        if is_distinct:
             diffusivity = pressure / (second - first)
-            if abs(enthalpy) > _DISTINCT_ENTHALPIES * (
-                abs(a.enthalpy[edge]) + abs(b.enthalpy[edge])
-            ):
+            size = abs(a.enthalpy[edge]) + abs(b.enthalpy[edge])
+            if abs(enthalpy) > _DISTINCT_ENTHALPIES * size:
                 mean = min(max(pressure / enthalpy, min(first, second)), max(first, second))
 
         force = enthalpy + rise
@@ -140,17 +163,73 @@ def _upwinded(a: _End, b: _End, rises: Floats) -> tuple[Floats, Floats]:
         lean = max(lean, 1 - 2 * upwind / (mean + TINY))
         # Only the part of the force that the drift drives needs that.
         driven = min(max(force, min(rise, 0.0)), max(rise, 0.0))
-        shift = lean * (upwind - mean)
-        flux[edge], carried[edge] = mean * force + shift * driven, mean + shift * (driven != 0)
-    return flux, carried
+        flux[edge] = mean * force + lean * (upwind - mean) * driven
+
+        nonlinearity = abs(diffusivity / vacuum_diffusivity - 1) / _NEARLY_LINEAR
+        if nonlinearity < 1:
+            # With this Péclet number, their flux vanishes with Δμ for any pressure.
+            peclet = rise / diffusivity
+            if is_distinct:
+                ratio = max(second, least_density) / max(first, least_density)
+                peclet = rise * np.log(ratio) / enthalpy
+            fitted = diffusivity * (_bernoulli(-peclet) * second - _bernoulli(peclet) * first)
+            flux[edge] += (1 - nonlinearity) * (fitted - flux[edge])
+    return flux
 
 
-def unit_flux(flux: Flux, density: Value, ends: tuple[Value, Value], rise: Value) -> Value:
-    """Return a flux with its derivatives, if the density at the nodes and the `ends` has any."""
-    arguments = plain(density), plain(rise)
+@compiled(error_model="numpy")
+def _bernoulli(z: float) -> float:
+    return z / np.expm1(z) if z else 1.0
+
+
+def carried_share(rise: Value, vacuum_diffusivity: float) -> Value:
+    """Return the share of each edge's flux that is left to `split_flux`, and not fitted.
+
+    A fitted flux is of first order where a potential far outweighs diffusion. That is so at any
+    front, where only the diffusion of a vanishing density is left.
+    """
+    start = _FITTED_UP_TO * vacuum_diffusivity
+    width = (_CARRIED_FROM - _FITTED_UP_TO) * vacuum_diffusivity + TINY
+    excess = rise * np.sign(plain(rise)) - start
+    return minimum(maximum(excess, 0.0), width) / width
+
+
+def split_flux(
+    graph: Graph, energy: GraphEnergy, density: Value, rise: Value
+) -> tuple[Value, Value]:
+    """Return the flux of diffusion alone, and the force with which the rest is to be carried.
+
+    What of U′ and V cancels is taken out of both first. So both go down δE/δρ, and vanish with it.
+    """
+    pressure, enthalpy = _rises(graph, energy, density)
+    cancelled = minimum(maximum(-rise, minimum(enthalpy, 0.0)), maximum(enthalpy, 0.0))
+    is_whole = plain(cancelled) == plain(enthalpy)
+    is_part = (plain(cancelled) != 0) & ~is_whole
+    share = where(is_part, cancelled, 0.0) / where(is_part, enthalpy, 1.0)
+    return where(is_whole, 0.0, pressure * (1.0 - share)), rise + cancelled
+
+
+def _rises(graph: Graph, energy: GraphEnergy, density: Value) -> tuple[Value, Value]:
+    """Return the rises of P and of U′ along each edge."""
+    at_nodes = plain(density)
+    enthalpy = energy.enthalpy(at_nodes)
+    rises = graph.rise(energy.pressure(at_nodes)), graph.rise(enthalpy)
     if not isinstance(density, Dual):
-        return flux(*arguments)
-    return chained(flux(*arguments), zip(flux.slopes(*arguments), (*ends, rise), strict=True))
+        return rises
+    diffusivity = energy.diffusivity(at_nodes)
+    steepness = diffusivity / np.maximum(at_nodes, energy.least_density)
+    of_pressure, of_enthalpy = [], []
+    ends = graph.first, graph.second
+    for sign, nodes, others, end in zip(
+        (-1, 1), ends, ends[::-1], graph.ends(density), strict=True
+    ):
+        slopes = steepness[nodes]
+        is_empty = at_nodes[nodes] < _EMPTY * at_nodes[others]
+        nudge = _NUDGE_IF_EMPTY * at_nodes[others[is_empty]] + energy.least_density
+        slopes[is_empty] = (energy.enthalpy(nudge) - enthalpy[nodes[is_empty]]) / nudge
+        of_pressure.append((sign * diffusivity[nodes], end))
+        of_enthalpy.append((sign * slopes, end))
+    return chained(rises[0], of_pressure), chained(rises[1], of_enthalpy)
 
 
 def damping(first: Value, second: Value, edges: Ints) -> Value:

@@ -12,50 +12,25 @@ from lagfem.fem.edge_matrix import EdgeMatrix
 from lagfem.fem.graph import Graph
 from lagfem.fem.pins import pin
 from lagfem.flows.flow import Equation
-from lagfem.schemes.system import ZERO_STABLE, System
-from lagfem.time.state import VALUES, State
+from lagfem.schemes.system import System
+from lagfem.time.state import State
 
 
 class HeldSystem(System):
     """Mᵢ c (ρᵢ − ρ̂ᵢ) = what node i gains."""
 
-    unknown = VALUES
-    law = ZERO_STABLE
-    symmetric = False
-    keeps_jacobian = False
-    splits: tuple[tuple[int, ...], ...] = ((0,),)
     matrix: EdgeMatrix
 
     def __init__(self, equation: Equation, body: Body) -> None:
-        super().__init__(body)
+        self.body = body
         self.layout = body.joined(equation.periodic)
         self.graph = Graph(self.layout, body.origin)
-        self.euler_descends = not self.graph.has_backward_edges
-        self.squares = (body.origin**2).sum(axis=1)
-        self.volume = self.graph.integral(np.ones(self.layout.nodes))
 
     def completed(self, state: State) -> State:
         if state.steps or not self.layout.is_periodic:
             return state
         evened = {name: (self.graph.evened(u),) for name, u in state.nodal.items()}
         return replace(state, unknowns={**state.unknowns, **evened})
-
-    def density(self, x: Floats) -> Floats:
-        """Return the density at each node."""
-        return x[:, 0]
-
-    def moments(self, x: Floats) -> tuple[float, float]:
-        masses = self.graph.shares * self.density(x)
-        return float(masses.sum()), float(masses @ self.squares)
-
-    def peak(self, x: Floats) -> float:
-        return float(self.density(x).max(initial=-np.inf))
-
-    def least_growth(self, x: Floats) -> float:
-        return 1.0
-
-    def norm(self, change: Floats) -> float:
-        return float(np.sqrt(self.graph.integral(self.density(change) ** 2)))
 
     def stiffness(self, trace: float) -> float:
         diagonal = np.einsum("nii->ni", self.matrix.blocks[: self.layout.nodes])
@@ -70,7 +45,10 @@ class Range:
     """
 
     def __init__(self, matrix: EdgeMatrix, low: float, high: float, pinned: Mask) -> None:
-        self._matrix, self.pinned, self.low, self.high = matrix, pinned, low, high
+        self._matrix = matrix
+        self.pinned = pinned
+        self.low = low
+        self.high = high
 
     def project(self, vectors: Floats) -> Floats:
         vectors[self.pinned] = 0

@@ -1,34 +1,54 @@
-"""Implicit BDF2 for Wasserstein flows."""
+"""Implicit BDF2 for a density on a moving mesh, with any terms, growth and fields."""
 
-import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 
-from lagfem.base.parallel import max_of, sum_of
+from lagfem.base.arrays import Floats, read_only
+from lagfem.base.parallel import largest, max_of, sum_of
 from lagfem.body.body import Body
-from lagfem.flows.densities import DensityEquation
-from lagfem.schemes.moving.wasserstein import WassersteinSystem
-from lagfem.schemes.system import EnergyLaw
-from lagfem.terms.inertia import Inertia
-from lagfem.terms.regularisers import LogDeterminant, Viscosity, regulariser
-from lagfem.terms.summand import Extrapolated
+from lagfem.body.friction import missing_friction
+from lagfem.fem.assembly import Residual, Scalar
+from lagfem.fem.forms import Assembler
+from lagfem.flows.densities import DensityEquation, just_after
+from lagfem.flows.species import STIFF
+from lagfem.schemes import columns, energy_law
+from lagfem.schemes.energy_law import EnergyLaw
+from lagfem.schemes.equations import Structure
+from lagfem.schemes.moving.energy import MovingEnergy
+from lagfem.schemes.moving.fields import FieldConstraints
+from lagfem.schemes.moving.form import step_form
+from lagfem.schemes.moving.friction import Friction
+from lagfem.schemes.moving.growth import eliminate_gain, solved_gain
+from lagfem.schemes.moving.measures import DensityMeasures
+from lagfem.schemes.moving.step_symbols import StepSymbols
+from lagfem.schemes.moving.system import MovingSystem
+from lagfem.schemes.overshoot import overshoots
+from lagfem.terms.functional import Extrapolated
+from lagfem.terms.material import Material
+from lagfem.terms.transport import needs_of
+from lagfem.time.history import OF_ENTERED
+from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, State, Unknowns
+from lagfem.time.step import Step
 
-_R = (3 + math.sqrt(17)) / 2
-CONVEX_LAW = EnergyLaw(_R, _R / (2 * (1 + _R)))
-GENERAL_LAW = EnergyLaw(1.25, 1.25**3 / ((1 + 1.25) * (1 + 2 * 1.25)))
-NO_LAW = EnergyLaw(GENERAL_LAW.ratio_bound, GENERAL_LAW.weight, proven=False)
-
-# Convexity is tested up to this many lengths of the mesh from its centre.
-_REACH = 5
+# Convexity is tested up to this many lengths of the mesh from its centre, at so many points.
+_CONVEX_REACH = 5
+_CONVEX_POINTS = 4001
+# Newton's method goes back and forth among so many iterates.
+_REMEMBERED = 8
 
 
-class ImplicitSystem(WassersteinSystem):
-    """xⁿ⁺¹ minimises
+class ImplicitSystem(MovingSystem):
+    """Solves `step_form`. The unknown x has the columns of the map, and one for each field.
 
-    Φ(x) = (c/2) ∫ ρ₀ |x − x̂|² + E(x) + (ετ/2) ∫ |∇(x − xⁿ)|² + ητ ∫ J ln(J/Jⁿ) − J + Jⁿ
+    θ is solved for cell by cell, whenever x is given.
     """
+
+    symbols: Material
+    measures: DensityMeasures
 
     def __init__(
         self,
@@ -40,36 +60,215 @@ class ImplicitSystem(WassersteinSystem):
         log_det: float | None,
         extrapolate_interaction: bool,
     ) -> None:
-        super().__init__(equation, body, jit_options)
-        self._extrapolates = extrapolate_interaction and not all(e.is_local for e in self.energies)
-        energy = [
-            Extrapolated(self.layout.comm, e) if self._extrapolates and not e.is_local else e
-            for e in self.energies
-        ]
-        self.terms = [
-            Inertia(self.assembler, self.mass_matrix),
-            *energy,
-            *regulariser(Viscosity, self.assembler, viscosity, self.missing_friction),
-            *regulariser(LogDeterminant, self.assembler, log_det, self.missing_friction),
-        ]
-        self.local = all(term.is_local for term in self.terms)
+        species, transport = equation.rho, equation.rho.transport
+        s = Material(body, equation.field_names, jit_options, grows=bool(transport.growth))
+        super().__init__(body, s, body.layout.dim + len(equation.fields))
+        self._equation = equation
+        self._fields: FieldConstraints | None = None
+        counted = None
+        if equation.fields:
+            self.constraints = self._fields = FieldConstraints(equation, body, self.matrix)
+            counted = ~(self._fields.given | self._fields.is_elliptic)
+
+        self.energy = MovingEnergy(equation, s, Assembler(self.matrix, jit_options))
+        self.functionals = self.energy.functionals
+        self._extrapolates = extrapolate_interaction and not self._is_local()
+        if self._extrapolates:
+            self.functionals = [
+                each if each.is_local else Extrapolated(self.layout.comm, each)
+                for each in self.functionals
+            ]
+        lack = missing_friction(body, species.has_fronts(body.typical_density))
+        self._has_vacuum = max_of(self.layout.comm, lack) > 0
+        self._steepness = species.steepness(body.typical_density)
+        self.structure = self._structure()
+        self.measures = DensityMeasures(
+            body,
+            self.energy,
+            equation.field_names,
+            counted,
+            is_gradient_flow=self.structure.symmetric,
+        )
         self.law = self._law()
-        self._has_vacuum = max_of(self.layout.comm, self.missing_friction) > 0
+
+        self._step = step = StepSymbols(s, lack, viscosity, log_det)
+        self._friction = Friction(s, transport.mobility)
+        equations = step_form(s, step, equation, self.energy.form, self._friction.tensor)
+        self.form = Residual(s, equations)
+        if self.law.weight:
+            self._squared_move = Scalar(s, self._drag(s.x - step.last) * s.dx)
+        squares = self.layout.weights[:, None] * self.layout.basis.values(self.layout.points) ** 2
+        traces = body.weight @ squares.sum(axis=1) * self.layout.volumes
+        self._mass_trace = sum_of(self.layout.comm, traces)
+        self._resting = False
+
+    def completed(self, state: State) -> State:
+        if self._fields and not state.steps:
+            # The mass matrix would pass a jump on the boundary inwards, however short the step.
+            self._fields.t = just_after(state.t)
+            fields = self._fields.with_values(self.packed(state.now))[:, self.layout.dim :].copy()
+            state = replace(state, unknowns={**state.unknowns, FIELDS: (fields,)})
+        if not self.symbols.grows:
+            return state
+        gain = np.zeros(self.symbols.data.array(self.symbols.gain).shape)
+        return state.including({GAIN: gain, ENTERED: np.zeros((1, len(OF_ENTERED)))})
+
+    def start_from(self, state: State, *, resting: bool = False) -> None:
+        super().start_from(state)
+        self._resting = resting
+        if self._fields:
+            self._fields.resting = resting
+
+    def packed(self, unknowns: Unknowns) -> Floats:
+        return np.hstack([unknowns[MAP], unknowns[FIELDS]]) if self._fields else unknowns[MAP]
 
     def refresh(self) -> None:
         super().refresh()
+        for functional in dict.fromkeys([*self.energy.functionals, *self.functionals]):
+            functional.refresh()
         self.law = self._law()
 
+    def begin(self, step: Step) -> None:
+        super().begin(step)
+        s = self.symbols
+        self._unpacked: list[tuple[Floats, Unknowns]] = []
+        last = self._at_nodes(step.last)
+        of_the_map = step
+        if self._fields:
+            self._fields.t = step.t
+            of_the_map = replace(step, last=last[MAP], before=self._fields.map_of(step.before))
+            for index, field in enumerate(s.fields.values(), start=s.dim):
+                self._step.aim(field, step.target[:, index])
+        mass = self.measures.mass
+        if s.grows:
+            last[GAIN] = self.state.now[GAIN]
+            of_the_gain = replace(step, last=last[GAIN], before=self.state.level(1)[GAIN])
+            self._step.aim(s.gain, of_the_gain.target)
+            mass = sum_of(self.layout.comm, self.measures.masses(last))
+        self._last = last
+        self.energy.place(step.t, last)
+        self._mean_friction = mass / self.measures.mass / self._friction.begin(mass)
+        self._step.begin(of_the_map, self._mean_friction)
+        for functional in self.functionals:
+            functional.begin(of_the_map)
+
+    def place(self, x: Floats) -> Floats:
+        unknowns = self._unknowns(x)
+        self.energy.place(self.step.t, unknowns)
+        return unknowns[MAP]
+
+    def objective_form(self) -> Any:
+        s, step = self.symbols, self._step
+        slip = step.rate(s.x) - s.vector(self._equation.rho.transport.drift)
+        return self._drag(slip) / (2 * step.c) * s.dx + self.energy.form + step.regularisers
+
+    def residual(self, x: Floats) -> Floats:
+        residual = super().residual(x)
+        if self._fields:
+            self._fields.spread_sources(x, residual)
+        return residual
+
+    def add_jacobian(self, x: Floats) -> None:
+        super().add_jacobian(x)
+        if self.symbols.grows and not self._resting:
+            eliminate_gain(self.form, self.matrix)
+        if self._fields:
+            columns.anchor(self.matrix, self._fields.floating)
+
+    def overshoots(self, old: Floats, new: Floats) -> bool:
+        # A symmetric step has its objective to judge a move by.
+        if self.structure.symmetric or self._steepness <= STIFF or self._resting:
+            return False
+        peaks = [self.measures.peak(self._unknowns(x)) for x in (old, new)]
+        before, after = largest(self.layout.comm, np.nan_to_num(peaks, nan=np.inf))
+        return overshoots(self._equation.rho, before, after)
+
+    def units(self, x: Floats) -> Floats | None:
+        if not self._fields:
+            return None
+        comm, dim = self.layout.comm, self.layout.dim
+        volume = sum_of(comm, self.layout.deformed_volumes(self._fields.map_of(x)))
+        of_fields = columns.units(comm, x[:, dim:], self.state.sizes, volume)
+        return np.append(np.full(dim, volume ** (1 / dim)), of_fields)
+
     def stiffness(self, trace: float) -> float:
-        if self._has_vacuum:
+        if self._has_vacuum or not self.structure.symmetric:
             return np.inf
-        return sum_of(self.layout.comm, trace) / (self.step.rate * self.mass_trace)
+        friction = self.step.rate * self._mean_friction * self._mass_trace
+        return sum_of(self.layout.comm, trace) / friction
+
+    def dissipation(self, x: Floats) -> float:
+        self.place(x)
+        return self._squared_move.value() / self.step.dt
+
+    def finished(self, x: Floats) -> Unknowns:
+        found = {**self.state.now, **self._unknowns(x)}
+        if self.symbols.grows:
+            masses = self.measures.masses(found) - self.measures.masses(self.state.now)
+            found[ENTERED] = found[ENTERED] + [sum_of(self.layout.comm, masses), 0, 0]
+        return found
+
+    def _drag(self, velocity: Any) -> Any:
+        return self.symbols.mass * ufl.dot(self._friction.tensor * velocity, velocity)
+
+    def _at_nodes(self, x: Floats) -> dict[str, Floats]:
+        if not self._fields:
+            return {MAP: x}
+        return {MAP: self._fields.map_of(x), FIELDS: x[:, self.layout.dim :].copy()}
+
+    def _unknowns(self, x: Floats) -> Unknowns:
+        """Return the map, the fields and the θ that go with x, as the same arrays each time."""
+        for known, unknowns in self._unpacked:
+            if known is x:
+                return unknowns
+        found = self._at_nodes(read_only(x))
+        if self.symbols.grows:
+            found[GAIN] = self._last[GAIN] if self._resting else self._gain_for(found)
+        self._unpacked = [(x, found), *self._unpacked[: _REMEMBERED - 1]]
+        return found
+
+    def _gain_for(self, at_nodes: Unknowns) -> Floats:
+        layout, growth = self.layout, self._equation.rho.transport.growth
+        feels_density = growth is not None and "rho" in growth.needs
+        self.energy.place(self.step.t, at_nodes)
+        guess = self._last[GAIN]
+        with np.errstate(all="ignore"):
+            if feels_density:
+                # A stiff pressure keeps the density as it was, and any other g hardly cares.
+                swelling = layout.det(at_nodes[MAP]) / layout.det(self._last[MAP])
+                guess = guess + np.log(layout.cell_means(swelling))[:, None]
+            return solved_gain(self.symbols, self.form, guess, is_linear=not feels_density)
+
+    def _is_local(self) -> bool:
+        return all(each.is_local for each in self.functionals)
+
+    def _structure(self) -> Structure:
+        """The step minimises a functional if its friction and drift do not follow the unknowns."""
+        transport, dim = self._equation.rho.transport, self.layout.dim
+        follows = needs_of([*transport.mobility, *transport.drift]) - {"t"}
+        symmetric = not (follows or self.symbols.grows or self._fields)
+        splits: tuple[tuple[int, ...], ...] = ()
+        if not (symmetric or self._has_vacuum or self._steepness > STIFF):
+            splits = (tuple(range(dim)), *((i,) for i in range(dim, self.matrix.width)))
+        return Structure(
+            moves_the_mesh=True,
+            symmetric=symmetric,
+            local=self._is_local(),
+            keeps_jacobian=symmetric,
+            splits=splits,
+        )
 
     def _law(self) -> EnergyLaw:
+        """The law holds with any mobility, as long as nothing does work on the density."""
+        species = self._equation.rho
+        is_driven = species.transport.drift or "t" in needs_of(species.potentials)
+        if is_driven or self.symbols.grows or self._fields:
+            return energy_law.ZERO_STABLE
         if self._extrapolates:
-            return NO_LAW
+            return energy_law.EXPLICIT
         if self.layout.dim > 1:
-            return GENERAL_LAW
-        line = self.centre[0] + self.body.extent * np.linspace(-_REACH, _REACH, 4001)
-        curvature = sum(term.convexity(line) for term in self.equation.rho.terms)
-        return CONVEX_LAW if np.all(curvature >= 0) else GENERAL_LAW
+            return energy_law.GENERAL
+        offsets = np.linspace(-_CONVEX_REACH, _CONVEX_REACH, _CONVEX_POINTS)
+        line = self.measures.centre[0] + self.body.extent * offsets
+        curvature = sum(term.convexity(line) for term in species.terms)
+        return energy_law.CONVEX if np.all(curvature >= 0) else energy_law.GENERAL

@@ -9,13 +9,19 @@ from lagfem.base.arrays import Floats
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import largest, sum_of, total
 from lagfem.body.body import Body
+from lagfem.body.friction import missing_friction
+from lagfem.fem.assembly import Residual
+from lagfem.fem.forms import Assembler
+from lagfem.fem.products import multiply
 from lagfem.flows.densities import DensityEquation
-from lagfem.schemes.moving.implicit import NO_LAW
-from lagfem.schemes.moving.wasserstein import WassersteinSystem
-from lagfem.terms.inertia import Inertia
-from lagfem.terms.regularisers import Viscosity, regulariser
-from lagfem.terms.stabiliser import Stabiliser
-from lagfem.terms.summand import Linearised
+from lagfem.schemes import energy_law
+from lagfem.schemes.equations import Structure
+from lagfem.schemes.moving.energy import MovingEnergy
+from lagfem.schemes.moving.measures import DensityMeasures
+from lagfem.schemes.moving.stabiliser import Stabiliser
+from lagfem.schemes.moving.step_symbols import StepSymbols, variation
+from lagfem.schemes.moving.system import MovingSystem
+from lagfem.terms.material import Material
 from lagfem.time.state import MAP, State
 from lagfem.time.step import Step
 
@@ -28,14 +34,14 @@ _NOTICEABLE, _NOTICEABLE_IN_A_CELL = 2e-3, 2e-2
 _OUT_OF_REACH = 0.5
 
 
-class LinearSystem(WassersteinSystem):
+class LinearSystem(MovingSystem):
     """xⁿ⁺¹ minimises (c/2) ∫ ρ₀ |x − x̂|² + ∇E(x*)·x + (ετ/2) ∫ |∇(x − xⁿ)|².
 
     At degree 1, the mass matrix is lumped and there is a `Stabiliser`.
     """
 
-    linear = True
-    law = NO_LAW
+    measures: DensityMeasures
+    law = energy_law.EXPLICIT
     advice = "LinearBDF2 may be unstable: {}. " + _REMEDY
 
     def __init__(
@@ -46,43 +52,81 @@ class LinearSystem(WassersteinSystem):
         *,
         viscosity: float | None,
     ) -> None:
-        super().__init__(equation, body, jit_options)
-        mass_matrix, lumps = self.mass_matrix, body.layout.degree == 1
-        if lumps:
-            mass_matrix = 0.0 * mass_matrix
-            mass_matrix.data[self.assembler.diagonal] = self.nodal_masses
-        self.local = not (lumps and equation.rho.diffusive)
-        self.terms = [
-            Inertia(self.assembler, mass_matrix),
-            Linearised(self.energies),
-            *([] if self.local else [Stabiliser(body, equation.rho.diffusivity, viscosity or 0.0)]),
-            *regulariser(Viscosity, self.assembler, viscosity, self.missing_friction),
-        ]
+        s = Material(body, (), jit_options, grows=False)
+        super().__init__(body, s, s.dim)
+        species = equation.rho
+        self._assembler = Assembler(self.matrix, jit_options)
+        self.energy = MovingEnergy(equation, s, self._assembler)
+        self.measures = DensityMeasures(body, self.energy)
+        self._mass_matrix = self._friction = self._assembler.weighted_matrix(body.weight)
+        if s.degree == 1:
+            self._friction = 0.0 * self._mass_matrix
+            self._friction.data[self.matrix.diagonal] = self._mass_matrix.sum(axis=1)
+            if species.diffusive:
+                self.functionals = [Stabiliser(body, species.diffusivity, viscosity or 0.0)]
+        self.structure = Structure(
+            moves_the_mesh=True,
+            symmetric=True,
+            local=not self.functionals,
+            keeps_jacobian=True,
+            linear=True,
+        )
+        lack = missing_friction(body, species.has_fronts(body.typical_density))
+        self._step = StepSymbols(s, lack, viscosity, log_det=0.0)
+        self.form = Residual(s, {s.x: variation(self._step.regularisers, s.x, s.v)})
         self._last_energy: tuple[Floats, float] | None = None
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.energy.refresh()
 
     def begin(self, step: Step) -> None:
         if not self.constraints.admits(step.extrapolated):
             raise StepFailure("a cell inverted")
         super().begin(step)
+        self._step.begin(step)
+        self.energy.place(step.t, {MAP: step.extrapolated})
+        self._force = self.energy.gradient()
+        for functional in self.functionals:
+            functional.begin(step)
+
+    def residual(self, x: Floats) -> Floats:
+        friction = self.step.rate * multiply(self._friction, x - self.step.target)
+        return super().residual(x) + friction + self._force
+
+    def add_jacobian(self, x: Floats) -> None:
+        super().add_jacobian(x)
+        self._assembler.add_isotropic(self.step.rate * self._friction.data)
+
+    def dissipation(self, x: Floats) -> float:
+        move = x - self.step.last
+        return float(np.vdot(move, multiply(self._mass_matrix, move))) / self.step.dt
 
     def instability(self, state: State, x: Floats) -> str | None:
         if self._goes_uphill(state, x):
             return f"LinearBDF2 has gone unstable: the energy rises. {_REMEDY}"
         if self._oscillates(state, x):
             return f"LinearBDF2 has gone unstable: cells oscillate from step to step. {_REMEDY}"
-        if self.distance(x, self.step.extrapolated) > _OUT_OF_REACH:
+        if self._distance(state, x, self.step.extrapolated) > _OUT_OF_REACH:
             return f"LinearBDF2 has gone unstable: the mesh lands far from its forecast. {_REMEDY}"
         return None
 
+    def _distance(self, state: State, x: Floats, other: Floats) -> float:
+        return self.measures.distance({MAP: x}, {MAP: other}, state.sizes)
+
+    def _energy_at(self, x: Floats) -> float:
+        self.energy.place(self.step.t, {MAP: x})
+        return sum_of(self.layout.comm, self.energy.value())
+
     def _goes_uphill(self, state: State, x: Floats) -> bool:
         """Look for a step that raises the energy by moving, rather than by round-off."""
-        comm = self.layout.comm
-        new, known = sum_of(comm, self.energy(x)), self._last_energy
+        new = self._energy_at(x)
+        known = self._last_energy
         self._last_energy = x, new
         # A state without steps may have been given another energy.
         is_known = known is not None and known[0] is state.x and state.steps
-        old = known[1] if known and is_known else sum_of(comm, self.energy(state.x))
-        return new > old and self.distance(x, state.x) > _NOTICEABLE
+        old = known[1] if known and is_known else self._energy_at(state.x)
+        return new > old and self._distance(state, x, state.x) > _NOTICEABLE
 
     def _oscillates(self, state: State, x: Floats) -> bool:
         """Look for cells that swell and shrink by turns, ever more."""
@@ -94,7 +138,7 @@ class LinearSystem(WassersteinSystem):
         zigzag = (new * middle < 0) & (middle * old < 0)
         swings = np.array([layout.cell_means(zigzag * np.abs(change)) for change in (new, old)])
         now, before = total(layout.comm, swings @ self.body.masses)
-        if now > max(before, _NOTICEABLE * self.mass):
+        if now > max(before, _NOTICEABLE * self.measures.mass):
             return True
         # A few cells can go wrong long before the average shows it, and while a steady drift
         # still hides the changes of sign. Differences of the rates are free of that drift.

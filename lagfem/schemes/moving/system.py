@@ -1,78 +1,87 @@
-"""A step on a moving mesh, which makes the gradient of a sum of terms vanish."""
+"""A step on a moving mesh: a UFL form, and the functionals that UFL cannot state."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lagfem.base.arrays import Floats
-from lagfem.base.parallel import sum_of, total
+from lagfem.base.arrays import Floats, read_only
 from lagfem.body.body import Body
 from lagfem.body.constraints import Constraints
-from lagfem.fem.forms import Assembler
+from lagfem.fem.assembly import Residual, Scalar
+from lagfem.fem.cell_matrix import CellMatrix
+from lagfem.fem.symbols import Symbols
 from lagfem.schemes.system import System
-from lagfem.terms.summand import Summand, gradient
+from lagfem.terms.functional import Functional, gradient
 from lagfem.time.state import MAP, Unknowns
-from lagfem.time.step import Step
 
 
 class MovingSystem(System):
-    """A scheme lists its terms, and this adds them up.
+    """A scheme states its form, and this assembles it.
 
     Attributes:
-        energies: The terms of E.
-        terms: The terms of Φ.
+        form: The weak equation of each unknown.
+        functionals: The terms of the map's equation that are not in the form.
     """
 
-    unknown = MAP
-    energies: list[Summand]
-    terms: list[Summand]
+    matrix: CellMatrix
+    form: Residual
+    functionals: Sequence[Functional] = ()
 
-    def __init__(self, body: Body, jit_options: Mapping[str, Any] | None) -> None:
-        super().__init__(body)
-        self.matrix = self.assembler = Assembler(body.layout, jit_options)
-        self.constraints = Constraints(body, self.assembler)
+    def __init__(self, body: Body, s: Symbols, width: int) -> None:
+        """Make room for `width` unknowns at each node, of which the first are the map."""
+        self.body = body
+        self.layout = body.layout
+        self.symbols = s
+        self.matrix = CellMatrix(body.layout, width)
+        self.constraints = Constraints(body, self.matrix)
+
+    def objective_form(self) -> Any:
+        """Return the functional whose gradient the form is, if the step is symmetric."""
+        raise NotImplementedError
+
+    def place(self, x: Floats) -> Floats:
+        """Give the symbols the values of an unknown, and return its map."""
+        self.symbols.set(x=read_only(x))
+        return x
+
+    def packed(self, unknowns: Unknowns) -> Floats:
+        return unknowns[MAP]
 
     def finished(self, x: Floats) -> Unknowns:
         return {**self.state.now, MAP: x}
 
-    def begin(self, step: Step) -> None:
-        super().begin(step)
-        for term in self.terms:
-            term.begin(step)
-
     def refresh(self) -> None:
-        for term in dict.fromkeys([*self.energies, *self.terms]):
-            term.refresh()
+        self.symbols.refresh()
 
     def objective(self, x: Floats) -> float:
-        return sum(term.value(x) for term in self.terms)
+        x = self.place(x)
+        return self._objective.value() + sum(each.value(x) for each in self.functionals)
 
     def residual(self, x: Floats) -> Floats:
-        return gradient(self.terms, x)
+        x = self.place(x)
+        residual = self.form.vector()
+        if self.functionals:
+            residual[:, : self.layout.dim] += gradient(self.functionals, x)
+        return residual
 
     def add_jacobian(self, x: Floats) -> None:
-        for term in self.terms:
-            term.add_hessian(x)
+        x = self.place(x)
+        self.form.add_jacobian(self.matrix)
+        for each in self.functionals:
+            each.add_hessian(x)
 
     def far_product(self, x: Floats, direction: Floats) -> Floats:
-        far = [term.far_product(x, direction) for term in self.terms if not term.is_local]
-        return sum(far[1:], far[0])
+        dim = self.layout.dim
+        x = self.place(x)
+        along = np.ascontiguousarray(direction[:, :dim])
+        product = np.zeros(direction.shape)
+        for each in self.functionals:
+            if not each.is_local:
+                product[:, :dim] += each.far_product(x, along)
+        return product
 
-    def energy(self, x: Floats) -> float:
-        return sum(term.value(x) for term in self.energies)
-
-    def energy_scale(self, x: Floats) -> float:
-        # There is round-off in the sums, and in the positions.
-        sensitivity = np.abs(gradient(self.energies, x) * x).sum()
-        sizes = [part(x) for term in self.energies for part in (term.value, term.size)]
-        return float(np.abs(total(self.layout.comm, [sensitivity, *sizes])).sum())
-
-    def least_growth(self, x: Floats) -> float:
-        return float((self.layout.det(x) / self.body.origin_det).min(initial=np.inf))
-
-    def norm(self, change: Floats) -> float:
-        layout = self.layout
-        squares = (layout.positions(change, layout.points) ** 2).sum(axis=2)
-        weighted = layout.cell_means(squares * self.body.origin_det) * layout.volumes
-        return float(np.sqrt(sum_of(layout.comm, weighted)))
+    @cached_property
+    def _objective(self) -> Scalar:
+        return Scalar(self.symbols, self.objective_form())

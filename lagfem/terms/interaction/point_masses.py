@@ -10,9 +10,9 @@ from lagfem.base.parallel import largest
 from lagfem.body.body import Body
 from lagfem.fem.products import multiply
 from lagfem.fem.reference import barycentric, simplex
+from lagfem.terms.functional import Functional
 from lagfem.terms.interaction.pair_sum import PairSum
 from lagfem.terms.kernels import Kernel
-from lagfem.terms.summand import Summand
 
 # A point stands for a small simplex, whose mass acts on itself as if across this share of an
 # edge. On regular lattices, the sums for ln r in 1D and 2D and for 1/r in 3D all ask for it.
@@ -23,7 +23,7 @@ _LEAST_VARIANCE = 1e-8
 _GRID_OVER_ROUND_OFF = 1e7
 
 
-class PointMasses(Summand):
+class PointMasses(Functional):
     """½ Σᵢ≠ⱼ mᵢmⱼ W(|yᵢ − yⱼ|) + Σₖ wₖ W(|zₖ|), where y = Sx and z = Zx are linear in the map.
 
     The zₖ are short vectors along the edges of each point's own share of its cell. With them
@@ -31,6 +31,7 @@ class PointMasses(Summand):
     """
 
     is_local = False
+    can_reweigh = True
     _potential: Floats | None
 
     def __init__(self, body: Body, kernel: Kernel, *, diffusive: bool) -> None:

@@ -1,6 +1,6 @@
 """The energy of a density that acts on itself at a distance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -65,9 +65,12 @@ class Interaction(Term):
                     return fault
         return None
 
-    def joined(self, other: Term) -> Term | None:
-        is_alike = isinstance(other, Interaction) and other.of == self.of
-        return Interaction(self.kernel + other.kernel, of=self.of) if is_alike else None  # type: ignore[attr-defined]
+    @property
+    def family(self) -> Hashable:
+        return Interaction, self.of
+
+    def joined(self, other: "Interaction") -> "Interaction":  # type: ignore[override]
+        return Interaction(self.kernel + other.kernel, of=self.of)
 
     @property
     def collapses(self) -> bool:

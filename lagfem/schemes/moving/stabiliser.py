@@ -8,8 +8,8 @@ from scipy import sparse
 from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.meshes.simplices import hat_gradients
-from lagfem.terms.internal import NEGLIGIBLE_DENSITY
-from lagfem.terms.summand import Summand
+from lagfem.terms.functional import Functional
+from lagfem.terms.material import NEGLIGIBLE_DENSITY
 from lagfem.time.step import Step
 
 # A mode that decays at the rate λ is stable if (3 − 4θ) λτ < 4. With a margin, that allows
@@ -20,7 +20,7 @@ _STABLE = 1.25
 _MOST_IMPLICIT = 12.0
 
 
-class Stabiliser(Summand):
+class Stabiliser(Functional):
     """½ ∫ θ ρ²U″(ρ) (div(x − x*))² on the mesh moved to x*, at degree 1.
 
     This takes the share θ of the pressure's response implicitly, an O(τ²) change. The paper

@@ -1,0 +1,126 @@
+"""Densities and fields on a held mesh as ordinary differential equations, apart from any step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagfem.base.arrays import Floats, Mask
+from lagfem.base.dual import plain, slopes_of
+from lagfem.base.function import Values
+from lagfem.body.body import Body
+from lagfem.fem.edge_matrix import EdgeMatrix
+from lagfem.fem.graph import Graph
+from lagfem.flows.densities import DensityEquation
+from lagfem.schemes import columns
+from lagfem.schemes.held.balances import Balance, FieldBalance, SpeciesBalance
+from lagfem.time.state import FIELDS, VALUES, Unknowns
+
+
+class _FarSlope(NamedTuple):
+    """How the flows of one row depend on something that reaches beyond their own two nodes.
+
+    Attributes:
+        response: Takes a change of the unknown to the change of that thing.
+        end: At which end of each edge it is taken, or None if it belongs to the edges.
+    """
+
+    row: int
+    response: Callable[[Floats], Floats]
+    end: int | None
+    slopes: Floats
+
+
+class EdgeScheme:
+    """Mᵢ duᵢ/dt = Σⱼ Fᵢⱼ + supplies, with a column of u for each species and then each field.
+
+    Methods are collective, and give this rank's share.
+
+    Attributes:
+        count: The number of species.
+        given: The entries of u that have a `Value`.
+        is_elliptic: The columns that have no time derivative.
+    """
+
+    def __init__(self, equation: DensityEquation, body: Body, graph: Graph) -> None:
+        self.equation = equation
+        self.graph = graph
+        self.count = len(equation.species)
+        self._body = body
+        self._t = 0.0
+        self._far: list[_FarSlope] = []
+        self.refresh()
+        self.given: Mask = np.stack([each.given.nodes for each in self.balances], axis=1)
+        of_fields = [field.is_elliptic for field in equation.fields.values()]
+        self.is_elliptic: Mask = np.array([False] * self.count + of_fields)
+
+    def refresh(self) -> None:
+        """Take up new values of the user's Constants."""
+        equation, body, graph = self.equation, self._body, self.graph
+        self.species = [SpeciesBalance(equation, name, body, graph) for name in equation.species]
+        fields = [FieldBalance(equation, name, body, graph) for name in equation.fields]
+        self.balances: list[Balance] = [*self.species, *fields]
+
+    def packed(self, unknowns: Unknowns) -> Floats:
+        """Return u."""
+        values = unknowns[VALUES]
+        return np.hstack([values, unknowns[FIELDS]]) if self.equation.fields else values
+
+    def look_at(self, t: float) -> None:
+        """Set the time that the user's functions see."""
+        self._t = t
+        values = self.named(np.zeros((0, len(self.balances))))
+        for balance in self.balances:
+            balance.begin(values)
+
+    def named(self, u: Floats, *, slopes: bool = False) -> Values:
+        """Return what functions may ask for."""
+        first = 0 if slopes else None
+        return columns.named(self.equation.names, u, self._body.origin, self._t, first)
+
+    def rate(self, u: Floats) -> Floats:
+        """Return what each node gains per time."""
+        graph, values = self.graph, self.named(u)
+        gains = np.empty(u.shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for balance in self.balances:
+                inflow = graph.gain(balance.flows(values) * graph.portions)
+                gains[:, balance.column] = inflow + plain(sum(balance.supplies(values)))
+        return gains
+
+    def new_matrix(self) -> EdgeMatrix:
+        """Return a matrix with room for the derivative of `rate`."""
+        transports = [each.transport for each in self.equation.species.values()]
+        tensors = [each.mobility for each in transports]
+        tensors += [field.diffusion for field in self.equation.fields.values()]
+        is_uneven = any(len(each) > 1 or (each and "x" in each[0].needs) for each in tensors)
+        all_edges = is_uneven or any(each.drift for each in transports)
+        return EdgeMatrix(self.graph, len(self.balances), all_edges=all_edges)
+
+    def subtract_jacobian(self, u: Floats, matrix: EdgeMatrix) -> None:
+        """Subtract the derivative of `rate`, but for what `far_product` applies from now on."""
+        values = self.named(u, slopes=True)
+        self._far = []
+        for row, balance in enumerate(self.balances):
+            with np.errstate(over="ignore", invalid="ignore"):
+                supplies = sum(balance.supplies(values))
+                flows = balance.flows(values) * self.graph.portions
+            key: Any
+            for key, slopes in slopes_of(supplies).items():
+                matrix.add_at_nodes(-slopes, row, key)
+            for key, slopes in slopes_of(flows).items():
+                source, end = key
+                if callable(source):
+                    self._far.append(_FarSlope(row, source, end, slopes))
+                else:
+                    matrix.subtract_gain(slopes, end, row, source)
+
+    def far_product(self, direction: Floats) -> Floats:
+        """Return the rest of the derivative of `rate`, times a direction."""
+        graph = self.graph
+        product = np.zeros(direction.shape)
+        responses = {each: each(direction) for each in dict.fromkeys(f.response for f in self._far)}
+        for row, response, end, slopes in self._far:
+            edges = slice(None) if end is None else (graph.first, graph.second)[end]
+            product[:, row] += graph.gain(slopes * responses[response][edges])
+        return product

@@ -1,0 +1,121 @@
+"""The whole energy of a density and its fields on a moving mesh."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from lagfem.base.arrays import Floats, read_only
+from lagfem.base.function import Function
+from lagfem.body.body import Body, gain_table
+from lagfem.fem.assembly import Residual, Scalar
+from lagfem.fem.forms import Assembler
+from lagfem.flows.densities import DensityEquation, seen_time
+from lagfem.flows.field import FieldEquation, mean_from_zero
+from lagfem.schemes.moving.step_symbols import variation
+from lagfem.terms.functional import Functional, gradient
+from lagfem.terms.material import Material
+from lagfem.time.state import FIELDS, GAIN, MAP, Unknowns
+
+
+class MovingEnergy:
+    """E at the unknowns that were last placed. Methods are collective, and give a rank's share.
+
+    Attributes:
+        form: The terms that UFL states.
+        functionals: The others.
+    """
+
+    def __init__(self, equation: DensityEquation, s: Material, assembler: Assembler) -> None:
+        self._equation = equation
+        self.symbols = s
+        self.form = sum(term.integral(s) for term in equation.rho.terms)
+        self._value = Scalar(s, self.form)
+        self.functionals: list[Functional] = []
+        self._makers: list[Callable[[Body], Any]] = []
+        for term in equation.rho.terms:
+            make = partial(term.on_moving_mesh, assembler, diffusive=equation.rho.diffusive)
+            if (functional := make(s.body)) is not None:
+                self.functionals.append(functional)
+                self._makers.append(make)
+        self._of_fields: dict[str, Scalar] = {}
+        self._gain: Floats | None = None
+        self._fields: Floats | None = None
+
+    def place(self, t: float, unknowns: Unknowns) -> None:
+        """Give the symbols and the functionals the values of the unknowns at a time."""
+        s = self.symbols
+        self._x = read_only(unknowns[MAP])
+        s.set(x=self._x, t=seen_time(t))
+        if s.fields and unknowns[FIELDS] is not self._fields:
+            self._fields = read_only(unknowns[FIELDS])
+            for symbol, column in zip(s.fields.values(), self._fields.T, strict=True):
+                s.data.set(symbol, column)
+        if GAIN in unknowns and s.grows:
+            s.set(gain=read_only(unknowns[GAIN]))
+            if self.functionals and unknowns[GAIN] is not self._gain:
+                self._reweigh(unknowns[GAIN])
+
+    def refresh(self) -> None:
+        """Take up new values of the user's Constants."""
+        for functional in self.functionals:
+            functional.refresh()
+
+    def value(self) -> float:
+        """Return E, with the fields' own energies where they make a gradient flow of the whole."""
+        energy = self._value.value() + sum(each.value(self._x) for each in self.functionals)
+        for name, field in self._equation.fields.items():
+            if weight := self._equation.energy_weight(name):
+                if name not in self._of_fields:
+                    self._of_fields[name] = Scalar(self.symbols, _field_energy(self.symbols, field))
+                energy += weight * self._of_fields[name].value()
+        return energy
+
+    def gradient(self) -> Floats:
+        """Return the derivative by the map."""
+        of_the_form = self._gradient.vector()[:, : self.symbols.dim]
+        return of_the_form + gradient(self.functionals, self._x)
+
+    def sizes(self) -> list[float]:
+        """Return the sizes of the numbers that are added up, or cancel, in `value`."""
+        mass = float(self.symbols.body.masses.sum())
+        sizes = [self._value.value(), *(t.cancellation(mass) for t in self._equation.rho.terms)]
+        for each in self.functionals:
+            sizes += [each.value(self._x), each.size(self._x)]
+        return sizes
+
+    @cached_property
+    def _gradient(self) -> Residual:
+        s = self.symbols
+        return Residual(s, {s.x: variation(self.form, s.x, s.v)})
+
+    def _reweigh(self, gain: Floats) -> None:
+        self._gain = gain
+        body, layout = self.symbols.body, self.symbols.layout
+        # A step that is too long leaves no θ, and is about to be given up.
+        gain = np.nan_to_num(gain)
+        factors = np.exp(gain @ gain_table(layout, layout.points).T)
+        for index, functional in enumerate(self.functionals):
+            if functional.can_reweigh:
+                functional.reweigh(factors)
+            else:
+                self.functionals[index] = self._makers[index](body.grown(gain))
+
+
+def _field_energy(s: Material, field: FieldEquation) -> Any:
+    """Return ∫ ½ ∇c·D∇c, less the work of the reaction and the fluxes without any density."""
+    c = s.fields[field.name]
+    no_density = s.scoped().number("zero")
+
+    def work(there: Material, supply: Function) -> Any:
+        values = {**there.values, "rho": no_density}
+        return c * mean_from_zero(partial(there.evaluate, supply), values, [field.name])
+
+    flux = s.tensor(field.diffusion) * s.gradient(c)
+    energy = (ufl.dot(flux, s.gradient(c)) / 2 - work(s, field.reaction)) * s.det * s.dx
+    for tags, inflow in field.conditions.fluxes:
+        wall = s.on_boundary(tags)
+        energy -= work(wall, inflow) * wall.area * wall.dx
+    return energy

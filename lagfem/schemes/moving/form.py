@@ -1,0 +1,52 @@
+"""One step of a density on a moving mesh, in UFL. `docs/method.md` shows this same text."""
+
+from typing import Any
+
+from ufl import dot
+
+from lagfem.flows.densities import DensityEquation
+from lagfem.schemes.moving.step_symbols import StepSymbols, variation
+from lagfem.terms.material import Material
+
+
+def step_form(
+    s: Material, step: StepSymbols, equation: DensityEquation, energy: Any, friction: Any
+) -> dict[Any, Any]:
+    """Return the weak equation of each unknown: the map x, the gain θ and each field c.
+
+    Args:
+        s: The unknowns, the mass q = q₀e^θ, and J as `det`.
+        step: Rates of change along the material, and the regularisers.
+        equation: The user's functions.
+        energy: E, the sum of the terms' integrals.
+        friction: K⁻¹, the inverse of the mobility.
+    """
+    transport = equation.rho.transport
+    velocity = step.rate(s.x)
+
+    # The map: friction against the drift balances the force of the energy.
+    slip = velocity - s.vector(transport.drift)
+    equations = {s.x: s.mass * dot(friction * slip, s.v) * s.dx}
+    equations[s.x] += variation(energy + step.regularisers, s.x, s.v)
+    for c in s.fields.values():
+        # A field stays where it is in space, so mass that moves meets other values of it.
+        equations[s.x] += variation(energy, c, dot(s.gradient(c), s.v))
+
+    # The gain in mass: dθ/dt = g along the material.
+    if transport.growth:
+        excess = step.rate(s.gain) - s.evaluate(transport.growth)
+        equations[s.gain] = excess * s.test(s.gain) * s.gain_weight * s.dx
+
+    # Each field: capacity · c_t = ∇·(D∇c) + reaction, with a flux through some walls.
+    for name, field in equation.fields.items():
+        c = s.fields[name]
+        phi = s.test(c)
+        flux = s.tensor(field.diffusion) * s.gradient(c)
+        change = step.rate(c) - dot(velocity, s.gradient(c))
+        equations[c] = dot(flux, s.gradient(phi)) * s.det * s.dx
+        equations[c] += s.evaluate(field.capacity) * change * phi * s.det * s.dx
+        equations[c] -= s.evaluate(field.reaction) * phi * s.det * s.dx
+        for tags, inflow in field.conditions.fluxes:
+            wall = s.on_boundary(tags)
+            equations[c] -= wall.evaluate(inflow) * phi * wall.area * wall.dx
+    return equations

@@ -1,0 +1,187 @@
+"""The measures of a flow on a moving mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+
+from lagfem.base.arrays import Floats, Mask
+from lagfem.base.compiled import compiled
+from lagfem.base.parallel import sum_of, total
+from lagfem.body.body import Body, gain_table
+from lagfem.fem.assembly import Scalar
+from lagfem.fem.layout import Layout
+from lagfem.schemes import columns
+from lagfem.schemes.measures import Measures
+from lagfem.schemes.moving.energy import MovingEnergy
+from lagfem.time.history import Row
+from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, Sizes, Unknowns
+
+# Where ρ₀ varies much within a cell, a constant J gives its dense end a false peak. So at
+# degree 1 the peak is at most this many times the cell's mean.
+_PEAK_OVER_MEAN = 1.03
+# The spread about the centre is a difference of sums, known only to this share of them.
+_ROUND_OFF = 1e-15
+
+
+class MapMeasures(Measures):
+    """What depends on the map alone, whatever it carries."""
+
+    def change(self, new: Unknowns, old: Unknowns) -> float:
+        layout = self.body.layout
+        squares = (layout.positions(new[MAP] - old[MAP], layout.points) ** 2).sum(axis=2)
+        weighted = layout.cell_means(squares * self.body.origin_det) * layout.volumes
+        return float(np.sqrt(sum_of(layout.comm, weighted)))
+
+    def _least_det(self, x: Floats) -> float:
+        """Return this rank's least ratio of present to initial volume."""
+        return float((self.body.layout.det(x) / self.body.origin_det).min(initial=np.inf))
+
+    def _round_off_scale(self, x: Floats, gradient: Floats, sizes: Sequence[float]) -> float:
+        """Return the energy's scale, for there is round-off in its sums and in the positions."""
+        sensitivity = np.abs(gradient * x).sum()
+        return float(np.abs(total(self.body.layout.comm, [sensitivity, *sizes])).sum())
+
+
+class DensityMeasures(MapMeasures):
+    """The measures of a density ρ = ρ₀e^θ/J, and of its fields.
+
+    Attributes:
+        mass: The mass at the start.
+        centre: Its centre.
+    """
+
+    def __init__(
+        self,
+        body: Body,
+        energy: MovingEnergy,
+        field_names: Sequence[str] = (),
+        counted: Mask | None = None,
+        *,
+        is_gradient_flow: bool = True,
+    ) -> None:
+        """`counted` marks the entries of the fields whose change is the step's to control."""
+        super().__init__(body)
+        layout = body.layout
+        self._energy = energy
+        self._field_names = field_names
+        self._counted = counted
+        basis = layout.basis.values(layout.points)
+        self._gain_basis = gain_table(layout, layout.points)
+        self._first_masses = body.weight * layout.weights * layout.volumes[:, None]
+        self.mass = sum_of(layout.comm, body.masses)
+        positions = layout.positions(body.origin, layout.points)
+        self.centre = total(layout.comm, np.tensordot(self._first_masses, positions)) / self.mass
+        self._own_mass = float(body.masses.sum())
+        s = energy.symbols
+        self._second_moment = Scalar(s, s.mass * ufl.dot(s.x, s.x) * s.dx)
+        self._peak_weight = body.weight
+        if layout.degree == 1:
+            greatest = body.weight.max(axis=1, keepdims=True)
+            self._peak_weight = np.minimum(
+                greatest, _PEAK_OVER_MEAN * layout.det_weight(body.weight)
+            )
+        # A gradient flow weighs each node as its friction does. Others spread a cell's mass evenly.
+        self._node_weights = basis**2 if is_gradient_flow else np.ones(basis.shape)
+        self._first_shares = self._shares(self._first_masses)
+
+    def row(self, t: float, unknowns: Unknowns) -> Row:
+        layout, x = self.body.layout, unknowns[MAP]
+        self._energy.place(t, unknowns)
+        row = self._row(
+            t,
+            unknowns,
+            energy=self._energy.value(),
+            mass=self.masses(unknowns).sum() if GAIN in unknowns else self._own_mass,
+            second_moment=self._second_moment.value(),
+            peak=self.peak(unknowns),
+            least_det=self._least_det(x),
+        )
+        if ENTERED in unknowns:
+            row = row._replace(**columns.entered_columns(unknowns[ENTERED]))
+        if self._field_names:
+            weights = node_volumes(layout, x)
+            named = columns.field_columns(layout.comm, self._field_names, unknowns[FIELDS], weights)
+            row = row._replace(named=named)
+        return row
+
+    def energy_scale(self, t: float, unknowns: Unknowns) -> float:
+        self._energy.place(t, unknowns)
+        return self._round_off_scale(unknowns[MAP], self._energy.gradient(), self._energy.sizes())
+
+    def distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
+        """Return the greatest of the relative changes of the map, of θ and of each field.
+
+        That of the map is the RMS displacement over the radius of gyration, plus the L¹ change of
+        1/J. All but those of the fields are weighted by the present mass.
+        """
+        layout = self.body.layout
+        masses = self.masses(new)
+        at_points, at_nodes = self._shares(masses) if GAIN in new else self._first_shares
+        squeeze = np.vdot(at_points, np.abs(layout.det(old[MAP]) / layout.det(new[MAP]) - 1))
+        spreads = _spreads(new[MAP], old[MAP], self.centre, at_nodes)
+        shift, spread, *centre, squeeze = total(layout.comm, [*spreads, squeeze])
+        spread = max(spread - np.dot(centre, centre), _ROUND_OFF * spread)
+        distances = [np.sqrt(shift / spread) + squeeze]
+        if GAIN in new:
+            gained = np.abs((new[GAIN] - old[GAIN]) @ self._gain_basis.T)
+            weighted, mass = total(layout.comm, [np.vdot(masses, gained), masses.sum()])
+            distances.append(weighted / mass)
+        if self._counted is not None:
+            count = layout.cell_nodes.shape[1]
+            volumes = layout.deformed_volumes(new[MAP]).repeat(count) / count
+            weights = np.bincount(layout.cell_nodes.ravel(), volumes, layout.nodes)
+            distances.extend(
+                columns.gaps(layout.comm, new[FIELDS], old[FIELDS], weights, self._counted, sizes)
+            )
+        return float(max(distances))
+
+    def masses(self, unknowns: Unknowns) -> Floats:
+        """Return the mass that each quadrature point stands for."""
+        if GAIN not in unknowns:
+            return self._first_masses
+        return self._first_masses * self._grown(unknowns[GAIN])
+
+    def peak(self, unknowns: Unknowns) -> float:
+        """Return this rank's greatest density."""
+        density = self._peak_weight / self.body.layout.det(unknowns[MAP])
+        if GAIN in unknowns:
+            density = density * self._grown(unknowns[GAIN])
+        return float(density.max(initial=0))
+
+    def _grown(self, gain: Floats) -> Floats:
+        """Return e^θ at the points of J."""
+        with np.errstate(over="ignore"):
+            return np.exp(gain if self.body.layout.degree == 1 else gain @ self._gain_basis.T)
+
+    def _shares(self, masses: Floats) -> tuple[Floats, Floats]:
+        """Return the shares of all ranks' mass at the points of J, and at the nodes."""
+        layout = self.body.layout
+        at_points = masses.sum(axis=1, keepdims=True) if layout.degree == 1 else masses
+        in_cells = masses @ self._node_weights
+        at_nodes = np.bincount(layout.cell_nodes.ravel(), in_cells.ravel(), layout.nodes)
+        sums = total(layout.comm, [at_points.sum(), at_nodes.sum()])
+        return at_points / sums[0], at_nodes / sums[1]
+
+
+def node_volumes(layout: Layout, x: Floats) -> Floats:
+    """Return this rank's share of each ∫ φᵢ on the deformed mesh."""
+    weights = layout.det(x) * layout.weights * layout.volumes[:, None]
+    in_cells = weights @ layout.basis.values(layout.points)
+    return np.bincount(layout.cell_nodes.ravel(), in_cells.ravel(), layout.nodes)
+
+
+@compiled()
+def _spreads(x: Floats, other: Floats, centre: Floats, weights: Floats) -> Floats:
+    """Return the weighted sums of |x − other|², of |x − centre|² and of x − centre."""
+    sums = np.zeros(2 + x.shape[1])
+    for i in range(x.shape[1]):
+        shift = spread = mean = 0.0
+        for node in range(len(x)):
+            shift += weights[node] * (x[node, i] - other[node, i]) ** 2
+            spread += weights[node] * (x[node, i] - centre[i]) ** 2
+            mean += weights[node] * (x[node, i] - centre[i])
+        sums[0] += shift
+        sums[1] += spread
+        sums[2 + i] = mean
+    return sums

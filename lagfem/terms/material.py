@@ -1,0 +1,178 @@
+"""A density and its fields on a moving mesh, in the UFL symbols that terms are written with."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import ufl
+
+from lagfem.base.arrays import TINY, Floats
+from lagfem.base.function import Function, Values
+from lagfem.body.body import Body, gain_table
+from lagfem.body.conditions import tagged
+from lagfem.fem.reference import facet_quadrature
+from lagfem.fem.symbols import Symbols, Where
+from lagfem.fem.tables import looked_up
+
+NEGLIGIBLE_DENSITY = 1e-100
+"""U need not be finite at 0, and its derivatives overflow below this share of a density."""
+
+# A term's data is differentiated by θ over twice this step.
+_GAIN_STEP = 1e-5
+# For θ, each point of a cell counts for at least this share of the mean.
+_LEAST_GAIN_WEIGHT = 1e-6
+
+type MaterialData = Callable[[Floats], Mapping[str, Any]]
+
+
+class Material(Symbols):
+    """The symbols of a density ρ = q/J, where q = q₀e^θ is the mass per straight volume.
+
+    Attributes:
+        t: The time.
+        fields: By name, each field.
+        gain: θ, or 0 without growth. It has one degree less than the map, as J has.
+        mass: q, at the points of `dx`.
+        least_density: What counts as vacuum.
+    """
+
+    def __init__(
+        self,
+        body: Body,
+        field_names: Sequence[str],
+        jit_options: Mapping[str, Any] | None,
+        *,
+        grows: bool,
+    ) -> None:
+        super().__init__(body.layout, jit_options)
+        self.body = body
+        self.grows = grows
+        self.t = self.number("t")
+        self.fields = {name: self.unknown(self.scoped().nodal(name)) for name in field_names}
+        self.gain = self.unknown(self.per_cell("gain", degree=self.degree - 1)) if grows else 0
+        self.mass = self.per_point("first_mass") * ufl.exp(self.gain)
+        self.least_density = self.number("least_density")
+        self.set(first_mass=body.weight, least_density=NEGLIGIBLE_DENSITY * body.typical_density)
+
+    @property
+    def values(self) -> Values:
+        """What a user's function may ask for. No density is quite 0, so a logarithm is finite."""
+        density = self.mass / self.det + self.least_density
+        return {"x": list(self.x), "t": self.t, "rho": density, **self.fields}
+
+    def evaluate(self, function: Function, values: Values | None = None) -> Any:
+        """Return a user's function of `self.values`, or of others. Collective."""
+        expression = function.expression.with_flat_roots()
+        arguments = function.arguments(self.values if values is None else values)
+        return expression.in_ufl(arguments, self.following(expression), partial(looked_up, self))
+
+    def tensor(self, entries: Sequence[Function], values: Values | None = None) -> Any:
+        """Return a scalar, or the matrix that has these entries row by row. Collective."""
+        found = [self.evaluate(entry, values) for entry in entries]
+        if len(found) == 1:
+            return found[0]
+        return ufl.as_matrix([found[i : i + self.dim] for i in range(0, len(found), self.dim)])
+
+    def vector(self, components: Sequence[Function]) -> Any:
+        """Return a vector, which is zero if no components are given. Collective."""
+        return ufl.as_vector([self.evaluate(each) for each in components] or [0] * self.dim)
+
+    def gradient(self, function: Any) -> Any:
+        """Return the gradient of a scalar on the moved mesh, F⁻ᵀ∇f."""
+        return ufl.dot(ufl.grad(function), ufl.inv(ufl.grad(self.x)))
+
+    def on_boundary(self, tags: Sequence[int]) -> Self:
+        """Return the material on the facets with some tags, over which its `dx` then runs."""
+        body, layout = self.body, self.layout
+        facets = tagged(body, tags)
+        cells, sides = body.boundary.cell[facets], body.boundary.side[facets]
+        all_points = facet_quadrature(self.dim, layout.quadrature_degree)
+        masses = np.zeros((len(cells), all_points.shape[1]))
+        for side in np.unique(sides):
+            points = all_points[side]
+            in_all_cells = body.profile.at(points) * layout.det_at(body.origin, points)
+            masses[sides == side] = in_all_cells[cells[sides == side]]
+        there = self.on_facets(cells, sides)
+        there.mass = there.per_point("mass") * ufl.exp(self.gain)
+        there.set(mass=masses)
+        return there
+
+    @property
+    def gain_weight(self) -> Any:
+        """The first mass over its mean in each cell, raised so that empty cells have a θ too."""
+        weight = self.body.weight
+        means = self.layout.cell_means(weight)[:, None]
+        symbol = self.per_point("gain weight")
+        self.data.set(symbol, weight / (means + TINY) + _LEAST_GAIN_WEIGHT)
+        return symbol
+
+    @property
+    def area(self) -> Any:
+        """On the boundary, the ratio of a facet's moved area to its straight one."""
+        if self.dim == 1:
+            return 1
+        normal = ufl.cofac(ufl.grad(self.x)) * ufl.FacetNormal(self.mesh)
+        return ufl.sqrt(ufl.dot(normal, normal))
+
+    def with_data(self, form: Any, material_data: MaterialData) -> Any:
+        """Give a form the data that a function makes of q at the points, and return it.
+
+        With growth, each array is made anew when θ changes, and enters with its slope by θ.
+        """
+        data = material_data(self.body.weight)
+        self.set(**data)
+        if not (self.grows and data):
+            return form
+        known_gain = self.scoped().like("gain", self.gain)
+        symbols = {name: self.names[name] for name in data}
+        slopes = {
+            name: self.scoped().like("slope", symbol)
+            for name, symbol in symbols.items()
+            if self.data.where(symbol) is not Where.NOWHERE
+        }
+        renewal = _DataRenewal(self, material_data, symbols, slopes, known_gain)
+        self.computed |= dict.fromkeys([*symbols.values(), *slopes.values(), known_gain], renewal)
+        change = self.gain - known_gain
+        linearised = {symbols[name]: symbols[name] + slopes[name] * change for name in slopes}
+        return ufl.replace(form, linearised)
+
+
+class _DataRenewal:
+    """Makes a term's data anew, with its slopes by θ, if θ has changed."""
+
+    def __init__(
+        self,
+        material: Material,
+        material_data: MaterialData,
+        symbols: Mapping[str, Any],
+        slopes: Mapping[str, Any],
+        known_gain: Any,
+    ) -> None:
+        self._data = material.data
+        self._gain = material.gain
+        self._first_mass = material.body.weight
+        self._basis = gain_table(material.layout, material.layout.points)
+        self._material_data = material_data
+        self._symbols = symbols
+        self._slopes = slopes
+        self._known_gain = known_gain
+        self._version = -1
+
+    def __call__(self) -> None:
+        data = self._data
+        if data.version(self._gain) == self._version:
+            return
+        self._version = data.version(self._gain)
+        gain = data.array(self._gain)
+        data.set(self._known_gain, gain)
+        with np.errstate(all="ignore"):
+            mass = self._first_mass * np.exp(gain @ self._basis.T)
+            here = self._material_data(mass)
+            above = self._material_data(mass * np.exp(_GAIN_STEP))
+            below = self._material_data(mass * np.exp(-_GAIN_STEP))
+            for name, symbol in self._symbols.items():
+                data.set(symbol, here[name])
+            for name, slope in self._slopes.items():
+                rise = np.subtract(above[name], below[name], dtype=float)
+                data.set(slope, rise / (2 * _GAIN_STEP))
