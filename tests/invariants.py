@@ -29,19 +29,33 @@ def volume_and_mass(solution):
     return sum_of(mesh.comm, det @ weights), sum_of(mesh.comm, (values * det) @ weights)
 
 
-def unclipped_range(solution):
-    """The range of what the mesh carries. The results clip it, and so could hide a fault."""
+def unclipped_values(solution):
+    """What the mesh carries. The results clip it, and so could hide a fault."""
     profile, layout = solution._body.profile, solution._body.layout
     if solution._state.is_held:
-        values = solution._state.values
-        return min_of(layout.comm, values), max_of(layout.comm, values)
-    if solution._body.cell_budget > solution._state.resolution.own_cells and profile.bounds[0] == 0:
-        # A cut cell keeps its parent's polynomial, of which the positive part is the density.
-        values = solution._body.weight
-        return min_of(layout.comm, values), max_of(layout.comm, values)
+        return solution._state.values
     values = profile.coefficients @ simplex(layout.dim, profile.degree).values(layout.points).T
-    values = np.exp(values) if profile.power == 0 else values
-    return min_of(layout.comm, values), max_of(layout.comm, values)
+    return np.exp(values) if profile.power == 0 else values
+
+
+def unclipped_range(solution):
+    values, comm = unclipped_values(solution), solution.mesh.comm
+    return min_of(comm, values), max_of(comm, values)
+
+
+def assert_not_negative(solution):
+    body, state = solution._body, solution._state
+    if state.is_held or body.cell_budget <= state.resolution.own_cells:
+        least, greatest = unclipped_range(solution)
+        assert least >= -1e-12 * greatest
+        return
+    # A cut cell keeps its parent's polynomial, which may dip between the parent's own points.
+    values, layout = unclipped_values(solution), body.layout
+    negative, whole = (
+        sum_of(layout.comm, part @ layout.weights * layout.volumes)
+        for part in (np.maximum(-values, 0), np.abs(values))
+    )
+    assert negative <= 1e-4 * whole
 
 
 def checked_solve(flow, t_end, *, law=True, observers=(), **arguments):
@@ -50,8 +64,7 @@ def checked_solve(flow, t_end, *, law=True, observers=(), **arguments):
 
     def weigh(solution):
         masses.append(volume_and_mass(solution)[1])
-        least, greatest = unclipped_range(solution)
-        assert least >= -1e-12 * greatest
+        assert_not_negative(solution)
 
     def weigh_sometimes(solution):
         if len(solution.history.rows()) % 25 == 1:

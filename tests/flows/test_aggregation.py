@@ -65,7 +65,7 @@ def test_subcritical_mass_spreads_in_the_plane(degree, finest):
 def test_plane_blows_up_on_time():
     seen = lf.Recorder([0.1])
     solution = checked_solve(
-        plane(5 * np.pi, graded(0.015, 0.09)), 1, max_density=1e5, observers=[seen], max_cells=1
+        plane(5 * np.pi, graded(0.015, 0.09)), 1, max_density=1e5, observers=[seen]
     )
     assert solution.history["cells"].max() <= 10_000
     assert solution.status == "blow-up"

@@ -139,7 +139,7 @@ def close_interfaces():
 
 
 def test_two_close_interfaces_annihilate():
-    assert lf.solve(close_interfaces(), 1e4).density_at(POINTS) == pytest.approx(-1, abs=1e-4)
+    assert lf.solve(close_interfaces(), 1e4).density_at(POINTS) == pytest.approx(-1, abs=1e-6)
 
 
 @pytest.mark.parametrize("options", [{"motion": "moving"}, {"remesh": False}])

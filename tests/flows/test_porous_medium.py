@@ -124,7 +124,9 @@ def test_barenblatt_with_vacuum_round_it(dim, m, boundary):
     )
     flow = lf.WassersteinFlow(mesh, barenblatt(dim, m, 0)[0], lf.PorousMedium(m), boundary)
     centre = np.zeros((1, dim))
-    peak = checked_solve(flow, 2, max_cells=1).density_at(centre, recovered=False)
+    # In 3D the cells are too few for the front even when cut, and a cut disturbs the centre.
+    solution = checked_solve(flow, 2, max_cells=1 if dim == 3 else None)
+    peak = solution.density_at(centre, recovered=False)
     assert peak == pytest.approx(barenblatt(dim, m, 2)[0](centre.T), rel=0.01)
 
 
@@ -178,7 +180,7 @@ def test_rescaled_data_gives_the_rescaled_answer(length, density, vacuum):
         flow = lf.WassersteinFlow(
             mesh, lambda x: density * cases.bump()(x / length), lf.PorousMedium(3), boundary
         )
-        solution = checked_solve(flow, 0.2 * length**2 / density**2, max_cells=1)
+        solution = checked_solve(flow, 0.2 * length**2 / density**2)
         return solution.density_at(length * scattered([-1, -1], [1, 1], 300)) / density
 
     assert run(length, density) == pytest.approx(run(1, 1), abs=1e-6)

@@ -37,9 +37,7 @@ def test_solvers_that_cannot_work_are_refused(options):
 @pytest.mark.parametrize("kind", ["newtontr", "ksponly", "vinewtonrsls"])
 def test_other_newton_solvers_take_the_same_steps(kind):
     flow = lf.WassersteinFlow(lf.meshes.disk(1, 0.2), cap, lf.PorousMedium(2))
-    default, other = (
-        lf.solve(flow, 0.1, petsc_options=o, remesh=False) for o in ({}, {"snes_type": kind})
-    )
+    default, other = (lf.solve(flow, 0.1, petsc_options=o) for o in ({}, {"snes_type": kind}))
     assert len(other.history["t"]) == len(default.history["t"])
     assert other.history["energy"][-1] == pytest.approx(default.history["energy"][-1], rel=1e-4)
 
