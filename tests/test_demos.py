@@ -14,9 +14,12 @@ from benchmarks import radial
 from benchmarks.validation import references
 from benchmarks.validation.runs import load
 
-# The paper's random steps and some of its controls exceed the proven ratio. Nothing else may warn.
-pytestmark = pytest.mark.filterwarnings("error:(?!A step ratio exceeds):lagfem.LagfemWarning")
-# Three of its experiments forbid new cells, and are too coarse when run small.
+pytestmark = [
+    pytest.mark.slow,
+    # The paper's random steps and some controls exceed the proven ratio. Nothing else may warn.
+    pytest.mark.filterwarnings("error:(?!A step ratio exceeds):lagfem.LagfemWarning"),
+]
+# Three of the paper's experiments forbid new cells, and are too coarse when run small.
 on_a_coarse_mesh = pytest.mark.filterwarnings("ignore:The mesh is too coarse:lagfem.LagfemWarning")
 
 
@@ -46,7 +49,6 @@ def test_porous_medium_convergence(shared_path):
         assert errors[-1] == pytest.approx(4 * paper, rel=0.1)
 
 
-@pytest.mark.slow
 def test_allen_cahn_convergence(tmp_path):
     figures = run("allen_cahn_convergence", tmp_path, 1)
     assert order(figures["fixed steps"]["L² of density"]) > 1.9
@@ -55,7 +57,6 @@ def test_allen_cahn_convergence(tmp_path):
     assert values == pytest.approx(references.PARABOLA_VALUES, abs=5e-5)
 
 
-@pytest.mark.slow
 def test_allen_cahn_interfaces(tmp_path):
     figures = run("allen_cahn_interfaces", tmp_path, 10)
     steady = 2 * np.sqrt(2) * 0.01 / 3
@@ -79,7 +80,6 @@ def test_keller_segel_1d(tmp_path):
     assert figures["second moment's slope"] == pytest.approx(-15 * np.pi, rel=5e-3)
 
 
-@pytest.mark.slow
 @on_a_coarse_mesh
 def test_barenblatt(tmp_path):
     for name, figures in run("barenblatt", tmp_path, 8).items():
@@ -95,7 +95,6 @@ def test_horseshoe(tmp_path):
     assert figures["largest energy change"] < 0
 
 
-@pytest.mark.slow
 @on_a_coarse_mesh
 def test_keller_segel_2d(tmp_path):
     figures = run("keller_segel_2d", tmp_path, 12)

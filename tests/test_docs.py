@@ -68,6 +68,7 @@ def test_mesh_examples():
     assert any(isinstance(value, lf.meshes.mesh.Mesh) for value in run("docs/meshes.md").values())
 
 
+@pytest.mark.slow
 def test_tutorial_and_its_case_file_agree():
     frames = run("docs/tutorial.md")["frames"]
     assert Path("channel/flow.gif").exists()

@@ -46,6 +46,7 @@ def test_a_square_block_spreads_as_it_should():
     assert lf.solve(square_block(0.1), 0.3).density_at([[0, 0]]) == pytest.approx(0.8526, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("h", [0.3, 0.14])
 def test_clumps_are_right_or_warned_of(h):
     (solution, said), (points, wanted) = with_warnings(clumps(h), 0.5), on_a_grid(128, 0.5)

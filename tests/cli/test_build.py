@@ -161,6 +161,7 @@ def test_examples_build(arguments_of, name):
     assert all(np.isfinite(initial(arguments["mesh"].geometry.x.T)).all() for initial in data)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 @pytest.mark.parametrize("name", catalogue.examples())
 def test_examples_run_without_a_warning(name):

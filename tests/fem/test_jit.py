@@ -7,7 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import lagfem
+
+pytestmark = pytest.mark.slow
 
 SCRIPT = """
 import sys, ufl, lagfem as lf

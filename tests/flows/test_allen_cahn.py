@@ -52,7 +52,7 @@ def test_second_order_in_time(scheme, random):
     assert rates([error(solution, fine) for solution in runs]).min() > 1.9
 
 
-@pytest.mark.parallel(quick=True)
+@pytest.mark.parallel
 @pytest.mark.parametrize("mobility", MOBILITIES)
 def test_energy_falls_and_bounds_hold(mobility):
     seen = lf.Recorder(5)

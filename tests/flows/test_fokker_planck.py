@@ -150,10 +150,11 @@ def test_a_constant_in_the_potential_may_change_between_steps():
         assert stepper.solution.flow_map.x.array.mean() == pytest.approx(1 - 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("dim", "degree", "h"),
-    [(2, 1, 0.1), (2, 2, 0.2), (2, 3, 0.25), pytest.param(3, 1, 0.25, marks=pytest.mark.slow)],
+    [(2, 1, 0.1), (2, 2, 0.2), (2, 3, 0.25), (3, 1, 0.25)],
 )
 @pytest.mark.long
 def test_nodes_do_not_bunch_round_an_obstacle(dim, degree, h):

@@ -118,7 +118,7 @@ def test_a_jump_does_not_overshoot_the_density_at_which_a_mobility_ends(degree):
     assert balanced_solve(flow, 1e-3, motion="held").history["max_density"].max() < 1
 
 
-@pytest.mark.parallel(quick=True)
+@pytest.mark.parallel
 def test_kuramoto():
     energy = lf.Entropy(0.3) + lf.Interaction(lambda r: -np.cos(r))
     flow = lf.WassersteinFlow(

@@ -130,6 +130,7 @@ def test_barenblatt_with_vacuum_round_it(dim, m, boundary):
     assert peak == pytest.approx(barenblatt(dim, m, 2)[0](centre.T), rel=0.01)
 
 
+@pytest.mark.slow
 def test_bump_map_and_front_converge_on_unstructured_meshes():
     reference, errors, cells = radial.bump(), [], []
     # A particle keeps the mass that lies within its radius.

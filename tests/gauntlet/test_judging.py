@@ -37,6 +37,7 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv(cache.FOLDER_VARIABLE, str(tmp_path))
 
 
+@pytest.mark.slow
 def test_references_load_no_lagfem_and_draws_repeat_in_another_process():
     script = (
         f"import sys; from benchmarks.gauntlet import draw; case = draw({EASY_SEED})\n"
@@ -215,6 +216,7 @@ def test_a_hung_worker_is_killed():
     assert tasks.outcome_of_death(0, death, 60).verdict == Verdict.SLOW
 
 
+@pytest.mark.slow
 def test_the_command_kills_a_slow_seed(capsys):
     assert main(["--seeds", str(EASY_SEED), "--time-limit", "0.001"]) == 0
     assert "| All | 1 | 0 | 0 | 0 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
@@ -230,6 +232,7 @@ def test_lagfem_gets_a_few_seeds_right(seed, accuracy):
     assert accuracy is None or (outcome.meets(accuracy) and outcome.knows_its_error() is not False)
 
 
+@pytest.mark.slow
 def test_newton_does_not_run_off_while_a_cut_held_mesh_settles():
     case = draw(1858)
     peaks = lf.solve(case.flow(), case.t_end).history["max_density"]

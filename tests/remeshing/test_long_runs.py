@@ -26,6 +26,7 @@ def remeshed(flow, t_end, **arguments):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("initial", "m", "t_end", "answer"),
     [(cases.two_drops, 2, 1, cases.TWO_DROPS), (cases.horseshoe, 3, 10, cases.HORSESHOE[10])],
@@ -69,6 +70,7 @@ def test_two_drops_on_a_line_agree_with_a_fixed_grid(walls):
     assert l1_error(solution, lambda _: density, grid[:, None]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_support_splits_in_a_double_well():
     def potential(x):
         return (x[0] ** 2 - 1) ** 2 + x[1] ** 2

@@ -178,6 +178,7 @@ assert not pyvista.plotting.plotter._ALL_PLOTTERS
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
 
 
+@pytest.mark.slow
 def test_missing_opengl_names_the_packages(tmp_path):
     result = python(
         "from lagfem.results import plots; from synthetic_frames import box; plots.draw(box(2))",

@@ -99,7 +99,7 @@ def test_clumps():
     assert_known(solution, l1_error(solution, lambda _: wanted, points), 1e-2)
 
 
-@pytest.mark.parallel(quick=True)
+@pytest.mark.parallel
 def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
     seen = lf.Recorder()
     solution = lf.solve(

@@ -77,6 +77,7 @@ def test_an_accuracy_holds_for_the_field_that_needs_the_finest_mesh():
     assert error < 2e-3 and error / 3 < solution.error_estimate < 3 * error
 
 
+@pytest.mark.slow
 def test_an_accuracy_with_an_open_boundary_and_no_mass():
     walls = {"left": lf.Value(lambda t: t / 2), "right": lf.Sliding()}
     flow = lf.WassersteinFlow(lf.meshes.interval(0, 2, 3), 0, lf.PorousMedium(2), walls)

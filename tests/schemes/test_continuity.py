@@ -43,6 +43,7 @@ def held_values(mesh, energy, term=None, boundary=None, **arguments):
     return lf.solve(flow, 0.1, motion="held", remesh=False).flow.state.values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2])
 @pytest.mark.parametrize("name", ENERGIES)
 def test_on_a_held_mesh(dim, name):

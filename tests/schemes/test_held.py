@@ -215,7 +215,7 @@ def test_any_number_of_ranks_agrees_with_one(make, motion):
         assert shared.history[name] == pytest.approx(alone.history[name], rel=1e-7), name
 
 
-@pytest.mark.parallel(quick=True)
+@pytest.mark.parallel
 @pytest.mark.parametrize("offset", [-2, pytest.param(0, marks=pytest.mark.parallel), 3])
 def test_a_run_resumes_across_a_switch(offset, shared_path):
     whole = lf.solve(barrier(0.1), 4, out=shared_path / "whole", output_times=2)
