@@ -1,6 +1,7 @@
 """Every demo, run small, against a number that does not come from lagfem."""
 
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,8 +20,12 @@ pytestmark = [
     # The paper's random steps and some controls exceed the proven ratio. Nothing else may warn.
     pytest.mark.filterwarnings("error:(?!A step ratio exceeds):lagfem.LagfemWarning"),
 ]
-# Three of the paper's experiments forbid new cells, and are too coarse when run small.
-on_a_coarse_mesh = pytest.mark.filterwarnings("ignore:The mesh is too coarse:lagfem.LagfemWarning")
+
+
+@pytest.fixture
+def coarse_mesh():
+    """Three of the paper's experiments forbid new cells, and are too coarse when run small."""
+    warnings.filterwarnings("ignore", "The mesh is too coarse")
 
 
 def run(name, out, pictures):
@@ -80,7 +85,7 @@ def test_keller_segel_1d(tmp_path):
     assert figures["second moment's slope"] == pytest.approx(-15 * np.pi, rel=5e-3)
 
 
-@on_a_coarse_mesh
+@pytest.mark.usefixtures("coarse_mesh")
 def test_barenblatt(tmp_path):
     for name, figures in run("barenblatt", tmp_path, 8).items():
         m, t = (5, 1.0) if "5" in name else (2, 0.5)
@@ -88,14 +93,14 @@ def test_barenblatt(tmp_path):
         assert figures["L¹ error"] < 0.03
 
 
-@on_a_coarse_mesh
+@pytest.mark.usefixtures("coarse_mesh")
 def test_horseshoe(tmp_path):
     figures = run("horseshoe", tmp_path, 3)["t = 0.6"]
     assert figures["recovered"] == pytest.approx(references.HORSESHOE_VALUES, rel=0.2)
     assert figures["largest energy change"] < 0
 
 
-@on_a_coarse_mesh
+@pytest.mark.usefixtures("coarse_mesh")
 def test_keller_segel_2d(tmp_path):
     figures = run("keller_segel_2d", tmp_path, 12)
     light = radial.keller_segel_peak(0.2, amplitude=1.0)
