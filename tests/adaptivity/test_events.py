@@ -106,6 +106,7 @@ def test_a_term_that_is_all_but_zero_changes_no_event(terms):
     plain, faint = (lf.solve(two_wells(**each), 300).events for each in ({}, terms))
     assert any(event.action == "hold" and event.t > 0 for event in plain)
     assert [event.action for event in faint] == [event.action for event in plain]
+    # The times agree to a few steps, whose ratios are bounded only where an energy law holds.
     assert [event.t for event in faint] == pytest.approx([event.t for event in plain], rel=0.05)
     for one, other in zip(plain, faint, strict=True):
         assert re.sub(r"[\d.]", "", one.reason) == re.sub(r"[\d.]", "", other.reason)

@@ -51,6 +51,31 @@ def test_a_barrier_is_crossed_without_walls_too():
     assert share(solution, points, points[:, 0] < 0) == pytest.approx(0.3273, rel=0.02)
 
 
+def test_meshes_that_wear_out_one_after_another_count_as_locked():
+    energy = lf.Entropy(0.1) + lf.Potential(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 4)
+    mesh = lf.meshes.interval(-2, 2, 100)
+    flow = lf.WassersteinFlow(mesh, lambda x: np.exp(-8 * (x[0] - 1) ** 2), energy)
+    with lf.Stepper(flow) as stepper:
+        for _ in range(1000):
+            if stepper.step(1000).t == 1000:
+                break
+        solution = stepper.solution
+    points = grid([-3], [3], 3000)
+    assert solution.t == 1000
+    assert share(solution, points, points[:, 0] < 0) == pytest.approx(0.3273, rel=0.03)
+
+
+def test_long_steps_do_not_drive_fronts_deep_into_each_other():
+    def initial(x):
+        return np.maximum(0.25 - (abs(x[0]) - 0.6) ** 2 - x[1] ** 2, 0)
+
+    mesh = lf.meshes.support(initial, (-1.2, -0.6), (1.2, 0.6), 0.08)
+    flow = lf.WassersteinFlow(mesh, initial, lf.PorousMedium(2) + lf.Potential(lambda x: x[0] ** 2))
+    long, short = (lf.solve(flow, 0.6, steps=lf.FixedSteps(dt)) for dt in (0.1, 0.02))
+    points = grid([-1.3, -1.3], [1.3, 1.3], [80, 80])
+    assert l1_error(long, lambda x: short.density_at(x.T), points) < 0.02
+
+
 def test_a_mesh_at_rest_behind_a_barrier_is_not_called_steady():
     points = grid([-2], [2], 2000)
     solution = lf.solve(barrier(0.1), 1e7, steady_tol=1e-3)

@@ -142,6 +142,16 @@ def test_two_close_interfaces_annihilate():
     assert lf.solve(close_interfaces(), 1e4).density_at(POINTS) == pytest.approx(-1, abs=1e-6)
 
 
+def test_a_distant_wall_without_flux_draws_an_interface_in():
+    flow = lf.AllenCahnFlow(
+        lf.meshes.interval(-1, 1, 200),
+        lambda x: np.tanh((x[0] - 0.65) / (np.sqrt(2) * 0.05)),
+        0.05,
+        boundary=lf.Sliding(),
+    )
+    assert lf.solve(flow, 1e8).density_at(POINTS) == pytest.approx(-1, abs=1e-6)
+
+
 @pytest.mark.parametrize("options", [{"motion": "moving"}, {"remesh": False}])
 @pytest.mark.parametrize(
     ("make", "reason"),
