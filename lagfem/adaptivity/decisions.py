@@ -18,13 +18,10 @@ _DEEPEST_CONTACT = 0.5
 _LEAST_QUALITY = 0.12
 # Curved cells lose more in a transfer, and the far tail of a density is hardly worth one.
 _LEAST_CURVED_QUALITY = 0.03
-_LEAST_TAIL_QUALITY = 0.02
-# A phase field loses little by being held.
-_LEAST_PHASE_QUALITY = 0.3
+_LEAST_TAIL_VOLUME = 0.02
 _GREATEST_SWELLING = 12.0
 # Where the mass itself grows, as at an invading front, the flow hangs on the cells that swell.
 _GREATEST_OVERGROWTH = 2.5
-_GREATEST_GAP_STRETCH = 4.0
 _GREATEST_FOLDING = 2.0
 # After so many failed attempts at one step, it is the mesh that is at fault and not the step.
 _MANY_FAILURES = 3
@@ -39,9 +36,7 @@ _HARMLESS_ERROR = 0.5
 _LEAST_PEAK_DIFFUSIVITY = 0.01
 
 # Below this pace, a flow is coming to rest.
-RESTING_PACE = 0.06
-# After such a change, cells at rest hold slopes and noise that only a new mesh clears.
-_GREATEST_CHANGE_AT_REST = 0.05
+_RESTING_PACE = 0.06
 # A lock is looked for only while the rate of change falls faster than t to this power, and once
 # diffusion has had this share of the time that it needs to cross the mesh.
 _SLOWING_POWER = -0.3
@@ -203,7 +198,7 @@ def _contact(facts: Facts) -> Answer:
 def _lock_at_rest(facts: Facts) -> Answer:
     """The mesh is coming to rest, though the density is far from equilibrium."""
     is_slowing = facts.slowing < _SLOWING_POWER or facts.pace == 0
-    is_resting = facts.pace < RESTING_PACE and is_slowing
+    is_resting = facts.pace < _RESTING_PACE and is_slowing
     if facts.has_time_doubled and is_resting and facts.diffusion_times >= _LEAST_DIFFUSION_TIMES:
         return _unlock(facts, "it is coming to rest", own_change=facts.pace)
     return None
@@ -260,7 +255,7 @@ def _vanishing_phase(facts: Facts) -> Answer:
 def _worn_cells(facts: Facts) -> Answer:
     """The cells no longer serve. If new ones have not helped before, the mesh is locked."""
     local_reason = _why_cells_are_worn(facts)
-    reason = local_reason or _why_mesh_is_worn(facts)
+    reason = local_reason or _why_steps_fail(facts)
     if not reason:
         return None
     is_idle = facts.recent_descent < _LEAST_DESCENT and not _is_concentrating(facts)
@@ -404,12 +399,9 @@ def _why_cells_are_worn(facts: Facts) -> str | None:
     """Return what is wrong with the worst cell, if anything is."""
     setting, wear = facts.setting, facts.wear
     least_quality = _LEAST_QUALITY if setting.degree == 1 else _LEAST_CURVED_QUALITY
-    if setting.is_phase_field:
-        least_quality = _LEAST_PHASE_QUALITY
-    least_volume = _LEAST_QUALITY if setting.has_fronts else _LEAST_TAIL_QUALITY
+    least_volume = _LEAST_QUALITY if setting.has_fronts else _LEAST_TAIL_VOLUME
     for value, least, finding in (
         (wear.quality, least_quality, "A cell has gone flat: it has kept {} of its quality"),
-        (wear.tail_quality, _LEAST_TAIL_QUALITY, "A cell of the tail has kept {} of its quality"),
         (wear.empty_volume, least_volume, "An empty cell is crushed: it has kept {} of its volume"),
     ):
         if value < least:
@@ -418,26 +410,20 @@ def _why_cells_are_worn(facts: Facts) -> str | None:
         (facts.folding, _GREATEST_FOLDING, "A curved cell is folding: J fell {}-fold in one step"),
         (wear.overgrowth, _GREATEST_OVERGROWTH, "A cell has grown {} times as much as the whole"),
         (wear.swelling, _GREATEST_SWELLING, "A cell has swollen to {} times the others"),
-        (wear.gap_stretch, _GREATEST_GAP_STRETCH, "A cell spans a gap: it has stretched {}-fold"),
     ):
         if value > most:
             return f"{finding.format(f'{value:.3g}')}, and the limit is {most:g}."
     return None
 
 
-def _why_mesh_is_worn(facts: Facts) -> str | None:
-    """Return what is wrong with the mesh as a whole, if anything is."""
-    if facts.failures >= _MANY_FAILURES:
-        return (
-            f"Steps fail on this mesh: {facts.failures} attempts at one step failed, and the limit "
-            f"is {_MANY_FAILURES - 1}."
-        )
-    if facts.pace <= RESTING_PACE and facts.change_on_mesh > _GREATEST_CHANGE_AT_REST:
-        return (
-            "The flow has come to rest far from where its mesh was made: it has changed by "
-            f"{facts.change_on_mesh:.1%} since, and the limit is {_GREATEST_CHANGE_AT_REST:.0%}."
-        )
-    return None
+def _why_steps_fail(facts: Facts) -> str | None:
+    """Blame the mesh as a whole for a step that has failed again and again."""
+    if facts.failures < _MANY_FAILURES:
+        return None
+    return (
+        f"Steps fail on this mesh: {facts.failures} attempts at one step failed, and the limit is "
+        f"{_MANY_FAILURES - 1}."
+    )
 
 
 def _replace_mesh(facts: Facts, reason: str, *, is_local: bool) -> Decision | None:

@@ -9,7 +9,6 @@ import numpy as np
 from lagfem.adaptivity import places
 from lagfem.adaptivity.balance import imbalance
 from lagfem.adaptivity.boundaries import Contacts, OpenWalls, nearest_corner
-from lagfem.adaptivity.decisions import RESTING_PACE
 from lagfem.adaptivity.facts import Approach, Facts, Located, Probe, Setting
 from lagfem.adaptivity.monitor import Monitor, TakenStep
 from lagfem.adaptivity.setting import fills_container
@@ -98,8 +97,6 @@ class MovingDensityMonitor(Monitor):
             return facts
         masses = state.material.masses
         facts = replace(facts, wear=self._wear.of_cells(state.x, masses))
-        if self._body.generation and facts.pace <= RESTING_PACE:
-            facts = replace(facts, change_on_mesh=self._wear.change(state.x))
         if self._body.generation >= _RECENT_MESHES and not setting.has_fronts:
             facts = replace(facts, recent_descent=self._recent_descent(step.rows))
         if setting.may_hold and setting.is_smooth:

@@ -126,19 +126,15 @@ class CellWear:
 
     Attributes:
         quality: The least share of its quality that a cell has kept, outside a tail.
-        tail_quality: The same among the nearly empty cells of a tail.
         empty_volume: The least share of its volume that a nearly empty cell has kept.
         swelling: The most that a cell outdoes the mean, both in its volume and in its expansion.
         overgrowth: The most that a large cell outdoes the whole, both in gaining mass and volume.
-        gap_stretch: The most that a large, drained cell has expanded, over the usual expansion.
     """
 
     quality: float = 1.0
-    tail_quality: float = 1.0
     empty_volume: float = 1.0
     swelling: float = 1.0
     overgrowth: float = 1.0
-    gap_stretch: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -197,7 +193,6 @@ class Facts:
         pace: The relative change that the present rate would make in the whole time so far.
         slowing: The power of t like which that rate changes.
         diffusion_times: The time so far, over the time in which diffusion crosses the mesh.
-        change_on_mesh: The relative change of the solution since it was last remeshed.
         recent_descent: How far the last few meshes lowered the energy, over that of the pressure.
         imbalance: The relative L¹ distance from equilibrium. A probe.
         held_change: The relative change that a held mesh would make in as long again. A probe.
@@ -236,7 +231,6 @@ class Facts:
     pace: float = math.inf
     slowing: float = 0.0
     diffusion_times: float = 0.0
-    change_on_mesh: float = 0.0
     recent_descent: float = math.inf
     imbalance: float | None = None
     held_change: float | None = None

@@ -6,17 +6,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lagfem.adaptivity import places
-from lagfem.adaptivity.facts import Approach, CellWear, Facts, Located
+from lagfem.adaptivity.facts import Approach, Facts, Located
 from lagfem.adaptivity.monitor import Monitor, TakenStep
 from lagfem.adaptivity.phases import Phases
 from lagfem.base.arrays import Mask
-from lagfem.base.parallel import all_rows, min_of
+from lagfem.base.parallel import all_rows
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED, SLIDING
 from lagfem.body.density import CarriedValue, at_nodes
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
-from lagfem.geometry.quality import cell_quality
 from lagfem.time.history import Row
 from lagfem.time.state import State
 
@@ -29,7 +28,6 @@ class PhaseMonitor(Monitor):
         self._body = body
         self._phases = Phases(equation, body)
         self._values = at_nodes(CarriedValue(body, body.origin))
-        self._quality = cell_quality(body.layout, body.origin)
         on_wall = body.nodes_on(SLIDING)
         self._wall = all_rows(body.layout.comm, body.origin[on_wall])
         # On a wall without flux there is no slope across it, as at an extreme.
@@ -39,14 +37,12 @@ class PhaseMonitor(Monitor):
         return replace(facts, stuck_value=self._stuck_value(state))
 
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
-        state, layout = step.after, self._body.layout
-        quality = min_of(layout.comm, cell_quality(layout, state.x) / self._quality)
+        state = step.after
         return replace(
             facts,
             failures=step.failures_of_the_mesh,
             thin_phase=self._phases.thinnest(state.x, state.t),
             interface_at_wall=self._interface_at_wall(state),
-            wear=CellWear(quality=quality),
             stuck_value=self._stuck_value(state),
         )
 

@@ -12,8 +12,7 @@ from lagfem.geometry.quality import cell_quality
 
 # A cell is drained when it is well below the level at which a new mesh would leave it out.
 _DRAINED = VACUUM / 3
-# Cells below these multiples of the mean volume neither span a gap nor have grown too large.
-_LEAST_GAP_VOLUME = 2.0
+# A cell below this share of the mean volume has not grown too large.
 _LEAST_OVERGROWN_VOLUME = 0.4
 # A curved cell is near folding once its least J is below this share of what it was.
 _LOW_DETERMINANT = 0.25
@@ -37,34 +36,26 @@ class Wear:
         volumes = layout.deformed_volumes(x)
         expansions = volumes / self._volumes
         densities = masses / volumes
-        sums = [volumes.sum(), masses.sum(), densities @ masses, expansions @ masses]
-        volume, mass, weighted_density, weighted_expansion = total(layout.comm, sums)
+        sums = [volumes.sum(), masses.sum(), densities @ masses]
+        volume, mass, weighted_density = total(layout.comm, sums)
 
         qualities = cell_quality(layout, x) / self._quality
         in_tail = empty & (not self._has_fronts)
         sizes = volumes / (volume / self._cells)
         swellings = expansions / (volume / self._volume)
         gains = masses / (self._body.masses + TINY) / (mass / self._mass)
-        stretches = expansions / min(weighted_expansion / mass, volume / self._volume)
         is_drained = densities < _DRAINED * weighted_density / mass
         may_overgrow = ~empty & (sizes > _LEAST_OVERGROWN_VOLUME)
-        may_span = is_drained & ~empty & (sizes > _LEAST_GAP_VOLUME) & self._has_fronts
 
         # One reduction serves all, since a least value is minus the greatest of the negatives.
-        least = {
-            "quality": qualities[~in_tail],
-            "tail_quality": qualities[in_tail],
-            "empty_volume": expansions[empty],
-        }
-        most = {
-            "swelling": np.minimum(sizes, swellings)[~is_drained],
-            "overgrowth": np.minimum(gains, swellings)[may_overgrow],
-            "gap_stretch": stretches[may_span],
-        }
-        own = [-each.min(initial=1) for each in least.values()]
-        own += [each.max(initial=1) for each in most.values()]
-        worst = np.abs(largest(layout.comm, own)).tolist()
-        return CellWear(**dict(zip([*least, *most], worst, strict=True)))
+        own = [
+            -qualities[~in_tail].min(initial=1),
+            -expansions[empty].min(initial=1),
+            np.minimum(sizes, swellings)[~is_drained].max(initial=1),
+            np.minimum(gains, swellings)[may_overgrow].max(initial=1),
+        ]
+        quality, empty_volume, swelling, overgrowth = largest(layout.comm, own).tolist()
+        return CellWear(-quality, -empty_volume, swelling, overgrowth)
 
     def folding(self, before: Floats, x: Floats) -> float:
         """Return the greatest factor by which a step has lowered a J that is low.
@@ -80,15 +71,3 @@ class Wear:
         last = layout.det_at(before, points).min(axis=1)
         is_low = now < _LOW_DETERMINANT * self._body.origin_det.min(axis=1)
         return max(max_of(layout.comm, last[is_low] / np.maximum(now[is_low], TINY)), 1.0)
-
-    def change(self, x: Floats) -> float:
-        """Return the RMS displacement over the radius of gyration, plus the L¹ change of 1/J."""
-        layout, origin = self._layout, self._body.origin
-        shares = self._body.masses / self._mass
-        centres = x[layout.cell_nodes].mean(axis=1)
-        centres -= total(layout.comm, shares @ centres)
-        shifts = ((x - origin) ** 2).sum(axis=1)[layout.cell_nodes].mean(axis=1)
-        squeezes = np.abs(self._volumes / layout.deformed_volumes(x) - 1)
-        sums = [shares @ shifts, shares @ (centres**2).sum(axis=1), shares @ squeezes]
-        shift, spread, squeeze = total(layout.comm, sums)
-        return float(np.sqrt(shift / (spread + TINY)) + squeeze)
