@@ -92,7 +92,14 @@ class Expression:
 
         Newton's method needs a number there.
         """
-        return Expression(_with_flat_roots(self.tree), self.numbers)
+        return Expression(_rewritten(self.tree, _as_flat_root), self.numbers)
+
+    def with_exponentials(self) -> "Expression":
+        """Return a function of x > 0 as one of x and ln x, with each power xʸ as exp(y ln x).
+
+        UFL's derivatives then share that one exponential, where each would take a new power.
+        """
+        return Expression(_rewritten(self.tree, _as_exponential), self.numbers)
 
     def to_data(self) -> dict[str, Any]:
         """Return the arguments of the constructor, fit for JSON."""
@@ -215,12 +222,22 @@ def _nodes(tree: Tree) -> Iterator[Tree]:
             yield from _nodes(operand)
 
 
-def _with_flat_roots(tree: Tree) -> Tree:
-    kind = tree[0]
-    if kind in _LEAVES:
+def _rewritten(tree: Tree, rule: Callable[[Tree], Tree]) -> Tree:
+    """Apply a rule to each operation, from the leaves up."""
+    if tree[0] in _LEAVES:
         return tree
-    first = 2 if kind == "Table" else 1
-    tree = [*tree[:first], *map(_with_flat_roots, tree[first:])]
+    first = 2 if tree[0] == "Table" else 1
+    return rule([*tree[:first], *(_rewritten(operand, rule) for operand in tree[first:])])
+
+
+def _as_exponential(tree: Tree) -> Tree:
+    if tree[0] != "Power" or tree[1][0] != "argument" or tree[2][0] == "integer":
+        return tree
+    return ["Exp", ["Product", tree[2], ["argument", 1]]]
+
+
+def _as_flat_root(tree: Tree) -> Tree:
+    kind = tree[0]
     if kind != "Sqrt" and (kind != "Power" or tree[2][0] == "integer"):
         return tree
     zero = ["integer", 0]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from lagfem.base.arrays import Floats, Ints
@@ -13,15 +14,8 @@ from lagfem.base.compiled import compiled
 
 # A coordinate may lie beyond an axis by this share of its length, which is round-off.
 _SLACK = 1e-9
-# The cubic Bernstein polynomials, by the order of the derivative, the polynomial and the power.
-_CUBICS = np.array([[1.0, -3, 3, -1], [0, 3, -6, 3], [0, 0, 3, -3], [0, 0, 0, 1]])
-_BERNSTEIN = np.array(
-    [
-        np.pad(np.polynomial.polynomial.polyder(_CUBICS, n, axis=1), ((0, 0), (0, n)))
-        for n in range(4)
-    ]
-    + [np.zeros((4, 4))]
-)
+# The cubic Bernstein polynomials, by the power and the polynomial.
+_BERNSTEIN = np.array([[1.0, -3, 3, -1], [0, 3, -6, 3], [0, 0, 3, -3], [0, 0, 0, 1]]).T
 
 
 def encoded(axes: Sequence[Floats], values: Floats) -> str:
@@ -44,6 +38,7 @@ class Spline:
             lines = _control_points(axis, np.moveaxis(coefficients, index, -1))
             coefficients = np.moveaxis(lines, -1, index)
         self._coefficients = np.ascontiguousarray(coefficients)
+        self._bases = tuple(map(_b_splines, self.axes))
 
     def __call__(self, orders: Sequence[int], *coordinates: Floats) -> Floats:
         """Return some derivative. Outside, Newton's method gets the end pieces continued."""
@@ -52,9 +47,7 @@ class Spline:
         self.write_derivatives([orders], points.reshape(-1, len(self.axes)), values.reshape(-1, 1))
         return values
 
-    def write_derivatives(
-        self, orders: Sequence[Sequence[int]], points: Floats, out: Floats
-    ) -> None:
+    def write_derivatives(self, orders: ArrayLike, points: Floats, out: Floats) -> None:
         """Write several derivatives at once, which is cheaper than each alone.
 
         Args:
@@ -63,12 +56,7 @@ class Spline:
             out: Gets a row for each point, and a column for each derivative.
         """
         wanted = np.array(orders)
-        lowest = wanted.min(axis=0)
-        count = int((wanted - lowest).max()) + 1
-        places = np.ravel_multi_index(tuple((wanted - lowest).T), (count,) * len(self.axes))
-        # Numba compiles for the length of a tuple, and so can unroll the loops over it.
-        rises = tuple(range(count))
-        _evaluate(tuple(self.axes), self._coefficients, points, lowest, rises, places, out)
+        _evaluate(tuple(self.axes), self._bases, self._coefficients, points, wanted, out)
         for column in np.flatnonzero(~wanted.any(axis=1)):
             np.maximum(out[:, column], self._floor, out=out[:, column])
 
@@ -90,82 +78,91 @@ def spline_of(text: str) -> Spline:
     return Spline(text)
 
 
+def _b_splines(knots: Floats) -> Floats:
+    """Return the B-splines by interval, by the power of the offset in it, and by spline."""
+    widths = np.diff(knots)
+    # Each end's value lies between the two coefficients beside it, in these proportions.
+    before = (widths / (widths + np.append(0, widths[:-1])))[:, None]
+    after = (widths / (widths + np.append(widths[1:], 0)))[:, None]
+    first, second, third, fourth = _BERNSTEIN.T
+    splines = [
+        before * first,
+        second + (1 - before) * first,
+        third + (1 - after) * fourth,
+        after * fourth,
+    ]
+    return np.stack(splines, axis=2) / np.power.outer(widths, np.arange(4))[:, :, None]
+
+
 @compiled(error_model="numpy", fastmath={"contract"})
 def _evaluate(
     axes: tuple[Floats, ...],
+    bases: tuple[Floats, ...],
     coefficients: Floats,
     points: Floats,
-    lowest: Ints,
-    rises: tuple[int, ...],
-    places: Ints,
+    orders: Ints,
     out: Floats,
 ) -> None:
-    """Find all derivatives of the orders `lowest` + `rises`, and write those at some `places`."""
-    dim, count = len(axes), len(rises)
-    size = 1 << 2 * dim
+    """Write the derivatives of some `orders`. Numba compiles for each number of axes."""
+    dim = len(axes)
     flat = coefficients.ravel()
     strides = np.array(coefficients.strides) // coefficients.itemsize
-    offsets = np.zeros(size, dtype=np.int64)
-    for entry in range(size):
-        for axis in range(dim):
-            offsets[entry] += (entry >> 2 * (dim - 1 - axis) & 3) * strides[axis]
-
-    weights = np.empty((dim, count, 4))
-    work = np.empty((dim + 1, size))
+    intervals = np.empty((dim, len(points)), dtype=np.uint32)
+    for axis in range(dim):
+        _locate(axes[axis], points[:, axis], intervals[axis])
+    weights = np.empty((dim, 4))
     for point in range(len(points)):
-        first = 0
-        for axis in range(dim):
-            interval = _weigh(axes[axis], points[point, axis], lowest[axis], count, weights, axis)
-            first += 2 * interval * strides[axis]
-        for entry in range(size):
-            work[0, entry] = flat[first + offsets[entry]]
-        # Each pass sums over the first index that is left, and appends the order of a derivative.
-        lines = size // 4
-        for axis in range(dim):
-            for line in range(lines):
-                for order in range(count):
-                    value = 0.0
-                    for k in range(4):
-                        value += weights[axis, order, k] * work[axis, k * lines + line]
-                    work[axis + 1, line * count + order] = value
-            lines = lines * count // 4
-        for column in range(len(places)):
-            out[point, column] = work[dim, places[column]]
-
-
-@compiled(error_model="numpy", inline="always")
-def _weigh(knots: Floats, x: float, lowest: int, count: int, weights: Floats, axis: int) -> int:
-    """Write the derivatives of the four B-splines at `x`, and return the interval that holds it."""
-    last = len(knots) - 2
-    # On an even grid, the first guess is right.
-    guess = (x - knots[0]) / (knots[last + 1] - knots[0]) * (last + 1)
-    interval = int(guess) if 0 <= guess <= last else last
-    if not knots[interval] <= x < knots[interval + 1]:
-        interval = min(max(int(np.searchsorted(knots, x, side="right")) - 1, 0), last)
-
-    start, end = knots[interval], knots[interval + 1]
-    width = end - start
-    # Each end's value lies between the two coefficients beside it, in these proportions.
-    before = width / (end - knots[max(interval - 1, 0)])
-    after = width / (knots[min(interval, last - 1) + 2] - start)
-    inverse = 1 / width
-    u = (x - start) * inverse
-    scale = 1.0
-    for _ in range(lowest):
-        scale *= inverse
-    for rise in range(count):
-        order = min(lowest + rise, 4)
-        for k in range(4):
+        for column in range(len(orders)):
+            first = 0
+            for axis in range(dim):
+                interval = intervals[axis, point]
+                first += 2 * np.int64(interval) * strides[axis]
+                offset = points[point, axis] - axes[axis][interval]
+                monomials = _monomials(offset, orders[column, axis])
+                for k in range(4):
+                    weight = 0.0
+                    for power in range(4):
+                        weight += monomials[power] * bases[axis][interval, power, k]
+                    weights[axis, k] = weight
+            # The coefficients lie in lines of four along the last axis.
             value = 0.0
-            for power in range(3, -1, -1):
-                value = value * u + _BERNSTEIN[order, k, power]
-            weights[axis, rise, k] = value * scale
-        weights[axis, rise, 1] += (1 - before) * weights[axis, rise, 0]
-        weights[axis, rise, 2] += (1 - after) * weights[axis, rise, 3]
-        weights[axis, rise, 0] *= before
-        weights[axis, rise, 3] *= after
-        scale *= inverse
-    return interval
+            for line in range(1 << 2 * (dim - 1)):
+                start, factor = first, 1.0
+                for axis in range(dim - 1):
+                    k = line >> 2 * axis & 3
+                    start += k * strides[axis]
+                    factor *= weights[axis, k]
+                along = 0.0
+                for k in range(4):
+                    along += weights[dim - 1, k] * flat[np.uint64(start + k)]
+                value += factor * along
+            out[point, column] = value
+
+
+@compiled()
+def _monomials(x: float, order: int) -> tuple[float, float, float, float]:
+    """Return a derivative of 1, x, x² and x³."""
+    if order == 0:
+        return 1.0, x, x * x, x * x * x
+    if order == 1:
+        return 0.0, 1.0, 2 * x, 3 * x * x
+    if order == 2:
+        return 0.0, 0.0, 2.0, 6 * x
+    return 0.0, 0.0, 0.0, 6.0 if order == 3 else 0.0
+
+
+@compiled(error_model="numpy")
+def _locate(knots: Floats, coordinates: Floats, intervals: Ints) -> None:
+    """Write the interval that holds each coordinate, or else the nearest."""
+    last = len(knots) - 2
+    per_length = (last + 1) / (knots[last + 1] - knots[0])
+    for point, x in enumerate(coordinates):
+        # On an even grid, the first guess is right.
+        guess = (x - knots[0]) * per_length
+        interval = int(guess) if 0 <= guess <= last else last
+        if not knots[interval] <= x < knots[interval + 1]:
+            interval = min(max(int(np.searchsorted(knots, x, side="right")) - 1, 0), last)
+        intervals[point] = interval
 
 
 def _control_points(axis: Floats, values: Floats) -> Floats:

@@ -4,13 +4,16 @@ Making one compiles it, which is collective. What it then gives is this rank's s
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.classes import Zero
 
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.compiled import compiled
 from lagfem.base.errors import InputError
 from lagfem.fem.cell_loop import Reads, Writes, sweep
 from lagfem.fem.cell_matrix import CellMatrix
@@ -75,9 +78,14 @@ class _Sum:
     def per_entity(self, size: int) -> Floats:
         """Return the tensor, of so many entries, of each cell or facet of the region."""
         out = np.zeros((len(self.region.cells), size))
-        column = self.region.indices.shape[1] + _OWN_NUMBER
-        self.add_to(out, Writes(np.full(size, column), size, np.arange(size)))
+        self.add_to(out, _own_row(self.region.indices.shape[1], size))
         return out
+
+
+@cache
+def _own_row(columns: int, size: int) -> Writes:
+    """Return the rule that gives each cell or facet a row of its own."""
+    return Writes(np.full(size, columns + _OWN_NUMBER), size, np.arange(size))
 
 
 class Scalar:
@@ -101,12 +109,24 @@ class PointValues:
         form = ufl.dot(ufl.as_vector([*expressions, 1]), s.test(space)) * s.dx
         (self._sum,) = _sums(s, {None: form}, ()).values()
         self._size = s.data.array(space).shape[1]
-        self.version: Callable[[], int] = self._sum.version
+        self._version = -1
 
     def values(self) -> Floats:
-        """Return a row for each point, and a column for each expression."""
-        weighted = self._sum.per_entity(self._size).reshape(-1, self._count)
-        return (weighted.T[:-1] / weighted[:, -1]).T
+        """Return a row for each point. It is the same array until one of the symbols changes."""
+        if (version := self._sum.version()) != self._version:
+            self._version = version
+            self._values = _unweighted(self._sum.per_entity(self._size).reshape(-1, self._count))
+        return self._values
+
+
+@compiled(error_model="numpy")
+def _unweighted(weighted: Floats) -> Floats:
+    """Divide the columns by the last."""
+    values = np.empty((len(weighted), weighted.shape[1] - 1))
+    for point in range(len(values)):
+        for column in range(values.shape[1]):
+            values[point, column] = weighted[point, column] / weighted[point, values.shape[1]]
+    return values
 
 
 class Residual:
@@ -204,6 +224,7 @@ def _sums(
     """Compile forms, and group their kernels by the form's key, the derivative and the region."""
     # A sum of no terms is the number 0.
     pairs = [(key, each) for key, form in forms.items() if form != 0 for each in form.integrals()]
+    pairs = [(key, each) for key, each in pairs if not isinstance(each.integrand(), Zero)]
     integrals = [integral for _, integral in pairs]
     groups = defaultdict(list)
     found = kernels_of(s.layout.comm, integrals, unknowns, s.jit_options)

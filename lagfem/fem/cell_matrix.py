@@ -32,6 +32,16 @@ class CellMatrix:
         self.places: Ints = _places(self.pointers, self.columns, layout.cell_nodes)
         self.blocks: Floats = np.zeros((len(self.rows), width, width))
 
+    def mass_matrix(self, density: Floats) -> sparse.csr_array:
+        """Return ∫ density φᵢφⱼ, with an entry per block, for values at the quadrature points."""
+        layout = self.layout
+        basis = layout.basis.values(layout.points)
+        products = np.einsum("p,pa,pb->pab", layout.weights, basis, basis).reshape(len(basis), -1)
+        in_cells = (density * layout.volumes[:, None]) @ products
+        entries = np.bincount(self.places.ravel(), in_cells.ravel(), len(self.rows))
+        shape = layout.nodes, layout.nodes
+        return sparse.csr_array((entries.astype(float), self.columns, self.pointers), shape)
+
     def subtract_products(self, left: Floats, right: Floats) -> None:
         """Subtract each cell's `left @ right`, whose rows and columns go node by node."""
         _subtract_products(self.blocks, self.places, left, right)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import ufl
 from scipy import sparse
 
@@ -36,18 +37,17 @@ class Assembler:
         self, density: Floats | None = None, viscosity: Floats | None = None
     ) -> sparse.csr_array:
         """Return ∫ density φᵢφⱼ + viscosity ∇φᵢ·∇φⱼ, with an entry for each block. Collective."""
-        s = Symbols(self.layout, self.jit_options)
-        form = 0
-        if density is not None:
-            form += s.per_point("density") * ufl.inner(s.x, s.v) * s.dx
-            s.set(density=density)
+        layout = self.layout
+        no_density = np.zeros((layout.cells, len(layout.points)))
+        weighted = self.matrix.mass_matrix(no_density if density is None else density)
         if viscosity is not None:
-            form += s.per_cell("viscosity") * ufl.inner(ufl.grad(s.x), ufl.grad(s.v)) * s.dx_det
+            s = Symbols(layout, self.jit_options)
+            form = s.per_cell("viscosity") * ufl.inner(ufl.grad(s.x), ufl.grad(s.v)) * s.dx_det
             s.set(viscosity=viscosity)
-        matrix = CellMatrix(self.layout, self.layout.dim)
-        Residual(s, {s.x: form}).add_jacobian(matrix)
-        entries = (matrix.blocks[:, 0, 0].copy(), matrix.columns, matrix.pointers)
-        return sparse.csr_array(entries, (self.layout.nodes,) * 2)
+            matrix = CellMatrix(layout, layout.dim)
+            Residual(s, {s.x: form}).add_jacobian(matrix)
+            weighted.data += matrix.blocks[:, 0, 0]
+        return weighted
 
     def add_isotropic(self, entries: Floats) -> None:
         """Add the entries of a `weighted_matrix` for each component of the map."""

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.compiled import compiled
 from lagfem.base.dual import Value, keyed, mapped
 from lagfem.base.parallel import all_rows, sum_of, total
 from lagfem.fem.layout import Layout
@@ -89,7 +90,7 @@ class Graph:
 
     def at(self, nodes: Ints, values: Floats) -> Floats:
         """Return nodal values, or a constant, at some nodes."""
-        return np.broadcast_to(values, self.layout.nodes)[nodes]
+        return values[nodes] if np.ndim(values) else np.full(nodes.shape, values)
 
     def ends(self, values: Value) -> tuple[Value, Value]:
         """Return nodal values at the two ends of each edge. A derivative gets the end's index."""
@@ -121,8 +122,7 @@ class Graph:
 
     def gain(self, flows: Floats) -> Floats:
         """Return what each node gains from flows that go from `second` to `first`."""
-        count = self.layout.nodes
-        return np.bincount(self.first, flows, count) - np.bincount(self.second, flows, count)
+        return _gain(self.first, self.second, flows, self.layout.nodes)
 
     def integral(self, values: Floats) -> float:
         """Integrate nodal values over all ranks. Collective."""
@@ -181,3 +181,13 @@ class Parts:
         sums = [np.bincount(self.labels, each, self.count) for each in (shares, self._graph.shares)]
         amounts, volumes = total(self._graph.layout.comm, sums)
         return (amounts / volumes)[self.labels]
+
+
+@compiled()
+def _gain(first: Ints, second: Ints, flows: Floats, nodes: int) -> Floats:
+    gains, losses = np.zeros(nodes), np.zeros(nodes)
+    # Unsigned indices spare the check for negative ones.
+    for edge in range(len(first)):
+        gains[np.uint64(first[edge])] += flows[edge]
+        losses[np.uint64(second[edge])] += flows[edge]
+    return gains - losses

@@ -21,6 +21,7 @@ from lagfem.meshes.simplices import CELL_NAMES
 # UFL orders the operands of a sum by these counts, partly as text. Counts of our own, of equal
 # length, make every process write the same form, and so find the cached code.
 _FIRST_COUNT = 10_000
+_MARK_COUNT = 99_999
 
 
 class Where(Enum):
@@ -201,7 +202,7 @@ class Symbols:
         """Return a scalar constant."""
         if name not in self.names:
             count = self.data.add(Where.NOWHERE, (1, 1))
-            self.names[name] = ufl.Constant(self.mesh, count=count)
+            self.names[name] = _constant(self.dim, count)
         return self.names[name]
 
     def numbers(self, function: Expression) -> list[Any]:
@@ -249,13 +250,28 @@ class Symbols:
                 shape = len(self._facets.cells), size
             else:
                 shape = self.layout.cells, size
-            self.names[name] = ufl.Coefficient(space, self.data.add(where, shape))
+            self.names[name] = _function(space, self.data.add(where, shape))
         return self.names[name]
 
 
 def named_numbers(function: Expression) -> dict[str, Any]:
     """Return the present numbers of a function, by the names of their constants."""
     return {f"number {i}": number for i, number in enumerate(function.numbers)}
+
+
+def increment_mark(dim: int) -> Any:
+    """Return a constant that has no data, and by which an increment is known."""
+    return _constant(dim, _MARK_COUNT)
+
+
+@cache
+def _constant(dim: int, count: int) -> Any:
+    return ufl.Constant(_mesh(dim, dim), count=count)
+
+
+@cache
+def _function(space: Any, count: int) -> Any:
+    return ufl.Coefficient(space, count)
 
 
 @cache

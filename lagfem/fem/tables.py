@@ -1,14 +1,20 @@
 """A user's `Table` within a UFL form."""
 
-import itertools
+import math
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
+from lagfem.base.arrays import Floats, Ints
 from lagfem.base.spline import spline_of
 from lagfem.fem.assembly import PointValues
+from lagfem.fem.increments import increment
 from lagfem.fem.symbols import Symbols
+
+# An energy is differentiated twice: for the residual, and for the Jacobian.
+_HIGHEST_ORDER = 2
 
 
 def looked_up(s: Symbols, table: str, orders: Sequence[int], operands: Sequence[Any]) -> Any:
@@ -17,51 +23,38 @@ def looked_up(s: Symbols, table: str, orders: Sequence[int], operands: Sequence[
     UFL knows no tables. But the polynomial, which is renewed at each quadrature point whenever an
     operand changes, has the table's value, slopes and curvatures there. Collective.
     """
-    axes = range(len(operands))
-    # A term of the polynomial is a product of up to two differences.
-    products = [each for n in range(3) for each in itertools.combinations_with_replacement(axes, n)]
-    raised = [[order + each.count(axis) for axis, order in enumerate(orders)] for each in products]
-    scoped = s.scoped()
-    centre = scoped.per_point("centre", (len(operands),))
-    derivatives = scoped.per_point("derivatives", (len(products),))
-    s.computed[centre] = s.computed[derivatives] = _Renewal(
-        s, PointValues(s, operands), table, raised, (centre, derivatives)
-    )
-
+    points = PointValues(s, operands)
+    increments = [increment(s, operand) for operand in operands]
     polynomial = 0
-    for index, product in enumerate(products):
-        term = derivatives[index]
-        for axis in product:
-            term *= operands[axis] - centre[axis]
-        is_square = len(set(product)) < len(product)
-        polynomial += term / 2 if is_square else term
+    for degree in range(_HIGHEST_ORDER + 1):
+        # Each term has the increments along so many axes.
+        terms = list(combinations_with_replacement(range(len(operands)), degree))
+        powers = np.array([[term.count(axis) for axis in range(len(operands))] for term in terms])
+        derivatives = s.scoped().per_point("derivatives", (len(terms),))
+        s.computed[derivatives] = _Renewal(s, points, table, powers + orders, derivatives)
+        for index, term in enumerate(terms):
+            share = 1 / math.prod(map(math.factorial, powers[index]))
+            polynomial += share * derivatives[index] * math.prod(increments[axis] for axis in term)
     return polynomial
 
 
 class _Renewal:
-    """Looks the table up again if an operand has changed."""
+    """Looks some derivatives of a table up again, if the points have changed."""
 
     def __init__(
-        self,
-        s: Symbols,
-        operands: PointValues,
-        table: str,
-        orders: list[list[int]],
-        symbols: tuple[Any, Any],
+        self, s: Symbols, points: PointValues, table: str, orders: Ints, symbol: Any
     ) -> None:
         self._data = s.data
-        self._operands = operands
+        self._points = points
         self._spline = spline_of(table)
         self._orders = orders
-        self._centre, self._derivatives = symbols
-        self._version = -1
+        self._symbol = symbol
+        self._known: Floats | None = None
 
     def __call__(self) -> None:
-        if (version := self._operands.version()) == self._version:
+        if (points := self._points.values()) is self._known:
             return
-        self._version = version
-        points = np.ascontiguousarray(self._operands.values())
+        self._known = points
         derivatives = np.empty((len(points), len(self._orders)))
         self._spline.write_derivatives(self._orders, points, derivatives)
-        self._data.set(self._centre, points)
-        self._data.set(self._derivatives, derivatives)
+        self._data.set(self._symbol, derivatives)

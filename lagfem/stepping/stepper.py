@@ -125,8 +125,7 @@ class Stepper:
         """The flow at the present time, from which a checkpoint or another stepper can go on."""
         # A changed Constant makes another flow, whose BDF2 history starts here.
         is_same = self._equation.to_data() == self._numbers
-        state = self._state if is_same else self._state.restarted()
-        return Flow(self._equation, state, Prefix(self._rows), warnings=dict(self._warn_once.given))
+        return self._flow_at(self._state if is_same else self._state.restarted())
 
     def is_steady(self, tolerance: float) -> bool:
         """Tell whether the relative change per time is below `tolerance`, and will stay so."""
@@ -171,7 +170,7 @@ class Stepper:
             self._adopt(answer)
             row = row.after_a_change(self._baseline)
         self._rows.append(row)
-        return self.solution
+        return Solution(self._flow_at(self._state), Status.RUNNING)
 
     def check_blow_up(self) -> None:
         """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
@@ -190,6 +189,9 @@ class Stepper:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _flow_at(self, state: State) -> Flow:
+        return Flow(self._equation, state, Prefix(self._rows), warnings=dict(self._warn_once.given))
 
     def _begin(self, state: State) -> None:
         """Adopt the initial state, on another kind of mesh if its own is wrong from the start."""
@@ -272,7 +274,8 @@ class Stepper:
                     fault := system.instability(start, state.x)
                 ):
                     raise self._error(fault.rstrip("."))
-                state = replace(state, sizes=self._equation.sizes(state))
+                if (sizes := self._equation.sizes(state)) is not state.sizes:
+                    state = replace(state, sizes=sizes)
                 row = row._replace(rejections=rejections)
                 with self._stopping_at(state.t):
                     taken = TakenStep(start, state, self._rows, row, failures)

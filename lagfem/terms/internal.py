@@ -49,13 +49,17 @@ class Internal(LocalTerm):
         return None
 
     def functional(self, s: Material, det: Any) -> Any:
-        even = self.equivalent_mass(s.layout, s.body.weight) if s.degree == 1 else None
+        first_mass, growth = s.body.weight, ufl.exp(s.gain)
+        even = self.equivalent_mass(s.layout, first_mass) if s.degree == 1 else None
         if even is None:
-            return self._per_volume(s, s.mass, det) * s.dx
-        growth = ufl.exp(s.gain)
-        per_volume = self._per_volume(s, s.per_cell("even_mass") * growth, det)
-        s.set(even_mass=even)
-        if (unevenness := self.unevenness(s.layout, s.body.weight)) is not None:
+            log_mass = s.per_point("log_mass") + s.gain
+            s.set(log_mass=np.log(first_mass + TINY))
+            return self._per_volume(s, s.mass, log_mass, det) * s.dx
+        mass = s.per_cell("even_mass") * growth
+        log_mass = s.per_cell("log_mass") + s.gain
+        s.set(even_mass=even, log_mass=np.log(even + TINY))
+        per_volume = self._per_volume(s, mass, log_mass, det)
+        if (unevenness := self.unevenness(s.layout, first_mass)) is not None:
             per_volume += s.per_cell("unevenness") * growth
             s.set(unevenness=unevenness)
         return per_volume * s.dx_det
@@ -76,10 +80,15 @@ class Internal(LocalTerm):
         density = np.maximum(density, _LEAST_SQUARABLE)
         return density * self.energy_density.slope("rho").slope("rho").expression.value([density])
 
-    def _per_volume(self, s: Material, mass: Any, det: Any) -> Any:
-        energy = s.evaluate(self.energy_density, {"rho": mass / det}) - s.number("at_zero")
+    def _per_volume(self, s: Material, mass: Any, log_mass: Any, det: Any) -> Any:
+        """Return U(q/J) J. Each array at the points is dear to read, so a power reads only ln q."""
+        formula = Function(self.energy_density.expression.with_exponentials(), ("rho", "log_rho"))
+        energy = s.evaluate(formula, {"rho": mass / det, "log_rho": log_mass - ufl.ln(det)})
         # A θ that is not a number must not pass for vacuum.
-        return ufl.conditional(mass <= s.least_density, 0, energy * det)
+        is_vacuum = mass <= s.least_density
+        if "rho" not in formula.needs:
+            is_vacuum = log_mass <= ufl.ln(s.least_density)
+        return ufl.conditional(is_vacuum, 0, (energy - s.number("at_zero")) * det)
 
     def _at_zero(self) -> float:
         """Return U(0), or its limit where the formula has none, as for ρ ln ρ."""
@@ -107,7 +116,7 @@ class PorousMedium(Internal):
     @staticmethod
     def formula(rho: Any, m: Any) -> Any:
         """Return U."""
-        return rho**m / (m - 1)
+        return 1 / (m - 1) * rho**m
 
     @cached_property
     def energy_density(self) -> Function:

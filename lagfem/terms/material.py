@@ -11,6 +11,7 @@ from lagfem.base.arrays import TINY, Floats
 from lagfem.base.function import Function, Values
 from lagfem.body.body import Body, gain_table
 from lagfem.body.conditions import tagged
+from lagfem.fem.increments import increment
 from lagfem.fem.reference import facet_quadrature
 from lagfem.fem.symbols import Symbols, Where
 from lagfem.fem.tables import looked_up
@@ -124,16 +125,15 @@ class Material(Symbols):
         self.set(**data)
         if not (self.grows and data):
             return form
-        known_gain = self.scoped().like("gain", self.gain)
         symbols = {name: self.names[name] for name in data}
         slopes = {
             name: self.scoped().like("slope", symbol)
             for name, symbol in symbols.items()
             if self.data.where(symbol) is not Where.NOWHERE
         }
-        renewal = _DataRenewal(self, material_data, symbols, slopes, known_gain)
-        self.computed |= dict.fromkeys([*symbols.values(), *slopes.values(), known_gain], renewal)
-        change = self.gain - known_gain
+        renewal = _DataRenewal(self, material_data, symbols, slopes)
+        self.computed |= dict.fromkeys([*symbols.values(), *slopes.values()], renewal)
+        change = increment(self, self.gain)
         linearised = {symbols[name]: symbols[name] + slopes[name] * change for name in slopes}
         return ufl.replace(form, linearised)
 
@@ -147,7 +147,6 @@ class _DataRenewal:
         material_data: MaterialData,
         symbols: Mapping[str, Any],
         slopes: Mapping[str, Any],
-        known_gain: Any,
     ) -> None:
         self._data = material.data
         self._gain = material.gain
@@ -156,7 +155,6 @@ class _DataRenewal:
         self._material_data = material_data
         self._symbols = symbols
         self._slopes = slopes
-        self._known_gain = known_gain
         self._version = -1
 
     def __call__(self) -> None:
@@ -165,7 +163,6 @@ class _DataRenewal:
             return
         self._version = data.version(self._gain)
         gain = data.array(self._gain)
-        data.set(self._known_gain, gain)
         with np.errstate(all="ignore"):
             mass = self._first_mass * np.exp(gain @ self._basis.T)
             here = self._material_data(mass)

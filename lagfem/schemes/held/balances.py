@@ -176,16 +176,17 @@ class SpeciesBalance(Balance):
 
     def _flux_and_force(self, density: Value, rise: Value) -> tuple[Value, list[Value]]:
         """Return the flux of diffusion and a potential, and the force to be carried, if any."""
-        share = carried_share(rise, self._energy.vacuum_diffusivity)
+        share = carried_share(plain(rise), self._energy.vacuum_diffusivity)
         # Without a rise, both ways give the same.
-        is_fitted = (plain(share) < 1) & (plain(rise) != 0)
-        flags = [plain(share).any(), is_fitted.any()]
+        is_fitted = (share < 1) & (plain(rise) != 0)
+        flags = [share.any(), is_fitted.any()]
         any_carried, any_fitted = largest(self._graph.layout.comm, flags)
         if not any_carried:
             return self._fitted(density, rise), []
         flux, force = split_flux(self._graph, self._energy, density, rise)
         if not any_fitted:
             return flux, [force]
+        share = carried_share(rise, self._energy.vacuum_diffusivity)
         return flux * share + self._fitted(density, rise) * (1.0 - share), [force * share]
 
     def _fitted_flux(self) -> FittedFlux:

@@ -6,8 +6,9 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from lagfem.base.arrays import Floats, Mask
-from lagfem.base.dual import Dual, Value, dot, maximum, minimum, plain, where
+from lagfem.base.arrays import Floats, Ints, Mask
+from lagfem.base.compiled import compiled
+from lagfem.base.dual import Dual, Value, chained, dot, plain
 from lagfem.fem.graph import Graph
 from lagfem.meshes.simplices import edge_pairs, hat_gradients
 
@@ -32,15 +33,13 @@ class Carrier:
 
     def flows(self, density: Value, speeds: Value) -> Value:
         """Return the mass that such volumes hold."""
-        first, second = self._graph.ends(density)
-        backwards = plain(speeds) > 0
-        upwind, downwind = where(backwards, second, first), where(backwards, first, second)
-        trend: Value = self._trend(backwards, plain(density))
-        if isinstance(density, Dual):
-            trend = Dual(trend, {(partial(self._response, backwards), None): 1.0})
-        carried = (5 * upwind + downwind + 2 * trend) / 6
-        # In vacuum the two tie, and the slope must be that of the bound: nothing leaves.
-        return speeds * minimum(_MOST_CARRIED * upwind, maximum(carried, 0.0))
+        graph, backwards = self._graph, plain(speeds) > 0
+        trend = self._trend(backwards, plain(density))
+        carried, *slopes = _carried(graph.first, graph.second, backwards, plain(density), trend)
+        if not isinstance(density, Dual):
+            return speeds * carried
+        far = Dual(trend, {(partial(self._response, backwards), None): 1.0})
+        return speeds * chained(carried, zip(slopes, (*graph.ends(density), far), strict=True))
 
     @cached_property
     def _slopes(self) -> Floats:
@@ -69,9 +68,8 @@ class Carrier:
             graph.pieces[:, :, None, None] * dim + np.arange(dim),
             graph.pieces[:, None, :, None],
         )
-        return sparse.csr_array(
-            (entries.ravel(), (rows.ravel(), columns.ravel())), (nodes * dim, nodes)
-        )
+        places = rows.astype(np.int32).ravel(), columns.astype(np.int32).ravel()
+        return sparse.csr_array((entries.ravel(), places), (nodes * dim, nodes))
 
     def _response(self, backwards: Mask, direction: Floats) -> Floats:
         return self._trend(backwards, direction[:, self._column])
@@ -80,5 +78,42 @@ class Carrier:
         """Return the rise along each edge that the gradient at its upwind node foretells."""
         graph = self._graph
         gradients = graph.layout.summed((self._gradient @ values).reshape(graph.x.shape))
-        upwind = gradients[np.where(backwards, graph.second, graph.first)]
-        return np.einsum("ei,ei->e", upwind, self._edges) * np.where(backwards, -1, 1)
+        return _along_edges(graph.first, graph.second, backwards, gradients, self._edges)
+
+
+@compiled()
+def _along_edges(
+    first: Ints, second: Ints, backwards: Mask, gradients: Floats, edges: Floats
+) -> Floats:
+    """Return each upwind node's gradient times the way to the other node."""
+    rises = np.zeros(len(first))
+    for edge in range(len(first)):
+        upwind = np.uint64(second[edge] if backwards[edge] else first[edge])
+        rise = 0.0
+        for axis in range(edges.shape[1]):
+            rise += gradients[upwind, axis] * edges[edge, axis]
+        rises[edge] = -rise if backwards[edge] else rise
+    return rises
+
+
+@compiled()
+def _carried(first: Ints, second: Ints, backwards: Mask, density: Floats, trend: Floats) -> Floats:
+    """Return the density on each edge, and its slopes by those at the two ends and by the trend."""
+    found = np.zeros((4, len(first)))
+    for edge in range(len(first)):
+        upwind, downwind = density[first[edge]], density[second[edge]]
+        by_upwind, by_downwind = 1, 2
+        if backwards[edge]:
+            upwind, downwind = downwind, upwind
+            by_upwind, by_downwind = by_downwind, by_upwind
+        unlimited = (5 * upwind + downwind + 2 * trend[edge]) / 6
+        # In vacuum the two tie, and the slope must be that of the bound: nothing leaves.
+        if _MOST_CARRIED * upwind <= max(unlimited, 0.0):
+            found[0, edge] = _MOST_CARRIED * upwind
+            found[by_upwind, edge] = _MOST_CARRIED
+        elif not unlimited < 0:
+            found[0, edge] = unlimited
+            found[by_upwind, edge] = 5 / 6
+            found[by_downwind, edge] = 1 / 6
+            found[3, edge] = 2 / 6
+    return found

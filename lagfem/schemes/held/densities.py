@@ -117,8 +117,10 @@ class HeldDensities(HeldSystem):
         count = self.scheme.count
         # A given value is no guess, however far it has jumped.
         old = np.where(self.scheme.given, new, old)
-        peaks = np.stack([old[:, :count], new[:, :count]]).max(axis=1, initial=0)
-        peaks = largest(self.layout.comm, np.nan_to_num(peaks, nan=np.inf))
+        own_peaks = [
+            each[:, column].max(initial=0) for each in (old, new) for column in range(count)
+        ]
+        peaks = largest(self.layout.comm, np.fmin(own_peaks, np.inf)).reshape(2, count)
         # A pressure that is too weak to act within the step cannot hold Newton's method up.
         negligible = self.step.rate / self._fastest
         return any(

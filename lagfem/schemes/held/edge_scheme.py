@@ -118,9 +118,9 @@ class EdgeScheme:
     def far_product(self, direction: Floats) -> Floats:
         """Return the rest of the derivative of `rate`, times a direction."""
         graph = self.graph
-        product = np.zeros(direction.shape)
         responses = {each: each(direction) for each in dict.fromkeys(f.response for f in self._far)}
+        flows = np.zeros((direction.shape[1], len(graph.first)))
         for row, response, end, slopes in self._far:
             edges = slice(None) if end is None else (graph.first, graph.second)[end]
-            product[:, row] += graph.gain(slopes * responses[response][edges])
-        return product
+            flows[row] += slopes * responses[response][edges]
+        return np.stack([graph.gain(each) for each in flows], axis=1)

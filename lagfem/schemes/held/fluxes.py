@@ -8,7 +8,7 @@ from scipy.special import exprel
 
 from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.base.compiled import compiled
-from lagfem.base.dual import Dual, Value, chained, maximum, minimum, plain, where
+from lagfem.base.dual import Dual, Value, chained, maximum, minimum, plain
 from lagfem.fem.graph import Graph
 from lagfem.schemes.held.energy import GraphEnergy
 
@@ -202,11 +202,27 @@ def split_flux(
     What of U′ and V cancels is taken out of both first. So both go down δE/δρ, and vanish with it.
     """
     pressure, enthalpy = _rises(graph, energy, density)
-    cancelled = minimum(maximum(-rise, minimum(enthalpy, 0.0)), maximum(enthalpy, 0.0))
-    is_whole = plain(cancelled) == plain(enthalpy)
-    is_part = (plain(cancelled) != 0) & ~is_whole
-    share = where(is_part, cancelled, 0.0) / where(is_part, enthalpy, 1.0)
-    return where(is_whole, 0.0, pressure * (1.0 - share)), rise + cancelled
+    force, diffusing = _after_cancelling(plain(enthalpy), plain(rise))
+    flux = plain(pressure) * diffusing
+    if not isinstance(density, Dual):
+        return flux, force
+    # Where V cancels a part of U′, the share that diffuses is 1 + ΔV/ΔU′.
+    is_part = (diffusing > 0) & (diffusing < 1)
+    mean = np.divide(plain(pressure), plain(enthalpy), out=np.zeros(len(flux)), where=is_part)
+    of_flux = [(diffusing, pressure), (mean * (1 - diffusing), enthalpy), (mean, rise)]
+    of_force = [(1.0 * (diffusing == 0), enthalpy), (1.0 * ~is_part, rise)]
+    return chained(flux, of_flux), chained(force, of_force)
+
+
+@compiled(error_model="numpy")
+def _after_cancelling(enthalpies: Floats, rises: Floats) -> tuple[Floats, Floats]:
+    """Return what is left of each rise of V, and the share that is left of each rise of U′."""
+    forces, shares = np.empty(len(rises)), np.empty(len(rises))
+    for edge, enthalpy in enumerate(enthalpies):
+        cancelled = min(max(-rises[edge], min(enthalpy, 0.0)), max(enthalpy, 0.0))
+        forces[edge] = rises[edge] + cancelled
+        shares[edge] = 0.0 if cancelled == enthalpy else 1 - cancelled / enthalpy
+    return forces, shares
 
 
 def _rises(graph: Graph, energy: GraphEnergy, density: Value) -> tuple[Value, Value]:

@@ -31,6 +31,7 @@ class MovingEnergy:
     def __init__(self, equation: DensityEquation, s: Material, assembler: Assembler) -> None:
         self._equation = equation
         self.symbols = s
+        self.assembler = assembler
         self.form = sum(term.integral(s) for term in equation.rho.terms)
         self._value = Scalar(s, self.form)
         self.functionals: list[Functional] = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from lagfem.schemes.equations import Structure
 from lagfem.schemes.moving.energy import MovingEnergy
 from lagfem.schemes.moving.fields import FieldConstraints
 from lagfem.schemes.moving.form import step_form
-from lagfem.schemes.moving.friction import Friction
+from lagfem.schemes.moving.friction import FixedFriction, Friction
 from lagfem.schemes.moving.growth import eliminate_gain, solved_gain
 from lagfem.schemes.moving.measures import DensityMeasures
 from lagfem.schemes.moving.step_symbols import StepSymbols
@@ -71,6 +72,7 @@ class ImplicitSystem(MovingSystem):
             counted = ~(self._fields.given | self._fields.is_elliptic)
 
         self.energy = MovingEnergy(equation, s, Assembler(self.matrix, jit_options))
+        # With growth this stays the energy's own list, in which it may replace a functional.
         self.functionals = self.energy.functionals
         self._extrapolates = extrapolate_interaction and not self._is_local()
         if self._extrapolates:
@@ -93,13 +95,15 @@ class ImplicitSystem(MovingSystem):
 
         self._step = step = StepSymbols(s, lack, viscosity, log_det)
         self._friction = Friction(s, transport.mobility)
+        self._fixed_friction: FixedFriction | None = None
+        if self._friction.is_uniform and not (transport.drift or s.grows):
+            # The form's first term is then a product with the mass matrix, which is cheaper.
+            self._friction.tensor = 0
+            self._fixed_friction = FixedFriction(self.energy.assembler, self.measures.mass_matrix)
+            self.functionals = [*self.functionals, self._fixed_friction]
         equations = step_form(s, step, equation, self.energy.form, self._friction.tensor)
         self.form = Residual(s, equations)
-        if self.law.weight:
-            self._squared_move = Scalar(s, self._drag(s.x - step.last) * s.dx)
-        squares = self.layout.weights[:, None] * self.layout.basis.values(self.layout.points) ** 2
-        traces = body.weight @ squares.sum(axis=1) * self.layout.volumes
-        self._mass_trace = sum_of(self.layout.comm, traces)
+        self._mass_trace = sum_of(self.layout.comm, self.measures.mass_matrix.diagonal())
         self._resting = False
 
     def completed(self, state: State) -> State:
@@ -147,7 +151,9 @@ class ImplicitSystem(MovingSystem):
             mass = sum_of(self.layout.comm, self.measures.masses(last))
         self._last = last
         self.energy.place(step.t, last)
-        self._mean_friction = mass / self.measures.mass / self._friction.begin(mass)
+        self._mean_friction = mass / self.measures.mass * self._friction.begin(step.t, mass)
+        if self._fixed_friction:
+            self._fixed_friction.factor = self._mean_friction
         self._step.begin(of_the_map, self._mean_friction)
         for functional in self.functionals:
             functional.begin(of_the_map)
@@ -198,8 +204,10 @@ class ImplicitSystem(MovingSystem):
         return sum_of(self.layout.comm, trace) / friction
 
     def dissipation(self, x: Floats) -> float:
+        if self._fixed_friction:
+            return self._mean_friction * self.measures.square(x - self.step.last) / self.step.dt
         self.place(x)
-        return self._squared_move.value() / self.step.dt
+        return self._drag_of_the_move.value() / self.step.dt
 
     def finished(self, x: Floats) -> Unknowns:
         found = {**self.state.now, **self._unknowns(x)}
@@ -207,6 +215,11 @@ class ImplicitSystem(MovingSystem):
             masses = self.measures.masses(found) - self.measures.masses(self.state.now)
             found[ENTERED] = found[ENTERED] + [sum_of(self.layout.comm, masses), 0, 0]
         return found
+
+    @cached_property
+    def _drag_of_the_move(self) -> Scalar:
+        s = self.symbols
+        return Scalar(s, self._drag(s.x - self._step.last) * s.dx)
 
     def _drag(self, velocity: Any) -> Any:
         return self.symbols.mass * ufl.dot(self._friction.tensor * velocity, velocity)

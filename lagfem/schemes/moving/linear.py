@@ -12,11 +12,11 @@ from lagfem.body.body import Body
 from lagfem.body.friction import missing_friction
 from lagfem.fem.assembly import Residual
 from lagfem.fem.forms import Assembler
-from lagfem.fem.products import multiply
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes import energy_law
 from lagfem.schemes.equations import Structure
 from lagfem.schemes.moving.energy import MovingEnergy
+from lagfem.schemes.moving.friction import FixedFriction
 from lagfem.schemes.moving.measures import DensityMeasures
 from lagfem.schemes.moving.stabiliser import Stabiliser
 from lagfem.schemes.moving.step_symbols import StepSymbols, variation
@@ -55,19 +55,20 @@ class LinearSystem(MovingSystem):
         s = Material(body, (), jit_options, grows=False)
         super().__init__(body, s, s.dim)
         species = equation.rho
-        self._assembler = Assembler(self.matrix, jit_options)
-        self.energy = MovingEnergy(equation, s, self._assembler)
+        assembler = Assembler(self.matrix, jit_options)
+        self.energy = MovingEnergy(equation, s, assembler)
         self.measures = DensityMeasures(body, self.energy)
-        self._mass_matrix = self._friction = self._assembler.weighted_matrix(body.weight)
+        friction = mass_matrix = self.measures.mass_matrix
         if s.degree == 1:
-            self._friction = 0.0 * self._mass_matrix
-            self._friction.data[self.matrix.diagonal] = self._mass_matrix.sum(axis=1)
-            if species.diffusive:
-                self.functionals = [Stabiliser(body, species.diffusivity, viscosity or 0.0)]
+            friction = 0.0 * mass_matrix
+            friction.data[self.matrix.diagonal] = mass_matrix.sum(axis=1)
+        self.functionals = [FixedFriction(assembler, friction)]
+        if s.degree == 1 and species.diffusive:
+            self.functionals += [Stabiliser(body, species.diffusivity, viscosity or 0.0)]
         self.structure = Structure(
             moves_the_mesh=True,
             symmetric=True,
-            local=not self.functionals,
+            local=all(each.is_local for each in self.functionals),
             keeps_jacobian=True,
             linear=True,
         )
@@ -91,16 +92,10 @@ class LinearSystem(MovingSystem):
             functional.begin(step)
 
     def residual(self, x: Floats) -> Floats:
-        friction = self.step.rate * multiply(self._friction, x - self.step.target)
-        return super().residual(x) + friction + self._force
-
-    def add_jacobian(self, x: Floats) -> None:
-        super().add_jacobian(x)
-        self._assembler.add_isotropic(self.step.rate * self._friction.data)
+        return super().residual(x) + self._force
 
     def dissipation(self, x: Floats) -> float:
-        move = x - self.step.last
-        return float(np.vdot(move, multiply(self._mass_matrix, move))) / self.step.dt
+        return self.measures.square(x - self.step.last) / self.step.dt
 
     def instability(self, state: State, x: Floats) -> str | None:
         if self._goes_uphill(state, x):

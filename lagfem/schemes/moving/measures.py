@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.compiled import compiled
 from lagfem.base.parallel import sum_of, total
 from lagfem.body.body import Body, gain_table
-from lagfem.fem.assembly import Scalar
 from lagfem.fem.layout import Layout
+from lagfem.fem.products import multiply
 from lagfem.schemes import columns
 from lagfem.schemes.measures import Measures
 from lagfem.schemes.moving.energy import MovingEnergy
@@ -49,6 +48,7 @@ class DensityMeasures(MapMeasures):
     Attributes:
         mass: The mass at the start.
         centre: Its centre.
+        mass_matrix: ∫ ρ₀ φᵢφⱼ.
     """
 
     def __init__(
@@ -73,8 +73,7 @@ class DensityMeasures(MapMeasures):
         positions = layout.positions(body.origin, layout.points)
         self.centre = total(layout.comm, np.tensordot(self._first_masses, positions)) / self.mass
         self._own_mass = float(body.masses.sum())
-        s = energy.symbols
-        self._second_moment = Scalar(s, s.mass * ufl.dot(s.x, s.x) * s.dx)
+        self.mass_matrix = energy.assembler.weighted_matrix(body.weight)
         self._peak_weight = body.weight
         if layout.degree == 1:
             greatest = body.weight.max(axis=1, keepdims=True)
@@ -93,7 +92,7 @@ class DensityMeasures(MapMeasures):
             unknowns,
             energy=self._energy.value(),
             mass=self.masses(unknowns).sum() if GAIN in unknowns else self._own_mass,
-            second_moment=self._second_moment.value(),
+            second_moment=self._second_moment(unknowns),
             peak=self.peak(unknowns),
             least_det=self._least_det(x),
         )
@@ -148,6 +147,16 @@ class DensityMeasures(MapMeasures):
         if GAIN in unknowns:
             density = density * self._grown(unknowns[GAIN])
         return float(density.max(initial=0))
+
+    def square(self, vectors: Floats) -> float:
+        """Return this rank's share of ∫ ρ₀ |v|², for vectors at the nodes."""
+        return float(np.vdot(vectors, multiply(self.mass_matrix, vectors)))
+
+    def _second_moment(self, unknowns: Unknowns) -> float:
+        if GAIN not in unknowns:
+            return self.square(unknowns[MAP])
+        positions = self.body.layout.positions(unknowns[MAP], self.body.layout.points)
+        return float(np.einsum("cp,cpi,cpi->", self.masses(unknowns), positions, positions))
 
     def _grown(self, gain: Floats) -> Floats:
         """Return e^θ at the points of J."""

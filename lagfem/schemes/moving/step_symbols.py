@@ -1,6 +1,7 @@
 """What a step adds to the symbols of a form: rates of change, and the two regularisers."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -77,10 +78,11 @@ class StepSymbols:
 
 def variation(functional: Any, unknown: Any, direction: Any) -> Any:
     """Return a functional's derivative by an unknown, in a direction. No terms at all are 0."""
-    if functional == 0:
-        return 0
+    return 0 if functional == 0 else _variation(functional.integrals(), unknown, direction)
+
+
+@lru_cache(maxsize=64)
+def _variation(integrals: tuple[Any, ...], unknown: Any, direction: Any) -> Any:
     # Each integral is compiled, so those without the unknown are dropped here.
-    integrals = [
-        each for each in functional.integrals() if unknown in ufl.Form([each]).coefficients()
-    ]
-    return ufl.derivative(ufl.Form(integrals), unknown, direction) if integrals else 0
+    chosen = [each for each in integrals if unknown in ufl.Form([each]).coefficients()]
+    return ufl.derivative(ufl.Form(chosen), unknown, direction) if chosen else 0

@@ -1,6 +1,5 @@
 """A step on a moving mesh: a UFL form, and the functionals that UFL cannot state."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -27,13 +26,14 @@ class MovingSystem(System):
 
     matrix: CellMatrix
     form: Residual
-    functionals: Sequence[Functional] = ()
+    functionals: list[Functional]
 
     def __init__(self, body: Body, s: Symbols, width: int) -> None:
         """Make room for `width` unknowns at each node, of which the first are the map."""
         self.body = body
         self.layout = body.layout
         self.symbols = s
+        self.functionals = []
         self.matrix = CellMatrix(body.layout, width)
         self.constraints = Constraints(body, self.matrix)
 
