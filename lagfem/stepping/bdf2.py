@@ -134,8 +134,6 @@ class BDF2:
 def _newton_tolerance(state: State, dt: float, is_controlled: bool) -> float:
     """Return the share of the predictor's error that Newton's method may leave."""
     steps = (dt, *state.steps)
-    # No error estimate, and maybe no energy law, would catch an iterate that has run far off.
-    is_unchecked = state.is_held and state.past.settling
-    if len(steps) == 3 and max(steps) < _LIKE_STEPS * min(steps) and not is_unchecked:
+    if len(steps) == 3 and max(steps) < _LIKE_STEPS * min(steps):
         return _AFTER_LIKE_STEPS
     return _AFTER_UNLIKE_STEPS if is_controlled else _WITHOUT_ERROR_CONTROL

@@ -150,16 +150,21 @@ def test_newton_stays_quick_as_a_barrier_runs_dry(dim, m):
 
 
 @pytest.mark.parallel(quick=True)
-@pytest.mark.parametrize(("m", "dt"), [(10, 0.2), (14, 0.1), (14, 0.5), (20, 0.1), (20, 0.5)])
-def test_newton_does_not_stop_while_a_steep_pressure_overshoots(m, dt):
+@pytest.mark.parametrize(
+    ("m", "dt", "h"),
+    [(10, 0.2, 0.1), (14, 0.1, 0.1), (14, 0.5, 0.1), (20, 0.1, 0.1), (60, 0.5, 0.15),
+     (200, 5, 0.2), (20, 0.5, 0.15), (20, 0.5, 0.1)],
+)  # fmt: skip
+@pytest.mark.parallel(quick=True)
+def test_newton_does_not_stop_while_a_steep_pressure_overshoots(m, dt, h):
     def drop(x):
         return np.maximum(1 - 4 * ((x[0] - 0.3) ** 2 + x[1] ** 2), 0) ** (1 / (m - 1))
 
     energy = lf.PorousMedium(m) + lf.Potential(lambda x: x[0] ** 2 + x[1] ** 2)
-    flow = lf.WassersteinFlow(lf.meshes.disk(1, 0.1), drop, energy, lf.Sliding())
+    flow = lf.WassersteinFlow(lf.meshes.disk(1, h), drop, energy, lf.Sliding())
     peaks = lf.solve(flow, 12 * dt, steps=lf.FixedSteps(dt), **HELD).history["max_density"]
-    # The drop spreads, and its pressure at rest is half of the first.
-    assert peaks[1:].max() < peaks[0]
+    # The drop spreads, and its pressure at rest is a quarter of the first.
+    assert (peaks[1:].max() / peaks[0]) ** (m - 1) < 0.5
 
 
 def test_a_higher_degree_is_held_on_a_finer_mesh():
