@@ -76,6 +76,21 @@ def test_long_steps_do_not_drive_fronts_deep_into_each_other():
     assert l1_error(long, lambda x: short.density_at(x.T), points) < 0.02
 
 
+def test_a_stiff_front_leaves_the_empty_cells_behind():
+    def initial(x):
+        return 0.95 * np.maximum(1 - (x[0] / 0.6) ** 2, 0) ** (1 / 11)
+
+    def grown(mesh, **options):
+        flow = lf.WassersteinFlow(
+            mesh, initial, lf.PorousMedium(12), growth=lambda rho: 1 - 12 / 11 * rho**11, **options
+        )
+        return lf.solve(flow, 1)
+
+    in_a_box = grown(lf.meshes.interval(-3, 3, 60), boundary=lf.Sliding())
+    free = grown(lf.meshes.interval(-0.6, 0.6, 100), degree=2)
+    assert l1_error(in_a_box, lambda x: free.density_at(x.T), grid([-3], [3], 1500)) < 3e-3
+
+
 def test_a_mesh_at_rest_behind_a_barrier_is_not_called_steady():
     points = grid([-2], [2], 2000)
     solution = lf.solve(barrier(0.1), 1e7, steady_tol=1e-3)
