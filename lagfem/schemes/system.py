@@ -56,6 +56,10 @@ class System(Equations):
         """Return this rank's share of the term that the energy law weights."""
         return 0.0
 
+    def last_dissipation(self, x: Floats) -> float:
+        """Return that of the step before as this step's friction weighs it, if that may differ."""
+        return 0.0
+
     def instability(self, state: State, x: Floats) -> str | None:
         """Return a message if the scheme has gone unstable on the way from a state to `x`."""
         return None

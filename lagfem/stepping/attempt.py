@@ -103,6 +103,9 @@ class Attempts:
         rise = row.modified_energy - last.modified_energy
         if rise <= 0:
             return False
+        # The law compares two steps at one friction, and that may have grown since the last.
+        before = last.energy + self.integrator.last_dissipation(proposal)
+        rise = min(rise, row.modified_energy - before)
         return rise > _ENERGY_ROUND_OFF * self._measures.energy_scale(row.t, proposal.unknowns)
 
     def _pace(self, state: State, proposal: Proposal) -> tuple[float, float]:

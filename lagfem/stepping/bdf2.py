@@ -90,6 +90,14 @@ class BDF2:
             dissipation = weight * sum_of(system.layout.comm, system.dissipation(result.x))
         return Proposal(step, unknowns, predictor, dissipation, result)
 
+    def last_dissipation(self, proposal: Proposal) -> float:
+        """Return what the energy law adds to the last energy, with the proposal's friction."""
+        system = self.system
+        if not system.law.weight:
+            return 0.0
+        own = system.last_dissipation(proposal.newton.x)
+        return system.law.weight * sum_of(system.layout.comm, own)
+
     def local_error(self, state: State, proposal: Proposal) -> float:
         """Estimate the relative error of a step from a state that has a history."""
         step = proposal.step

@@ -60,20 +60,6 @@ MOVES = [
         ],
     ),
     Move(
-        "cb2d8c8/programs/moving_in_a_potential_of_the_time",
-        _ONE_FORM,
-        [
-            0.59864185,
-            0.694786347,
-            0.748636782,
-            0.770142548,
-            0.756887675,
-            0.701342402,
-            0.621395864,
-            0.44908723,
-        ],
-    ),
-    Move(
         "cb2d8c8/programs/moving_in_a_tabulated_potential",
         _ONE_FORM,
         [

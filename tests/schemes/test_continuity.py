@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from small_runs import cap
 
 import lagfem as lf
 from lagfem.schemes.measures import Measures
@@ -79,6 +80,21 @@ def test_the_modified_energy_falls_with_mobilities_and_tables(name):
     assert not history["rejections"].any()
 
 
+@pytest.mark.parametrize(
+    "mobility",
+    [
+        lambda t: np.maximum(1 - 3 * t, 0),
+        lambda t: 1 + np.sin(60 * t),
+        lambda x: np.maximum(1.2 - x[0], 0),
+    ],
+)
+def test_a_mobility_that_falls_quickly_does_not_break_that_law(mobility):
+    flow = lf.WassersteinFlow(
+        lf.meshes.interval(-1, 1, 40), cap, lf.PorousMedium(2), mobility=mobility
+    )
+    assert not lf.solve(flow, 0.6, steps=lf.FixedSteps(0.02)).history["rejections"].any()
+
+
 @pytest.mark.parametrize("motion", ["moving", "held"])
 @pytest.mark.parametrize("name", WITH_A_LAW)
 def test_a_step_that_breaks_that_law_is_rejected(name, motion, monkeypatch):
@@ -91,3 +107,21 @@ def test_a_step_that_breaks_that_law_is_rejected(name, motion, monkeypatch):
     settings = {"steps": lf.FixedSteps(0.01), "motion": motion, "remesh": False}
     with lf.Stepper(with_a_law(name), **settings) as stepper:
         assert stepper.step().history["rejections"][1] == 1
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"term": lf.Potential(lambda x, t: 5 * np.sin(60 * t) * x[0] ** 2)},
+        {"term": BOWL, "mobility": lambda t: 1 + np.sin(60 * t)},
+    ],
+)
+def test_no_jacobian_is_kept_that_the_time_has_changed(arguments):
+    def second_moment(term, mobility=1, **options):
+        mesh = lf.meshes.interval(-1, 1, 40)
+        flow = lf.WassersteinFlow(mesh, cap, lf.PorousMedium(2) + term, mobility=mobility)
+        settings = {"steps": lf.FixedSteps(0.004), "remesh": False, "petsc_options": options}
+        return lf.solve(flow, 0.6, **settings).history["second_moment"][-1]
+
+    converged = second_moment(**arguments, snes_rtol=1e-9, snes_stol=1e-11)
+    assert second_moment(**arguments) == pytest.approx(converged, rel=2e-5)

@@ -176,6 +176,8 @@ class SpeciesBalance(Balance):
 
     def _flux_and_force(self, density: Value, rise: Value) -> tuple[Value, list[Value]]:
         """Return the flux of diffusion and a potential, and the force to be carried, if any."""
+        if self.is_local:
+            return self._fitted(density, rise), []
         share = carried_share(plain(rise), self._energy.vacuum_diffusivity)
         # Without a rise, both ways give the same.
         is_fitted = (share < 1) & (plain(rise) != 0)
@@ -205,6 +207,8 @@ class SpeciesBalance(Balance):
         )
 
     def _rise(self, potential: Value) -> Value:
+        if not isinstance(potential, Dual) and np.ndim(potential):
+            return self._graph.rise(potential)
         first, second = self._graph.ends(potential)
         return second - first
 

@@ -32,7 +32,11 @@ def solved_gain(s: Material, form: Residual, guess: Floats, *, is_linear: bool) 
 
 
 def eliminate_gain(form: Residual, matrix: CellMatrix) -> None:
-    """Add to the Jacobian what comes of θ's response to the unknowns at the nodes."""
+    """Add to the Jacobian what comes of θ's response to the unknowns at the nodes.
+
+    How that response changes a sum over pairs is left out, since each product would need a second
+    such sum. Newton's method then converges only linearly, to the same root.
+    """
     if couplings := form.couplings():
         by_gain, of_gain = couplings
         _, matrices = form.inner_system(np.arange(len(by_gain), dtype=np.int32))

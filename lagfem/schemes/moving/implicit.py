@@ -204,10 +204,11 @@ class ImplicitSystem(MovingSystem):
         return sum_of(self.layout.comm, trace) / friction
 
     def dissipation(self, x: Floats) -> float:
-        if self._fixed_friction:
-            return self._mean_friction * self.measures.square(x - self.step.last) / self.step.dt
-        self.place(x)
-        return self._drag_of_the_move.value() / self.step.dt
+        return self._drag_of(x - self.step.last, x) / self.step.dt
+
+    def last_dissipation(self, x: Floats) -> float:
+        step = self.step
+        return self._drag_of(step.last - step.before, x) * step.ratio / step.dt
 
     def finished(self, x: Floats) -> Unknowns:
         found = {**self.state.now, **self._unknowns(x)}
@@ -216,10 +217,19 @@ class ImplicitSystem(MovingSystem):
             found[ENTERED] = found[ENTERED] + [sum_of(self.layout.comm, masses), 0, 0]
         return found
 
+    def _drag_of(self, move: Floats, x: Floats) -> float:
+        """Return ∫ q d·K⁻¹d for a move d of the nodes, with the friction at x."""
+        if self._fixed_friction:
+            return self._mean_friction * self.measures.square(move)
+        drag = self._drag_of_a_move
+        self.place(x)
+        self.symbols.set(move=move)
+        return drag.value()
+
     @cached_property
-    def _drag_of_the_move(self) -> Scalar:
+    def _drag_of_a_move(self) -> Scalar:
         s = self.symbols
-        return Scalar(s, self._drag(s.x - self._step.last) * s.dx)
+        return Scalar(s, self._drag(s.map("move")) * s.dx)
 
     def _drag(self, velocity: Any) -> Any:
         return self.symbols.mass * ufl.dot(self._friction.tensor * velocity, velocity)
@@ -267,9 +277,16 @@ class ImplicitSystem(MovingSystem):
             moves_the_mesh=True,
             symmetric=symmetric,
             local=self._is_local(),
-            keeps_jacobian=symmetric,
+            keeps_jacobian=symmetric and not self._jacobian_follows_time(),
             splits=splits,
         )
+
+    def _jacobian_follows_time(self) -> bool:
+        """Tell whether it does. Stiff modes would hide from Newton's method that it is stale."""
+        species, axes = self._equation.rho, range(self.layout.dim)
+        changing = [each for each in species.potentials if "t" in each.needs]
+        curvatures = [each.slope(i).slope(j) for each in changing for i in axes for j in axes]
+        return "t" in needs_of([*species.transport.mobility, *curvatures])
 
     def _law(self) -> EnergyLaw:
         """The law holds with any mobility, as long as nothing does work on the density."""
