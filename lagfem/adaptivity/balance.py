@@ -25,7 +25,8 @@ def imbalance(equation: DensityEquation, state: State) -> float:
     is zero in a steady state, and stays large in one that only seems steady, as behind a
     barrier that the mass has yet to cross. Collective.
     """
-    body, comm = state.body, state.body.layout.comm
+    body = state.body
+    comm = state.body.layout.comm
     graph = Graph(body.layout, state.x)
     energy = GraphEnergy(equation.rho, graph, body.typical_density)
     if state.is_held:

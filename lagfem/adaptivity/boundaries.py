@@ -77,7 +77,8 @@ class OpenWalls:
     """The walls that material could pass, which it must not reach on a moving mesh."""
 
     def __init__(self, equation: DensityEquation, body: Body) -> None:
-        walls, conditions = body.walls, equation.rho.conditions
+        walls = body.walls
+        conditions = equation.rho.conditions
         is_open = np.isin(walls.tag, [*conditions.open_tags, *conditions.periodic])
         corners = walls.points[walls.facets[is_open]]
         self._tree = KDTree(corners.mean(axis=1))
@@ -98,7 +99,8 @@ class OpenWalls:
 
 def nearest_corner(state: State) -> Approach | None:
     """Return where material on a wall is less than one facet from a re-entrant corner."""
-    body, layout = state.body, state.body.layout
+    body = state.body
+    layout = state.body.layout
     corners = body.walls.reentrant_corners
     if not len(corners):
         return None

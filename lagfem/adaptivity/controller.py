@@ -114,7 +114,8 @@ class MeshController:
         Raises:
             StepFailure: If the step is to be taken again, shorter.
         """
-        state, peak = step.after, step.row.max_density
+        state = step.after
+        peak = step.row.max_density
         if self._t_end is None and step.has_time_doubled:
             # Without an end, terms are sized up to some multiple of the time.
             self._setting = self._setting_of(state)

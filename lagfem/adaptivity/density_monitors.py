@@ -57,7 +57,8 @@ class MovingDensityMonitor(Monitor):
         )
 
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
-        state, past = step.after, step.after.past
+        state = step.after
+        past = step.after.past
         facts = replace(
             facts,
             open_wall=self._open_wall(state),

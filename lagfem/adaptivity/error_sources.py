@@ -25,7 +25,8 @@ def front_errors(equation: DensityEquation, state: State) -> Floats | float:
     layout = state.body.layout
     if state.is_held or layout.degree > 1:
         return 0.0
-    body, typical = state.material, state.body.typical_density
+    body = state.material
+    typical = state.body.typical_density
     if not (equation.rho.diffusive and equation.rho.has_fronts(typical)):
         return 0.0
     swelling = (layout.det(state.x) / body.origin_det)[:, 0]
@@ -42,7 +43,8 @@ def wall_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:
     """Return, by species, the L¹ error in each held cell from a steep fall to a `Value`."""
     if not state.is_held:
         return {}
-    body, layout = state.body, state.body.layout
+    body = state.body
+    layout = state.body.layout
     errors = {}
     for column, (name, species) in enumerate(equation.species.items()):
         tags = [tag for tags, _ in species.conditions.values for tag in tags]

@@ -37,7 +37,10 @@ _LAG_OF_A_FRONT = 2.0
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
 # changed by the share, the time has grown by the factor, or an instability by the exponent.
-_STEPS, _CHANGE, _LATER, _GROWTH = 6, 0.1, 4.0, 0.5
+_STEPS = 6
+_CHANGE = 0.1
+_LATER = 4.0
+_GROWTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ class Estimate:
 
 def place_of(state: State, values: Floats) -> str:
     """Return the centre of the cell with the greatest value. Collective."""
-    layout, worst = state.body.layout, np.argsort(values)[-1:]
+    layout = state.body.layout
+    worst = np.argsort(values)[-1:]
     centres = state.x[layout.cell_nodes[worst]].mean(axis=1)
     rows = all_rows(layout.comm, np.column_stack([values[worst], centres]))
     return format_point(rows[rows[:, 0].argmax(), 1:])
@@ -78,7 +82,8 @@ def is_due(state: State, until: float) -> bool:
 
 def at_start(equation: Equation, state: State, start: InitialData) -> Estimate:
     """Estimate the error of the initial data as a mesh carries it. Collective."""
-    body, density = state.body, equation.density(state, recovered=True)
+    body = state.body
+    density = equation.density(state, recovered=True)
     errors = np.maximum(density.errors(), start.misfits)
     if start.snap and body.layout.degree == 1 and body.layout.dim > 1:
         errors += _beyond_the_chords(body, start, np.abs(at_nodes(density)))
@@ -99,7 +104,9 @@ def estimate(
 
     What is avoidable counts as far as it will last `until` the user next looks.
     """
-    comm, known, past = state.body.layout.comm, state.resolution, state.past
+    comm = state.body.layout.comm
+    known = state.resolution
+    past = state.past
     is_unstable = terms.feedback >= NEGLIGIBLE and past.growth > 0
     errors, rates = _errors(equation, state)
     rates = rates * (past.change > 0) * (1.0 if is_unstable else _DAMPED)
@@ -110,7 +117,8 @@ def estimate(
     errors_last = terms.transport >= NEGLIGIBLE or is_unstable or equation.collapses
     if not errors_last and until < np.inf:
         cells *= np.sqrt(min(state.t / (_LASTING * until), 1))
-    shown, behind = sum_of(comm, errors), lag * past.change
+    shown = sum_of(comm, errors)
+    behind = lag * past.change
     if state.is_held and sources.has_placed_fronts(equation, state):
         behind = min(behind, _LAG_OF_A_FRONT * shown)
     found = Estimate(shown + behind, cells, sum_of(comm, cells))
@@ -122,14 +130,16 @@ def estimate(
 def _errors(equation: Equation, state: State) -> tuple[Floats, Floats]:
     """Return each cell's share of the relative errors of the solution and of its rate of change."""
     named = equation.parts(state, recovered=True)
-    comm, parts = state.body.layout.comm, list(named.values())
+    comm = state.body.layout.comm
+    parts = list(named.values())
     sizes = np.maximum([part.size for part in parts], state.sizes.least(len(parts)))
     errors = [part.errors() / size for part, size in zip(parts, sizes, strict=True)]
     if state.body.layout.degree == 1 < state.body.layout.dim and len(state.body.walls.facets):
         gaps = _wall_gaps(state)
         for own, part, size in zip(errors, parts, sizes, strict=True):
             own += gaps * np.abs(part.nodal).mean(axis=1) / size
-    now, before = state.now, state.level(1)
+    now = state.now
+    before = state.level(1)
     changes = (
         []
         if state.is_held
@@ -177,9 +187,12 @@ def _leverage(state: State, until: float, is_unstable: bool) -> float:
 
 def _wall_gaps(state: State) -> Floats:
     """Return for each cell the volume between its flat facets and a curved wall."""
-    body, layout, dim = state.body, state.body.layout, state.body.layout.dim
+    body = state.body
+    layout = state.body.layout
+    dim = state.body.layout.dim
     facets = body.boundary.where(body.boundary.patch >= 0)
-    corners, gaps = state.x[facets.nodes(layout)[:, :dim]], np.zeros(len(facets.cell))
+    corners = state.x[facets.nodes(layout)[:, :dim]]
+    gaps = np.zeros(len(facets.cell))
     for patch in np.unique(facets.patch):
         chosen = facets.patch == patch
         gaps[chosen] = body.walls.surfaces[patch].level(corners[chosen].mean(axis=1))[0]
@@ -195,7 +208,8 @@ def _areas(corners: Floats) -> Floats:
 
 def _beyond_the_chords(body: Body, start: InitialData, density: Floats) -> Floats:
     """Return for each cell the mass between its flat facets and the true boundary."""
-    layout, dim = body.layout, body.layout.dim
+    layout = body.layout
+    dim = body.layout.dim
     assert start.snap is not None
     nodes = body.boundary.nodes(layout)
     if not len(nodes):

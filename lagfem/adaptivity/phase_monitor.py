@@ -61,7 +61,9 @@ class PhaseMonitor(Monitor):
 
     def _stuck_value(self, state: State) -> Located | None:
         """Return how far the equation would change a value without slope, over the range."""
-        equation, layout, values = self._equation, self._body.layout, self._values
+        equation = self._equation
+        layout = self._body.layout
+        values = self._values
         low, high = self._body.profile.bounds
         graph = Graph(layout, state.x)
         laplacian = layout.summed(graph.gain(graph.weights * graph.rise(values))) / graph.volumes

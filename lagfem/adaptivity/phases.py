@@ -19,7 +19,8 @@ _NEAR_A_WELL = 0.04
 _FACING = 0.9
 # Interfaces at the distance d, in decay lengths, attract through their tails, and meet after
 # e^d / (24 M G″). Carrying does not resolve tails, so it ends after a tenth of that.
-_MEETING_RATE, _CAUTION = 24, 10
+_MEETING_RATE = 24
+_CAUTION = 10
 
 
 class Phases:
@@ -28,10 +29,12 @@ class Phases:
     def __init__(self, equation: AllenCahn, body: Body) -> None:
         self._body = body
         self._layout = layout = body.layout
-        self._slope, self._bend = equation.well_slope, equation.well_bend
+        self._slope = equation.well_slope
+        self._bend = equation.well_bend
         epsilon, mobility = equation.epsilon, equation.mobility
         self._range = np.array(body.profile.bounds)
-        coefficients, middle = body.profile.coefficients, self._range.mean()
+        coefficients = body.profile.coefficients
+        middle = self._range.mean()
         heights = coefficients[:, : layout.dim + 1] - middle
 
         # The values never change, so the regions are found once, on the whole mesh.
@@ -41,7 +44,8 @@ class Phases:
         outer[all_rows(layout.comm, layout.global_nodes[on_rim])] = True
         values = np.zeros(len(outer))
         values[cells] = all_rows(layout.comm, heights) + middle
-        a, b = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
+        a = cells.ravel()
+        b = np.roll(cells, 1, axis=1).ravel()
         same = (values[a] > middle) == (values[b] > middle)
         region = components(np.column_stack([a, b])[same], len(values))
         self._count = int(region.max()) + 1
@@ -52,11 +56,13 @@ class Phases:
         self._is_inner_phase = (np.bincount(region, outer) == 0) & self.near_well(extreme)
         stiffness = np.where(self._is_inner_phase, self._bend(extreme), 1)
         self._decay_length = epsilon / np.sqrt(stiffness)
-        self._epsilon, self._mobility = epsilon, mobility(np.array([middle]))[0]
+        self._epsilon = epsilon
+        self._mobility = mobility(np.array([middle]))[0]
         self._rate = stiffness * self._mobility
 
         # For each cell and side of the middle: its region there, and the share that it fills.
-        regions, rows = region[layout.global_nodes[layout.cell_nodes]], np.arange(layout.cells)
+        regions = region[layout.global_nodes[layout.cell_nodes]]
+        rows = np.arange(layout.cells)
         self._regions = np.stack(
             [regions[rows, heights.argmin(1)], regions[rows, heights.argmax(1)]]
         )
@@ -109,9 +115,11 @@ class Phases:
     def _interfaces(self, x: Floats) -> Floats:
         """Return the two ends of the middle value's contour in each cell that it cuts."""
         corners = x[self._layout.cell_nodes[self._cut]]
-        here, there = self._heights, np.roll(self._heights, 1, axis=1)
+        here = self._heights
+        there = np.roll(self._heights, 1, axis=1)
         crossed = (here > 0) != (there > 0)
-        start, end = corners[crossed], np.roll(corners, 1, axis=1)[crossed]
+        start = corners[crossed]
+        end = np.roll(corners, 1, axis=1)[crossed]
         share = here[crossed] / (here - there)[crossed]
         return (start + share[:, None] * (end - start)).reshape(-1, 2, self._layout.dim)
 

@@ -32,7 +32,8 @@ class Wear:
 
     def of_cells(self, x: Floats, masses: Floats) -> CellWear:
         """Return the wear of the worst cells, at these positions and with these masses."""
-        layout, empty = self._layout, self._body.empty
+        layout = self._layout
+        empty = self._body.empty
         volumes = layout.deformed_volumes(x)
         expansions = volumes / self._volumes
         densities = masses / volumes

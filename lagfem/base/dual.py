@@ -17,7 +17,8 @@ class Dual:
     __array_ufunc__ = None
 
     def __init__(self, value: Any, slopes: dict[Hashable, Any]) -> None:
-        self.value, self.slopes = value, slopes
+        self.value = value
+        self.slopes = slopes
 
     def __add__(self, other: Value) -> "Dual":
         return chained(self.value + plain(other), [(1, self), (1, other)])

@@ -162,7 +162,8 @@ class _Reader:
     """Turns UFL into a tree, and collects its numbers."""
 
     def __init__(self, name: str, symbols: Sequence[Symbol]) -> None:
-        self._name, self._symbols = name, symbols
+        self._name = name
+        self._symbols = symbols
         self.numbers: list[Any] = []
 
     def tree(self, value: Any) -> Tree:
@@ -180,7 +181,9 @@ class _Reader:
         return ["number", len(self.numbers) - 1]
 
     def _visit(self, node: Any) -> Tree:
-        kind, operands = node._ufl_class_.__name__, node.ufl_operands
+        """Return the tree of a scalar that has no indices or derivatives left."""
+        kind = node._ufl_class_.__name__
+        operands = node.ufl_operands
         if kind in ("Conj", "Real"):
             return self._visit(operands[0])
         if kind == "Zero":

@@ -110,7 +110,8 @@ class OnceEach:
     """Warns of each topic once."""
 
     def __init__(self, comm: Comm, given: Mapping[str, str]) -> None:
-        self._comm, self.given = comm, dict(given)
+        self._comm = comm
+        self.given = dict(given)
 
     def __call__(self, topic: str, message: str) -> None:
         if topic not in self.given:

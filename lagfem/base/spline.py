@@ -127,7 +127,8 @@ def _evaluate(
             # The coefficients lie in lines of four along the last axis.
             value = 0.0
             for line in range(1 << 2 * (dim - 1)):
-                start, factor = first, 1.0
+                start = first
+                factor = 1.0
                 for axis in range(dim - 1):
                     k = line >> 2 * axis & 3
                     start += k * strides[axis]
@@ -171,14 +172,17 @@ def _control_points(axis: Floats, values: Floats) -> Floats:
     Each may leave the range of its interval's two values only as far as the data bends in the
     same way all round it. So a smooth extreme is kept, and a jump makes no ripples.
     """
-    slopes, widths = CubicSpline(axis, values, axis=-1)(axis, 1), np.diff(axis)
+    slopes = CubicSpline(axis, values, axis=-1)(axis, 1)
+    widths = np.diff(axis)
     bends = np.diff(np.diff(values) / widths) / (widths[1:] + widths[:-1])
     room_below = room_above = np.zeros(len(widths))
     if len(widths) > 1:
         bends = np.concatenate([bends[..., :1], bends, bends[..., -1:]], axis=-1)
         ends = np.stack([bends[..., :-1], bends[..., 1:]]) * widths**2
-        room_below, room_above = np.maximum(ends.min(axis=0), 0), np.maximum(-ends.max(axis=0), 0)
-    start, end = values[..., :-1], values[..., 1:]
+        room_below = np.maximum(ends.min(axis=0), 0)
+        room_above = np.maximum(-ends.max(axis=0), 0)
+    start = values[..., :-1]
+    end = values[..., 1:]
     low, high = np.minimum(start, end) - room_below, np.maximum(start, end) + room_above
     third = widths / 3
     slopes[..., :-1] = np.clip(slopes[..., :-1], (low - start) / third, (high - start) / third)

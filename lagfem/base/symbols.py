@@ -230,7 +230,8 @@ class _Scalar(NDArrayOperatorsMixin):
             return _wrapped(entries(function(*arrays, **keywords)), kind)
         if function not in _ENTRYWISE or keywords:
             raise TypeError(f"{function.__name__} is not supported in this form")
-        build, operands = _ENTRYWISE[function], [entries(each) for each in inputs]
+        build = _ENTRYWISE[function]
+        operands = [entries(each) for each in inputs]
         first = len(operands) if build in _TAKE_CONDITIONS else int(build is ufl.conditional)
         operands[first:] = [_mapped(_as_number, each) for each in operands[first:]]
         return _wrapped(_mapped(build, *operands), kind)

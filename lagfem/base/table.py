@@ -40,7 +40,8 @@ class Table:
                 grid[index], data = axis[::-1], np.flip(data, index)
             if (np.diff(grid[index]) <= 0).any():
                 raise InputError("Each axis of a Table must be in order, with no value twice.")
-        self._text, self._count = encoded(grid, data), len(grid)
+        self._text = encoded(grid, data)
+        self._count = len(grid)
 
     def __repr__(self) -> str:
         return f"Table({spline_of(self._text)})"
@@ -52,7 +53,8 @@ class Table:
             operands = [entry for each in arguments for entry in symbols.entries(each).flat]
             self._check_count(len(operands))
             return symbols.like(arguments, symbols.Symbol.looked_up(self._text, orders, operands))
-        coordinates, spline = self._coordinates(arguments), spline_of(self._text)
+        coordinates = self._coordinates(arguments)
+        spline = spline_of(self._text)
         if not (inside := spline.covers(*coordinates)).all():
             place = format_point(each[~inside][0] for each in coordinates)
             raise InputError(f"A Table is asked for its value at {place}, outside {spline}.")
@@ -62,9 +64,13 @@ class Table:
         arrays = [np.asarray(each, dtype=float) for each in arguments]
         if len(arrays) == 1 and arrays[0].ndim:
             # Positions come as the rows x, y and z, with zeros for what the mesh lacks.
-            rows, count = arrays[0], self._count
+            rows = arrays[0]
+            count = self._count
             is_padded = len(rows) == 3 and rows.ndim + count > 2 and not rows[count:].any()
-            arrays = list(rows[:count]) if is_padded else list(rows) if count > 1 else arrays
+            if is_padded:
+                arrays = list(rows[:count])
+            elif count > 1:
+                arrays = list(rows)
         self._check_count(len(arrays))
         return list(np.broadcast_arrays(*arrays))
 

@@ -21,7 +21,8 @@ from lagfem.fem.kernels import Kernel, kernels_of
 from lagfem.fem.symbols import Data, Symbols, Where
 
 # The columns of `Region.indices` that hold the cell and the number of the cell or facet.
-_CELL, _OWN_NUMBER = -2, -1
+_CELL = -2
+_OWN_NUMBER = -1
 
 
 class _Sum:

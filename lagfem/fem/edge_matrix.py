@@ -13,7 +13,9 @@ class EdgeMatrix:
     """
 
     def __init__(self, graph: Graph, width: int = 1, *, all_edges: bool = False) -> None:
-        self.layout, self._graph, self.width = graph.layout, graph, width
+        self.layout = graph.layout
+        self._graph = graph
+        self.width = width
         self._used = np.flatnonzero((graph.weights != 0) | all_edges)
         self.diagonal = np.arange(graph.layout.nodes)
         first, second = graph.first[self._used], graph.second[self._used]
@@ -27,7 +29,9 @@ class EdgeMatrix:
 
     def subtract_gain(self, slopes: Floats, end: int, row: int = 0, column: int = 0) -> None:
         """Subtract the derivative of `Graph.gain`, given that of the flows by one of their ends."""
-        graph, nodes, edges = self._graph, self.layout.nodes, len(self._used)
+        graph = self._graph
+        nodes = self.layout.nodes
+        edges = len(self._used)
         slopes = slopes if end else -slopes
         self.add_at_nodes(
             np.bincount(graph.second if end else graph.first, slopes, nodes), row, column

@@ -40,9 +40,12 @@ class Graph:
     """
 
     def __init__(self, layout: Layout, x: Floats) -> None:
-        self.layout, self.x, dim = layout, x, layout.dim
+        self.layout = layout
+        self.x = x
+        dim = layout.dim
         self.pieces = pieces = layout.cell_nodes[:, layout.basis.pieces].reshape(-1, dim + 1)
-        volumes, slopes = np.abs(signed_volumes(x[pieces])), hat_gradients(x[pieces])
+        volumes = np.abs(signed_volumes(x[pieces]))
+        slopes = hat_gradients(x[pieces])
         a, b = edge_pairs(dim + 1).T
         ends = np.stack([pieces[:, a], pieces[:, b]]).astype(np.int64)
         self.is_flipped: Mask = np.greater(*layout.global_nodes[ends])
@@ -56,7 +59,8 @@ class Graph:
         self.shares = np.bincount(pieces.ravel(), volumes.repeat(dim + 1), layout.nodes) / (dim + 1)
         self.volumes = layout.summed(self.shares)
         sizes = self.over_pieces((slopes[:, a] ** 2 + slopes[:, b] ** 2).sum(axis=2))
-        whole, size = self.whole(self.weights), self.whole(sizes)
+        whole = self.whole(self.weights)
+        size = self.whole(sizes)
         self.weights = np.where(np.abs(whole) > _ROUND_OFF * size, whole * self.portions, 0.0)
         self.backward: Ints = np.flatnonzero(whole < -_ROUND_OFF * size)
 
@@ -84,7 +88,8 @@ class Graph:
         """Add up the shares of the edges that several ranks, or two sides, have. Collective."""
         if self.layout.comm.size == 1 and not self.layout.is_periodic:
             return shares
-        (seam, slots, count), whole = self._seams, shares.copy()
+        (seam, slots, count) = self._seams
+        whole = shares.copy()
         whole[seam] = total(self.layout.comm, np.bincount(slots, shares[seam], count))[slots]
         return whole
 
@@ -111,7 +116,8 @@ class Graph:
         layout, shared = self.layout, self._is_shared
         numbers = layout.global_nodes[shared]
         known, slots = np.unique(all_rows(layout.comm, numbers), return_inverse=True)
-        least, values = np.full(len(known), np.inf), values.copy()
+        least = np.full(len(known), np.inf)
+        values = values.copy()
         np.minimum.at(least, slots, all_rows(layout.comm, values[shared]))
         values[shared] = least[np.searchsorted(known, numbers)]
         return values
@@ -130,7 +136,8 @@ class Graph:
 
     def parts(self, joined: Mask | None = None) -> "Parts":
         """Return the connected sets of nodes, given which edges count. Collective."""
-        layout, chosen = self.layout, slice(None) if joined is None else joined
+        layout = self.layout
+        chosen = slice(None) if joined is None else joined
         local = components(np.column_stack([self.first, self.second])[chosen], layout.nodes)
         counts = layout.comm.allgather(int(local.max(initial=-1)) + 1)
         local = local + sum(counts[: layout.comm.rank])
@@ -165,7 +172,9 @@ class Parts:
     """
 
     def __init__(self, graph: Graph, labels: Ints, count: int) -> None:
-        self._graph, self.labels, self.count = graph, labels, count
+        self._graph = graph
+        self.labels = labels
+        self.count = count
 
     def integrals(self, values: Floats) -> Floats:
         """Integrate nodal values over each part. Collective."""

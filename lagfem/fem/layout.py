@@ -42,7 +42,9 @@ class Layout:
     """
 
     def __init__(self, mesh: Any, degree: int, quadrature_degree: int) -> None:
-        self.mesh, self.degree, self.quadrature_degree = mesh, degree, quadrature_degree
+        self.mesh = mesh
+        self.degree = degree
+        self.quadrature_degree = quadrature_degree
         self.comm: Comm = mesh.comm
         self.dim: int = mesh.topology.dim
         self.basis = simplex(self.dim, degree)
@@ -55,7 +57,8 @@ class Layout:
             self.cells, len(self.basis.nodes)
         )
         volumes = signed_volumes(self.corners())
-        self.volumes, self.orientation = np.abs(volumes), np.sign(volumes)
+        self.volumes = np.abs(volumes)
+        self.orientation = np.sign(volumes)
         with np.errstate(divide="ignore"):
             self.scale = 1 / (volumes * math.factorial(self.dim))
         self.points, self.weights = quadrature(self.dim, quadrature_degree)
@@ -94,8 +97,10 @@ class Layout:
     def from_cells(self, values: Floats) -> Floats:
         """Return the nodal array that has `values`, of shape (cells, nodes of a cell, width)."""
         # With ghost cells, a rank may own a node that none of its own cells has.
-        x, known = np.zeros((self.nodes, values.shape[2])), np.zeros((self.nodes, 1))
-        x[self.cell_nodes], known[self.cell_nodes] = values, 1
+        x = np.zeros((self.nodes, values.shape[2]))
+        known = np.zeros((self.nodes, 1))
+        x[self.cell_nodes] = values
+        known[self.cell_nodes] = 1
         means = self.summed(x) / self.summed(known)
         return self.with_ghosts(np.where(known, x, means)[: self.owned], values.shape[2])
 

@@ -15,7 +15,9 @@ class Patches:
     """
 
     def __init__(self, layout: Layout, x: Floats, weights: Floats) -> None:
-        self._layout, self._x, self._weights = layout, x, weights
+        self._layout = layout
+        self._x = x
+        self._weights = weights
         self._slopes = _hat_slopes(x, layout.cell_nodes)
         self.totals = self.sums(weights) + TINY
 
@@ -44,7 +46,8 @@ class Patches:
 def _hat_slopes(x: Floats, nodes: Ints) -> Floats:
     """Return the gradients of the hat functions of each cell's vertices but the first."""
     dim = x.shape[1]
-    slopes, edges = np.empty((len(nodes), dim, dim)), np.eye(3)
+    slopes = np.empty((len(nodes), dim, dim))
+    edges = np.eye(3)
     for cell in range(len(nodes)):
         for v in range(dim):
             for i in range(dim):
@@ -93,7 +96,8 @@ def _slope_sums(nodes: Ints, slopes: Floats, weights: Floats, nodal: Floats) -> 
 @compiled()
 def _bends(nodes: Ints, x: Floats, smooth: Floats, nodal: Floats) -> Floats:
     """A parabola leaves its chord by an eighth of what its end slopes differ from the chord's."""
-    count, bends = nodes.shape[1], np.zeros(len(nodes))
+    count = nodes.shape[1]
+    bends = np.zeros(len(nodes))
     for cell in range(len(nodes)):
         for v in range(count):
             for w in range(v):

@@ -62,11 +62,13 @@ def _images(numbers: Ints, corners: Floats) -> tuple[Floats, Ints, Ints]:
     """Return the periods, the facets' vertices in order, and for each the least of its images."""
     known, first, vertices = np.unique(numbers, return_index=True, return_inverse=True)
     dim = corners.shape[2]
-    points, centres = corners.reshape(-1, dim)[first], corners.mean(axis=1)
+    points = corners.reshape(-1, dim)[first]
+    centres = corners.mean(axis=1)
     lower, upper = points.min(axis=0), points.max(axis=0)
     tolerance = _SAME_PLACE * math.dist(lower, upper)
     sides = [np.abs(corners - end).max(axis=1) <= tolerance for end in (lower, upper)]
-    is_matched, periods = np.zeros(len(corners), dtype=bool), np.zeros(dim)
+    is_matched = np.zeros(len(corners), dtype=bool)
+    periods = np.zeros(dim)
     links = [np.zeros((2, 0), dtype=int)]
     for axis, shift in enumerate(np.diag(upper - lower)):
         near, far = (np.flatnonzero(side[:, axis]) for side in sides)

@@ -41,11 +41,14 @@ def pin(matrix: BlockMatrix, pinned: Mask, ties: Iterable[tuple[int, int, Floats
     Returns:
         The size of the diagonal for each of this rank's own unknowns.
     """
-    layout, blocks, each = matrix.layout, matrix.blocks, np.arange(matrix.width)
+    layout = matrix.layout
+    blocks = matrix.blocks
+    each = np.arange(matrix.width)
     sizes = np.abs(layout.summed(blocks[matrix.diagonal[:, None], each, each], ghosts=False))
     if pinned.any():
         blocks[pinned[matrix.rows]] = 0
-        own, pinned = matrix.diagonal[: layout.owned], pinned[: layout.owned]
+        own = matrix.diagonal[: layout.owned]
+        pinned = pinned[: layout.owned]
         sizes[(sizes == 0) & pinned] = 1
         blocks[own[:, None], each, each] += sizes * pinned
         for column, other, slopes in ties:

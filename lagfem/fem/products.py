@@ -24,5 +24,6 @@ def _two_columns(pointers: Ints, columns: Ints, entries: Floats, vectors: Floats
             column = np.uint64(columns[k])
             first += entries[k] * vectors[column, 0]
             second += entries[k] * vectors[column, 1]
-        result[row, 0], result[row, 1] = first, second
+        result[row, 0] = first
+        result[row, 1] = second
     return result

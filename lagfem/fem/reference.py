@@ -17,7 +17,8 @@ class Simplex:
     """The Lagrange basis of one degree. The vertices are its first nodes."""
 
     def __init__(self, dim: int, degree: int) -> None:
-        self.dim, self.degree = dim, degree
+        self.dim = dim
+        self.degree = degree
         self._element = basix.create_element(
             basix.ElementFamily.P,
             basix.CellType[CELL_NAMES[dim]],

@@ -28,7 +28,8 @@ _PROFILE_DEGREE = 4
 # M and G may vanish or be undefined at the bounds, so they are checked this far inside.
 _INSIDE = 1e-6
 # A well is looked for at these distances beyond the data, and then by so many halvings.
-_DISTANCES, _BISECTIONS = np.append(0, np.logspace(-30, 30, 12_001)), 60
+_DISTANCES = np.append(0, np.logspace(-30, 30, 12_001))
+_BISECTIONS = 60
 
 
 class AllenCahnFlow(Flow):
@@ -150,7 +151,8 @@ class AllenCahn(Equation):
         """Return G″ at the stiffest well that data in this range can reach."""
         low, high = self.invariant_range(low, high)
         values = _inside(low, high)
-        bends, turns = self.well_bend(values), np.diff(np.sign(self.well_slope(values))) != 0
+        bends = self.well_bend(values)
+        turns = np.diff(np.sign(self.well_slope(values))) != 0
         # Data far beyond the wells is stiffer still, but only for a moment.
         at_rest = np.append(turns, False)
         at_rest[[0, -1]] |= np.abs(self.well_slope(values) / bends)[[0, -1]] < ROUGH * (high - low)
@@ -172,7 +174,8 @@ class AllenCahn(Equation):
             raise InputError(
                 f"The well falls without bound beyond ρ = {start:.6g}, and so would the field."
             )
-        before, stop = values[max(stops[0] - 1, 0)], values[stops[0]]
+        before = values[max(stops[0] - 1, 0)]
+        stop = values[stops[0]]
         for _ in range(_BISECTIONS if stops[0] else 0):
             middle = (before + stop) / 2
             before, stop = (middle, stop) if is_pushed(np.array([middle]))[0] else (before, middle)

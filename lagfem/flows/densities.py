@@ -150,7 +150,8 @@ class DensityEquation(Equation):
 
         With λ times the field's own energy, the whole is then a gradient flow.
         """
-        reaction, pairs = self.fields[name].reaction, []
+        reaction = self.fields[name].reaction
+        pairs = []
         for species, substance in self.species.items():
             slopes = [each.slope(name) for each in substance.potentials]
             if needs_of([*slopes, reaction.slope(species)]):
@@ -183,7 +184,8 @@ class DensityEquation(Equation):
 
     def completed(self, body: Body, formula: Formula | None) -> tuple[Body, Floats]:
         """Give a body that was fitted to samples the mass between them, and return its misfits."""
-        layout, misfits = body.layout, np.zeros(body.layout.cells)
+        layout = body.layout
+        misfits = np.zeros(body.layout.cells)
         if formula:
             means, misfits = scan(layout, body.origin, formula, body.profile)
             body = replace(body, profile=with_means(layout, body.profile, means))
@@ -193,7 +195,8 @@ class DensityEquation(Equation):
         return body, misfits * layout.volumes
 
     def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
-        body, parts = state.body, dict[str, Density]()
+        body = state.body
+        parts = dict[str, Density]()
         for index, name in enumerate(self.species):
             parts[name] = (
                 HeldDensity(body, state.values[:, index, None], outside=0.0)
@@ -207,7 +210,8 @@ class DensityEquation(Equation):
     def at_nodes(self, state: State) -> tuple[Values, Floats]:
         """Return what functions may ask for, and this rank's share of each node's volume."""
         layout = state.body.layout
-        nodes, count = layout.cell_nodes.ravel(), layout.cell_nodes.shape[1]
+        nodes = layout.cell_nodes.ravel()
+        count = layout.cell_nodes.shape[1]
         weights, masses = (
             np.bincount(nodes, each.repeat(count), layout.nodes) / count
             for each in (layout.deformed_volumes(state.x), state.material.masses)
@@ -267,8 +271,10 @@ class DensityEquation(Equation):
             raise InputError(f"{fault}.")
 
     def refitted(self, state: State, start: InitialData) -> tuple[State, InitialData]:
-        body, layout = state.body, state.body.layout
-        nodal, misfits = {name: u.copy() for name, u in state.nodal.items()}, np.zeros(layout.cells)
+        body = state.body
+        layout = state.body.layout
+        nodal = {name: u.copy() for name, u in state.nodal.items()}
+        misfits = np.zeros(layout.cells)
         for name, formula in start.named.items():
             if formula and formula.is_unchanged():
                 samples = formula(layout.positions(body.origin, sample_rule(layout)[0]))

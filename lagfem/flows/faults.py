@@ -22,7 +22,8 @@ from lagfem.terms.transport import Tensor, matrices, needs_of, tensor_fault
 
 # A coefficient may be negative by the first share of its greatest, which is round-off. One of the
 # unknowns may be by the second, because they may pass the value at which it vanishes by a little.
-_ROUND_OFF, _OVERSHOOT = 1e-10, 2e-2
+_ROUND_OFF = 1e-10
+_OVERSHOOT = 2e-2
 # The sources of a field with no flux may miss a zero sum by this share, as a mesh makes them.
 _IMBALANCE = 5e-3
 # A double eigenvalue is known only to the root of the round-off.
@@ -95,7 +96,10 @@ class Inspection:
         return tensor_fault(label, entries, values, share * max_of(self.body.layout.comm, sizes))
 
     def _of_balance(self, field: FieldEquation) -> str | None:
-        body, layout, x = self.body, self.body.layout, np.transpose(self.values["x"])
+        """Say if a field that is fixed only up to a constant has sources that do not cancel."""
+        body = self.body
+        layout = self.body.layout
+        x = np.transpose(self.values["x"])
         sources = [(field.reaction, None), *((f, tags) for tags, f in field.conditions.fluxes)]
         if not field.floats or needs_of([function for function, _ in sources]) & self.unsettled:
             return None
@@ -124,7 +128,8 @@ class Inspection:
 
     def _of_diffusion(self, species: Mapping[str, SpeciesEquation]) -> str | None:
         """Look for an eigenvalue of the matrix of diffusivities whose real part is negative."""
-        names, nodes = list(species), len(self.weights)
+        names = list(species)
+        nodes = len(self.weights)
         functions = [
             f for each in species.values() for t in each.terms for f in t.functions.values()
         ]
@@ -157,7 +162,8 @@ class Inspection:
         )
 
     def _reach(self, substance: SpeciesEquation) -> tuple[float, float]:
-        layout, x = self.body.layout, np.transpose(self.values["x"])
+        layout = self.body.layout
+        x = np.transpose(self.values["x"])
         shortest = min_of(layout.comm, edge_lengths(x[layout.cell_nodes[:, : layout.dim + 1]]))
         # Across periodic sides, no distance is over half a period.
         x = x / np.where(self.body.walls.axes_of(substance.conditions.periodic), 2, 1)
@@ -176,7 +182,8 @@ def _terms(function: Function, values: Values) -> Floats:
 
 def natural_size(field: FieldEquation, values: Values, weights: Floats, body: Body) -> float:
     """Return about the integral that a field would have if its sources did not cancel."""
-    capacity, decay = field.capacity(values), field.reaction.slope(field.name)(values)
+    capacity = field.capacity(values)
+    decay = field.reaction.slope(field.name)(values)
     spread = matrices(field.diffusion, values).max(axis=(1, 2)) / body.extent**2
     with np.errstate(all="ignore"):
         rate = np.where(capacity > 0, np.divide(capacity, values["t"]), 0) + np.abs(decay) + spread

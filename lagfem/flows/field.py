@@ -25,7 +25,8 @@ _NO_FLUX = Flux(0)
 _SHOWN = ("density", "nodal_density", "mesh", "quality", "TimeValue")
 # Gauss's rule on [0, 1], for the primitive of a function.
 _GAUSS = np.polynomial.legendre.leggauss(6)
-_POINTS, _WEIGHTS = (_GAUSS[0] + 1) / 2, _GAUSS[1] / 2
+_POINTS = (_GAUSS[0] + 1) / 2
+_WEIGHTS = _GAUSS[1] / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +149,9 @@ def initial_fields(
     fields: Mapping[str, Field], domain: Domain
 ) -> tuple[dict[str, Floats], dict[str, Formula | None]]:
     """Return the fields among the unknowns, if there are any, and their formulas. Collective."""
-    points, columns, formulas = sample_rule(domain.layout)[0], [], {}
+    points = sample_rule(domain.layout)[0]
+    columns = []
+    formulas = {}
     for name, field in fields.items():
         samples = domain.sample(field.initial, points)
         columns.append(on_nodes(domain.layout, domain.origin, samples)[0])

@@ -65,7 +65,8 @@ class Mixture(Flow):
             raise InputError("A Mixture needs at least one species.")
         fields = checked_names("fields", fields, Field, list(species))
         domain = Domain(mesh, Sliding(), facet_tags, 1, quadrature_degree(1))
-        layout, names = domain.layout, [*species, *fields]
+        layout = domain.layout
+        names = [*species, *fields]
         scope = Scope(layout.dim, names, is_mixture=True, warn=partial(warn, layout.comm))
         equations = {name: _recorded(name, each, scope, domain) for name, each in species.items()}
         periodic, *others = {each.conditions.periodic for each in equations.values()}
@@ -80,7 +81,8 @@ class Mixture(Flow):
         nodal, formulas = initial_fields(fields, domain)
         columns = []
         for name, each in species.items():
-            samples, powers = domain.density_samples(each.initial), equations[name].powers
+            samples = domain.density_samples(each.initial)
+            powers = equations[name].powers
             equations[name].check_range(max_of(layout.comm, samples))
             columns.append(on_nodes(layout, domain.origin, samples, powers=powers)[0])
             formulas[name] = domain.formula(each.initial, sample_rule(layout)[0], samples)

@@ -21,10 +21,12 @@ STIFF = 8.0
 """The steepness from which a pressure is called stiff."""
 
 # There are fronts if diffusion falls to this share as the density falls to the next one.
-_VANISHED_DIFFUSION, _VANISHING_DENSITY = 1e-3, 1e-12
+_VANISHED_DIFFUSION = 1e-3
+_VANISHING_DENSITY = 1e-12
 # A diffusivity may be negative by the first share of its greatest, where terms cancel, and by the
 # second where it is the curvature of a table.
-_CANCELLED_DIFFUSION, _TABULATED_DIFFUSION = 1e-9, 1e-3
+_CANCELLED_DIFFUSION = 1e-9
+_TABULATED_DIFFUSION = 1e-3
 _NUDGE = 1.001
 
 

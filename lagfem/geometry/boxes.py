@@ -62,7 +62,8 @@ def _sweep(
     count = 0
     for i in range(boxes.shape[1]):
         for strip in range(strips[0, i], strips[1, i] + 1):
-            begin, end = starts[strip], starts[strip + 1]
+            begin = starts[strip]
+            end = starts[strip + 1]
             while begin < end:
                 middle = (begin + end) // 2
                 is_before = others[0, members[middle], 0] < boxes[0, i, 0]

@@ -63,10 +63,16 @@ class Solution:
 
     def __init__(self, flow: Flow, status: Status, error_estimate: float | None = None) -> None:
         # Earlier levels of the unknowns would only take up memory in a Recorder.
-        self._equation, self._state = flow.equation, flow.state.restarted()
-        self._body, self._x, self._layout = flow.body, flow.state.x, flow.body.layout
-        self.t, self.status, self.history = flow.state.t, status, History(flow.rows)
-        self.mesh, self.error_estimate = self._layout.mesh, error_estimate
+        self._equation = flow.equation
+        self._state = flow.state.restarted()
+        self._body = flow.body
+        self._x = flow.state.x
+        self._layout = flow.body.layout
+        self.t = flow.state.t
+        self.status = status
+        self.history = History(flow.rows)
+        self.mesh = self._layout.mesh
+        self.error_estimate = error_estimate
         self.events = flow.state.events
         self._name: str | None = None
         self.flow = Flow(flow.equation, self._state, flow.rows, warnings=flow.warnings)
@@ -85,7 +91,8 @@ class Solution:
     @cached_property
     def density(self) -> Any:
         """ρ(x(X)) as a discontinuous `fem.Function` on `mesh`, with each cell's exact mass."""
-        field, layout = self._field(False), self._layout
+        field = self._field(False)
+        layout = self._layout
         element = basix.ufl.element("DG", CELL_NAMES[layout.dim], field.degree, VARIANT)
         function = fem.Function(fem.functionspace(self.mesh, element), name="density")
         if layout.cells:
@@ -124,14 +131,17 @@ class Solution:
         return name
 
     def _at(self, field: Density, points: ArrayLike) -> Floats:
-        layout, comm = self._layout, self._layout.comm
+        """Evaluate at the user's points, which may lie beyond periodic sides. Collective."""
+        layout = self._layout
+        comm = self._layout.comm
         with together(comm):
             points = _checked_points(points, layout.dim)
         if len(set(comm.allgather(zlib.crc32(points.data) if points.size else 0))) > 1:
             raise InputError("density_at and field_at need the same points on every rank.")
         if tags := self._equation.periodic:
             walls = self._body.walls
-            lower, sides = walls.points.min(axis=0), np.ptp(walls.points, axis=0)
+            lower = walls.points.min(axis=0)
+            sides = np.ptp(walls.points, axis=0)
             is_beyond = walls.axes_of(tags) & ((points < lower) | (points > lower + sides))
             points = np.where(is_beyond, lower + (points - lower) % sides, points)
         point, cell, local = locate(layout, self._x, points)
@@ -168,8 +178,11 @@ class Solution:
 
     def frame(self, recovered: bool | None = None) -> Frame:
         """Return this rank's share of the deformed mesh, as files and pictures hold it."""
-        field, layout, x = self._field(recovered), self._layout, self._x
-        basis, pieces = layout.basis, layout.pieces()
+        field = self._field(recovered)
+        layout = self._layout
+        x = self._x
+        basis = layout.basis
+        pieces = layout.pieces()
         volumes = np.abs(signed_volumes(x[pieces]))
         values = np.ones_like(volumes)
         if layout.degree > 1 and not self._name:
@@ -195,6 +208,7 @@ class Solution:
 
 
 def _checked_points(points: ArrayLike, dim: int) -> Floats:
+    """Return the user's points with one row each, and as many columns as the mesh has axes."""
     try:
         array = np.array(points, dtype=float)
     except (TypeError, ValueError) as error:

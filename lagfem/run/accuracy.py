@@ -27,13 +27,16 @@ _FEWEST_CELLS = {1: 24, 2: 150, 3: 700}
 _PARTS = sorted(2**a * 3**b for a in range(18) for b in range(3))
 # A trial is finer than the last by at least the first factor, or their distance would be noise,
 # and at most the second, beyond which the error cannot be foretold.
-_LEAST_STEP, _GREATEST_STEP = 1.45, 4.0
+_LEAST_STEP = 1.45
+_GREATEST_STEP = 4.0
 # The order of the error in the size of the cells: until it has been seen, and its range then.
-_UNSEEN_ORDER, _ORDERS = 1.6, np.linspace(1.0, 2.2, 13)
+_UNSEEN_ORDER = 1.6
+_ORDERS = np.linspace(1.0, 2.2, 13)
 # The next trial aims at this share of the request.
 _AIM = 0.7
 # The first trial is graded for this many times the request, so that the second may meet it.
-_FIRST_TOLERANCE, _LOOSEST_TOLERANCE = 3.0, 0.05
+_FIRST_TOLERANCE = 3.0
+_LOOSEST_TOLERANCE = 0.05
 # Steps are never made finer than for this share of the request.
 _LEAST_TIME_SHARE = 1 / 10
 # Cells are graded within this many times those of the evenly cut mesh.
@@ -72,7 +75,8 @@ def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
     """Return the first trial that is accurate enough, or else the last, and its error."""
     assert settings.accuracy is not None
     layout, cells = flow.body.layout, flow.body.cell_budget
-    dim, most = layout.dim, settings.max_cells or DEFAULT_MAX_CELLS[layout.dim]
+    dim = layout.dim
+    most = settings.max_cells or DEFAULT_MAX_CELLS[layout.dim]
     allowed = [n for n in _PARTS if n == 1 or cells * n**dim <= most]
     enough = [n for n in allowed if cells * n**dim * layout.degree >= _FEWEST_CELLS[dim]]
     # The first trial leaves room for a second, without which nothing would be known.
@@ -90,7 +94,8 @@ def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
             return trial, math.inf
         insort(trials, trial, key=lambda each: each.parts)
         last = trials[-1]
-        error, step = last.solutions[-1].flow.state.resolution.error, _LEAST_STEP
+        error = last.solutions[-1].flow.state.resolution.error
+        step = _LEAST_STEP
         if len(trials) > 1:
             before = trials[-2]
             error, order = _extrapolated(trials[-3:], gaps, most)
@@ -118,7 +123,8 @@ def _extrapolated(
     trials: list[Trial], known: dict[tuple[int, int], float], most: int
 ) -> tuple[float, float]:
     """Return the error of the finest of two or three trials, and the order that it rests on."""
-    sizes, gaps = [1.0], []
+    sizes = [1.0]
+    gaps = []
     for coarse, fine in pairwise(trials):
         pair = coarse.parts, fine.parts
         if pair not in known:
@@ -131,7 +137,8 @@ def _extrapolated(
 
 def _finer_by(coarse: Trial, fine: Trial, most: int) -> float:
     """Return how many times smaller the cells are, which is less if they met their limit."""
-    ratio, dim = fine.parts / coarse.parts, fine.flow.body.layout.dim
+    ratio = fine.parts / coarse.parts
+    dim = fine.flow.body.layout.dim
     return min(ratio, (most / coarse.cells) ** (1 / dim))
 
 
@@ -141,10 +148,12 @@ def _refined(
     """Return the flow on a finer mesh, with tolerances that are tighter by the same order."""
     for factor in (3, 2):
         while parts % factor == 0:
-            flow, parts = refined_start(flow, all_cells(factor)), parts // factor
+            flow = refined_start(flow, all_cells(factor))
+            parts = parts // factor
     assert settings.accuracy is not None and isinstance(settings.steps, ErrorControl)
     tolerance = min(_LOOSEST_TOLERANCE, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
-    state, layout = replace(flow.state, resolution=Resolution(tolerance)), flow.body.layout
+    state = replace(flow.state, resolution=Resolution(tolerance))
+    layout = flow.body.layout
     cells = sum_of(layout.comm, layout.cells) * layout.degree**layout.dim
     rtol = min(4 * settings.steps.rtol, settings.accuracy) / fineness**2
     least = max(min(_LEAST_TIME_SHARE * settings.accuracy, settings.steps.rtol), LEAST_RTOL)

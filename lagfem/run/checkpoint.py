@@ -59,7 +59,8 @@ class Checkpoint:
 def write(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file in one step. Collective."""
     run = checkpoint.run
-    state, reused = run.state, run.state.linearisation
+    state = run.state
+    reused = run.state.linearisation
     extra = [reused.x, reused.step.last, reused.step.before] if reused else []
     fields, gains = (state.unknowns.get(name, ()) for name in (FIELDS, GAIN))
     gathered = GatheredBody.of(state.body, [*state.levels, *extra, *fields])
@@ -120,7 +121,8 @@ def read(path: Path, comm: Comm) -> Checkpoint:
         header and (header, rows, list(others), others.get(ENTERED))
     )
     body, levels = GatheredBody.from_root(comm, lambda: whole).restore(comm)
-    count, reused = len(header["steps"]) + 1, None
+    count = len(header["steps"]) + 1
+    reused = None
     unknowns = {VALUES if header.get("held") else MAP: tuple(levels[:count])}
     if FIELDS in names:
         unknowns[FIELDS] = tuple(levels[-count:])
@@ -168,6 +170,7 @@ def _checksum(data: memoryview) -> bytes:
 
 
 def _parse(path: Path) -> tuple[Any, ...]:
+    """Return a checkpoint's header and contents, or refuse one that is damaged or too new."""
     try:
         data = path.read_bytes()
         # Not np.load, which takes any other file for a pickle and advises loading it as one.
@@ -223,6 +226,7 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
 
 
 def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) -> GatheredBody:
+    """Return the body whose arrays have a prefix, and that carries `count` nodal unknowns."""
     maps, cell_nodes, coefficients = (file[prefix + n] for n in ("maps", "cell_nodes", "profile"))
     origin, *carried = maps.transpose(1, 0, 2)
     if prefix + "values" in file:

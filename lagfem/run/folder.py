@@ -27,7 +27,10 @@ from lagfem.run import checkpoint
 from lagfem.run.settings import Settings
 from lagfem.time.history import Row
 
-CHECKPOINT, HISTORY, SUMMARY, FINAL = "checkpoint.npz", "history.csv", "summary.json", "final.vtu"
+CHECKPOINT = "checkpoint.npz"
+HISTORY = "history.csv"
+SUMMARY = "summary.json"
+FINAL = "final.vtu"
 _PICTURES = ("density", "mesh", "quality", "history", "profiles", "trajectories")
 
 
@@ -55,7 +58,8 @@ class RunFolder:
         if not isinstance(path, str | os.PathLike) or path == "":
             raise InputError(f"The folder of a run must be a path, not {path!r}.")
         # An observer may change the working directory.
-        self._path, self._comm = Path(path).absolute(), comm
+        self._path = Path(path).absolute()
+        self._comm = comm
         self._lock: int | None = None
         self._replaces_a_run = False
         self._loaded: Settings | None = None
@@ -87,7 +91,8 @@ class RunFolder:
             )
         self._on_root(self._take_lock)
         stored = checkpoint.read(self._path / CHECKPOINT, self._comm)
-        self._frames, self._earlier_seconds = stored.frames, stored.seconds
+        self._frames = stored.frames
+        self._earlier_seconds = stored.seconds
         self._loaded = stored.settings
         return stored.run, stored.settings
 
@@ -148,6 +153,7 @@ class RunFolder:
         self._on_root(lambda: self._summarise(run, solution.status, message))
 
     def _summarise(self, run: Flow, status: Status, message: str | None) -> None:
+        """Write summary.json."""
         summary = {
             "status": status,
             "t": run.state.t,

@@ -28,7 +28,8 @@ class Interrupts:
 
     def _note(self, number: int, _: object) -> None:
         if not self.requested:
-            self.requested, self._since = True, time.monotonic()
+            self.requested = True
+            self._since = time.monotonic()
         # A launcher may pass on a signal that the process has had already.
         elif number == signal.SIGINT and time.monotonic() > self._since + 1:
             raise KeyboardInterrupt

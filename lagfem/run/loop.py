@@ -34,7 +34,8 @@ class Run(ExitStack):
     ) -> None:
         super().__init__()
         checks.switch("progress", progress, optional=True)
-        self._start, self._settings = start, settings
+        self._start = start
+        self._settings = settings
         self._jit_options = checks.options("jit_options", jit_options)
         jit.check_options(self._jit_options)
         self.comm = start.body.layout.comm
@@ -45,10 +46,12 @@ class Run(ExitStack):
         )
 
     def to_end(self, schedule: Schedule) -> Solution:
+        """Run until the end, a steady state, a blow-up or an interruption."""
         self._interrupts = self.enter_context(Interrupts())
         self._audience = self.enter_context(Audience(self.comm))
         stepper = self.enter_context(self._new_stepper())
-        peak, limit = stepper.solution.history.last.max_density, self._settings.max_density
+        peak = stepper.solution.history.last.max_density
+        limit = self._settings.max_density
         if not self._start.rows and limit is not None and peak > limit:
             raise InputError(f"max_density = {limit:g} is below the initial peak, {peak:g}.")
         # Only now, when all input has been accepted, may an earlier run be replaced.
@@ -84,7 +87,10 @@ class Run(ExitStack):
             raise
 
     def _loop(self, stepper: Stepper, schedule: Schedule) -> Status:
-        saved, is_new, solution = time.monotonic(), not self._start.rows, stepper.solution
+        """Record, observe and step by turns, and return why that ended."""
+        saved = time.monotonic()
+        is_new = not self._start.rows
+        solution = stepper.solution
         while True:
             now = solution.flow
             if self.folder:
@@ -104,7 +110,8 @@ class Run(ExitStack):
             result = self._step(stepper, schedule.next_stop(stepper.t))
             if isinstance(result, Status):
                 return result
-            is_new, solution = True, result
+            is_new = True
+            solution = result
 
     def _step(self, stepper: Stepper, until: float) -> Solution | Status:
         """Take a step, or return the status that its failure stands for."""
@@ -154,7 +161,8 @@ class Run(ExitStack):
 
     def _finish(self, stepper: Stepper, status: Status, message: str | None = None) -> Solution:
         estimate = self._settings.error_estimate if status in RESULTS else None
-        solution, now = Solution(stepper.flow, status, estimate), stepper.flow
+        solution = Solution(stepper.flow, status, estimate)
+        now = stepper.flow
         self._progress.finish(now.rows[-1], len(now.rows) - 1, status)
         if self.folder:
             self.folder.finish(stepper.flow, solution, message)

@@ -51,7 +51,8 @@ class Audience:
         return pressed
 
     def _await_others(self) -> None:
-        request, deadline = self._private.Ibarrier(), time.monotonic() + _PATIENCE
+        request = self._private.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
         while not request.Test():
             time.sleep(0.001)
             if time.monotonic() > deadline:

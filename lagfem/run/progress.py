@@ -9,17 +9,20 @@ from lagfem.time.history import Row
 
 _BAR = 20
 # The seconds between reports: a bar should look alive, and a log should stay short.
-_ON_A_TERMINAL, _IN_A_LOG = 0.1, 5.0
+_ON_A_TERMINAL = 0.1
+_IN_A_LOG = 5.0
 
 
 class Progress:
     """Reports on stderr. By default it stays silent about runs that end at once."""
 
     def __init__(self, t_end: float, *, shown: bool, patience: float, stage: str = "") -> None:
-        self._t_end, self._shown = t_end, shown and sys.stderr is not None
+        self._t_end = t_end
+        self._shown = shown and sys.stderr is not None
         self._terminal = self._shown and sys.stderr.isatty()
         self._due = time.monotonic() + patience
-        self._spoken, self._stage = False, stage
+        self._spoken = False
+        self._stage = stage
 
     def update(self, row: Row, steps: int) -> None:
         """Show a step, unless the last report is fresh."""

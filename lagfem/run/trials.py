@@ -44,7 +44,8 @@ def solve_accurately(
     progress: bool | None,
 ) -> Solution:
     """Return the solution of the first trial that is accurate enough. Collective."""
-    comm, stops = flow.body.layout.comm, schedule.stops
+    comm = flow.body.layout.comm
+    stops = schedule.stops
     compared = [
         stops[i] for i in np.unique(np.linspace(0, len(stops) - 1, _MOST_COMPARED).astype(int))
     ]
@@ -90,16 +91,15 @@ def solve_accurately(
         return Solution(
             replace(last.flow, warnings=last.flow.warnings | given), last.status, estimate
         )
-    final, its_settings = (
-        replace(best.flow, warnings=given),
-        replace(best.settings, error_estimate=estimate),
-    )
+    final = replace(best.flow, warnings=given)
+    its_settings = replace(best.settings, error_estimate=estimate)
     with Run(final, its_settings, jit_options, progress, "final ") as run:
         run.folder = folder
         return run.to_end(schedule)
 
 
 def _shortfall(best: Trial, settings: Settings, error: float) -> str:
+    """Return the warning for an accuracy that was not reached, or else nothing."""
     assert settings.accuracy is not None
     if best.is_confirmed and error <= settings.accuracy:
         return ""

@@ -70,7 +70,8 @@ def anchor(matrix: BlockMatrix, floating: Sequence[int]) -> None:
 
 def units(comm: Comm, columns: Floats, sizes: Sizes, volume: float) -> Floats:
     """Return the size of the values in the last columns of those that `sizes` describes."""
-    count, every = columns.shape[1], max(len(sizes.greatest), columns.shape[1])
+    count = columns.shape[1]
+    every = max(len(sizes.greatest), columns.shape[1])
     floors = np.maximum(sizes.least(every), _ABOVE_NOISE * np.resize(sizes.noise, every))
     peaks = largest(comm, np.abs(columns).max(axis=0, initial=0))
     return np.maximum(peaks, floors[every - count :] / volume)
@@ -80,7 +81,8 @@ def gaps(
     comm: Comm, new: Floats, old: Floats, weights: Floats, counted: Mask, sizes: Sizes
 ) -> Floats:
     """Return the relative L¹ distance in each of such columns, over the `counted` entries."""
-    count, every = new.shape[1], max(len(sizes.greatest), new.shape[1])
+    count = new.shape[1]
+    every = max(len(sizes.greatest), new.shape[1])
     gap, *size = total(comm, weights @ np.abs([(new - old) * counted, new, old]))
     least = sizes.least(every)[every - count :]
     # What appears from nothing, unforeseen, would have the same relative error in any step.

@@ -53,7 +53,8 @@ class Choice:
 
     def best(self, stiffness: float) -> Solver:
         """Return the solver for a matrix whose diagonal is `stiffness` times its mass term's."""
-        dim, unknowns = self._layout.dim, self._unknowns
+        dim = self._layout.dim
+        unknowns = self._unknowns
         is_large = self._splits and unknowns >= _MULTIGRID_FROM[dim] * _IF_MOVING**self._is_moving
         if is_large:
             return self._multigrid() if stiffness > _BREAK_EVEN else self._iterative(False)

@@ -15,12 +15,14 @@ _STARTS = (1.0, 0.5, 0.2)
 # An update that must be cut to less than this share shows that the step is too long.
 _SHORTEST = 1e-4
 # Armijo's share of the promised decrease, and the allowance for round-off in the objective.
-_SUFFICIENT_DECREASE, _ROUND_OFF = 1e-4, 1e-13
+_SUFFICIENT_DECREASE = 1e-4
+_ROUND_OFF = 1e-13
 
 
 def first_iterate(system: Equations, predictor: Floats) -> tuple[Floats, bool]:
     """Return the predictor, drawn back if it crushes a cell, and whether it was. Collective."""
-    last, constraints = system.step.last, system.constraints
+    last = system.step.last
+    constraints = system.constraints
     for share in _STARTS:
         x = constraints.retract(predictor if share == 1 else last + share * (predictor - last))
         if constraints.volume_change(last, x, proven=False)[
@@ -42,7 +44,9 @@ def search(system: Equations, old: Floats, update: Floats, slope: float) -> tupl
     Raises:
         StepFailure: If no length will do.
     """
-    comm, length, before = system.layout.comm, 1.0, None
+    comm = system.layout.comm
+    length = 1.0
+    before = None
     while length > _SHORTEST:
         x = system.constraints.retract(old - length * update)
         least, greatest = system.constraints.volume_change(old, x)

@@ -22,18 +22,22 @@ from lagfem.time.step import Step
 _Reason = PETSc.SNES.ConvergedReason
 # A Jacobian serves the next step too while an iteration multiplies the error by less than the
 # first of these, and the next iteration while by less than the second.
-_GOOD_CONTRACTION, _FAIR_CONTRACTION = 0.04, 0.15
+_GOOD_CONTRACTION = 0.04
+_FAIR_CONTRACTION = 0.15
 # From this contraction on, the geometric series no longer tells what error is left.
 _NO_CONTRACTION = 0.9
 # A move below this share of the solution is round-off. With an ill-conditioned Jacobian, so is
 # one below the second share that fails to halve the residual.
-_ROUND_OFF, _AMPLIFIED_ROUND_OFF = 1e-14, 1e-10
+_ROUND_OFF = 1e-14
+_AMPLIFIED_ROUND_OFF = 1e-10
 # A start that was drawn back is far from the root, so only this share of that may be left.
 _TOLERANCE_FROM_AFAR = 1e-3
 # The linear solver's tolerances for a linear scheme, and under PETSc's own stopping test.
-_EXACT_SOLVE, _ACCURATE_SOLVE = 1e-12, 1e-5
+_EXACT_SOLVE = 1e-12
+_ACCURATE_SOLVE = 1e-5
 # The diagonal of an indefinite Jacobian is raised tenfold at a time, between these shares.
-_LEAST_SHIFT, _GREATEST_SHIFT = 1e-5, 1e3
+_LEAST_SHIFT = 1e-5
+_GREATEST_SHIFT = 1e3
 # A step that needs more iterations than this is far too long to be accurate.
 _ITERATIONS_FOR_A_GUESS = 8
 
@@ -97,7 +101,9 @@ class Newton:
     """Solves the equations of one step after another on one mesh."""
 
     def __init__(self, system: Equations, options: Options) -> None:
-        self._system, self._layout, self._constraints = system, system.layout, system.constraints
+        self._system = system
+        self._layout = system.layout
+        self._constraints = system.constraints
         self._width = system.matrix.width
         far_product = None if system.structure.local else self._far_product
         self._petsc = petsc = PetscSolver(system, far_product)
@@ -215,6 +221,7 @@ class Newton:
             operator.assemble()
 
     def _assemble(self, linearisation: Linearisation) -> None:
+        """Give PETSc the Jacobian at a point, within the constraints."""
         matrix = self._system.matrix
         matrix.blocks[:] = 0
         self._system.add_jacobian(linearisation.x)
@@ -235,7 +242,8 @@ class Newton:
 
     def _safeguard(self, unknown: Any, update: Any) -> bool:
         """Turn the Newton update into one that descends and leaves every cell valid."""
-        now, old = self._now, self._now.x
+        now = self._now
+        old = self._now.x
         try:
             slope, shifted = self._make_descent(update)
             direction = self._constraints.project(self._whole(update.array_r))
@@ -250,7 +258,10 @@ class Newton:
 
     def _make_descent(self, update: Any) -> tuple[float, bool]:
         """Shift the matrix until the update goes downhill. Return the slope, and if it was."""
-        petsc, ksp, now, shift = self._petsc, self.snes.getKSP(), self._now, 0.0
+        petsc = self._petsc
+        ksp = self.snes.getKSP()
+        now = self._now
+        shift = 0.0
         while True:
             slope = petsc.residual.dot(update) if ksp.getConvergedReason() > 0 else np.nan
             if np.isfinite(slope) and (slope >= 0 or not self._system.structure.symmetric):
@@ -263,7 +274,8 @@ class Newton:
             elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.structure.local):
                 increase = max(9 * shift, _LEAST_SHIFT)
                 petsc.add_to_diagonal((increase * self._diagonal * np.ones(self._width)).ravel())
-                shift, self._in_matrix = shift + increase, None
+                shift = shift + increase
+                self._in_matrix = None
             else:
                 raise StepFailure("the linear solver failed")
             ksp.solve(petsc.residual, update)
@@ -305,7 +317,8 @@ class Newton:
         now.stale = now.damped or contraction > _FAIR_CONTRACTION
         if iteration == 1:
             now.reusable &= contraction < _GOOD_CONTRACTION
-        left, now.move = now.error_left(move, contraction, norms[2]), move
+        left = now.error_left(move, contraction, norms[2])
+        now.move = move
         if not now.damped and left <= now.tolerance * distance:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.ITERATING if iteration < now.most_iterations else _Reason.DIVERGED_MAX_IT

@@ -18,7 +18,9 @@ from lagfem.solvers.choice import Choice
 from lagfem.solvers.options import PREFIX, Options
 
 # Beyond these counts, a shorter step is cheaper than going on.
-_NEWTON_ITERATIONS, _LINEAR_ITERATIONS, _NONLOCAL_ITERATIONS = 30, 2000, 30
+_NEWTON_ITERATIONS = 30
+_LINEAR_ITERATIONS = 2000
+_NONLOCAL_ITERATIONS = 30
 # If a system that suits multigrid needs more iterations than this, it has failed.
 _MULTIGRID_ITERATIONS = 150
 # New coarse levels cost about so many iterations, so the old ones stay while a solve takes fewer.
@@ -38,8 +40,10 @@ class PetscSolver:
 
     def __init__(self, system: Equations, far_product: Callable[[Floats], Floats] | None) -> None:
         entries, layout = system.matrix, system.layout
-        self._entries, self._symmetric = entries, system.structure.symmetric
-        self._suits_multigrid, self._choice = bool(system.structure.splits), Choice(system)
+        self._entries = entries
+        self._symmetric = system.structure.symmetric
+        self._suits_multigrid = bool(system.structure.splits)
+        self._choice = Choice(system)
         self._is_linear = system.structure.linear
         unknowns = layout.index_map.size_global * entries.width
         size = (layout.owned * entries.width, unknowns)
@@ -174,13 +178,15 @@ class PetscSolver:
         self.snes.getKSP().setTolerances(max_it=limit)
 
     def _switch(self, solver: dict[str, Any]) -> bool:
+        """Change to another linear solver, unless the user has chosen. Tell whether it did."""
         if not self._chooses or solver == self._solver:
             return False
         self._solver = solver
         if self.operator is not self.matrix:
             solver = solver | {"ksp_type": "gmres"}
         self._chosen |= solver | self._options
-        ksp, norms = self.snes.getKSP(), PETSc.KSP.NormType
+        ksp = self.snes.getKSP()
+        norms = PETSc.KSP.NormType
         ksp.setNormType(norms.NONE if solver["ksp_type"] == "preonly" else norms.PRECONDITIONED)
         if any(name.startswith("ksp_monitor") for name in self.user_set):
             ksp.monitorCancel()  # The options are about to add them again.
@@ -226,7 +232,8 @@ class _WithFarPart:
     """The assembled matrix plus a part that is only ever applied."""
 
     def __init__(self, matrix: Any, far_product: Callable[[Floats], Floats]) -> None:
-        self._matrix, self._far_product = matrix, far_product
+        self._matrix = matrix
+        self._far_product = far_product
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
         self._matrix.mult(vector, product)
@@ -238,10 +245,8 @@ def _coordinates(entries: BlockMatrix) -> tuple[Ints, Ints]:
     width = entries.width
     first = (entries.layout.global_nodes * width).astype(PETSc.IntType)
     within = np.indices((width, width), dtype=PETSc.IntType).reshape(2, -1)
-    rows, columns = (
-        first[entries.rows, None] + within[0],
-        first[entries.columns, None] + within[1],
-    )
+    rows = first[entries.rows, None] + within[0]
+    columns = first[entries.columns, None] + within[1]
     if not entries.layout.is_periodic:
         return rows.ravel(), columns.ravel()
     # The equations of nodes that only repeat others are those of the identity.

@@ -110,7 +110,8 @@ class Attempts:
 
     def _pace(self, state: State, proposal: Proposal) -> tuple[float, float]:
         """Return the relative change per time, and the rate at which that grows."""
-        dt, past = proposal.step.dt, state.past
+        dt = proposal.step.dt
+        past = state.past
         moved = self._measures.distance(proposal.unknowns, state.now, state.sizes)
         change = moved / dt if moved > _NO_CHANGE else 0.0
         if not (change and past.change and state.steps):
@@ -121,7 +122,9 @@ class Attempts:
         """Estimate a step's error. Without a history, compare with a step of half the size."""
         if state.steps:
             return self.integrator.local_error(state, proposal)
-        distance, found, last = self._measures.distance, proposal.unknowns, state.now
+        distance = self._measures.distance
+        found = proposal.unknowns
+        last = state.now
         half = self.integrator.halfway(proposal)
         doubled = {name: 2 * half[name] - last[name] for name in half}
         error = distance(found, doubled, state.sizes)

@@ -81,7 +81,8 @@ class Stepper:
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._scheme, self._control = checked_method(flow, scheme, steps)
-        self._equation, comm = flow.equation, flow.body.layout.comm
+        self._equation = flow.equation
+        comm = flow.body.layout.comm
         self._jit_options = checks.options("jit_options", jit_options)
         jit.check_options(self._jit_options)
         self._options = options.in_force(comm, checks.options("petsc_options", petsc_options))
@@ -153,7 +154,8 @@ class Stepper:
         if fault := self._equation.fault(state):
             raise self._error(f"At t = {state.t:.6g}: {fault}")
 
-        law, steps = self._attempts.system.law, self._state.steps
+        law = self._attempts.system.law
+        steps = self._state.steps
         if law.proven and steps and not law.covers(row.dt / steps[0]):
             self._warn_once(
                 "ratio",
@@ -164,7 +166,8 @@ class Stepper:
         if timetable.is_breakpoint(state.t):
             answer = answer.after_a_jump()
         if answer.body is state.body:
-            self._state, self._baseline = answer, row
+            self._state = answer
+            self._baseline = row
         else:
             self.close()
             self._adopt(answer)
@@ -218,7 +221,8 @@ class Stepper:
 
     def _take_up(self, numbers: dict[str, Any]) -> None:
         """Go on with new values of the user's Constants."""
-        self._state, self._numbers = self._state.restarted(), numbers
+        self._state = self._state.restarted()
+        self._numbers = numbers
         self._forecast.forget()
         was_forced = self._meshes.is_forced()
         with _refusing_input():
@@ -257,13 +261,16 @@ class Stepper:
 
     def _find_step(self, timetable: Timetable, until: float) -> _Accepted:
         """Try ever shorter steps until one is accepted."""
-        remaining, system = until - self.t, self._attempts.system
+        remaining = until - self.t
+        system = self._attempts.system
         start = self._state if self._state.steps else system.completed(self._state)
         dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
         if self._control.tolerance is not None:
             start = self._forecast.with_future_scales(start, self._attempts, timetable)
             dt = timetable.longest(start.t, dt)
-        rejections, failures, accurate = 0, 0, dt
+        rejections = 0
+        failures = 0
+        accurate = dt
         while True:
             t = until if dt >= remaining * (1 - SAME_STEP) else start.t + dt
             try:
@@ -292,7 +299,8 @@ class Stepper:
                         self._warn_once(cause, system.advice.format(cause))
             dt = self._control.retry(rejection)
             accurate = accurate if rejection.excess is None and failures else dt
-            start, rejections = replace(start, linearisation=None), rejections + 1
+            start = replace(start, linearisation=None)
+            rejections = rejections + 1
             if dt < _LOST_IN_ROUND_OFF * start.t or rejections > _MOST_REJECTIONS:
                 raise self._collapse(f"The step size collapsed to {dt:.2g}: {cause}")
 

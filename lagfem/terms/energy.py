@@ -59,7 +59,8 @@ class Term(Energy, Storable):
 
     def checked(self, dim: int) -> "Term":
         """Return the term for a mesh of this dimension, with the user's function recorded."""
-        name, kind = type(self).__name__, library_class(self)
+        name = type(self).__name__
+        kind = library_class(self)
         if is_dataclass(kind) and (replaced := own_methods(self)):
             raise InputError(
                 f"{name} replaces {', '.join(replaced)} of {kind.__name__}, whose other methods "

@@ -49,7 +49,8 @@ class Internal(LocalTerm):
         return None
 
     def functional(self, s: Material, det: Any) -> Any:
-        first_mass, growth = s.body.weight, ufl.exp(s.gain)
+        first_mass = s.body.weight
+        growth = ufl.exp(s.gain)
         even = self.equivalent_mass(s.layout, first_mass) if s.degree == 1 else None
         if even is None:
             log_mass = s.per_point("log_mass") + s.gain
@@ -72,7 +73,8 @@ class Internal(LocalTerm):
         return {"at_zero": self._at_zero()}
 
     def on_held_mesh(self, graph: Graph) -> Compression:
-        energy, at_zero = self.energy_density.expression, self._at_zero()
+        energy = self.energy_density.expression
+        at_zero = self._at_zero()
         enthalpy = self.energy_density.slope("rho").expression
         return Compression((lambda rho: energy(rho) - at_zero) if at_zero else energy, enthalpy)
 
@@ -157,7 +159,8 @@ class Entropy(Internal):
         return layout.cell_means(q)
 
     def unevenness(self, layout: Layout, q: Floats) -> Floats:
-        energy, q = self.energy_density.expression, q + TINY
+        energy = self.energy_density.expression
+        q = q + TINY
         return layout.cell_means(energy(q)) - energy(layout.cell_means(q))
 
     def cancellation(self, mass: float) -> float:

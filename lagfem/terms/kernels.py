@@ -143,7 +143,8 @@ class PowerLaw(_Formula):
             )
 
     def _derivatives(self, r: Floats) -> Derivatives:
-        p, strength = float(self.exponent), self.strength
+        p = float(self.exponent)
+        strength = self.strength
         second = np.zeros_like(r) if p == 1 else strength * (p - 1) * r ** (p - 2)
         return strength * r**p / p, strength * r ** (p - 1), second
 
@@ -229,7 +230,9 @@ class Radial(Kernel):
         return {"kind": "Radial", **self._value.to_data()}
 
     def _derivatives(self, r: Floats) -> Derivatives:
-        value, first, second = self._value(r), self._first(r), self._second(r)
+        value = self._value(r)
+        first = self._first(r)
+        second = self._second(r)
         lost = np.isfinite(value) & ~np.isfinite(first + second) & (r > 0)
         if lost.any():
             # Where tanh has levelled off, UFL's formula for its derivative is inf/inf.

@@ -39,7 +39,8 @@ class Compression(NodalEnergy):
     """An internal energy, given as U and U′."""
 
     def __init__(self, energy: Pointwise, enthalpy: Pointwise) -> None:
-        self._energy, self._enthalpy = energy, enthalpy
+        self._energy = energy
+        self._enthalpy = enthalpy
 
     def energy(self, density: Floats) -> Floats:
         return self._energy(density)

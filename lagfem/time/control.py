@@ -23,11 +23,14 @@ _STEPS_TO_A_STOP = 5
 _MOST_STEPS = 1e9
 # The first step is a guess that may be off by decades, so after these halvings it falls faster.
 # Under error control it does so after one, because accuracy will ask for a shorter step anyway.
-_PATIENT_HALVINGS, _FAST_CUT = 8, 16
+_PATIENT_HALVINGS = 8
+_FAST_CUT = 16
 # The shares of the predicted step that are tried, so that the next attempt is likely to pass.
-_SAFETY, _SAFETY_AFTER_REJECTION = 0.85, 0.8
+_SAFETY = 0.85
+_SAFETY_AFTER_REJECTION = 0.8
 # The error estimate is trusted down to these shares of a rejected step.
-_DEEPEST_CUT, _DEEPEST_FIRST_CUT = 0.2, 1e-3
+_DEEPEST_CUT = 0.2
+_DEEPEST_FIRST_CUT = 1e-3
 _CUT_FOR_INSTABILITY = 0.3
 # Variable-step BDF2 is zero-stable only for ratios below 1 + √2.
 _GREATEST_RATIO = 2.0
@@ -36,11 +39,13 @@ _KEPT_RATIOS = (0.95, 1.15)
 # With errors of τ² each, growth · τ = this · √rtol follows an instability to about rtol.
 _GROWTH_RESOLUTION = 5.0
 # Below these, round-off would decide whether a step passes.
-LEAST_RTOL, _LEAST_TOLERANCE = 1e-9, 1e-12
+LEAST_RTOL = 1e-9
+_LEAST_TOLERANCE = 1e-12
 # The first attempt is this share of the way to the first stop.
 _FIRST_SHARE = 1 / 20
 # Cut cells settle within so many steps. The first is of first order, and so is shorter.
-_SETTLING_STEPS, _FIRST_SETTLING_SHARE = 6, 1 / 3
+_SETTLING_STEPS = 6
+_FIRST_SETTLING_SHARE = 1 / 3
 # If a mesh does not last until a step is checked again, the steps shrink by this factor.
 _WHILE_UNCHECKED = 0.8
 
@@ -283,6 +288,7 @@ class ErrorControl(StepControl):
         _check_count("dt_max", self.dt_max or t_end, t_end)
 
     def _wish(self, past: Past, remaining: float, ratio_bound: float) -> float:
+        """Return the step that the last error, and any growing instability, allow."""
         limit = self.dt_max or math.inf
         if not past.dt:
             return min(remaining * _FIRST_SHARE if math.isfinite(remaining) else 1.0, limit)

@@ -9,18 +9,22 @@ from lagfem.time.history import Row
 _BLOW_UP_GROWTH = 1e3
 # A peak blows up if it has grown e-fold within this share of the time; if the steps have
 # collapsed as well, within the second.
-_NO_TIME, _SHORT_TIME = 1e-6, 0.1
+_NO_TIME = 1e-6
+_SHORT_TIME = 0.1
 # No model means a mass that has grown by this factor.
 _UNBOUNDED = 1e50
 # A collapse within fewer steps than this is a failure to start.
 _FEWEST_STEPS = 6
 # The steps over which progress is judged, and how often.
-_WINDOW, _EVERY = 300, 20
+_WINDOW = 300
+_EVERY = 20
 # A run is stuck if the window adds less than the first share to its time, or less than the
 # second share of what remains while it struggles.
-_STANDSTILL, _CRAWL = 1e-8, 1e-3
+_STANDSTILL = 1e-8
+_CRAWL = 1e-3
 # It struggles with more rejections, or more remeshings, than this for each step.
-_MANY_REJECTIONS, _MANY_REMESHINGS = 0.1, 0.2
+_MANY_REJECTIONS = 0.1
+_MANY_REMESHINGS = 0.2
 
 
 def is_blowing_up(rows: Sequence[Row], *, stuck: bool = False) -> bool:
@@ -50,7 +54,8 @@ def runaway(rows: Sequence[Row]) -> str | None:
     first, before, last = (rows[max(i, 0)].columns() for i in (0, len(rows) - 2, len(rows) - 1))
     peaks = [name for name in last if name.endswith(("max_density", ".max", ".min"))]
     for name in reversed(peaks):
-        rise, size = abs(last[name]) - abs(before[name]), abs(last[name])
+        rise = abs(last[name]) - abs(before[name])
+        size = abs(last[name])
         if size > 2 * abs(first[name]) and rise * last["t"] * _NO_TIME > size * last["dt"]:
             what = name.partition(".")[0].replace("max_density", "The density")
             return f"{what} grows without bound, and has reached {last[name]:.3g}"
@@ -66,7 +71,8 @@ def is_stuck(rows: Sequence[Row], until: float) -> bool:
     """Tell whether steps have stayed so short that the run would never end."""
     if len(rows) <= _WINDOW or len(rows) % _EVERY:
         return False
-    t, recent = rows[-1].t, rows[-_WINDOW:]
+    t = rows[-1].t
+    recent = rows[-_WINDOW:]
     advance = t - recent[0].t
     remaining = until - t if math.isfinite(until) else t
     struggling = sum(row.rejections for row in recent) > _MANY_REJECTIONS * _WINDOW

@@ -66,7 +66,8 @@ class Prefix(Sequence[Row]):
     """The rows that a growing list has now, without a copy."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        self._rows, self._count = rows, len(rows)
+        self._rows = rows
+        self._count = len(rows)
 
     def __getitem__(self, index: Any) -> Any:
         chosen = range(self._count)[index]

@@ -30,7 +30,8 @@ type Unknowns = Mapping[str, Floats]
 
 # Errors count against the size of an unknown. While it grows from nothing, they count against at
 # least the first share of what it will be, and as it dies out the second of what it has been.
-_OF_THE_FORESEEN, _OF_THE_GREATEST = 1e-6, 1e-12
+_OF_THE_FORESEEN = 1e-6
+_OF_THE_GREATEST = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +197,8 @@ class State:
         def predicted(newest: Floats, *older: Floats) -> Floats:
             if not older:
                 return newest
-            rise, late = newest - older[0], self.steps[0]
+            rise = newest - older[0]
+            late = self.steps[0]
             if len(older) < 2:
                 return newest + dt / late * rise
             bend = dt * (dt + late) / sum(self.steps)

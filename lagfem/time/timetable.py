@@ -15,7 +15,8 @@ from lagfem.base.function import Function
 from lagfem.time.control import SAME_TIME
 
 # The functions are looked at for so many times, at so many places.
-_TIMES, _PLACES = 4097, 64
+_TIMES = 4097
+_PLACES = 64
 # Within a step, a function may leave the line between its ends by this share of its range.
 _GREATEST_DETOUR = 0.1
 # A function that varies by less than this share of its size is constant.
@@ -54,7 +55,10 @@ class Timetable:
         box: Floats,
         typical: float,
     ) -> None:
-        self._forcings, self._box, self._typical, self.horizon = forcings, box, typical, horizon
+        self._forcings = forcings
+        self._box = box
+        self._typical = typical
+        self.horizon = horizon
         knots = (axis for function in forcings for axis in function.knots("t"))
         times = np.unique(np.concatenate([np.linspace(0, horizon, _TIMES), *knots]))
         self._times = times[(times >= 0) & (times <= horizon)]
@@ -121,7 +125,8 @@ class Timetable:
 
         signs = is_above(self._times)
         changes = np.flatnonzero(signs[1:] != signs[:-1])
-        early, late = self._times[changes], self._times[changes + 1]
+        early = self._times[changes]
+        late = self._times[changes + 1]
         for _ in range(_BISECTIONS):
             middle = (early + late) / 2
             is_early = is_above(middle) == signs[changes]

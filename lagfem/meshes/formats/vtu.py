@@ -83,7 +83,8 @@ class _Bytes:
     def take(self, count: int) -> bytes:
         """Return the next bytes, decoding only as much as they need."""
         length = 4 * -((len(self._spare) - count) // 3) if self._encoded else count
-        chunk, self._data = self._data[:length], self._data[length:]
+        chunk = self._data[:length]
+        self._data = self._data[length:]
         data = self._spare + (base64.b64decode(chunk) if self._encoded else bytes(chunk))
         if len(data) < count:
             raise InputError("it is damaged: an array is shorter than it announces.")

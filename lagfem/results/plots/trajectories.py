@@ -46,7 +46,8 @@ def _in_the_plane(figure: Any, frames: Sequence[Frame]) -> None:
     from matplotlib.collections import LineCollection
 
     axes = figure.add_subplot(xlabel="$x$", ylabel="$y$", title="Node paths", aspect="equal")
-    first, last = frames[0], frames[-1]
+    first = frames[0]
+    last = frames[-1]
     for frame, colour in ((first, "0.7"), (last, "0.2")):
         outline = frame.points[boundary(frame.cells)[0]]
         axes.add_collection(LineCollection(list(outline), colors=colour, linewidths=0.8))

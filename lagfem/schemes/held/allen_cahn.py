@@ -69,7 +69,10 @@ class HeldAllenCahn(HeldSystem):
         return (change + self._equation.mobility(values) * self._force(values))[:, None]
 
     def add_jacobian(self, x: Floats) -> None:
-        equation, matrix, shares, values = self._equation, self.matrix, self.graph.shares, x[:, 0]
+        equation = self._equation
+        matrix = self.matrix
+        shares = self.graph.shares
+        values = x[:, 0]
         _, by_first, by_second = self._differences(values)
         matrix.subtract_gain(self._weights * by_first, 0)
         matrix.subtract_gain(self._weights * by_second, 1)
@@ -86,15 +89,19 @@ class HeldAllenCahn(HeldSystem):
 
     def _differences(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the rise along each edge, limited on backward ones, and its two derivatives."""
-        graph, edges, bounds = self.graph, self.graph.backward, self.constraints
+        graph = self.graph
+        edges = self.graph.backward
+        bounds = self.constraints
         rise = graph.rise(values)
-        by_first, by_second = -np.ones(len(rise)), np.ones(len(rise))
+        by_first = -np.ones(len(rise))
+        by_second = np.ones(len(rise))
         sign = np.where(rise[edges] < 0, -1.0, 1.0)
         a, b = values[graph.first[edges]], values[graph.second[edges]]
         room_a = np.where(sign > 0, a - bounds.low, bounds.high - a)
         room_b = np.where(sign > 0, bounds.high - b, b - bounds.low)
         limits = np.stack([np.abs(rise[edges]), _ROOM_FACTOR * room_a, _ROOM_FACTOR * room_b])
-        rise[edges], least = sign * limits.min(axis=0), limits.argmin(axis=0)
+        rise[edges] = sign * limits.min(axis=0)
+        least = limits.argmin(axis=0)
         by_first[edges] = np.array([-1, _ROOM_FACTOR, 0])[least]
         by_second[edges] = np.array([1, 0, -_ROOM_FACTOR])[least]
         return rise, by_first, by_second
@@ -114,7 +121,9 @@ class HeldPhaseMeasures(NodalMeasures):
         self._stiffness = self._equation.stiffness(low, high)
 
     def row(self, t: float, unknowns: Unknowns) -> Row:
-        graph, equation, values = self.graph, self._equation, unknowns[VALUES][:, 0]
+        graph = self.graph
+        equation = self._equation
+        values = unknowns[VALUES][:, 0]
         gradients = equation.epsilon**2 * graph.weights @ graph.rise(values) ** 2 / 2
         return self._nodal_row(t, unknowns, gradients + graph.shares @ equation.well(values))
 
@@ -126,7 +135,8 @@ class HeldPhaseMeasures(NodalMeasures):
 
     def distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
         """Return the L¹ distance over the amplitude, so that faint noise is followed too."""
-        graph, values = self.graph, new[VALUES][:, 0]
+        graph = self.graph
+        values = new[VALUES][:, 0]
         amplitude = np.abs(values - graph.integral(values) / self._volume)
         amplitude += np.abs(self._equation.well_slope(values)) / self._stiffness
         amplitude += _LEAST_AMPLITUDE * self._width

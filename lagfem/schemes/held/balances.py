@@ -43,8 +43,11 @@ class Balance:
     def __init__(
         self, equation: DensityEquation, name: str, conditions: Conditions, body: Body, graph: Graph
     ) -> None:
-        self.name, self.column = name, equation.names.index(name)
-        self._equation, self._graph, self._typical = equation, graph, body.typical_density
+        self.name = name
+        self.column = equation.names.index(name)
+        self._equation = equation
+        self._graph = graph
+        self._typical = body.typical_density
         self.given = Given(conditions, body, graph.layout)
         self._inlets = [
             Load(function, graph.layout, graph.x, facet_pieces(body, tags))
@@ -126,8 +129,10 @@ class SpeciesBalance(Balance):
         return ~(plain(self._species.transport.mobility[0](self._positive(values))) > 0)
 
     def flows(self, values: Values) -> Value:
-        graph, transport = self._graph, self._species.transport
-        density, seen = values[self.name], self._positive(values)
+        graph = self._graph
+        transport = self._species.transport
+        density = values[self.name]
+        seen = self._positive(values)
         crowding = sum(plain(seen[name]) for name in self._fillers) if self._fillers else None
         potential = self._landscape + self._far(values) + sum(each(seen) for each in self._steering)
         flux, forces = self._flux_and_force(density, self._rise(potential))
@@ -163,14 +168,17 @@ class SpeciesBalance(Balance):
         return [growth, self._source(own) if self._source else 0.0, self._inflow(own)]
 
     def energy(self, values: Values) -> float:
-        density, seen, names = values[self.name], self._positive(values), self._equation.species
+        density = values[self.name]
+        seen = self._positive(values)
+        names = self._equation.species
         potential = self._far(values) / 2 + sum(each(seen) for each in self._steering)
         potential += sum(mean_from_zero(each, seen, list({"rho", *names})) for each in self._crowds)
         return float(self._graph.shares @ (self._energy.per_volume(density) + density * potential))
 
     def energy_scale(self, values: Values) -> float:
         """Return, for all ranks, the size of the numbers whose round-off is in the energy."""
-        energy, density = self._energy, values[self.name]
+        energy = self._energy
+        density = values[self.name]
         sizes = np.abs(energy.enthalpy(density)) + np.abs(self._landscape + self._far(values))
         return self._graph.integral(density * (sizes + energy.diffusivity(density)))
 
@@ -240,7 +248,8 @@ class FieldBalance(Balance):
         self._field = field = equation.fields[name]
         super().__init__(equation, name, field.conditions, body, graph)
         self._conductance = Conductance(graph, field.diffusion)
-        self._reaction, self._capacity = self._load(field.reaction), self._load(field.capacity)
+        self._reaction = self._load(field.reaction)
+        self._capacity = self._load(field.capacity)
 
     def flows(self, values: Values) -> Value:
         first, second = self._graph.ends(values[self.name])
@@ -255,7 +264,8 @@ class FieldBalance(Balance):
     def energy(self, values: Values) -> float:
         if not (weight := self._equation.energy_weight(self.name)):
             return 0.0
-        graph, field = self._graph, values[self.name]
+        graph = self._graph
+        field = values[self.name]
         alone = {**values, **dict.fromkeys(self._equation.species, 0 * field)}
         work = field @ mean_from_zero(lambda v: sum(self.supplies(v)), alone, [self.name])
         return weight * float((self.flows(values) * graph.portions) @ graph.rise(field) / 2 - work)

@@ -33,7 +33,8 @@ class Carrier:
 
     def flows(self, density: Value, speeds: Value) -> Value:
         """Return the mass that such volumes hold."""
-        graph, backwards = self._graph, plain(speeds) > 0
+        graph = self._graph
+        backwards = plain(speeds) > 0
         trend = self._trend(backwards, plain(density))
         carried, *slopes = _carried(graph.first, graph.second, backwards, plain(density), trend)
         if not isinstance(density, Dual):
@@ -52,7 +53,8 @@ class Carrier:
     @cached_property
     def _faces(self) -> list[Floats]:
         """The components of the face between two nodes' volumes, pointing to the first."""
-        graph, corners = self._graph, self._graph.layout.dim + 1
+        graph = self._graph
+        corners = self._graph.layout.dim + 1
         a, b = edge_pairs(corners).T
         normals = (self._slopes[:, a] - self._slopes[:, b]) / corners
         normals[graph.is_flipped] *= -1
@@ -61,7 +63,9 @@ class Carrier:
     @cached_property
     def _gradient(self) -> sparse.csr_array:
         """Takes nodal values to this rank's share of the mean gradient round each node."""
-        graph, nodes, dim = self._graph, self._graph.layout.nodes, self._graph.layout.dim
+        graph = self._graph
+        nodes = self._graph.layout.nodes
+        dim = self._graph.layout.dim
         shares = graph.piece_volumes[:, None] / (graph.volumes[graph.pieces] * (dim + 1))
         entries, rows, columns = np.broadcast_arrays(
             shares[:, :, None, None] * self._slopes[:, None],

@@ -17,7 +17,8 @@ from lagfem.terms.transport import Tensor, needs_of
 # By dimension, the parts into which a cell's edges are cut to find a jump that crosses it.
 _PARTS = {1: 16, 2: 3, 3: 2}
 # What is integrated only once gets about so many points in all, within these parts of an edge.
-_POINTS, _MOST_PARTS = 200_000, {1: 1000, 2: 16, 3: 5}
+_POINTS = 200_000
+_MOST_PARTS = {1: 1000, 2: 16, 3: 5}
 # In a harmonic mean, a value counts as at least this share of the cell's greatest.
 _LEAST_SHARE = 1e-30
 
@@ -29,7 +30,9 @@ class Conductance:
     """
 
     def __init__(self, graph: Graph, tensor: Tensor) -> None:
-        self._graph, self._tensor, dim = graph, tensor, graph.layout.dim
+        self._graph = graph
+        self._tensor = tensor
+        dim = graph.layout.dim
         self._needs = needs_of(tensor)
         self._unknowns = sorted(self._needs - {"x", "t"})
         self._weights = graph.weights / graph.portions
@@ -66,7 +69,8 @@ class Conductance:
             return self(values)
         first, second = self._at_ends(values)
         sign = np.where(plain(first) + plain(second) < 0, -1.0, 1.0)
-        mean, enters_first = (first + second) * (sign / 2), sign * flux > 0
+        mean = (first + second) * (sign / 2)
+        enters_first = sign * flux > 0
         is_uphill: Mask = (self._graph.rise(crowding) < 0) == enters_first
         most = maximum(where(enters_first, first, second) * (2 * sign), 0.0)
         return where(is_uphill, minimum(mean, most), mean) * sign
@@ -82,6 +86,7 @@ class Conductance:
         return self._known[1]
 
     def _integrated(self, values: Values, end: int) -> Value:
+        """Return the weights with the unknowns in K taken at one end of each edge."""
         graph = self._graph
         corners = np.where(graph.is_flipped, self._pairs[1 - end], self._pairs[end])
         nodes = np.take_along_axis(graph.pieces, corners, axis=1)[:, :, None]

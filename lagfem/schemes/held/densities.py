@@ -198,7 +198,8 @@ class HeldDensities(HeldSystem):
 
     def _entering(self, x: Floats) -> Floats:
         """Return the mass that the step adds to each species by each way."""
-        scheme, values = self.scheme, self.scheme.named(x)
+        scheme = self.scheme
+        values = self.scheme.named(x)
         amounts = np.zeros((scheme.count, len(OF_ENTERED)))
         for balance, own in zip(scheme.species, amounts, strict=True):
             own[:] = [np.sum(supply) for supply in balance.supplies(values)]
@@ -210,7 +211,8 @@ class HeldDensities(HeldSystem):
 
     def _check_sinks(self, x: Floats) -> None:
         """Refuse a step in which an empty node still owes something."""
-        values, layout = self.scheme.named(x), self.layout
+        values = self.scheme.named(x)
+        layout = self.layout
         for balance in self.scheme.species:
             supplies = sum(balance.supplies(values), 0 * self.graph.shares)
             is_empty = (values[balance.name] == 0) & ~balance.given.nodes

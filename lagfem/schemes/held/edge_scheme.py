@@ -56,7 +56,9 @@ class EdgeScheme:
 
     def refresh(self) -> None:
         """Take up new values of the user's Constants."""
-        equation, body, graph = self.equation, self._body, self.graph
+        equation = self.equation
+        body = self._body
+        graph = self.graph
         self.species = [SpeciesBalance(equation, name, body, graph) for name in equation.species]
         fields = [FieldBalance(equation, name, body, graph) for name in equation.fields]
         self.balances: list[Balance] = [*self.species, *fields]
@@ -80,7 +82,8 @@ class EdgeScheme:
 
     def rate(self, u: Floats) -> Floats:
         """Return what each node gains per time."""
-        graph, values = self.graph, self.named(u)
+        graph = self.graph
+        values = self.named(u)
         gains = np.empty(u.shape)
         with np.errstate(over="ignore", invalid="ignore"):
             for balance in self.balances:

@@ -141,6 +141,7 @@ class Upwinded(FittedFlux):
 def _upwinded(
     a: _End, b: _End, rises: Floats, vacuum_diffusivity: float, least_density: float
 ) -> Floats:
+    """Return the flux of `Upwinded` on each edge, given the values at its two ends."""
     flux = np.empty(len(rises))
     for edge, rise in enumerate(rises):
         first, second = a.density[edge], b.density[edge]

@@ -27,7 +27,8 @@ def non_negative_target(parts: Parts, last: Floats, target: Floats, *, is_closed
     again is not gained again either, so that each part has the mass of ρ̂.
     """
     change = target - last
-    losses, gains = np.clip(-change, 0, last), np.maximum(change, 0)
+    losses = np.clip(-change, 0, last)
+    gains = np.maximum(change, 0)
     net = 0.0 if is_closed else parts.integrals(change)
     share = np.maximum(parts.integrals(losses) + net, 0) / (parts.integrals(gains) + TINY)
     result = last - losses + gains * np.minimum(share, 2)[parts.labels]
@@ -75,7 +76,8 @@ def balanced(
     Returns:
         The new x, and what enters.
     """
-    comm, count = graph.layout.comm, len(targets)
+    comm = graph.layout.comm
+    count = len(targets)
 
     def scaled(shares: Floats) -> Floats:
         result = x.copy()
@@ -92,7 +94,8 @@ def balanced(
         np.array([entering(scaled(_NUDGE * e)) - amounts for e in np.eye(count)[chosen]]) / _NUDGE
     )
     matrix = np.diag(movable[chosen]) - slopes.sum(axis=2).T[chosen]
-    sizes, shares = np.abs(matrix).max(axis=1), np.zeros(count)
+    sizes = np.abs(matrix).max(axis=1)
+    shares = np.zeros(count)
     try:
         shares[chosen] = np.linalg.solve(matrix / sizes[:, None], -excess[chosen] / sizes)
     except np.linalg.LinAlgError:

@@ -47,7 +47,8 @@ class HeldDensityMeasures(NodalMeasures):
         self._scheme = scheme
 
     def row(self, t: float, unknowns: Unknowns) -> Row:
-        scheme, equation = self._scheme, self._scheme.equation
+        scheme = self._scheme
+        equation = self._scheme.equation
         scheme.look_at(t)
         values = scheme.named(scheme.packed(unknowns))
         energies = [balance.energy(values) for balance in scheme.balances]
@@ -57,7 +58,8 @@ class HeldDensityMeasures(NodalMeasures):
             own = self._of_species(values[name], energies[index], entered[index])
             named |= {f"{name}.{kind}": value for kind, value in own.items()}
         if equation.fields:
-            comm, shares = self.graph.layout.comm, self.graph.shares
+            comm = self.graph.layout.comm
+            shares = self.graph.shares
             named |= columns.field_columns(comm, equation.field_names, unknowns[FIELDS], shares)
         row = self._nodal_row(t, unknowns, sum(energies))
         return row._replace(named=named, **columns.entered_columns(entered))

@@ -126,7 +126,9 @@ class ModifiedSystem(CarriedSystem):
         s = self.symbols
         dt, r = s.number("dt"), s.number("r")
         w = self._resistance[0] ** 2
-        x, last, before = s.x[0], self._step.last[0], s.map("before")[0]
+        x = s.x[0]
+        last = self._step.last[0]
+        before = s.map("before")[0]
         new_root, last_root, before_root = (1 / ufl.sqrt(y.dx(0)) for y in (x, last, before))
         present = (2 * r + 1) / 2 * (new_root**2 + last_root**2) * (x - last)
         memory = ((r + 0.5) * last_root - 0.5 * new_root) * (before_root + last_root) / 2
@@ -155,7 +157,8 @@ class CarriedMeasures(MapMeasures):
         self._values = body.profile.at(body.layout.points)
 
     def row(self, t: float, unknowns: Unknowns) -> Row:
-        layout, x = self.body.layout, read_only(unknowns[MAP])
+        layout = self.body.layout
+        x = read_only(unknowns[MAP])
         self._s.set(x=x)
         masses = self._values * layout.weights * layout.deformed_volumes(x)[:, None]
         squares = (layout.positions(x, layout.points) ** 2).sum(axis=2)
@@ -175,7 +178,9 @@ class CarriedMeasures(MapMeasures):
 
     def distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
         """Return the RMS change of ρ over its range, weighted to the interfaces."""
-        body, layout, x = self.body, self.body.layout, new[MAP]
+        body = self.body
+        layout = self.body.layout
+        x = new[MAP]
         edges = [np.diff(y[layout.cell_nodes], axis=1) for y in (x, body.origin)]
         slopes = body.slopes @ np.linalg.solve(*edges).transpose(0, 2, 1)
         change = (slopes * layout.positions(x - old[MAP], layout.points)).sum(axis=2)

@@ -61,7 +61,8 @@ class ImplicitSystem(MovingSystem):
         log_det: float | None,
         extrapolate_interaction: bool,
     ) -> None:
-        species, transport = equation.rho, equation.rho.transport
+        species = equation.rho
+        transport = equation.rho.transport
         s = Material(body, equation.field_names, jit_options, grows=bool(transport.growth))
         super().__init__(body, s, body.layout.dim + len(equation.fields))
         self._equation = equation
@@ -251,7 +252,8 @@ class ImplicitSystem(MovingSystem):
         return found
 
     def _gain_for(self, at_nodes: Unknowns) -> Floats:
-        layout, growth = self.layout, self._equation.rho.transport.growth
+        layout = self.layout
+        growth = self._equation.rho.transport.growth
         feels_density = growth is not None and "rho" in growth.needs
         self.energy.place(self.step.t, at_nodes)
         guess = self._last[GAIN]
@@ -267,7 +269,8 @@ class ImplicitSystem(MovingSystem):
 
     def _structure(self) -> Structure:
         """The step minimises a functional if its friction and drift do not follow the unknowns."""
-        transport, dim = self._equation.rho.transport, self.layout.dim
+        transport = self._equation.rho.transport
+        dim = self.layout.dim
         follows = needs_of([*transport.mobility, *transport.drift]) - {"t"}
         symmetric = not (follows or self.symbols.grows or self._fields)
         splits: tuple[tuple[int, ...], ...] = ()
@@ -283,7 +286,8 @@ class ImplicitSystem(MovingSystem):
 
     def _jacobian_follows_time(self) -> bool:
         """Tell whether it does. Stiff modes would hide from Newton's method that it is stale."""
-        species, axes = self._equation.rho, range(self.layout.dim)
+        species = self._equation.rho
+        axes = range(self.layout.dim)
         changing = [each for each in species.potentials if "t" in each.needs]
         curvatures = [each.slope(i).slope(j) for each in changing for i in axes for j in axes]
         return "t" in needs_of([*species.transport.mobility, *curvatures])

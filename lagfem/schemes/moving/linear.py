@@ -29,7 +29,8 @@ _REMEDY = "Take smaller steps, raise the viscosity, or use ImplicitBDF2."
 
 # Changes of the density below these shares, averaged by mass or in one cell against the peak,
 # are not worth ending a run for.
-_NOTICEABLE, _NOTICEABLE_IN_A_CELL = 2e-3, 2e-2
+_NOTICEABLE = 2e-3
+_NOTICEABLE_IN_A_CELL = 2e-2
 # At this distance from x*, the force there says little about the force at the result.
 _OUT_OF_REACH = 0.5
 
@@ -137,8 +138,10 @@ class LinearSystem(MovingSystem):
             return True
         # A few cells can go wrong long before the average shows it, and while a steady drift
         # still hides the changes of sign. Differences of the rates are free of that drift.
-        dt, (late, early) = self.step.dt, state.steps
-        kick, last_kick = new - middle * dt / late, middle * dt / late - old * dt / early
+        dt = self.step.dt
+        (late, early) = state.steps
+        kick = new - middle * dt / late
+        last_kick = middle * dt / late - old * dt / early
         grows = (kick * last_kick < 0) & (np.abs(kick) > np.abs(last_kick))
         density = self.body.masses / layout.deformed_volumes(x)
         jumps = layout.cell_means(grows * np.abs(kick)) * density

@@ -85,7 +85,8 @@ class DensityMeasures(MapMeasures):
         self._first_shares = self._shares(self._first_masses)
 
     def row(self, t: float, unknowns: Unknowns) -> Row:
-        layout, x = self.body.layout, unknowns[MAP]
+        layout = self.body.layout
+        x = unknowns[MAP]
         self._energy.place(t, unknowns)
         row = self._row(
             t,

@@ -34,7 +34,9 @@ class Stabiliser(Functional):
     def __init__(
         self, body: Body, diffusivity: Callable[[Floats], Floats], viscosity: float
     ) -> None:
-        self._body, self._diffusivity, self._viscosity = body, diffusivity, viscosity
+        self._body = body
+        self._diffusivity = diffusivity
+        self._viscosity = viscosity
 
     def begin(self, step: Step) -> None:
         self._forecast = step.extrapolated
@@ -48,15 +50,15 @@ class Stabiliser(Functional):
 
     def _square_root(self, x: Floats, dt: float) -> sparse.csr_array:
         """Return B such that the Hessian is BᵀB."""
-        body, layout, dim = self._body, self._body.layout, self._body.layout.dim
+        body = self._body
+        layout = self._body.layout
+        dim = self._body.layout.dim
         viscosity = self._viscosity
         cells = np.flatnonzero(body.masses > 0)
         nodes, weight = layout.cell_nodes[cells], body.weight[cells]
         density = weight / layout.det(x)[cells]
-        diffusivity, filled = (
-            np.zeros_like(density),
-            density > NEGLIGIBLE_DENSITY * body.typical_density,
-        )
+        diffusivity = np.zeros_like(density)
+        filled = density > NEGLIGIBLE_DENSITY * body.typical_density
         diffusivity[filled] = np.maximum(self._diffusivity(density[filled]), 0)
         stiffness = layout.cell_means(weight * diffusivity) * layout.volumes[cells]
 

@@ -58,10 +58,12 @@ class StepSymbols:
         return ufl.inner(strain, strain) / 2
 
     def _logarithmic(self) -> Any:
-        det, last_det = self._s.det, ufl.det(ufl.grad(self.last))
+        det = self._s.det
+        last_det = ufl.det(ufl.grad(self.last))
         return det * ufl.ln(det / last_det) - det + last_det
 
     def _regulariser(self, given: float | None, density: Callable[[], Any]) -> Any:
+        """Return the integral of a density times its strength, over the cells that have any."""
         s = self._s.scoped()
         if given is None:
             strengths = self._missing_friction

@@ -128,6 +128,8 @@ class PairSum:
         z = points - np.divide(centre, weight or 1.0)[:, None]
         squares = (z**2).sum(axis=0)
         sums = parallel.total(comm, [masses.sum(), squares @ masses, *(z @ masses)])
-        mass, spread, moment = sums[0], sums[1], sums[2:]
+        mass = sums[0]
+        spread = sums[1]
+        moment = sums[2:]
         potential = (mass * squares + spread) / 2 - moment @ z
         return self._quadratic * np.vstack([potential, mass * z - moment[:, None]])
