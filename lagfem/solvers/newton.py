@@ -162,6 +162,9 @@ class Newton:
             self._follow(petsc.unknown)
         if now.failure or self.snes.getConvergedReason() <= 0:
             raise StepFailure(now.failure or "Newton's method did not converge")
+        by_step_size = self.snes.getConvergedReason() == _Reason.CONVERGED_SNORM_RELATIVE
+        if by_step_size and not self._own_test and self._has_only_stalled():
+            raise StepFailure("Newton's method stalled")
         if now.x is start and not self._constraints.admits(start):
             raise StepFailure("a cell inverted")
         is_kept = now.reusable and system.structure.keeps_jacobian
@@ -171,6 +174,25 @@ class Newton:
     def close(self) -> None:
         """Release PETSc's objects. Collective."""
         self._petsc.destroy()
+
+    def _has_only_stalled(self) -> bool:
+        """Tell whether a whole update from the result is still long.
+
+        PETSc's test takes any short update for convergence, even one that a search has cut to
+        nothing.
+        """
+        petsc, now, ksp = self._petsc, self._now, self.snes.getKSP()
+        self._residual(None, petsc.unknown, petsc.residual)
+        self._assemble(Linearisation(self._system.step, now.x))
+        update = petsc.residual.duplicate()
+        ksp.solve(petsc.residual, update)
+        length = update.norm() if ksp.getConvergedReason() > 0 else np.inf
+        update.destroy()
+        own = self._own(now.x)
+        gap = own - self._own(now.start)
+        size, distance = np.sqrt(total(self._layout.comm, [np.vdot(own, own), np.vdot(gap, gap)]))
+        share = max(self.snes.getTolerances()[2], _AMPLIFIED_ROUND_OFF)
+        return not length <= max(share * size, now.tolerance * distance)
 
     def _choose_units(self, start: Floats) -> None:
         """SNES sees each column in its own unit, so that all count alike."""

@@ -71,4 +71,5 @@ def in_force(comm: Comm, arguments: Mapping[str, Any]) -> Options:
                 comm, f"petsc_options has {name} = {given[name]}, which overrides -{PREFIX}{name}."
             )
     check(options := general | ours | given)
-    return options
+    # PETSc's error would end the run, where a step that fails is to be taken again, shorter.
+    return options | {name: "false" for name in options if name.endswith("error_if_not_converged")}

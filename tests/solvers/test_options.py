@@ -1,7 +1,10 @@
 """Each PETSc option works, or is refused."""
 
+import warnings
+
 from mpi4py import MPI  # noqa: F401
 
+import numpy as np
 import pytest
 from petsc4py import PETSc
 from small_runs import cap, drop
@@ -60,3 +63,32 @@ def test_options_with_the_solvers_prefix_count_and_stay(command_line):
     with stepper:
         assert stepper.snes.getKSP().getPC().getType() == "lu"
     assert command_line.getString("lagfem_pc_type") == "jacobi"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_linesearch_type": "bt"},
+        {"snes_type": "newtontrdc"},
+        {"snes_error_if_not_converged": True},
+        {"ksp_error_if_not_converged": True, "ksp_type": "cg", "pc_type": "jacobi"},
+    ],
+)
+@pytest.mark.parallel
+def test_a_step_that_the_users_solver_fails_at_is_taken_again(options):
+    """The step is far too long, and all the mass falls into the wells within it."""
+    energy = lf.Entropy(0.05) + lf.Potential(lambda x: 5 * np.cos(4 * x[0]))
+    mesh = lf.meshes.interval(-3, 3, 60)
+    flow = lf.WassersteinFlow(mesh, lambda x: np.exp(-(x[0] ** 2)) + 0.01, energy, lf.Sliding())
+    steps = lf.PrescribedSteps([1e-4, 1e-4, 0.9998])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lf.LagfemWarning)
+        energies = lf.solve(flow, 1, steps=steps, petsc_options=options).history["energy"]
+        wanted = lf.solve(flow, 1, steps=steps).history["energy"][-1]
+    assert energies[-1] == pytest.approx(wanted, rel=0.03)
+
+
+def test_a_search_that_never_moves_is_not_taken_for_convergence():
+    options = {"snes_linesearch_damping": 1e-12}
+    with lf.Stepper(drop(), steps=lf.FixedSteps(0.01), petsc_options=options) as stepper:
+        assert stepper.step().history["dt"][-1] < 1e-6
