@@ -170,3 +170,24 @@ def test_nodes_do_not_bunch_round_an_obstacle(dim, degree, h):
     left, right = solution.density_at(np.eye(dim)[:1] * [[-0.7], [0.7]], recovered=True)
     assert left / right == pytest.approx(np.exp(0.42), rel=0.02)
     assert len(solution.history["t"]) < 200
+
+
+@pytest.mark.parametrize("motion", ["moving", "held"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        lf.Potential(lambda x: 0.0 * x[0] ** 2),
+        lf.Potential(lambda x: 3.0),
+        lf.Potential(lambda x, t: 0 * t),
+        lf.InternalEnergy(lambda rho: 0.0 * rho**2),
+        lf.InternalEnergy(lambda rho: 2 * rho),
+    ],
+)
+def test_a_term_that_exerts_no_force_changes_nothing(term, motion):
+    def moment(energy):
+        mesh = lf.meshes.interval(-1, 1, 20)
+        flow = lf.WassersteinFlow(mesh, lambda x: 2 - x[0] ** 2, energy, lf.Sliding())
+        settings = {"steps": lf.FixedSteps(0.01), "motion": motion, "remesh": False}
+        return lf.solve(flow, 0.1, **settings).history["second_moment"][-1]
+
+    assert moment(lf.PorousMedium(2) + term) == pytest.approx(moment(lf.PorousMedium(2)), rel=1e-7)

@@ -320,3 +320,15 @@ def test_a_sole_parameter_of_a_potential_is_the_position():
     assert lf.solve(lf.Mixture(interval(0, 1, 4), {"a": species}), 1.0).density_at(
         [0, 1]
     ) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("cells", "mobility", "t_end"), [(50, 10, 4), (30, 2, 10), (100, 5, 1e4)])
+@pytest.mark.slow
+def test_a_run_goes_on_when_all_has_been_absorbed(cells, mobility, t_end):
+    mesh = lf.meshes.interval(0, 1, cells)
+    flow = lf.WassersteinFlow(
+        mesh, lambda x: np.sin(np.pi * x[0]), lf.Entropy(), lf.Value(0), mobility=mobility
+    )
+    history = balanced_solve(flow, t_end).history
+    assert history["t"][-1] == t_end
+    assert history["mass_from_boundary"][-1] == pytest.approx(-history["mass"][0], rel=1e-10)

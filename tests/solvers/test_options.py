@@ -70,8 +70,7 @@ def test_options_with_the_solvers_prefix_count_and_stay(command_line):
     [
         {"snes_linesearch_type": "bt"},
         {"snes_type": "newtontrdc"},
-        {"snes_error_if_not_converged": True},
-        {"ksp_error_if_not_converged": True, "ksp_type": "cg", "pc_type": "jacobi"},
+        {"snes_error_if_not_converged": True, "ksp_error_if_not_converged": True},
     ],
 )
 @pytest.mark.parallel

@@ -80,10 +80,9 @@ class HeldDensities(HeldSystem):
     def can_extrapolate(self, step: Step) -> bool:
         if all(self._is_closed):
             return True
-        least = -_NO_MASS * np.resize(self.state.sizes.greatest, self.scheme.count)
         return all(
-            self._parts.integrals(step.target[:, column]).min() >= floor
-            for column, floor in enumerate(least)
+            self._parts.integrals(step.target[:, column]).min() >= -negligible
+            for column, negligible in enumerate(self._no_mass())
         )
 
     def begin(self, step: Step) -> None:
@@ -150,6 +149,10 @@ class HeldDensities(HeldSystem):
             return found | {VALUES: x}
         return found | {VALUES: x[:, :count].copy(), FIELDS: x[:, count:].copy()}
 
+    def _no_mass(self) -> Floats:
+        """Return for each species the mass that counts as none."""
+        return _NO_MASS * np.resize(self.state.sizes.greatest, self.scheme.count)
+
     def _limit_target(self) -> None:
         """Draw û back where it would make a density negative, or overfill a jammed place."""
         step, scheme = self.step, self.scheme
@@ -191,7 +194,7 @@ class HeldDensities(HeldSystem):
         count = self.scheme.count
         targets = total(self.layout.comm, self.graph.shares @ self._target[:, :count])
         free = ~self.scheme.given[:, :count]
-        x, amounts = balanced(self.graph, x, free, targets, self._entering)
+        x, amounts = balanced(self.graph, x, free, targets, self._entering, self._no_mass())
         last = self.state.level(0)[ENTERED]
         before = self.state.level(1)[ENTERED]
         return x, replace(self.step, last=last, before=before).target + amounts

@@ -59,7 +59,12 @@ def short_of_full(
 
 
 def balanced(
-    graph: Graph, x: Floats, free: Mask, targets: Floats, entering: Callable[[Floats], Floats]
+    graph: Graph,
+    x: Floats,
+    free: Mask,
+    targets: Floats,
+    entering: Callable[[Floats], Floats],
+    negligible: Floats,
 ) -> tuple[Floats, Floats]:
     """Scale each density so that it has the mass of its target plus what enters.
 
@@ -72,6 +77,7 @@ def balanced(
         free: The entries of those columns that may be scaled.
         targets: The mass of each one's target.
         entering: For any x, the mass that enters each species by each way.
+        negligible: For each species, the mass that counts as none.
 
     Returns:
         The new x, and what enters.
@@ -101,7 +107,7 @@ def balanced(
     except np.linalg.LinAlgError:
         shares[:] = np.nan
     # A species that has all but died out may be off by more.
-    is_faint = masses < _ROUND_OFF * masses.max()
+    is_faint = masses < np.maximum(negligible, _ROUND_OFF * masses.max())
     if not ((np.abs(shares) < _GREATEST_CORRECTION) | (is_faint & np.isfinite(shares))).all():
         raise StepFailure("the mass did not balance")
     shares = np.maximum(shares, -1)
