@@ -52,11 +52,12 @@ def settings(case: Section) -> dict[str, Any]:
     }
 
 
-def flow(case: Section, comm: Comm) -> Any:
+def flow(case: Section, comm: Comm, *, progress: bool = False) -> Any:
     """Make or read the mesh, and return the flow on it. Collective."""
     table = case["flow"]
     dim = _dimension(case["mesh"])
-    tables = on_root(comm, lambda: {n: data.load(n, each) for n, each in case["tables"].items()})
+    given = case["tables"].items()
+    tables = on_root(comm, lambda: {n: data.load(n, each, progress=progress) for n, each in given})
     names = formula.Names([*table.get("species", ()), *table.get("fields", ())], tables)
     # A trial, so that a fault in the physics shows before the wait for the mesh.
     mesh = _mesh(case["mesh"], Physics(names, dim).arguments(table).get("initial"), dim, comm)

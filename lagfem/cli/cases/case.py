@@ -41,7 +41,7 @@ def run_case(
     check_unused(out, overwrite, comm)
     with _naming(path):
         settings = build.settings(case)
-        flow = build.flow(case, comm)
+        flow = build.flow(case, comm, progress=progress)
     return lf.solve(flow, out=out, overwrite=overwrite, progress=progress, case=case, **settings)
 
 

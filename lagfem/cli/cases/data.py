@@ -1,6 +1,6 @@
 """The tables of a case, from its own text or from a file of columns."""
 
-import re
+import math
 from pathlib import Path
 
 import numpy as np
@@ -8,55 +8,41 @@ import numpy as np
 import lagfem as lf
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
+from lagfem.cli.cases.columns import Rows, read_rows
 from lagfem.cli.cases.readers import Section
 
 
-def load(name: str, given: Section) -> lf.Table:
-    """Return the table that a case describes."""
+def load(name: str, given: Section, *, progress: bool = False) -> lf.Table:
+    """Return the table that a case describes. With `progress`, say what was read from a file."""
     try:
         if "file" not in given:
             return lf.Table(given["axes"], given["values"])
-        return _on_grid(_columns(Path(given["file"])))
+        rows = read_rows(Path(given["file"]), given["decimal"], given["header_lines"])
+        if progress:
+            print(f"tables.{name}: read {len(rows):,} rows, from line {rows.first_line} on.")
+        axes, values = _on_grid(rows)
+        del rows  # They are several times the size of the values.
+        return lf.Table(axes, values)
     except InputError as error:
         raise InputError(f"In tables.{name}: {error}") from None
 
 
-def _columns(path: Path) -> Floats:
-    """Read rows of numbers, after a heading if there is one. A # starts a comment."""
-    try:
-        lines = [
-            line.partition("#")[0].strip() for line in path.read_text("utf-8-sig").splitlines()
-        ]
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read {path} as text: {error}.") from None
-    # Spreadsheets add quotes, and empty cells at the ends of rows and in whole rows.
-    lines = [kept for line in lines if (kept := line.replace('"', "").rstrip(",;\t "))]
-    if lines and not re.match(r"[-+]?\.?\d", lines[0]):
-        del lines[0]
-    # Where semicolons or tabs part the columns, a comma is a decimal point.
-    separator = next((sign for sign in ";\t," if lines and sign in lines[0]), None)
-    lines = lines if separator == "," else [line.replace(",", ".") for line in lines]
-    try:
-        columns = np.loadtxt(lines, delimiter=separator, ndmin=2).T if lines else np.zeros((0, 0))
-    except ValueError as error:
-        raise InputError(f"{path} must hold rows of numbers: {error}") from None
-    if len(columns) < 2:
-        raise InputError(f"{path} needs a column for each coordinate, and a last one of values.")
-    return columns
-
-
-def _on_grid(columns: Floats) -> lf.Table:
-    """Make a table of rows that each give the coordinates and the value of a grid's point."""
-    axes, indices = zip(
-        *(np.unique(each, return_inverse=True) for each in columns[:-1]), strict=True
-    )
+def _on_grid(rows: Rows) -> tuple[list[Floats], Floats]:
+    """Return the axes and values of rows that each give the coordinates and value of a point."""
+    axes = [
+        np.unique(np.concatenate([np.unique(block[:, column]) for block in rows.blocks]))
+        for column in range(rows.blocks[0].shape[1] - 1)
+    ]
     shape = tuple(map(len, axes))
-    rows = columns.shape[1]
-    if np.prod(shape, dtype=float) != rows or len(np.unique(indices, axis=1).T) != rows:
-        raise InputError(
-            f"The {rows} rows must give each point of a grid once, but their coordinates make a "
-            f"grid of {' × '.join(map(str, shape))}."
-        )
-    values = np.zeros(shape)
-    values[indices] = columns[-1]
-    return lf.Table(axes, values)
+    if math.prod(shape) == len(rows):
+        values = np.full(shape, np.nan)
+        for block in rows.blocks:
+            indices = tuple(np.searchsorted(axis, block[:, i]) for i, axis in enumerate(axes))
+            values[indices] = block[:, -1]
+        if not np.isnan(values).any():
+            return axes, values
+    raise InputError(
+        f"The {len(rows)} rows from line {rows.first_line} on must give each point of a grid once, "
+        f"but their coordinates make a grid of {' × '.join(map(str, shape))}. Every column but the "
+        "last is a coordinate. If the first row is a heading, skip it with header_lines."
+    )

@@ -41,7 +41,7 @@ def _numbers(name: str, value: Any) -> Any:
 
 def _data(name: str, value: Any) -> Section:
     is_stored = isinstance(value, dict) and "file" in value
-    return table({"file": text} if is_stored else INLINE_DATA)(name, value)
+    return table(STORED_DATA if is_stored else INLINE_DATA)(name, value)
 
 
 def _times(name: str, value: Any) -> int | list[float]:
@@ -88,6 +88,11 @@ SHAPES: dict[str, Keys] = {
     },
     "polygon": {"points": _OUTLINE, "h": _cell_size, "holes": Default(list_of(_OUTLINE, 0), [])},
     "support": {"lower": _corner, "upper": _corner, "h": _cell_size},
+}
+STORED_DATA: Keys = {
+    "file": text,
+    "decimal": Default(one_of(".", ",")),
+    "header_lines": Default(lambda name, value: checks.whole(name, value, 0)),
 }
 INLINE_DATA: Keys = {"axes": _numbers, "values": _numbers}
 KERNELS = flow_schema.kernels(NO_NAMES)

@@ -52,13 +52,17 @@ def read_toml(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _decoded(data: bytes) -> str:
-    """Return the text of a file in UTF-8 or UTF-16, with Unix line ends."""
+def encoding_of(data: bytes) -> str:
+    """Return the encoding of a file that begins with these bytes."""
     # Without a mark, UTF-16 shows by the zero byte in the first character, which is ASCII.
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(0), "utf-8")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
+    return next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
+
+
+def _decoded(data: bytes) -> str:
+    """Return the text of a file in UTF-8 or UTF-16, with Unix line ends."""
     # Accents in an old code page do no harm in comments, and are refused anywhere else.
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff")
+    text = data.decode(encoding_of(data), errors="replace").lstrip("\ufeff")
     return re.sub(r"\r\n?", "\n", text)
 
 
