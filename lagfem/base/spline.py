@@ -1,6 +1,6 @@
 """The interpolant of gridded data, and the text as which a recorded function holds that data."""
 
-import base64
+import binascii
 import io
 from collections.abc import Sequence
 from functools import lru_cache
@@ -14,6 +14,8 @@ from lagfem.base.compiled import compiled
 
 # A coordinate may lie beyond an axis by this share of its length, which is round-off.
 _SLACK = 1e-9
+# Values that are fitted at once. A fit needs some twenty times their memory.
+_BATCH = 2**15
 # The cubic Bernstein polynomials, by the power and the polynomial.
 _BERNSTEIN = np.array([[1.0, -3, 3, -1], [0, 3, -6, 3], [0, 0, 3, -3], [0, 0, 0, 1]]).T
 
@@ -23,21 +25,25 @@ def encoded(axes: Sequence[Floats], values: Floats) -> str:
     stream = io.BytesIO()
     for array in (values, *axes):
         np.save(stream, np.ascontiguousarray(array, dtype=float))
-    return base64.b64encode(stream.getvalue()).decode()
+    return binascii.b2a_base64(stream.getbuffer(), newline=False).decode()
+
+
+def _decoded(text: str) -> tuple[list[Floats], Floats]:
+    """Return the axes and the values that `encoded` was given."""
+    stream = io.BytesIO(binascii.a2b_base64(text))
+    values = np.load(stream)
+    return [np.load(stream) for _ in values.shape], values
 
 
 class Spline:
     """A cubic spline through the data, whose slopes are limited where it would overshoot."""
 
     def __init__(self, text: str) -> None:
-        stream = io.BytesIO(base64.b64decode(text))
-        coefficients = np.load(stream)
-        self.axes: list[Floats] = [np.load(stream) for _ in coefficients.shape]
+        self.axes, coefficients = _decoded(text)
         self._floor = 0.0 if coefficients.min() >= 0 else -np.inf
-        for index, axis in enumerate(self.axes):
-            lines = _control_points(axis, np.moveaxis(coefficients, index, -1))
-            coefficients = np.moveaxis(lines, -1, index)
-        self._coefficients = np.ascontiguousarray(coefficients)
+        for index in range(len(self.axes)):
+            coefficients = self._fitted_along(index, coefficients)
+        self._coefficients = coefficients
         self._bases = tuple(map(_b_splines, self.axes))
 
     def __call__(self, orders: Sequence[int], *coordinates: Floats) -> Floats:
@@ -70,6 +76,20 @@ class Spline:
 
     def __str__(self) -> str:
         return " × ".join(f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self.axes)
+
+    def _fitted_along(self, index: int, values: Floats) -> Floats:
+        """Return the coefficients along one axis, fitting a batch of lines at a time."""
+        axis = self.axes[index]
+        shape = list(values.shape)
+        shape[index] = 2 * len(axis)
+        fitted = np.empty(shape)
+        lines = np.atleast_2d(np.moveaxis(values, index, -1))
+        fitted_lines = np.atleast_2d(np.moveaxis(fitted, index, -1))
+        count = max(_BATCH // lines[0].size, 1)
+        for start in range(0, len(lines), count):
+            batch = slice(start, start + count)
+            fitted_lines[batch] = _control_points(axis, lines[batch])
+        return fitted
 
 
 @lru_cache(maxsize=32)

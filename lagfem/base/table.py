@@ -81,7 +81,7 @@ class Table:
 
 def _numbers(name: str, given: Any) -> Floats:
     try:
-        array = np.array(given, dtype=float)
+        array = np.asarray(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} of a Table must be arrays of numbers: {error}") from None
     if not np.isfinite(array).all():
