@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
@@ -88,7 +89,7 @@ class Spline:
         count = max(_BATCH // lines[0].size, 1)
         for start in range(0, len(lines), count):
             batch = slice(start, start + count)
-            fitted_lines[batch] = _control_points(axis, lines[batch])
+            fitted_lines[batch] = _control_points(axis, lines[batch], keep_sign=self._floor == 0)
         return fitted
 
 
@@ -186,27 +187,48 @@ def _locate(knots: Floats, coordinates: Floats, intervals: Ints) -> None:
         intervals[point] = interval
 
 
-def _control_points(axis: Floats, values: Floats) -> Floats:
+def _control_points(axis: Floats, values: Floats, *, keep_sign: bool) -> Floats:
     """Return the B-spline coefficients along the last axis. The curve stays in their range.
 
-    Each may leave the range of its interval's two values only as far as the data bends in the
-    same way all round it. So a smooth extreme is kept, and a jump makes no ripples.
+    Each may leave the range of its interval's two values only at a smooth extreme. With
+    `keep_sign`, none is less than half of the lesser value, so positive data stays positive.
     """
     slopes = CubicSpline(axis, values, axis=-1)(axis, 1)
     widths = np.diff(axis)
-    bends = np.diff(np.diff(values) / widths) / (widths[1:] + widths[:-1])
-    room_below = room_above = np.zeros(len(widths))
-    if len(widths) > 1:
-        bends = np.concatenate([bends[..., :1], bends, bends[..., -1:]], axis=-1)
-        ends = np.stack([bends[..., :-1], bends[..., 1:]]) * widths**2
-        room_below = np.maximum(ends.min(axis=0), 0)
-        room_above = np.maximum(-ends.max(axis=0), 0)
     start = values[..., :-1]
     end = values[..., 1:]
-    low, high = np.minimum(start, end) - room_below, np.maximum(start, end) + room_above
+    least = np.minimum(start, end)
+    low = least - _room_below(widths, values)
+    high = np.maximum(start, end) + _room_below(widths, -values)
+    if keep_sign:
+        low = np.maximum(low, least / 2)
     third = widths / 3
     slopes[..., :-1] = np.clip(slopes[..., :-1], (low - start) / third, (high - start) / third)
     slopes[..., 1:] = np.clip(slopes[..., 1:], (end - high) / third, (end - low) / third)
     inner = np.stack([start + slopes[..., :-1] * third, end - slopes[..., 1:] * third], axis=-1)
     inner = inner.reshape(*values.shape[:-1], -1)
     return np.concatenate([values[..., :1], inner, values[..., -1:]], axis=-1)
+
+
+def _room_below(widths: Floats, values: Floats) -> Floats:
+    """Return how far the curve may sink below the values at the ends of each interval.
+
+    There is room only where the data bends upwards at both ends, so a jump makes no ripples. A
+    thin layer bends so too, but the data then levels off beside it, which takes the room away.
+    """
+    if len(widths) == 1:
+        return np.zeros(1)
+    turns = np.diff(np.diff(values) / widths)
+    padding = [(0, 0)] * (values.ndim - 1) + [(1, 1)]
+    turned_back = np.pad(np.minimum(turns, 0), padding)
+    spans = widths[1:] + widths[:-1]
+    # Each inner node's bend, less what the node before it or after it takes back.
+    before = (turns + turned_back[..., :-2]) / spans
+    after = (turns + turned_back[..., 2:]) / spans
+    # An interval at an end of the axis has only one inner node.
+    at_start = np.concatenate([after[..., :1], before], axis=-1)
+    at_end = np.concatenate([after, before[..., -1:]], axis=-1)
+    room = np.maximum(np.minimum(at_start, at_end), 0) * widths**2
+    # On an uneven grid, a sharp bend would else carry a long interval far from all data.
+    around = sliding_window_view(np.pad(values, padding, mode="edge"), 4, axis=-1)
+    return np.minimum(room, np.ptp(around, axis=-1) / 2)

@@ -15,8 +15,8 @@ class Table:
     """A smooth function through values on a grid.
 
     Pass it as `initial`, `V`, `U` or a kernel, or call it inside a function of your own, with a
-    position or with one number for each axis. It is a cubic spline that makes no ripples at a
-    jump, and is never negative if the data is not. It has no value outside the grid.
+    position or with one number for each axis. It is a cubic spline that stays near the range of
+    the neighbouring data, and is positive if all data is. It has no value outside the grid.
 
     Args:
         axes: The coordinates of the grid, in rising or falling order: one array, or a tuple

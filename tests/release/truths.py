@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 import shapely
-from cb2d8c8.programs import POINTS
+from cb2d8c8.programs import POINTS, wave
 from programs import cap
 from record import PROBES
 from runs import drops
 from scipy.integrate import solve_ivp
-from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.interpolate import CubicSpline, PchipInterpolator, RegularGridInterpolator
 from scipy.signal import fftconvolve
 from scipy.special import erf
 
@@ -184,6 +184,26 @@ def cooled(x):
     return 1 + 0.5 * np.cos(np.pi * x) * np.exp(-0.1 * np.pi**2)
 
 
+def rained_on():
+    """Return the density of the run `table-held`, resumed with rain that is monotone between data.
+
+    The rain up to the checkpoint has fallen already, as the plain cubic spline gave it.
+    """
+    data = [0, 0.04, 0.08, 0.2], [0, 3, 1, 2]
+    fallen = CubicSpline(*data)
+    to_come = PchipInterpolator(*data)
+    x, h = np.linspace(-1, 1, 801, retstep=True)
+
+    def rate(t, inner):
+        rain = fallen(t) if t < 0.05 else to_come(t)
+        return 0.5 * np.diff(np.r_[1, inner, 1], 2) / h**2 + rain
+
+    run = solve_ivp(
+        rate, (0, 0.1), wave([x[1:-1]]), "LSODA", lband=1, uband=1, rtol=1e-8, atol=1e-10
+    )
+    return np.interp(PROBES[:, 0], x[1:-1], run.y[:, -1])
+
+
 # The kernel r²/2 pulls a centred drop as a spring does whose stiffness is the drop's mass.
 _DROPS = {
     "moving_with_a_constant_mobility": {"mobility": 0.5},
@@ -219,5 +239,6 @@ TRUTHS = {
     "cb2d8c8/programs/with_an_accuracy": partial(cooled, POINTS),
     "cb2d8c8/cases/moving-drift": partial(drop_case, 0.2, 1, drift=0.5),
     "cb2d8c8/runs/growth": partial(drop_run, 1, growth=1.5),
+    "cb2d8c8/runs/table-held": rained_on,
     "cb2d8c8/runs/table-moving": partial(drop_run, 1, stiffness=1),
 }
