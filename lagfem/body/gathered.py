@@ -15,7 +15,7 @@ from lagfem.body.boundaries import BoundaryFacets
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
-from lagfem.meshes.mesh import MeshData, distribute
+from lagfem.meshes.mesh import MeshData, cell_numbers, distribute
 
 type BodyAndArrays = tuple[Body, list[Floats]]
 """A body, and some arrays on its nodes."""
@@ -50,9 +50,7 @@ class GatheredBody:
         comm = layout.comm
         mesh = layout.mesh
         vertices = layout.dim + 1
-        original = np.asarray(mesh.topology.original_cell_index[: layout.cells])
-        originals = root_rows(comm, original)
-        order = np.argsort(originals, kind="stable")
+        order = np.argsort(root_rows(comm, cell_numbers(mesh)), kind="stable")
         cell_nodes = root_rows(comm, layout.global_nodes[layout.cell_nodes])[order]
         corners = mesh.geometry.dofmaps[0][: layout.cells, :vertices]
         inputs = root_rows(comm, np.asarray(mesh.geometry.input_global_indices)[corners])[order]
@@ -84,7 +82,7 @@ class GatheredBody:
         """Share out the material and the carried arrays. Collective."""
         data = on_root(comm, self._mesh_data, share=False)
         layout = Layout(distribute(comm, data), self.degree, self.quadrature_degree)
-        cells = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
+        cells = cell_numbers(layout.mesh)
 
         nodes = np.zeros(layout.nodes, dtype=np.int64)
         nodes[layout.cell_nodes] = _take(comm, self.cell_nodes, cells)
@@ -165,16 +163,14 @@ def straightened(body: Body, carried: list[Floats]) -> BodyAndArrays:
 def cell_values(body: Body, values: Floats) -> Floats:
     """Gather a value for each cell on rank 0, in the order of the mesh's original cells."""
     layout = body.layout
-    originals = np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
+    originals = cell_numbers(layout.mesh)
     return root_rows(layout.comm, values)[np.argsort(root_rows(layout.comm, originals))]
 
 
 def own_cell_values(body: Body, gathered: Floats | None) -> Floats:
     """Share out the result of `cell_values` on a body that has been restored."""
     layout = body.layout
-    return _take(
-        layout.comm, gathered, np.asarray(layout.mesh.topology.original_cell_index[: layout.cells])
-    )
+    return _take(layout.comm, gathered, cell_numbers(layout.mesh))
 
 
 def _take(comm: Comm, rows: Any, wanted: Ints) -> Any:

@@ -93,6 +93,19 @@ def distribute(comm: Comm, data: MeshData | None, snap: Snap | None = None) -> M
     return mesh
 
 
+def cell_numbers(mesh: dolfinx.mesh.Mesh) -> Ints:
+    """Return numbers that put the cells of all ranks in order, one for each of this rank's own.
+
+    They are the rows of the input, which do not depend on the partition, if the mesh has any.
+    """
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        return np.asarray(mesh.topology.original_cell_index[: cells.size_local])
+    except RuntimeError:
+        # A mesh from `create_submesh` had no input.
+        return np.arange(*cells.local_range)
+
+
 def exterior_facets(mesh: dolfinx.mesh.Mesh) -> Ints:
     """Return the boundary facets that this rank owns, for any mesh. Collective.
 

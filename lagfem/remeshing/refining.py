@@ -16,6 +16,7 @@ from lagfem.body.gathered import BodyAndArrays, GatheredBody, cell_values, strai
 from lagfem.body.refinement import Edges, Refinement, refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
 from lagfem.flows.flow import Equation, Flow
+from lagfem.meshes.mesh import cell_numbers
 from lagfem.time.state import MAP, VALUES, State
 
 type Cutter = Callable[[Body, Floats], Refinement | None]
@@ -39,7 +40,7 @@ def worst_cells(
         """Halve the edges with the greatest errors, until that is enough or too many cells."""
         layout = whole.joined(equation.periodic)
         own = np.empty_like(gathered)
-        own[np.argsort(layout.mesh.topology.original_cell_index)] = gathered
+        own[np.argsort(cell_numbers(layout.mesh))] = gathered
         edges = Edges(layout, x)
         squares = edges.lengths[edges.of_cells] ** 2
         shares = squares / squares.sum(axis=1, keepdims=True)
