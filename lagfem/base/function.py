@@ -14,6 +14,7 @@ from lagfem.base.arrays import Floats
 from lagfem.base.dual import Dual, Value, chained, plain
 from lagfem.base.errors import InputError, format_point
 from lagfem.base.expression import Expression
+from lagfem.base.names import meant, read_alike
 from lagfem.base.spline import spline_of
 from lagfem.base.symbols import Symbol, traced
 from lagfem.base.table import Table
@@ -158,7 +159,8 @@ class Scope:
         if isinstance(given, Function):
             return given
         first, *others = _parameters(given) or ["x"]
-        if others or first in self.unknowns or (first == "rho" and self.is_mixture):
+        is_unknown = bool(read_alike(first, self.unknowns))
+        if others or is_unknown or (first == "rho" and self.is_mixture):
             return self.scalar(label, given)
         function = Function(Expression.record(label, given, self.dim))
         names = {name.lower() for name in ("t", "rho", *self.unknowns)}
@@ -204,18 +206,28 @@ class Scope:
         if not callable(given) or isinstance(given, ufl.core.expr.Expr):
             return [], lambda: given
         known = self._known
-        if (asked := _parameters(given, known)) is None or (unknown := set(asked) - set(known)):
+        asked = _parameters(given, known)
+        names = [meant(parameter, known) for parameter in asked or ()]
+        unknown = set(names) - set(known)
+        if asked is None or unknown:
             fault = "has no named parameters" if asked is None else f"asks for {min(unknown)!r}"
             raise InputError(
                 f"{label} {fault}, but can only ask for {', '.join(known)}. A function says what "
                 "it needs by the names of its parameters, as in lambda x, t: ..."
             )
+        # A signature that was set by hand, as for a formula, has not been normalised.
+        for name in () if hasattr(given, "__signature__") else names:
+            if twins := set(read_alike(name, known)) - {name}:
+                self.warn(
+                    f"{label} gets {name!a}, since Python cannot tell that from {min(twins)!a} "
+                    "in the name of a parameter. Rename one of them."
+                )
         parameters = inspect.signature(given).parameters
         count = sum(
             a == b and parameters[a].kind is not inspect.Parameter.KEYWORD_ONLY
             for a, b in zip(asked, parameters, strict=False)
         )
-        return asked, lambda *values: given(
+        return names, lambda *values: given(
             *values[:count], **dict(zip(asked[count:], values[count:], strict=True))
         )
 
@@ -236,9 +248,13 @@ def _parameters(function: Any, known: Collection[str] = ()) -> list[str] | None:
         return None
     if isinstance(function, np.ufunc) or any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return None
-    unbound = set(known) - set(function.keywords if isinstance(function, partial) else ())
+    bound = function.keywords if isinstance(function, partial) else ()
     named = (p for p in parameters if p.kind is not p.VAR_KEYWORD)
-    return [p.name for p in named if p.default is p.empty or p.name in unbound]
+    return [
+        p.name
+        for p in named
+        if p.default is p.empty or (meant(p.name, known) in known and p.name not in bound)
+    ]
 
 
 def _finite(values: Any) -> Any:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from lagfem.base.arrays import Floats
 from lagfem.base.atomic import PathLike
 from lagfem.base.errors import InputError
+from lagfem.base.names import meant
 from lagfem.base.parallel import on_root, together, total
 from lagfem.body.density import Density, at_nodes, nodal_at
 from lagfem.fem.reference import VARIANT
@@ -119,12 +120,13 @@ class Solution:
     def __getitem__(self, name: str) -> "Solution":
         """Return the solution with one species or field in the place of the density."""
         part = Solution(self.flow, self.status, self.error_estimate)
-        part._name = self._checked(name)
+        part._name = name = self._checked(name)
         if name in self._equation.species_names:
             part.history = History([row.of(name) for row in self.history.rows()])
         return part
 
     def _checked(self, name: str) -> str:
+        name = meant(name, self.names)
         if name not in self.names:
             known = ", ".join(self.names) or "none"
             raise InputError(f"There is no species or field {name!r}. This flow has {known}.")
@@ -160,6 +162,7 @@ class Solution:
     ) -> plots.Picture:
         """Draw "density", "mesh", "quality", a species or a field. It shows in a notebook."""
         comm = self._layout.comm
+        view = meant(view, self.names)
         whole: Any = plots.gather(comm, self.frame(recovered))
         return on_root(comm, lambda: plots.draw(whole, path, view=view, edges=edges, log=log))
 

@@ -1,6 +1,6 @@
 """One frame in VTK's XML formats: a .vtu file, or a .pvtu file that lists several."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
@@ -15,6 +15,8 @@ from lagfem.base.parallel import Comm, on_root
 from lagfem.results.frame import Frame, gather, join
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+# No species or field has a dot in its name.
+_PREFIX = "lagfem."
 
 _PVTU = """\
 <?xml version="1.0"?>
@@ -26,7 +28,7 @@ _PVTU = """\
 <PCellData Scalars="density">
 <PDataArray type="Float64" Name="density"/>
 <PDataArray type="Float64" Name="quality"/>
-<PDataArray type="Int64" Name="cell"/>
+<PDataArray type="Int64" Name="{cell}"/>
 </PCellData>
 {pieces}
 </PUnstructuredGrid>
@@ -39,7 +41,8 @@ def write_frame(comm: Comm, frame: Frame, path: PathLike) -> None:
 
     The file has the cell data `density`, `quality` and `cell` (the parent), the point data
     `nodal_density` and that of each species and field, and the field data `TimeValue` and
-    `remeshings`.
+    `remeshings`. If a species or field is called `cell` or `remeshings`, it keeps that name, and
+    the other array has `lagfem.` before its own.
     """
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"A frame is written as a .vtu file, which {path} is not.")
@@ -70,27 +73,30 @@ def write_vtu(frame: Frame, path: Path) -> None:
         cell_data={
             "density": [frame.density.astype(np.float64)],
             "quality": [frame.quality.astype(np.float64)],
-            "cell": [frame.parent.astype(np.int64)],
+            _own_name("cell", frame.named): [frame.parent.astype(np.int64)],
         },
     )
     with replacing(path) as temporary:
         meshio.vtu.write(temporary, mesh)
         # meshio reads field data, but does not write it.
         tag = b"<UnstructuredGrid>"
-        stamped = tag + b"\n" + _time_field(frame.t, frame.generation).encode()
+        numbers = {"TimeValue": frame.t}
+        if frame.generation is not None:
+            numbers[_own_name("remeshings", frame.named)] = frame.generation
+        stamped = tag + b"\n" + _field_data(numbers).encode()
         temporary.write_bytes(temporary.read_bytes().replace(tag, stamped, 1))
 
 
-def write_pvtu(t: float, pieces: Sequence[str], path: Path, names: Iterable[str] = ()) -> None:
+def write_pvtu(t: float, pieces: Sequence[str], path: Path, names: Collection[str] = ()) -> None:
     """List the .vtu files beside `path` that make up the frame at time `t`, atomically."""
     if not pieces:
         raise InputError(f"The frame for {path} has no cells.")
     sources = "\n".join(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces)
     named = "".join(f'<PDataArray type="Float64" Name={quoteattr(name)}/>' for name in names)
+    time = _field_data({"TimeValue": t})
+    text = _PVTU.format(time=time, pieces=sources, named=named, cell=_own_name("cell", names))
     with replacing(path) as temporary:
-        temporary.write_text(
-            _PVTU.format(time=_time_field(t), pieces=sources, named=named), encoding="utf-8"
-        )
+        temporary.write_text(text, encoding="utf-8")
 
 
 def read_pvtu(path: Path) -> tuple[float, list[Path]]:
@@ -123,23 +129,28 @@ def _read_vtu(path: Path) -> Frame:
         mesh = meshio.vtu.read(path)
         (block,) = mesh.cells
         dim = {name: dim for dim, name in _CELL_TYPES.items()}[block.type]
-        count = mesh.field_data.get("remeshings")
+        cell_data = {n.removeprefix(_PREFIX): values for n, values in mesh.cell_data.items()}
+        count = mesh.field_data.get(_PREFIX + "remeshings", mesh.field_data.get("remeshings"))
         return Frame(
             t=float(mesh.field_data["TimeValue"].item()),
             points=np.array(mesh.points[:, :dim]),
             cells=block.data,
-            density=mesh.cell_data["density"][0],
+            density=cell_data["density"][0],
             nodal_density=mesh.point_data["nodal_density"],
-            quality=mesh.cell_data["quality"][0],
-            parent=mesh.cell_data["cell"][0],
+            quality=cell_data["quality"][0],
+            parent=cell_data["cell"][0],
             generation=None if count is None else int(count.item()),
             named={n: values for n, values in mesh.point_data.items() if n != "nodal_density"},
         )
 
 
-def _time_field(t: float, generation: int | None = None) -> str:
-    """Return the XML that gives a file its time and its count of remeshings."""
-    numbers = {"TimeValue": t} | ({} if generation is None else {"remeshings": generation})
+def _own_name(name: str, taken: Collection[str]) -> str:
+    """Return the name of one of lagfem's arrays, which gives way to a species or a field."""
+    return _PREFIX + name if name in taken else name
+
+
+def _field_data(numbers: Mapping[str, float]) -> str:
+    """Return the XML for numbers that belong to a whole file."""
     arrays = "".join(
         f'<DataArray type="Float64" Name="{name}" NumberOfTuples="1" format="ascii">'
         f"{float(value)!r}</DataArray>"

@@ -116,7 +116,8 @@ class RunFolder:
             for name in stale:
                 (self._path / name).unlink(missing_ok=True)
             with replacing(self._path / HISTORY) as temporary:
-                temporary.write_text(_lines([run.rows[0].columns(), *_numbers(run.rows)]))
+                text = _lines([run.rows[0].columns(), *_numbers(run.rows)])
+                temporary.write_text(text, encoding="utf-8")
 
         self._on_root(reset)
         self._series = self._writing(lambda: TimeSeries(self._comm, self._path, self._frames))
@@ -169,6 +170,8 @@ class RunFolder:
             "ranks": self._comm.size,
             "timings": {"total_seconds": self._seconds(), "output_seconds": self._output_seconds},
         }
+        # JSON has no infinity and no NaN, and strict parsers refuse Python's words for them.
+        summary = json.loads(json.dumps(summary), parse_constant=lambda _: None)
         with replacing(self._path / SUMMARY) as temporary:
             temporary.write_text(json.dumps(summary, indent=2) + "\n")
 
