@@ -36,6 +36,7 @@ from lagfem.fem.jit import compile_expression
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
 from lagfem.geometry.quality import squared_edges
+from lagfem.meshes import memory
 from lagfem.meshes.simplices import CELL_NAMES
 
 # A cell with less than this share of the volume that its edges allow is flat but for round-off.
@@ -51,6 +52,8 @@ class Domain:
         self, mesh: Any, boundary: Boundaries, facet_tags: Any, degree: int, quadrature_degree: int
     ) -> None:
         _check_mesh(mesh)
+        dim = mesh.topology.dim
+        memory.check_running(mesh.comm, mesh.topology.index_map(dim).size_local, dim)
         self.layout = layout = Layout(mesh, degree, quadrature_degree)
         self._check_cells()
         self._facets = find_boundary(mesh, facet_tags)

@@ -13,7 +13,7 @@ from lagfem.base import checks
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import Comm, on_root
-from lagfem.meshes import box, simplices
+from lagfem.meshes import box, memory, simplices
 from lagfem.meshes.gmsh_model import extract, generate, gmsh_model
 from lagfem.meshes.mesh import Mesh, MeshData, Snap, distribute
 from lagfem.meshes.sizing import (
@@ -51,6 +51,8 @@ def interval(a: float, b: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> 
     if not a < b:
         raise InputError(f"a must be less than b, not a = {a!r} and b = {b!r}.")
     counts = np.array([checks.whole("cells", cells, 1, MAX_CELLS)])
+    memory.check_running(comm, cells / comm.size, 1)
+    on_root(comm, lambda: memory.check_making(cells, 1))
     return _build(comm, lambda: _tag_sides(*_grid(lower, upper, counts), lower, upper))
 
 
@@ -84,7 +86,7 @@ def rectangle(
             if size.constant is None:
                 raise InputError("A structured mesh needs a number for h, not a function.")
             counts = np.maximum(1, np.ceil((high - low) / size.constant - _COUNT_SLACK))
-            limit_cells(np.prod(counts * np.arange(1, len(low) + 1)))
+            limit_cells(np.prod(counts * np.arange(1, len(low) + 1)), len(low))
             return _grid(low, high, counts.astype(int))
         size.limit(box.coarse_cells(low, high))
         return (_fill_interval, _fill_rectangle, _fill_box)[len(low) - 1](low, high, size)

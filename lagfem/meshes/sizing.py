@@ -9,7 +9,7 @@ import numpy as np
 from lagfem.base import checks
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, format_point
-from lagfem.meshes import simplices
+from lagfem.meshes import memory, simplices
 from lagfem.meshes.sampling import Sampler, is_function
 
 MAX_CELLS = 50_000_000
@@ -35,13 +35,14 @@ _SMALLEST_CELL = 1e-8
 type CellSize = float | Callable[[Floats], Any]
 
 
-def limit_cells(count: float, slack: float = 1.0) -> None:
-    """Refuse a mesh of more than `MAX_CELLS` cells, or `slack` times that if the count is rough."""
+def limit_cells(count: float, dim: int, slack: float = 1.0) -> None:
+    """Refuse more cells than `MAX_CELLS` or the memory allow, or `slack` times as many."""
     if not count <= slack * MAX_CELLS:
         raise InputError(
             f"The mesh would have about {count:.2g} cells, and the limit is {MAX_CELLS:,}. "
             "Increase h."
         )
+    memory.check_making(count / slack, dim)
 
 
 def rounded(values: Any) -> Floats:
@@ -118,7 +119,7 @@ class Size:
             corners = np.concatenate([first, second])
             volume = np.tile(volume[split] / 2, 2)
         # Gmsh's tetrahedra have edges longer than h, and so are half as many as regular ones.
-        limit_cells(count / 2 if dim == 3 else count)
+        limit_cells(count / 2 if dim == 3 else count, dim)
         limit_resolution(smallest, extent if dim > 1 else 0.0, np.abs(corners).max())
 
     def divide(self, path: Floats, least: int = 1, cap: Floats | None = None) -> Floats:
@@ -145,9 +146,9 @@ class Size:
             coarse = np.flatnonzero(pieces > _SAMPLED_EVERY)
             if self.constant is not None or len(coarse) == 0:
                 break
-            limit_cells(max(len(at) / 4, np.sum(lengths / np.maximum(h[:-1], h[1:]))))
+            limit_cells(max(len(at) / 4, np.sum(lengths / np.maximum(h[:-1], h[1:]))), 1)
             at = np.insert(at, coarse + 1, (at[coarse] + at[coarse + 1]) / 2)
-        limit_cells(pieces.sum())
+        limit_cells(pieces.sum(), 1)
         distances = np.append(0, np.cumsum(lengths))
         return divide(
             distances, h, least, labels=at, whole=lambda count: math.ceil(count - _SPARE_LENGTH)

@@ -145,7 +145,7 @@ class Region:
         with np.errstate(over="ignore"):
             density = np.mean((samples.spacing / h) ** dim) / simplices.regular_volume(dim)
         # This only stops what is far too large. The exact shape gives a better count later.
-        limit_cells(len(indices) * density, slack=_ESTIMATE_SLACK)
+        limit_cells(len(indices) * density, dim, slack=_ESTIMATE_SLACK)
         wanted = h.min() / _SAMPLES_PER_EDGE[dim]
         if wanted < samples.spacing:
             finer = self._sample(self.lower, self.upper, wanted)
