@@ -2,9 +2,11 @@
 
 # ruff: noqa: E402
 from lagfem.base.dependencies import require_dolfinx as _require_dolfinx
+from lagfem.base.dependencies import require_petsc4py as _require_petsc4py
 
 # This comes first, because with another DOLFINx the imports below fail obscurely.
 _require_dolfinx()
+_require_petsc4py()
 
 from lagfem import kernels, meshes
 from lagfem.base.errors import InputError, LagfemError, LagfemWarning, SolverError

@@ -121,3 +121,11 @@ def test_another_dolfinx_is_named(tmp_path, source, finding):
 def test_a_missing_dolfinx_is_named_before_its_own_dependencies(tmp_path):
     result = import_lagfem(tmp_path, missing=["dolfinx", "mpi4py", "petsc4py", "basix", "ufl"])
     assert "lagfem needs DOLFINx 0.11, but found no DOLFINx." in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("version", ["3.22.4", "3.9.1"])
+def test_an_old_petsc4py_is_named(tmp_path, version):
+    (tmp_path / "dolfinx.py").write_text("__version__ = '0.11.0'")
+    (tmp_path / "petsc4py.py").write_text(f"__version__ = {version!r}")
+    message = import_lagfem(tmp_path).stderr.splitlines()[-1]
+    assert f"lagfem needs petsc4py 3.23 or later, but found {version} at" in message

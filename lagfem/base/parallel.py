@@ -17,6 +17,9 @@ from lagfem.base.errors import LagfemError, LagfemWarning
 
 type Comm = MPI.Intracomm
 
+# Open MPI cannot gather more than 2 GiB in one call.
+_PIECE_BYTES = 2**28
+
 
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
@@ -96,8 +99,13 @@ def bounding_box(comm: Comm, points: Floats) -> tuple[Floats, Floats]:
 
 def root_rows(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
     """Stack every rank's rows on rank 0. The other ranks get no rows."""
-    parts = [rows] if comm.size == 1 else comm.gather(rows)
-    return np.concatenate(parts) if parts else rows[:0]
+    if comm.size == 1:
+        return rows.copy()
+    count = 1 + int(sum_of(comm, rows.nbytes)) // _PIECE_BYTES
+    rounds: list[Any] = [comm.gather(piece) for piece in np.array_split(rows, count)]
+    if comm.rank != 0:
+        return rows[:0]
+    return np.concatenate([pieces[rank] for rank in range(comm.size) for pieces in rounds])
 
 
 def warn(comm: Comm, message: str) -> None:
