@@ -178,7 +178,7 @@ class MeshController:
         """Decide, and on the way measure whatever the rules ask for."""
         while isinstance(answer := decide(facts), Probe):
             if answer is Probe.HELD_CHANGE:
-                facts = replace(facts, held_change=self._held_change(self._held(state)))
+                facts = facts._replace(held_change=self._held_change(self._held(state)))
             else:
                 facts = self._monitor.probe(facts, state, answer)
         return answer

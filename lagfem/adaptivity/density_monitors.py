@@ -48,9 +48,8 @@ class MovingDensityMonitor(Monitor):
         body = self._body
         if facts.setting.has_fronts and sum_of(body.layout.comm, body.empty):
             steepness = self._equation.rho.steepness(body.typical_density)
-            facts = replace(facts, empty_steepness=steepness)
-        return replace(
-            facts,
+            facts = facts._replace(empty_steepness=steepness)
+        return facts._replace(
             open_wall=self._open_wall(state),
             corner=self._corner(state),
             peak_diffusivity=self._peak_diffusivity(facts.setting, row.max_density),
@@ -59,8 +58,7 @@ class MovingDensityMonitor(Monitor):
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
         state = step.after
         past = step.after.past
-        facts = replace(
-            facts,
+        facts = facts._replace(
             open_wall=self._open_wall(state),
             folding=self._wear.folding(step.before.x, state.x) if self._wear else 1.0,
             failures=step.failures_of_the_mesh,
@@ -70,7 +68,7 @@ class MovingDensityMonitor(Monitor):
             diffusion_times=self._diffusivity * state.t / self._body.extent**2,
         )
         if self._contacts and (found := self._contacts.after(step.before.x, state.x)):
-            facts = replace(facts, contacts=found[0], contact_depth=found[1])
+            facts = facts._replace(contacts=found[0], contact_depth=found[1])
         is_due = len(step.rows) % _STEPS_BETWEEN_LOOKS == 0 or past.change * past.dt > _LARGE_CHANGE
         if is_due or step.failures:
             facts = self._with_slow_changes(facts, step)
@@ -79,29 +77,28 @@ class MovingDensityMonitor(Monitor):
     def probe(self, facts: Facts, state: State, wanted: Probe) -> Facts:
         if wanted is Probe.IMBALANCE:
             distance = imbalance(self._equation, state)
-            return replace(facts, imbalance=distance, corner=self._corner(state))
+            return facts._replace(imbalance=distance, corner=self._corner(state))
         if wanted is Probe.RECOVERED_ERROR:
             density = self._equation.density(state, recovered=True)
             error = sum_of(density.layout.comm, density.errors()) / density.size
-            return replace(facts, recovered_error=error / facts.tolerance)
+            return facts._replace(recovered_error=error / facts.tolerance)
         return super().probe(facts, state, wanted)
 
     def _with_slow_changes(self, facts: Facts, step: TakenStep) -> Facts:
         """Add what need not be measured after every step."""
         setting, state = facts.setting, step.after
-        facts = replace(
-            facts,
+        facts = facts._replace(
             corner=self._corner(state),
             peak_diffusivity=self._peak_diffusivity(setting, step.row.max_density),
         )
         if not self._wear:
             return facts
         masses = state.material.masses
-        facts = replace(facts, wear=self._wear.of_cells(state.x, masses))
+        facts = facts._replace(wear=self._wear.of_cells(state.x, masses))
         if self._body.generation >= _RECENT_MESHES and not setting.has_fronts:
-            facts = replace(facts, recent_descent=self._recent_descent(step.rows))
+            facts = facts._replace(recent_descent=self._recent_descent(step.rows))
         if setting.may_hold and setting.is_smooth:
-            facts = replace(facts, jumps=_jumps(state.material, state.x) - self._initial_jumps)
+            facts = facts._replace(jumps=_jumps(state.material, state.x) - self._initial_jumps)
         return facts
 
     def _open_wall(self, state: State) -> Approach | None:
@@ -136,24 +133,22 @@ class HeldDensityMonitor(Monitor):
         self._initial_peak = max_of(body.layout.comm, body.nodal_values[:, 0])
 
     def at_start(self, facts: Facts, state: State, row: Row) -> Facts:
-        return replace(facts, spill=self._spill(state.values[:, 0], self._initial_peak))
+        return facts._replace(spill=self._spill(state.values[:, 0], self._initial_peak))
 
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
         peak = step.row.max_density
-        return replace(
-            facts,
+        return facts._replace(
             spill=self._spill(step.after.values[:, 0], peak),
             peak_growth_on_mesh=peak / (self._initial_peak + TINY),
         )
 
     def probe(self, facts: Facts, state: State, wanted: Probe) -> Facts:
         if wanted is Probe.IMBALANCE:
-            return replace(facts, imbalance=imbalance(self._equation, state))
+            return facts._replace(imbalance=imbalance(self._equation, state))
         if wanted is Probe.PEAK_FALL:
             # On a held mesh, a front may have come or gone since the mesh was made.
             fills = fills_container(self._equation, state.material)
-            return replace(
-                facts,
+            return facts._replace(
                 setting=replace(facts.setting, fills_container=fills),
                 peak_fall=fall_from_peak(self._graph, state.values[:, 0]),
             )

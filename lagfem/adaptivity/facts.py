@@ -3,6 +3,7 @@
 import enum
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from lagfem.adaptivity.options import Motion
 
@@ -165,8 +166,7 @@ class Probe(enum.Enum):
     PEAK_FALL = enum.auto()
 
 
-@dataclass(frozen=True)
-class Facts:
+class Facts(NamedTuple):
     """What is known of a mesh at one time. What was not measured has a harmless value, or None.
 
     Attributes:

@@ -1,7 +1,5 @@
 """The monitor of a moving mesh that carries a phase field."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -34,12 +32,11 @@ class PhaseMonitor(Monitor):
         self._is_stuck = (self._critical_nodes() | on_wall) & ~body.nodes_on(PINNED)
 
     def at_start(self, facts: Facts, state: State, row: Row) -> Facts:
-        return replace(facts, stuck_value=self._stuck_value(state))
+        return facts._replace(stuck_value=self._stuck_value(state))
 
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
         state = step.after
-        return replace(
-            facts,
+        return facts._replace(
             failures=step.failures_of_the_mesh,
             thin_phase=self._phases.thinnest(state.x, state.t),
             interface_at_wall=self._interface_at_wall(state),

@@ -173,5 +173,5 @@ def test_a_measured_change_gives_a_sentence_with_the_value_and_its_limit():
 def test_a_term_that_is_all_but_zero_changes_no_decision(term):
     for name, (facts, _, _) in TABLE.items():
         if facts.setting.terms == TermSizes():
-            faint = replace(facts, setting=with_terms(facts.setting, **{term: 1e-6}))
+            faint = facts._replace(setting=with_terms(facts.setting, **{term: 1e-6}))
             assert decide(faint) == decide(facts), name

@@ -166,8 +166,11 @@ class ImplicitSystem(MovingSystem):
 
     def objective_form(self) -> Any:
         s, step = self.symbols, self._step
+        form = self.energy.form + step.regularisers
+        if self._fixed_friction:
+            return form
         slip = step.rate(s.x) - s.vector(self._equation.rho.transport.drift)
-        return self._drag(slip) / (2 * step.c) * s.dx + self.energy.form + step.regularisers
+        return self._drag(slip) / (2 * step.c) * s.dx + form
 
     def residual(self, x: Floats) -> Floats:
         residual = super().residual(x)
