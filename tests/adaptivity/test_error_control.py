@@ -25,7 +25,7 @@ def with_warnings(flow, t_end, **options):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("cells", [100, 150, 400])
+@pytest.mark.parametrize("cells", [pytest.param(100, marks=pytest.mark.slow), 150, 400])
 def test_a_spike_keeps_its_mass_and_spreads_as_it_should(cells):
     solution = checked_solve(spike(cells), 1)
     assert solution.history["mass"][-1] == pytest.approx(1, rel=1e-4)
@@ -35,6 +35,7 @@ def test_a_spike_keeps_its_mass_and_spreads_as_it_should(cells):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_collapse_into_a_corner_is_on_time():
     solution = lf.solve(corner_collapse(0.14), 1, max_density=1e5)
     assert solution.status == "blow-up"

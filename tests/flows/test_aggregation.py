@@ -86,7 +86,7 @@ def test_porous_aggregation_finds_its_steady_peak():
     assert front(solution) == pytest.approx(3.40094, rel=0.02)
 
 
-@pytest.mark.parametrize("shape", ["square", "bump"])
+@pytest.mark.parametrize("shape", [pytest.param("square", marks=pytest.mark.slow), "bump"])
 def test_patch(shape):
     kernel = lf.kernels.PowerLaw(2) - lf.kernels.Logarithmic(1)
     if shape == "square":

@@ -136,11 +136,12 @@ def test_a_run_survives_ten_kills(tmp_path):
             frames_in(out)
 
     left_a_marker = False
-    for module in (1, 2, 3):
+    # The job compiles two modules: the energy and the step.
+    for module in (1, 2):
         kill(lambda module=module: len(list(cache.glob("lagfem/*.c"))) >= module, 0.15)
         left_a_marker |= bool(unfinished(cache))
     assert left_a_marker
-    for target in np.sort(random.integers(1, 120, 7)):
+    for target in np.sort(random.integers(1, 120, 8)):
         # The rows of the process before must not be taken for this one's.
         least = max(target, rows(tmp_path) + 1)
         kill(lambda least=least: rows(tmp_path) >= least, 0.01)
