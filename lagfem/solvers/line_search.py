@@ -55,9 +55,8 @@ def search(system: Equations, old: Floats, update: Floats, slope: float) -> tupl
                 return x, False
             break
         if least > _LEAST_SHRINK and not system.overshoots(old, x):
-            if (
-                least > 1 / _SHORT_MOVE and greatest < _SHORT_MOVE
-            ) or not system.structure.symmetric:
+            is_short = least > 1 / _SHORT_MOVE and greatest < _SHORT_MOVE
+            if is_short or not system.structure.symmetric:
                 return x, length < 1
             before = sum_of(comm, system.objective(old)) if before is None else before
             wanted = before - _SUFFICIENT_DECREASE * length * slope + _ROUND_OFF * abs(before)

@@ -296,7 +296,7 @@ class Newton:
             elif shift < _GREATEST_SHIFT and (np.isfinite(slope) or self._system.structure.local):
                 increase = max(9 * shift, _LEAST_SHIFT)
                 petsc.add_to_diagonal((increase * self._diagonal * np.ones(self._width)).ravel())
-                shift = shift + increase
+                shift += increase
                 self._in_matrix = None
             else:
                 raise StepFailure("the linear solver failed")

@@ -300,7 +300,7 @@ class Stepper:
             dt = self._control.retry(rejection)
             accurate = accurate if rejection.excess is None and failures else dt
             start = replace(start, linearisation=None)
-            rejections = rejections + 1
+            rejections += 1
             if dt < _LOST_IN_ROUND_OFF * start.t or rejections > _MOST_REJECTIONS:
                 raise self._collapse(f"The step size collapsed to {dt:.2g}: {cause}")
 

@@ -68,9 +68,9 @@ class Material(Symbols):
         arguments = function.arguments(self.values if values is None else values)
         return expression.in_ufl(arguments, self.following(expression), partial(looked_up, self))
 
-    def tensor(self, entries: Sequence[Function], values: Values | None = None) -> Any:
+    def tensor(self, entries: Sequence[Function]) -> Any:
         """Return a scalar, or the matrix that has these entries row by row. Collective."""
-        found = [self.evaluate(entry, values) for entry in entries]
+        found = [self.evaluate(entry) for entry in entries]
         if len(found) == 1:
             return found[0]
         return ufl.as_matrix([found[i : i + self.dim] for i in range(0, len(found), self.dim)])

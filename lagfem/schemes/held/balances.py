@@ -145,13 +145,13 @@ class SpeciesBalance(Balance):
         forces += [self._rise(each(seen)) for each in self._crowds]
         speeds = []
         if forces:
-            force = sum(forces[1:], forces[0])
+            force = sum(forces)
             speeds.append(self._conductance.limited(seen, plain(force), crowding) * force)
         if transport.drift:
             speeds.append(self._carrier.speeds([component(seen) for component in transport.drift]))
         if not speeds:
             return flows
-        return flows + self._carrier.flows(density, sum(speeds[1:], speeds[0]))
+        return flows + self._carrier.flows(density, sum(speeds))
 
     def flows_downhill(self, values: Values) -> bool:
         """Tell, for all ranks, whether no edge has a negative weight, so each flow lowers δE/δρ."""

@@ -139,7 +139,7 @@ class LinearSystem(MovingSystem):
         # A few cells can go wrong long before the average shows it, and while a steady drift
         # still hides the changes of sign. Differences of the rates are free of that drift.
         dt = self.step.dt
-        (late, early) = state.steps
+        late, early = state.steps
         kick = new - middle * dt / late
         last_kick = middle * dt / late - old * dt / early
         grows = (kick * last_kick < 0) & (np.abs(kick) > np.abs(last_kick))

@@ -36,9 +36,8 @@ class StepSymbols:
         self._dt = s.number("dt")
         self._friction = s.number("friction")
         self._targets = {unknown: s.scoped().like("target", unknown) for unknown in s.unknowns}
-        self._missing_friction = missing_friction
-        self.regularisers = self._regulariser(viscosity, self._viscous)
-        self.regularisers += self._regulariser(log_det, self._logarithmic)
+        self.regularisers = self._regulariser(viscosity, missing_friction, self._viscous)
+        self.regularisers += self._regulariser(log_det, missing_friction, self._logarithmic)
 
     def rate(self, unknown: Any) -> Any:
         """Return an unknown's rate of change."""
@@ -62,11 +61,13 @@ class StepSymbols:
         last_det = ufl.det(ufl.grad(self.last))
         return det * ufl.ln(det / last_det) - det + last_det
 
-    def _regulariser(self, given: float | None, density: Callable[[], Any]) -> Any:
+    def _regulariser(
+        self, given: float | None, missing_friction: Floats, density: Callable[[], Any]
+    ) -> Any:
         """Return the integral of a density times its strength, over the cells that have any."""
         s = self._s.scoped()
         if given is None:
-            strengths = self._missing_friction
+            strengths = missing_friction
             factor = self._friction / self._dt
         else:
             strengths = np.full(s.layout.cells, given)
