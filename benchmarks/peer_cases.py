@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks import radial
 from benchmarks.radial import Array, RadialProfile
+from benchmarks.sampling import bilinear
 
 type Solve = Callable[[], Callable[[], float]]
 """Solves from t = 0 and returns a function for the error, which stays out of the timing."""
@@ -48,9 +49,10 @@ class GriddedBump:
         return np.asarray(total) / offsets.size**2
 
     def error(self, density: Array) -> float:
-        """Return the relative L¹ error of the final values at the cell centres."""
-        exact = self.reference(self._radii(0.5, 0.5))
-        return float(np.abs(density.reshape(exact.shape) - exact).sum() / exact.sum())
+        """Return the relative L¹ error of the final values, at the same points as lagfem's."""
+        values = density.reshape(self.cells_per_side, self.cells_per_side)
+        corner = (-self.reference.front, -self.reference.front)
+        return radial.l1_error(bilinear(values, corner, self.spacing, "vacuum"), self.reference)
 
     def _radii(self, x: float, y: float) -> Array:
         """Return the radius of the point with local coordinates (x, y) in every cell."""

@@ -8,9 +8,9 @@ from benchmarks.peer_cases import Solve
 
 # Cells per side, chosen so that each ladder brackets the errors in its comment.
 LADDERS: dict[tuple[str, str], list[int]] = {
-    ("py-pde", "bump"): [128, 184, 200, 400, 480],  # 1e-4 and 2e-5
-    ("py-pde", "steep bump"): [200, 300, 400, 440],  # 5e-4
-    ("fipy", "bump"): [30, 38, 44, 64],  # 2e-3
+    ("py-pde", "bump"): [200, 280, 320, 620, 720],  # 1e-4 and 2e-5
+    ("py-pde", "steep bump"): [200, 400, 640, 780],  # 5e-4
+    ("fipy", "bump"): [44, 56, 64, 72],  # 2e-3
 }
 
 

@@ -1,16 +1,15 @@
 """Three drops that merge, and a tumour that grows."""
 
-from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
 import lagfem as lf
 from benchmarks import cases, radial
 from benchmarks.hard.ladder import Race, Result, relative_l1, stored, timed
 from benchmarks.hard.porous_grid import Problem
 from benchmarks.radial import Array
+from benchmarks.sampling import Sampler, bilinear
 
 
 def _tumour(x: Array) -> Array:
@@ -34,19 +33,24 @@ def _lagfem(problem: Problem, degree: int, h: float, rtol: float) -> Result:
     energy, steps = lf.PorousMedium(problem.m), lf.ErrorControl(rtol)
     flow = lf.WassersteinFlow(mesh, problem.initial, energy, degree=degree, growth=growth)
     solution, seconds = timed(lambda: lf.solve(flow, problem.t_end, steps=steps, progress=False))
-    points = problem.centres(331)[0].reshape(2, -1).T
-    error = relative_l1(solution.density_at(points), _reference(problem)(points))
-    return {"error": error, "seconds": seconds}
+    return {"error": _error(problem, solution.density_at), "seconds": seconds}
 
 
 def _grid(problem: Problem, cells: int) -> Result:
     density, seconds = timed(problem.prepare(cells))
-    points = problem.centres(cells)[0].reshape(2, -1).T
-    return {"error": relative_l1(density, _reference(problem)(points)), "seconds": seconds}
+    return {"error": _error(problem, _interpolated(problem, density)), "seconds": seconds}
+
+
+def _error(problem: Problem, found: Sampler) -> float:
+    return relative_l1(found, _reference(problem), problem.lower, problem.upper)
+
+
+def _interpolated(problem: Problem, density: Array) -> Sampler:
+    return bilinear(density, problem.lower, problem.centres(len(density))[1], "vacuum")
 
 
 @cache
-def _reference(problem: Problem) -> Callable[[Array], Array]:
+def _reference(problem: Problem) -> Sampler:
     """A much finer grid. The tumour's is a spectral solver."""
     if problem.grows:
         profile = radial.porous_medium(
@@ -55,8 +59,7 @@ def _reference(problem: Problem) -> Callable[[Array], Array]:
         return lambda points: profile(np.hypot(*points.T))
     cells = _REFERENCE_CELLS[problem.m]
     density = stored(f"drops-{problem.m}-{cells}", lambda: problem.prepare(cells)())
-    x = problem.centres(cells)[0]
-    return RegularGridInterpolator((x[0, :, 0], x[1, 0]), density, bounds_error=False, fill_value=0)
+    return _interpolated(problem, density)
 
 
 def _race(problem: Problem, errors: list[float], rungs: list, counts: list[int]) -> Race:
@@ -76,18 +79,19 @@ RACES = {
             (3, 0.15, 3e-3),
             (3, 0.11, 2e-3),
         ],
-        [140, 200, 280, 400, 480],
+        [280, 400, 560, 720, 900],
     ),
     "three drops, m = 2": _race(
         _SOFT,
         [4e-4, 5e-5],
         [(1, 0.035, 3e-3), (1, 0.025, 3e-3), (1, 0.018, 1e-3), (1, 0.01, 3e-4), (1, 0.0065, 2e-4)],
-        [100, 140, 200, 280, 400],
+        [140, 200, 280, 400, 600],
     ),
     "tumour": _race(
         _TUMOUR,
         [2e-3],
         [(3, 0.5, 1e-2), (3, 0.5, 5e-3), (3, 0.5, 2e-3), (3, 0.4, 1e-3), (3, 0.3, 5e-4)],
+        # The error falls only like h, so reaching 2e-3 would take about twenty minutes.
         [140, 200, 280, 380],
     ),
 }

@@ -1,11 +1,10 @@
 """Clumps that grow out of noise, and the collapse of Keller–Segel."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import brentq
 
 import lagfem as lf
@@ -13,8 +12,10 @@ from benchmarks import cases, radial
 from benchmarks.hard import gathering_grid as grid
 from benchmarks.hard.ladder import Race, Result, relative_l1, stored, timed
 from benchmarks.radial import Array
+from benchmarks.sampling import Sampler, bilinear
 
 _CLUMPS_END, _CLUMPS_REFERENCE_CELLS = 0.5, 320
+_CLUMPS_BOX = (-2, -2), (2, 2)
 _PEAK = 1e4
 # Mass far out does not pull on the core, so the domains can be far smaller than [−5, 5]².
 _RADIUS, _HALF_WIDTH = 2.2, 1.9
@@ -25,11 +26,10 @@ def _clumps(degree: int, h: float, rtol: float) -> Result:
     energy = lf.InternalEnergy(lambda u: 0.05 * u**3) + lf.Interaction(
         lf.kernels.Gaussian(-2, 0.25)
     )
-    mesh, steps = lf.meshes.rectangle((-2, -2), (2, 2), h), lf.ErrorControl(rtol)
+    mesh, steps = lf.meshes.rectangle(*_CLUMPS_BOX, h), lf.ErrorControl(rtol)
     flow = lf.WassersteinFlow(mesh, cases.noise, energy, lf.Sliding(), degree)
     solution, seconds = timed(lambda: lf.solve(flow, _CLUMPS_END, steps=steps, progress=False))
-    points = grid.centres(2, 201)[0].reshape(2, -1).T
-    error = relative_l1(solution.density_at(points), _clumps_reference()(points))
+    error = relative_l1(solution.density_at, _clumps_reference(), *_CLUMPS_BOX)
     return {"error": error, "seconds": seconds}
 
 
@@ -40,17 +40,18 @@ def _clumps_on(cells: int) -> Array:
 
 def _clumps_on_a_grid(cells: int) -> Result:
     density, seconds = timed(lambda: _clumps_on(cells))
-    wanted = _clumps_reference()(grid.centres(2, cells)[0].reshape(2, -1).T)
-    return {"error": relative_l1(density, wanted), "seconds": seconds}
+    error = relative_l1(_interpolated(density), _clumps_reference(), *_CLUMPS_BOX)
+    return {"error": error, "seconds": seconds}
+
+
+def _interpolated(density: Array) -> Sampler:
+    return bilinear(density, _CLUMPS_BOX[0], grid.centres(2, len(density))[1], "wall")
 
 
 @cache
-def _clumps_reference() -> Callable[[Array], Array]:
+def _clumps_reference() -> Sampler:
     cells = _CLUMPS_REFERENCE_CELLS
-    line = grid.centres(2, cells)[0][0, :, 0]
-    return RegularGridInterpolator(
-        (line, line), stored(f"clumps-{cells}", lambda: _clumps_on(cells))
-    )
+    return _interpolated(stored(f"clumps-{cells}", lambda: _clumps_on(cells)))
 
 
 def _collapse(degree: int, h: float, rtol: float) -> Result:

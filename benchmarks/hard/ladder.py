@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from benchmarks.radial import Array
+from benchmarks.sampling import Sampler, scattered_points
 
 type Result = dict[str, float]
 """The error and the seconds of one run."""
@@ -52,6 +54,8 @@ def stored(name: str, compute: Callable[[], Array]) -> Array:
     return np.load(path)
 
 
-def relative_l1(values: Array, wanted: Array) -> float:
-    """Return the relative L¹ error of values on an even grid."""
-    return float(np.abs(values.ravel() - wanted.ravel()).sum() / wanted.sum())
+def relative_l1(found: Sampler, wanted: Sampler, lower: ArrayLike, upper: ArrayLike) -> float:
+    """Return the relative L¹ error over a box, at the same points for every solver."""
+    points = scattered_points(lower, upper)
+    exact = wanted(points)
+    return float(np.abs(found(points) - exact).sum() / np.abs(exact).sum())
