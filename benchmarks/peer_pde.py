@@ -29,8 +29,7 @@ def prepare_pde(case: str, cells_per_side: int) -> Solve:
     Raises:
         ValueError: If there is no such case.
     """
-    pde.config["backend.numba.multithreading"] = "never"
-    _keep_freed_memory()
+    configure()
     if case not in REFERENCES:
         raise ValueError(f"py-pde has {list(REFERENCES)}, but no case {case!r}.")
     return _prepare_bump(GriddedBump(REFERENCES[case](), cells_per_side))
@@ -72,7 +71,7 @@ def _prepare_bump(bump: GriddedBump) -> Solve:
     m = round(bump.reference.m)
     initial = bump.initial_density()
     state = pde.ScalarField(_square(bump.reference.front, bump.cells_per_side), initial)
-    stepper = _compile_stepper(PorousMedium(m), state, dt=1.0)
+    stepper = compile_stepper(PorousMedium(m), state, dt=1.0)
     stage = radial.BUMP_END_TIME / STAGES
 
     def solve() -> Callable[[], float]:
@@ -89,6 +88,12 @@ def _prepare_bump(bump: GriddedBump) -> Solve:
         return lambda: bump.error(final)
 
     return solve
+
+
+def configure() -> None:
+    """Set the whole process up for py-pde's best speed on one thread."""
+    pde.config["backend.numba.multithreading"] = "never"
+    _keep_freed_memory()
 
 
 def _keep_freed_memory() -> None:
@@ -109,7 +114,7 @@ def _square(half_width: float, cells_per_side: int) -> pde.CartesianGrid:
     return pde.CartesianGrid([(-half_width, half_width)] * 2, cells_per_side)
 
 
-def _compile_stepper(
+def compile_stepper(
     equation: pde.PDEBase, state: pde.ScalarField, dt: float
 ) -> Callable[[pde.ScalarField, float, float], float]:
     """Return a warm Euler stepper; `equation.solve` would compile anew on every call."""

@@ -1,1 +1,1 @@
-"""Races in which fronts merge, mass gathers or corners are in the way."""
+"""Races in which fronts merge, mass gathers, corners are in the way or patterns form."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from benchmarks.hard import corridor, fronts, gathering
+from benchmarks.hard import corridor, fronts, gathering, pattern_races
 from benchmarks.hard.ladder import Result
 from benchmarks.launch import launch
 from benchmarks.race import reaching
 
-RACES = fronts.RACES | gathering.RACES | corridor.RACES
+RACES = fronts.RACES | gathering.RACES | corridor.RACES | pattern_races.RACES
 
 
 def ladders(name: str) -> list[list[Result]]:
