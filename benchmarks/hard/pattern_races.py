@@ -28,7 +28,7 @@ def _spots(degree: int, h: float, rtol: float) -> Result:
 
 def _coarsening(degree: int, h: float, rtol: float) -> Result:
     flow = coarsening_flow(degree, h)
-    solution, seconds = _timed_solve(flow, patterns.COARSENING_END, rtol, motion="held")
+    solution, seconds = _timed_solve(flow, patterns.COARSENING_END, rtol)
     error = _field_error(solution.density_at, patterns.coarsening_reference())
     return {"error": error, "seconds": seconds}
 
@@ -41,9 +41,10 @@ def _spinodal(degree: int, h: float, rtol: float) -> Result:
 
 
 def _timed_solve(flow: Any, t_end: float, rtol: float, **options: Any) -> tuple[lf.Solution, float]:
-    solve = partial(lf.solve, flow, steps=lf.ErrorControl(rtol), remesh=False, progress=False)
+    steps = lf.ErrorControl(rtol)
+    solve = partial(lf.solve, flow, steps=steps, motion="held", remesh=False, progress=False)
     # Each degree compiles anew, and a long run is timed only once.
-    solve(_WARMING_SHARE * t_end, motion="held")
+    solve(_WARMING_SHARE * t_end)
     return timed(lambda: solve(t_end, **options))
 
 
