@@ -8,6 +8,8 @@ import numpy as np
 from benchmarks.gauntlet.applied import drawing as applied
 from benchmarks.gauntlet.applied.case import AppliedCase
 from benchmarks.gauntlet.cache import reference_for
+from benchmarks.gauntlet.patterns import drawing as patterns
+from benchmarks.gauntlet.patterns.case import PatternCase
 from benchmarks.gauntlet.problems.drawing import Setup, draw_problem
 from benchmarks.gauntlet.problems.equations import AllenCahn, Problem
 from benchmarks.gauntlet.problems.systems import System
@@ -92,10 +94,12 @@ def _zero_outside(values: Any) -> Any:
     return np.where(np.isnan(values), 0.0, values)
 
 
-type AnyCase = Case | AppliedCase
+type AnyCase = Case | AppliedCase | PatternCase
 
 
 def draw(seed: int) -> AnyCase:
+    if seed >= patterns.FIRST_PATTERN_SEED:
+        return PatternCase(seed, *patterns.draw_problem(seed))
     if seed >= applied.FIRST_APPLIED_SEED:
         return AppliedCase(seed, *applied.draw_problem(seed))
     return Case(seed, *draw_problem(seed))

@@ -1,0 +1,1 @@
+"""Patterns that grow out of small disturbances, or travel, in boxes."""

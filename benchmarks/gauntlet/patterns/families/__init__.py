@@ -1,0 +1,1 @@
+"""What is drawn for each family of patterns."""
