@@ -13,6 +13,7 @@ from lagfem.base.errors import InputError, LagfemError, LagfemWarning, SolverErr
 from lagfem.base.table import Table
 from lagfem.body.boundaries import Flux, Free, Periodic, Pinned, Sliding, Value
 from lagfem.flows.allen_cahn import AllenCahnFlow
+from lagfem.flows.cahn_hilliard import CahnHilliardFlow
 from lagfem.flows.field import Field
 from lagfem.flows.mixture import Mixture, Species
 from lagfem.flows.wasserstein import WassersteinFlow
@@ -34,6 +35,7 @@ from lagfem.time.control import (
 
 __all__ = [
     "AllenCahnFlow",
+    "CahnHilliardFlow",
     "EnergyControl",
     "Entropy",
     "ErrorControl",

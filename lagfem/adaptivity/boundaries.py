@@ -1,8 +1,8 @@
 """What the material on a moving mesh runs into: itself, a wall or a corner. All is collective."""
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from lagfem.adaptivity import places
 from lagfem.adaptivity.facts import Approach, Located
@@ -47,7 +47,7 @@ class Contacts:
             contacts = np.concatenate([contacts, points[self._astray(points)]])
         if not len(contacts):
             return None
-        near = KDTree(points).query(contacts, 2)[1]
+        near = scipy.spatial.KDTree(points).query(contacts, 2)[1]
         moves = np.linalg.norm(points - boundary.points(before), axis=1)
         depth = float(moves[near].max()) / self._cell_size(before)
         return Located(len(contacts), places.first_place(self._body, contacts)), depth
@@ -81,7 +81,7 @@ class OpenWalls:
         conditions = equation.rho.conditions
         is_open = np.isin(walls.tag, [*conditions.open_tags, *conditions.periodic])
         corners = walls.points[walls.facets[is_open]]
-        self._tree = KDTree(corners.mean(axis=1))
+        self._tree = scipy.spatial.KDTree(corners.mean(axis=1))
         self._radii = np.linalg.norm(corners - self._tree.data[:, None], axis=2).max(axis=1)
 
     def reached(self, state: State) -> Approach | None:
@@ -108,6 +108,6 @@ def nearest_corner(state: State) -> Approach | None:
     densities = state.material.masses / layout.deformed_volumes(state.x)
     filled = on_wall.where(densities[on_wall.cell] > VACUUM * body.typical_density)
     ends = state.x[filled.nodes(layout)[:, : layout.dim]]
-    distances, nearest = KDTree(corners).query(ends.mean(axis=1))
+    distances, nearest = scipy.spatial.KDTree(corners).query(ends.mean(axis=1))
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     return places.closest(body, distances, lengths, corners[nearest])

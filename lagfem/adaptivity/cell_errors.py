@@ -1,6 +1,7 @@
 """Each cell's share of the relative L¹ error of each unknown. All is collective."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import Comm, total
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
-from lagfem.time.state import FIELDS, MAP, VALUES, State
+from lagfem.time.state import ENTERED, ERROR, FIELDS, GAIN, MAP, VALUES, State
 
 # A map changes the density by up to so many times its shift, as a share of the extent.
 _SQUEEZE_PER_SHIFT = 100.0
@@ -53,8 +54,20 @@ class CellErrors:
             errors[next(iter(parts))] += sources.front_errors(equation, state)
         return {name: errors[name] / self.sizes[name] for name in parts}
 
+    def carried(self) -> float | None:
+        """Return the greatest relative size of the error that the steps carry along, if they do."""
+        state = self._state
+        if ERROR not in state.unknowns:
+            return None
+        layout = state.body.layout
+        table = layout.basis.values(layout.points)
+        at_points = np.abs(table @ state.now[ERROR][layout.cell_nodes])
+        integrals = total(layout.comm, layout.volumes @ (layout.weights @ at_points))
+        return max(each / size for each, size in zip(integrals, self.sizes.values(), strict=False))
+
+    @cached_property
     def changes(self) -> dict[str, Floats]:
-        """Return the last step's change at the nodes. A moving density has that of its map."""
+        """The last step's change at the nodes. A moving density has that of its map."""
         state = self._state
         now, before = state.now, state.level(1)
         changes = [] if state.is_held else [now[MAP] - before[MAP]]
@@ -66,12 +79,12 @@ class CellErrors:
         """Return the errors of the rates of change."""
         state, parts = self._state, self._parts
         now, past = state.now, state.past
-        changes = self.changes()
+        changes = self.changes
         rates = {
             name: part.rate_errors(changes[name]) * self._distortions.get(name, 1.0)
             for name, part in parts.items()
         }
-        if len(now) == 1:
+        if len(parts) == 1 and not now.keys() & {GAIN, ENTERED}:
             return rates
         # What hardly changes, or changes only by round-off, puts nothing behind in time.
         whole_shift = np.full(len(state.x), state.body.extent / _SQUEEZE_PER_SHIFT)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from lagfem.adaptivity import first_mesh
+from lagfem.adaptivity import first_mesh, smoothness
 from lagfem.adaptivity.decisions import Action, Decision, allowed_imbalance, decide
 from lagfem.adaptivity.density_monitors import HeldDensityMonitor, MovingDensityMonitor
 from lagfem.adaptivity.error_control import SpatialErrorControl
@@ -20,13 +20,16 @@ from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation, Flow
 from lagfem.remeshing import changes
 from lagfem.remeshing.budget import Budget
-from lagfem.time.events import Event, log_events
+from lagfem.remeshing.degrees import lowered
+from lagfem.time.events import Event, events_unlogged, log_events
 from lagfem.time.history import Row
 from lagfem.time.state import State
 
 # On edges of more decay lengths than this, a held interface is slow by several per cent, and
 # soon sticks to the mesh.
 _LONGEST_INTERFACE_EDGE = 2.0
+# Tails and fronts form slowly, so they are looked for only every few steps.
+_STEPS_BETWEEN_LOOKS = 5
 
 
 class CannotGoOn(Exception):
@@ -78,15 +81,18 @@ class MeshController:
         """
         if flow.rows:
             return self.on_the_right_kind(flow.state)
-        # The kind of mesh is chosen afterwards, from the finer data.
-        state = _recorded(*first_mesh.for_the_data(flow, self._budget, until))
-        if state.is_held:
-            # Such a flow has chosen for itself, and the record should say why.
-            as_if_moving = replace(self._setting_of(state), is_held=False)
-            decision = self._decision(Facts(as_if_moving), state)
-            _raise_if_stop(decision)
-            state = _recorded(state, decision)
-        return self.on_the_right_kind(state)
+        lowering = None
+        if flow.state.is_smooth and (reason := self._why_not_smooth(flow.state)):
+            flow = first_mesh.with_linear_cells(flow, self._budget)
+            lowering = Decision(Action.LOWER, reason)
+        with events_unlogged():
+            state = self._first_state(flow, until, lowering)
+            actions = [event.action for event in state.events]
+            if Action.RAISE in actions and self._is_lost(state):
+                # Smaller cells would have served better than the degree that the data was given.
+                state = self._first_state(first_mesh.as_rough(flow), until, lowering)
+        log_events(state.body.layout.comm, state.events)
+        return state
 
     def for_what_comes(self, state: State, foresee: Foresee) -> State:
         """Return an initial state on a mesh that resolves what `foresee` makes of it."""
@@ -133,6 +139,8 @@ class MeshController:
             is_peak_rising=peak > step.rows[-1].max_density,
             tolerance=state.resolution.tolerance,
         )
+        if state.is_smooth:
+            facts = self._with_roughness(facts, step)
         decision = self._decision(self._monitor.after_step(facts, step), state)
         if decision.action is Action.RETRY:
             raise StepFailure(decision.reason)
@@ -150,12 +158,14 @@ class MeshController:
             self._warn("corner", decision.reason)
         if decision.action in (Action.KEEP, Action.WARN):
             return state
+        if decision.action is Action.LOWER:
+            return _recorded(self._lowered(state), decision)
         stays_held = decision.action is Action.REMESH and state.is_held
         if decision.action is Action.HOLD or stays_held:
-            new = self._held(state)
-        else:
-            assert isinstance(self._equation, DensityEquation)
-            new = changes.move(self._equation, state, self._budget, locally=decision.is_local)
+            new, change_of_degree = self._held(state)
+            return _recorded(new, decision, change_of_degree)
+        assert isinstance(self._equation, DensityEquation)
+        new = changes.move(self._equation, state, self._budget, locally=decision.is_local)
         return _recorded(new, decision)
 
     def refined(self, state: State, until: float) -> State:
@@ -181,23 +191,89 @@ class MeshController:
         """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
         self._error_control.at_blow_up(state)
 
+    def _first_state(self, flow: Flow, until: float, lowering: Decision | None) -> State:
+        # The kind of mesh is chosen afterwards, from the finer data.
+        flow, decisions = first_mesh.for_the_data(flow, self._budget, until)
+        state = _recorded(flow.state, lowering, *decisions)
+        if state.is_held:
+            # Such a flow has chosen for itself, and the record should say why.
+            as_if_moving = replace(self._setting_of(state), is_held=False)
+            decision = self._decision(Facts(as_if_moving), state)
+            _raise_if_stop(decision)
+            state = _recorded(state, decision)
+        return self.on_the_right_kind(state)
+
+    def _is_lost(self, state: State) -> bool:
+        """Tell whether an initial state cannot keep the degree that it was raised to."""
+        if state.is_smooth:
+            return bool(self._why_not_smooth(state))
+        return state.is_held
+
+    def _why_not_smooth(self, state: State) -> str | None:
+        """Return why a held state that has just been made cannot keep its degree above 1."""
+        equation = self._equation
+        degree = state.body.layout.degree
+        return (
+            smoothness.obstacle(equation, state, degree)
+            or smoothness.jump_at_a_wall(equation, state)
+            or smoothness.roughness(equation, state, degree)
+        )
+
+    def _with_roughness(self, facts: Facts, step: TakenStep) -> Facts:
+        """Add why a held mesh can no longer keep its degree above 1."""
+        equation, state = self._equation, step.after
+        reason = smoothness.negativity(equation, state)
+        reason = reason or smoothness.hidden_feature(equation, state, only_new=True)
+        if not reason and len(step.rows) % _STEPS_BETWEEN_LOOKS == 0:
+            reason = smoothness.roughness(equation, state, state.body.layout.degree)
+        return facts._replace(roughness=reason)
+
+    def _lowered(self, state: State) -> State:
+        """Return a smooth held state on linear cells that have about as many nodes, if allowed."""
+        budget, body = self._budget, state.body
+        parts = max(budget.owed_parts(body), budget.parts(body, body.layout.degree))
+        return lowered(self._equation, state, parts).as_rough()
+
     def _decision(self, facts: Facts, state: State) -> Decision:
         """Decide, and on the way measure whatever the rules ask for."""
         while isinstance(answer := decide(facts), Probe):
             if answer is Probe.HELD_CHANGE:
-                facts = facts._replace(held_change=self._held_change(self._held(state)))
+                facts = facts._replace(held_change=self._held_change(self._held(state)[0]))
             else:
                 facts = self._monitor.probe(facts, state, answer)
         return answer
 
-    def _held(self, state: State) -> State:
-        """Return the state on a held mesh, and warn if that cannot resolve an interface."""
-        equation, setting = self._equation, self._setting
-        if isinstance(equation, DensityEquation):
-            may_adapt = setting.may_switch and state.t > 0 and not setting.is_open
-            return changes.hold_density(equation, state, self._budget, may_adapt=may_adapt)
-        assert isinstance(equation, AllenCahn)
-        state = changes.hold_phases(equation, state, self._budget)
+    def _held(self, state: State) -> tuple[State, Decision | None]:
+        """Return the state on a held mesh, and why if that has another degree."""
+        if isinstance(self._equation, DensityEquation):
+            return self._held_density(self._equation, state)
+        assert isinstance(self._equation, AllenCahn)
+        return self._held_phases(self._equation, state)
+
+    def _held_density(
+        self, equation: DensityEquation, state: State
+    ) -> tuple[State, Decision | None]:
+        setting = self._setting
+        degree = state.body.layout.degree
+        lowering = None
+        if degree > 1:
+            reason = smoothness.obstacle(equation, state, degree)
+            if not (reason or (setting.has_container and setting.fills_container)):
+                reason = "The density has a front."
+            if not reason:
+                smooth = changes.hold_smoothly(equation, state)
+                if not (reason := self._why_not_smooth(smooth)):
+                    return smooth, None
+            lowering = Decision(Action.LOWER, reason)
+            state = state.as_rough()
+        may_adapt = setting.may_switch and state.t > 0 and not setting.is_open
+        return changes.hold_density(equation, state, self._budget, may_adapt=may_adapt), lowering
+
+    def _held_phases(self, equation: AllenCahn, state: State) -> tuple[State, Decision | None]:
+        """Also warn if the held mesh cannot resolve an interface."""
+        wanted = max_of(state.body.layout.comm, changes.coarseness(equation, state.body))
+        is_rough = state.resolution.is_rough or smoothness.obstacle(equation, state, 2)
+        state = changes.hold_phases(equation, state, self._budget, may_raise=not is_rough)
         edge = max_of(state.body.layout.comm, changes.coarseness(equation, state.body))
         if edge > _LONGEST_INTERFACE_EDGE:
             self._warn(
@@ -205,7 +281,14 @@ class MeshController:
                 f"The held mesh is too coarse for epsilon = {equation.epsilon:g}: interfaces will "
                 f"be slow, or stick. Make the cells there {edge:.2g} times smaller.",
             )
-        return state
+        if not state.is_smooth:
+            return state, None
+        degree = state.body.layout.degree
+        reason = (
+            f"The cells are {wanted:.3g} times as long as an interface takes to fall e-fold, and "
+            f"the limit is 1. So they get the degree {degree}."
+        )
+        return state, Decision(Action.RAISE, reason, degree=degree)
 
     def _setting_of(self, state: State) -> Setting:
         remesh = self._budget.may_refine
@@ -217,13 +300,13 @@ def _raise_if_stop(decision: Decision) -> None:
         raise CannotGoOn(decision.reason.removesuffix("."))
 
 
-def _recorded(state: State, decision: Decision | None) -> State:
-    """Return a state with the decision that has led to it, if any, among its events."""
-    if decision is None:
+def _recorded(state: State, *decisions: Decision | None) -> State:
+    """Return a state with the decisions that have led to it, if any, among its events."""
+    events = [Event(float(state.t), each.action.value, each.reason) for each in decisions if each]
+    if not events:
         return state
-    event = Event(float(state.t), decision.action.value, decision.reason)
-    log_events(state.body.layout.comm, [event])
-    return replace(state, events=(*state.events, event))
+    log_events(state.body.layout.comm, events)
+    return replace(state, events=(*state.events, *events))
 
 
 def _monitor_for(equation: Equation, state: State, setting: Setting) -> Monitor:

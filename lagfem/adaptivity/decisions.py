@@ -85,6 +85,10 @@ class Action(enum.StrEnum):
     """Make a new mesh of the same kind."""
     REFINE = "refine"
     """Cut the cells with the largest errors."""
+    RAISE = "raise"
+    """Give the cells a higher degree."""
+    LOWER = "lower"
+    """Cut the cells of a held mesh into linear ones, for the edge scheme."""
     COARSEN = "coarsen"
     """Give back cells that are no longer needed."""
     RETRY = "retry"
@@ -101,11 +105,13 @@ class Decision:
 
     Attributes:
         is_local: Whether the reason lies in some cells, so that the others can stay.
+        degree: The degree to raise the cells to.
     """
 
     action: Action
     reason: str = ""
     is_local: bool = False
+    degree: int | None = None
 
 
 type Answer = Decision | Probe | None
@@ -124,7 +130,7 @@ def allowed_imbalance(facts: Facts) -> float:
     """Return the distance from equilibrium that the error of the mesh can explain."""
     setting = facts.setting
     if setting.is_held:
-        return _GREATEST_HELD_IMBALANCE
+        return _GREATEST_HELD_IMBALANCE if setting.degree == 1 else _GREATEST_SUSPECT_IMBALANCE
     if (setting.may_hold and setting.is_smooth) or facts.corner:
         return _GREATEST_SUSPECT_IMBALANCE
     return _GREATEST_IMBALANCE
@@ -168,6 +174,11 @@ def _better_held(facts: Facts) -> Answer:
     if setting.is_smooth and setting.has_own_capacity and not setting.gathers:
         return Decision(Action.HOLD, "A field with a capacity of its own has fronts of its own.")
     return None
+
+
+def _rough(facts: Facts) -> Answer:
+    """Polynomials on a held mesh would lose the sign, a front or a barrier's rate."""
+    return Decision(Action.LOWER, facts.roughness) if facts.roughness else None
 
 
 def _deep_contact(facts: Facts) -> Answer:
@@ -344,7 +355,8 @@ def _sharp_peak(facts: Facts) -> Answer:
     if setting.gathers and not _why_always_held(setting):
         return Decision(Action.MOVE, reason)
     further_terms = max(setting.terms.drive, setting.terms.mobility_kink)
-    if setting.may_remesh and not setting.has_fields and further_terms < NEGLIGIBLE:
+    is_plain = setting.degree == 1 and not setting.has_fields and further_terms < NEGLIGIBLE
+    if setting.may_remesh and is_plain:
         return Decision(Action.REMESH, reason)
     return None
 
@@ -352,18 +364,22 @@ def _sharp_peak(facts: Facts) -> Answer:
 def _large_error(facts: Facts) -> Answer:
     """The cells are sound, but too large."""
     error = facts.error
-    if not error or error.most_cells < (1 + _LEAST_SPARE_CELLS) * error.cells:
-        return None
-    if error.avoidable <= max(error.tolerance, _LEAST_AVOIDABLE_SHARE * error.present):
+    if not error or error.avoidable <= max(error.tolerance, _LEAST_AVOIDABLE_SHARE * error.present):
         return None
     subject = "of the initial data" if facts.t == 0 else "that smaller cells would avoid"
     if error.is_foreseen:
         subject = "of a rough forecast"
-    return Decision(
-        Action.REFINE,
+    finding = (
         f"The estimated error {subject} is {error.avoidable:.3g}, and the limit is "
-        f"{error.tolerance:.3g}.",
+        f"{error.tolerance:.3g}."
     )
+    if error.higher_degree is None:
+        return Probe.HIGHER_DEGREE
+    if degree := error.higher_degree:
+        reason = f"{finding} The solution is smooth, so the cells get the degree {degree}."
+        return Decision(Action.RAISE, reason, degree=degree)
+    has_spare_cells = error.most_cells >= (1 + _LEAST_SPARE_CELLS) * error.cells
+    return Decision(Action.REFINE, finding) if has_spare_cells else None
 
 
 def _corner_without_holding(facts: Facts) -> Answer:
@@ -380,6 +396,7 @@ def _corner_without_holding(facts: Facts) -> Answer:
 RULES: tuple[Callable[[Facts], Answer], ...] = (
     _required_kind,
     _better_held,
+    _rough,
     _deep_contact,
     _open_wall,
     _contact,

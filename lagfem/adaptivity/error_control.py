@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from lagfem.adaptivity import estimate
 from lagfem.adaptivity.decisions import Action, Decision
+from lagfem.adaptivity.degrees import higher_degree
 from lagfem.adaptivity.estimate import UNRESOLVED, Estimate, place_of
 from lagfem.adaptivity.facts import Setting
 from lagfem.adaptivity.marking import cutter, refinement
@@ -15,6 +17,7 @@ from lagfem.flows.flow import Equation
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.changes import is_container
 from lagfem.remeshing.coarsening import coarsened
+from lagfem.remeshing.degrees import raised
 from lagfem.remeshing.refining import refined
 from lagfem.time.state import State
 
@@ -56,8 +59,9 @@ class SpatialErrorControl:
         found, known = estimate.estimate(self._equation, state, setting.terms, until)
         if is_shown or until == math.inf:
             self._judge(state, found)
-        most = self._budget.cells(held=state.is_held)
-        decision = refinement(setting, state, found, known.tolerance, most)
+        most = self._budget.cells(state.body.layout.degree)
+        degree_for = partial(higher_degree, self._equation, state, self._budget)
+        decision = refinement(setting, state, found, known.tolerance, most, degree_for=degree_for)
         # The user should see the result of a step and not of a fresh cut, unless all are shown.
         waits = bool(decision) and is_shown and not known.waits
         state = replace(state, resolution=replace(known, waits=waits))
@@ -69,9 +73,11 @@ class SpatialErrorControl:
                 return coarser
         if not decision or waits:
             return state, None
-        finer = refined(
-            self._equation, state, cutter(self._equation, state, found, known.tolerance, most)
-        )
+        if decision.degree:
+            finer = raised(self._equation, state, decision.degree)
+        else:
+            cuts = cutter(self._equation, state, found, known.tolerance, most)
+            finer = refined(self._equation, state, cuts)
         if finer is state:
             return state, None
         if found.shown > max(UNRESOLVED, _inherited(state)):
@@ -99,11 +105,12 @@ class SpatialErrorControl:
         equation, user_mesh = self._equation, state.user_mesh
         is_allowed = self._budget.may_refine and equation.has_mass and not equation.collapses
         is_due = state.t >= _LATER_FOR_COARSENING * state.resolution.coarsening_tried_at
-        if not (state.is_held and user_mesh and is_allowed and is_due):
+        is_linear = state.is_held and not (state.is_smooth or equation.is_signed)
+        if not (is_linear and user_mesh and is_allowed and is_due):
             return False
         layout = state.body.layout
         cells, first = total(layout.comm, [layout.cells, len(user_mesh.cell_nodes)])
-        first *= user_mesh.degree**layout.dim
+        first *= self._budget.own_degree**layout.dim
         return is_container(user_mesh) and cells > _GROWN * first
 
     def _coarsened(self, state: State, found: Estimate) -> tuple[State, Decision] | None:

@@ -8,6 +8,7 @@ from lagfem.base.parallel import range_of, sum_of, total
 from lagfem.body.boundaries import FREE
 from lagfem.body.conditions import tagged
 from lagfem.body.walls import facet_areas
+from lagfem.fem.modes import Modes
 from lagfem.flows.coefficients import hidden_resistances, least_eigenvalue
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
@@ -47,7 +48,7 @@ def front_errors(equation: DensityEquation, state: State) -> Floats | float:
 
 def wall_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:
     """Return, by species, the L¹ error in each held cell from a steep fall to a `Value`."""
-    if not state.is_held:
+    if not state.is_held or state.is_smooth:
         return {}
     body = state.body
     layout = state.body.layout
@@ -124,6 +125,10 @@ def field_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:
         squares = (np.einsum("cv,cvi->ci", own[vertices], hat_gradients(corners)) ** 2).sum(axis=1)
         if has_layers:
             diffusion, missed = _unresolved_sources(field, values, corners, vertices)
+            if state.is_smooth:
+                # The energy that is missed goes with the square of the highest degree's part.
+                amplitudes = Modes(layout, own).amplitudes
+                missed *= np.minimum(amplitudes[:, -1] / (amplitudes[:, 1] + TINY), 1) ** 2
         else:
             diffusion, hidden = hidden_resistances(field, values, corners, vertices)
             missed = diffusion * squares * hidden

@@ -47,6 +47,9 @@ _HARDLY_FADED = 1e-6
 _SURE_SHARE = 1 / 3
 # Where the cells can show the data, a distance that is measured is up to twice that estimated.
 _MEASURED_SHARE = 1 / 2
+# A pattern is a seed between these shares of its unknown. Below, it may be round-off.
+_NO_SEED = 1e-9
+_FAINT = 0.1
 
 UNRESOLVED = 0.07
 """Cells that show the solution with this error no longer tell how wrong it is."""
@@ -121,6 +124,22 @@ def at_start(equation: Equation, state: State, start: InitialData) -> Estimate:
     return Estimate.of(comm, errors)
 
 
+def of_the_seed(equation: Equation, state: State) -> Estimate:
+    """Estimate the error of an initial state's faint patterns, against themselves. Collective.
+
+    If the state is unstable, they are all that the solution will grow from.
+    """
+    comm = state.body.layout.comm
+    errors = [np.zeros(state.body.layout.cells)]
+    volumes = state.body.layout.volumes
+    for part in equation.parts(state, recovered=True).values():
+        mean = sum_of(comm, part.masses) / sum_of(comm, volumes)
+        amplitude = sum_of(comm, np.abs(part.nodal - mean).mean(axis=1) * volumes)
+        if _NO_SEED * part.size < amplitude < _FAINT * part.size:
+            errors.append(part.errors() / amplitude)
+    return Estimate.of(comm, worst(comm, errors))
+
+
 def of_the_cells(equation: Equation, states: Sequence[State]) -> Estimate:
     """Estimate only how badly the cells of one mesh show some states. Collective."""
     comm = states[0].body.layout.comm
@@ -149,13 +168,13 @@ def estimate(
     found = CellErrors(equation, state)
     errors = found.shown()
     shown = sum_of(comm, worst(comm, errors.values()))
-    growth = Growth(equation, state, found.changes())
+    growth = Growth(equation, state, found.changes)
     rates = {
         name: each * (past.change > 0) * (1.0 if is_unstable else growth.undamped(name))
         for name, each in found.of_the_rates().items()
     }
     rates = {name: np.maximum(each, growth.tail_errors(name)) for name, each in rates.items()}
-    for name, shares, smeared in jumps(equation, state, found.changes(), until):
+    for name, shares, smeared in jumps(equation, state, found.changes, until):
         errors[name] = np.maximum(errors[name], smeared / found.sizes[name])
         rates[name] *= 1 - shares
     cells = worst(comm, errors.values())
@@ -168,7 +187,11 @@ def estimate(
     # Up to the tolerance, a remnant is what the cells show anyway, as is a jump that never fades.
     fading = [each for each in remnants if each.fading * state.t > _HARDLY_FADED]
     beyond = max((each.left(state.t, past.change, known.tolerance) for each in fading), default=0)
-    traced = sum_of(comm, cells) + lag * past.change
+    accumulated = lag * past.change
+    if (carried := found.carried()) is not None:
+        # The edge scheme has errors of upwinding too, which only the lag knows of.
+        accumulated = carried if state.is_smooth else max(carried, accumulated)
+    traced = sum_of(comm, cells) + accumulated
     error = max(traced + beyond, remembered)
     known = replace(known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag)
     known = replace(known, error=error, least_error=max(_SURE_SHARE * shown, remembered))

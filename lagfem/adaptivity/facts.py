@@ -154,6 +154,7 @@ class SpatialError:
         cells: The cells of the mesh.
         most_cells: The most that it may get.
         is_foreseen: Whether the errors are those of a rough forecast.
+        higher_degree: The degree that would save them, or 0 if none would. A probe.
     """
 
     present: float
@@ -162,6 +163,7 @@ class SpatialError:
     cells: int
     most_cells: int
     is_foreseen: bool = False
+    higher_degree: int | None = 0
 
 
 class Probe(enum.Enum):
@@ -171,6 +173,7 @@ class Probe(enum.Enum):
     HELD_CHANGE = enum.auto()
     RECOVERED_ERROR = enum.auto()
     PEAK_FALL = enum.auto()
+    HIGHER_DEGREE = enum.auto()
 
 
 class Facts(NamedTuple):
@@ -204,6 +207,7 @@ class Facts(NamedTuple):
         imbalance: The relative L¹ distance from equilibrium. A probe.
         held_change: The relative change that a held mesh would make in as long again. A probe.
 
+        roughness: Why a held mesh cannot keep a degree above 1, if it cannot.
         spill: The greatest density on the free boundary of a held mesh, over the peak.
         peak_growth_on_mesh: The peak density over that when the held mesh was made.
         peak_fall: The share by which the density falls from its highest node to the next. A probe.
@@ -242,6 +246,7 @@ class Facts(NamedTuple):
     imbalance: float | None = None
     held_change: float | None = None
 
+    roughness: str | None = None
     spill: Located | None = None
     peak_growth_on_mesh: float = 1.0
     peak_fall: float | None = None

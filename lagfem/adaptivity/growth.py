@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import all_rows, max_of, sum_of, total
@@ -48,6 +48,8 @@ class Growth:
     def tail_errors(self, name: str) -> Floats | float:
         """Return each cell's share of the relative error in the speed of a species' invasion."""
         equation = self._equation
+        if self._state.is_smooth:
+            return 0.0
         if self._net_shares.get(name, 0.0) <= _DAMPED or not isinstance(equation, DensityEquation):
             return 0.0
         if equation.species[name].has_fronts(self._state.body.typical_density):
@@ -127,7 +129,7 @@ def _ahead_of_an_invasion(state: State, column: int, errors: Floats) -> Floats:
     )
     centres = layout.corners().mean(axis=1)
     front = all_rows(comm, centres[errors >= _AT_THE_FRONT * max_of(comm, errors)])
-    is_near = KDTree(front).query(centres)[0] < _GAIN_AHEAD * mass / outline + edges
+    is_near = scipy.spatial.KDTree(front).query(centres)[0] < _GAIN_AHEAD * mass / outline + edges
     is_ahead = is_near & (density.max(axis=1) < _AHEAD * max_of(comm, density))
     volumes = layout.volumes * is_ahead
     excess = np.maximum((edges * error / weighted_edges) ** 2 - 1, 0)

@@ -9,13 +9,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from lagfem.base.arrays import TINY, Floats, Mask
+from lagfem.base.arrays import TINY, Floats, Mask, row_maxima, row_ranges
 from lagfem.base.parallel import max_of
 from lagfem.fem.patches import Patches
 from lagfem.flows.coefficients import diffusivity, positive_values, self_gain
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
-from lagfem.meshes.simplices import edge_lengths
 from lagfem.time.state import State
 
 # A change begins to be rough, and fully is, where it bends by these shares of itself in a cell.
@@ -40,7 +39,8 @@ def jumps(
 
     The arguments are the last step's changes, and when the user next looks.
     """
-    if state.is_held and isinstance(equation, DensityEquation) and not equation.collapses:
+    has_edges = state.is_held and not state.is_smooth
+    if has_edges and isinstance(equation, DensityEquation) and not equation.collapses:
         finder = _Finder(equation, state, until)
         for name, change in changes.items():
             yield name, *finder.found(name, change[:, 0])
@@ -54,15 +54,15 @@ class _Finder:
         self._values = positive_values(equation, state)
         self._patches = Patches(layout, state.x, layout.volumes)
         duration = until if np.isfinite(until) else state.t
-        edges = edge_lengths(layout.corners()).mean(axis=1)
+        edges = layout.mean_edges
         self._no_diffusivity = (_UNSMEARED * edges) ** 2 / duration
 
     def found(self, name: str, change: Floats) -> tuple[Floats, Floats]:
         state, cells = self._state, self._layout.cell_nodes
         shares = self._shares(name, change)
-        differences = np.ptp(self._values[name][cells], axis=1)
+        differences = row_ranges(self._values[name][cells])
         # A jump is only smeared as far as it has moved.
-        moved = np.abs(change[cells]).max(axis=1) * state.t / state.past.dt
+        moved = row_maxima(np.abs(change)[cells]) * state.t / state.past.dt
         smeared = np.minimum(_MISPLACED * np.minimum(differences, moved), self._most(name))
         return shares, shares * smeared * self._layout.volumes * self._is_carried(name)
 
@@ -73,7 +73,7 @@ class _Finder:
             return np.inf
         density = self._values[name]
         least = _NO_PRESSURE * max_of(self._layout.comm, density)
-        is_pressed = density[self._layout.cell_nodes].max(axis=1) > least
+        is_pressed = row_maxima(density[self._layout.cell_nodes]) > least
         return np.where(is_pressed, _OF_THE_BENDS * self._patches.bends(density), np.inf)
 
     def _is_carried(self, name: str) -> Mask | bool:
@@ -85,13 +85,13 @@ class _Finder:
         is_pulled = not all(term.has_pressure for term in species.terms)
         if species.transport.drift or (is_pulled and not (mobility and mobility[0].is_zero)):
             return True
-        spreading = diffusivity(equation, name, self._values)[self._layout.cell_nodes].max(axis=1)
+        spreading = row_maxima(diffusivity(equation, name, self._values)[self._layout.cell_nodes])
         return spreading >= self._no_diffusivity
 
     def _shares(self, name: str, change: Floats) -> Floats:
         """Return how far each cell lies in a jump that only conservation moves."""
         equation, cells = self._equation, self._layout.cell_nodes
-        moves = np.abs(change[cells]).max(axis=1) + TINY
+        moves = row_maxima(np.abs(change)[cells]) + TINY
         shares = np.interp(np.minimum(self._patches.bends(change), moves) / moves, _ROUGH, [0, 1])
         if field := equation.fields.get(name):
             return shares * field.has_own_capacity
@@ -99,8 +99,8 @@ class _Finder:
         density = self._values[name]
         # A front has no tail if diffusion ends with the density.
         thin = {**self._values, name: _THIN * density}
-        shares *= diffusivity(equation, name, thin)[cells].max(axis=1) < self._no_diffusivity
+        shares *= row_maxima(diffusivity(equation, name, thin)[cells]) < self._no_diffusivity
         made = np.fmax(self_gain(equation, name, self._values), 0) * density * self._state.past.dt
         return shares * np.interp(
-            np.minimum(made[cells].max(axis=1), moves) / moves, _SELF_MADE, [1, 0]
+            np.minimum(row_maxima(made[cells]), moves) / moves, _SELF_MADE, [1, 0]
         )

@@ -1,8 +1,11 @@
 """From an estimate to the decision to refine, and to the cells that are cut. All is collective."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from lagfem.adaptivity.decisions import Action, Decision, decide
 from lagfem.adaptivity.estimate import UNRESOLVED, Estimate
-from lagfem.adaptivity.facts import Facts, Setting, SpatialError
+from lagfem.adaptivity.facts import Facts, Probe, Setting, SpatialError
 from lagfem.base.parallel import sum_of
 from lagfem.flows.flow import Equation
 from lagfem.remeshing.refining import Cutter, worst_cells
@@ -20,16 +23,25 @@ def refinement(
     most_cells: int,
     *,
     is_foreseen: bool = False,
+    degree_for: Callable[[Estimate, float], int | None] | None = None,
 ) -> Decision | None:
-    """Return the decision to refine, if an estimate leads to one."""
+    """Return the decision to refine or to raise the degree, if an estimate leads to one.
+
+    Given the estimate and the error to aim at, `degree_for` tells which degree would reach it.
+    """
     layout = state.body.layout
     cells = int(sum_of(layout.comm, layout.cells))
     # What is avoidable counts only as far as it lasts, which puts off refining for an early error.
     # A gross one must not wait, since the pieces would inherit it. So it is weighed alike.
     present = found.traced * (found.lasting if found.shown > UNRESOLVED else 1.0)
-    error = SpatialError(present, found.avoidable, tolerance, cells, most_cells, is_foreseen)
+    error = SpatialError(present, found.avoidable, tolerance, cells, most_cells, is_foreseen, None)
     decision = decide(Facts(setting, state.t, error=error))
-    return decision if isinstance(decision, Decision) and decision.action is Action.REFINE else None
+    if decision is Probe.HIGHER_DEGREE:
+        degree = degree_for(found, _AIM * tolerance) if degree_for else None
+        error = replace(error, higher_degree=degree or 0)
+        decision = decide(Facts(setting, state.t, error=error))
+    is_wanted = isinstance(decision, Decision) and decision.action in (Action.REFINE, Action.RAISE)
+    return decision if isinstance(decision, Decision) and is_wanted else None
 
 
 def cutter(

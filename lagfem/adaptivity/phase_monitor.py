@@ -1,7 +1,7 @@
 """The monitor of a moving mesh that carries a phase field."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.adaptivity import places
 from lagfem.adaptivity.facts import Approach, Facts, Located
@@ -32,7 +32,7 @@ class PhaseMonitor(Monitor):
         self._is_stuck = (self._critical_nodes() | on_wall) & ~body.nodes_on(PINNED)
 
     def at_start(self, facts: Facts, state: State, row: Row) -> Facts:
-        return facts._replace(stuck_value=self._stuck_value(state))
+        return facts._replace(stuck_value=self.stuck_value(state))
 
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
         state = step.after
@@ -40,7 +40,7 @@ class PhaseMonitor(Monitor):
             failures=step.failures_of_the_mesh,
             thin_phase=self._phases.thinnest(state.x, state.t),
             interface_at_wall=self._interface_at_wall(state),
-            stuck_value=self._stuck_value(state),
+            stuck_value=self.stuck_value(state),
         )
 
     def _critical_nodes(self) -> Mask:
@@ -56,7 +56,7 @@ class PhaseMonitor(Monitor):
             critical |= layout.to_nodes(passes.astype(float)) >= 4
         return critical
 
-    def _stuck_value(self, state: State) -> Located | None:
+    def stuck_value(self, state: State) -> Located | None:
         """Return how far the equation would change a value without slope, over the range."""
         equation = self._equation
         layout = self._body.layout
@@ -74,5 +74,5 @@ class PhaseMonitor(Monitor):
         if not len(self._wall):
             return None
         points = self._phases.interface_points(state.x)
-        distances = KDTree(self._wall).query(points)[0]
+        distances = scipy.spatial.KDTree(self._wall).query(points)[0]
         return places.closest(self._body, distances, self._phases.reach(state.t) / 2, points)

@@ -1,7 +1,7 @@
 """The phases of a carried field, and when one is about to vanish or two to merge."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.adaptivity import places
 from lagfem.adaptivity.facts import Approach
@@ -99,7 +99,7 @@ class Phases:
         rows = np.hstack([self.interface_points(x), slopes])
         middles, slopes = np.hsplit(all_rows(self._layout.comm, rows), 2)
         normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
-        a, b = KDTree(middles).query_pairs(self.reach(t), output_type="ndarray").T
+        a, b = scipy.spatial.KDTree(middles).query_pairs(self.reach(t), output_type="ndarray").T
         across = middles[b] - middles[a]
         widths = np.linalg.norm(across, axis=1)
         facing = (normals[a] * normals[b]).sum(axis=1) < -_FACING

@@ -6,10 +6,10 @@ import numpy as np
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of, sum_of
-from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.coefficients import diffusivity, positive_values
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
+from lagfem.flows.phases import PhaseEquation
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.time.state import Remnant, State
 
@@ -44,6 +44,10 @@ def _diffusivities(equation: Equation, name: str, state: State) -> Floats:
         # The cells at a front hardly diffuse, but those behind them soon overrun them.
         spread = layout.to_nodes(np.broadcast_to(own[:, None], cells.shape))
         return (spread / layout.to_nodes(np.ones(cells.shape)))[cells].max(axis=1)
-    assert isinstance(equation, AllenCahn)
+    assert isinstance(equation, PhaseEquation)
     values = equation.density(state, recovered=False).nodal
-    return equation.epsilon**2 * np.maximum(equation.mobility(values), 0 * values).max(axis=1)
+    found = equation.epsilon**2 * np.maximum(equation.mobility(values), 0 * values).max(axis=1)
+    if equation.has_mass:
+        # Its equation is of fourth order, and so acts as this diffusion at the size of the nodes.
+        found *= (layout.degree / layout.mean_edges) ** 2
+    return found

@@ -82,8 +82,11 @@ def _obstacle_to_carrying_mass(equation: DensityEquation, body: Body) -> str | N
 
 def _obstacle_to_carrying_values(equation: Equation, state: State) -> str | None:
     """Name what keeps a phase field off a moving mesh."""
+    if equation.has_mass:
+        return "a Cahn–Hilliard flow"
     low, high = state.body.profile.bounds
     obstacles = {
+        "above degree 1": state.body.layout.degree > 1,
         "in 3D": state.body.layout.dim == 3,
         "with periodic sides": bool(equation.periodic),
         "of constant data": low == high,

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from lagfem.adaptivity.facts import TermSizes
 from lagfem.base.arrays import Floats
@@ -163,4 +163,4 @@ def _reachable_box(body: Body) -> tuple[Floats, Floats]:
 
 @cache
 def _unit_samples(dim: int) -> Floats:
-    return qmc.Halton(dim, scramble=False).random(_SAMPLES)
+    return scipy.stats.qmc.Halton(dim, scramble=False).random(_SAMPLES)

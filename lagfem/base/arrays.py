@@ -1,5 +1,6 @@
 """Names for the array types, and small helpers for any array."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,3 +26,13 @@ def row_numbers(rows: NDArray[Any]) -> Ints:
     rows, numbers = rows[order], np.zeros(len(rows), dtype=np.int64)
     numbers[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
     return numbers
+
+
+def row_maxima(rows: NDArray[Any]) -> NDArray[Any]:
+    """Return `rows.max(axis=1)`. For a few columns, this is many times as quick."""
+    return reduce(np.maximum, rows.T)
+
+
+def row_ranges(rows: NDArray[Any]) -> NDArray[Any]:
+    """Return `np.ptp(rows, axis=1)` likewise."""
+    return row_maxima(rows) - reduce(np.minimum, rows.T)

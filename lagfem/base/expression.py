@@ -4,7 +4,7 @@ Recording lets one function serve in UFL and in NumPy, go into a checkpoint, and
 numbers apart from its structure, so that other numbers need no new compilation.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -122,6 +122,18 @@ class Expression:
     def tables(self) -> tuple[str, ...]:
         """The encoded tables that it uses."""
         return tuple(dict.fromkeys(n[1][0] for n in _nodes(self.tree) if n[0] == "Table"))
+
+    def is_polynomial_in(self, indices: Collection[int]) -> bool:
+        """Tell whether some arguments enter only by sums, products and whole powers."""
+        for node in _nodes(self.tree):
+            kind, *operands = node
+            is_whole_power = kind == "Power" and operands[1][0] == "integer" and operands[1][1] >= 0
+            if kind in ("Sum", "Product", *_LEAVES) or is_whole_power:
+                continue
+            within = _nodes(operands[1] if kind == "Division" else node)
+            if any(each[0] == "argument" and each[1] in indices for each in within):
+                return False
+        return True
 
     def knots(self) -> list[tuple["Expression", Floats]]:
         """Return each operand of its tables, with the axis along which that is looked up."""

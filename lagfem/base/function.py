@@ -26,6 +26,11 @@ type Shape = tuple[int, ...]
 
 BUILT_IN = ("x", "t", "rho")
 
+# Gauss's rule on [0, 1], for the primitive of a function.
+_GAUSS = np.polynomial.legendre.leggauss(6)
+_POINTS = (_GAUSS[0] + 1) / 2
+_WEIGHTS = _GAUSS[1] / 2
+
 
 @dataclass(frozen=True)
 class Function:
@@ -83,6 +88,11 @@ class Function:
         if index not in self._slopes:
             self._slopes[index] = Function(self.expression.derivative(index), self.names)
         return self._slopes[index]
+
+    def is_polynomial_in(self, names: Collection[str]) -> bool:
+        """Tell whether some named scalars enter only by sums, products and whole powers."""
+        indices = {index for index, name in enumerate(self.names) if name in names}
+        return self.expression.is_polynomial_in(indices)
 
     def switches(self, *, kinks: bool) -> list["Function"]:
         """Return functions that change their sign where this one jumps, or also has `kinks`."""
@@ -259,6 +269,15 @@ class Scope:
         return names, lambda *values: given(
             *values[:count], **dict(zip(asked[count:], values[count:], strict=True))
         )
+
+
+def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Sequence[str]) -> Any:
+    """Return a function's mean while the named values, arrays or UFL, rise together from zero."""
+    mean = 0.0
+    for share, weight in zip(_POINTS.tolist(), _WEIGHTS.tolist(), strict=True):
+        scaled = {name: share * values[name] for name in names}
+        mean = mean + weight * function({**values, **scaled})
+    return mean
 
 
 def _takes_a_scalar(function: Callable[..., Any]) -> bool:

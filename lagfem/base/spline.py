@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.compiled import compiled
@@ -193,7 +193,7 @@ def _control_points(axis: Floats, values: Floats, *, keep_sign: bool) -> Floats:
     Each may leave the range of its interval's two values only at a smooth extreme. With
     `keep_sign`, none is less than half of the lesser value, so positive data stays positive.
     """
-    slopes = CubicSpline(axis, values, axis=-1)(axis, 1)
+    slopes = scipy.interpolate.CubicSpline(axis, values, axis=-1)(axis, 1)
     widths = np.diff(axis)
     start = values[..., :-1]
     end = values[..., 1:]

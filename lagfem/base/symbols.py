@@ -7,15 +7,26 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
+import scipy
 import ufl
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
-from scipy import special
 
 from lagfem.base.errors import InputError
 
 type Entries = NDArray[np.object_]
 """An array of any shape, whose entries are scalars of UFL or numbers."""
+
+
+def _special(name: str) -> Callable[..., Any]:
+    """Return a function of scipy.special, which is loaded only when it is called."""
+
+    def evaluate(*values: Any) -> Any:
+        return getattr(scipy.special, name)(*values)
+
+    evaluate.__name__ = name
+    return evaluate
+
 
 # The name of the UFL class: how to build it, and how to evaluate it.
 OPERATIONS: dict[str, tuple[Callable[..., Any], Any]] = {
@@ -37,11 +48,11 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Any]] = {
     "Asin": (ufl.asin, np.arcsin),
     "Atan": (ufl.atan, np.arctan),
     "Atan2": (ufl.atan2, np.arctan2),
-    "Erf": (ufl.erf, special.erf),
-    "BesselJ": (ufl.bessel_J, special.jv),
-    "BesselY": (ufl.bessel_Y, special.yv),
-    "BesselI": (ufl.bessel_I, special.iv),
-    "BesselK": (ufl.bessel_K, special.kv),
+    "Erf": (ufl.erf, _special("erf")),
+    "BesselJ": (ufl.bessel_J, _special("jv")),
+    "BesselY": (ufl.bessel_Y, _special("yv")),
+    "BesselI": (ufl.bessel_I, _special("iv")),
+    "BesselK": (ufl.bessel_K, _special("kv")),
     "MinValue": (ufl.min_value, np.minimum),
     "MaxValue": (ufl.max_value, np.maximum),
     "LT": (ufl.lt, np.less),
@@ -79,6 +90,7 @@ _ENTRYWISE: dict[Any, Callable[..., Any]] = {
     np.zeros_like: lambda a: 0.0,
     np.full_like: lambda a, value: value,
 }
+_BY_NAME = {function.__name__: build for function, build in _ENTRYWISE.items()}
 _TAKE_CONDITIONS = (ufl.And, ufl.Or, ufl.Not)
 # These only rearrange, add and multiply entries, so NumPy's own code serves.
 _OF_ARRAYS = (np.sum, np.prod, np.dot, np.matmul, np.outer, np.diag, np.transpose)
@@ -228,9 +240,9 @@ class _Scalar(NDArrayOperatorsMixin):
                 for each in inputs
             ]
             return _wrapped(entries(function(*arrays, **keywords)), kind)
-        if function not in _ENTRYWISE or keywords:
+        if function.__name__ not in _BY_NAME or keywords:
             raise TypeError(f"{function.__name__} is not supported in this form")
-        build = _ENTRYWISE[function]
+        build = _BY_NAME[function.__name__]
         operands = [entries(each) for each in inputs]
         first = len(operands) if build in _TAKE_CONDITIONS else int(build is ufl.conditional)
         operands[first:] = [_mapped(_as_number, each) for each in operands[first:]]

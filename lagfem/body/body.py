@@ -13,6 +13,7 @@ from lagfem.body.profile import Profile
 from lagfem.body.slivers import Slivers, find_slivers
 from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
+from lagfem.fem.mass_matrix import MassMatrix
 from lagfem.fem.periodic import PeriodicLayout
 from lagfem.fem.reference import simplex
 
@@ -87,8 +88,10 @@ class Body:
 
     def carrying(self, values: Floats) -> "Body":
         """Return the body with the profile that has these `nodal_values`."""
-        coefficients = values[self.layout.cell_nodes, 0]
-        return replace(self, profile=replace(self.profile, coefficients=coefficients))
+        layout = self.layout
+        coefficients = values[layout.cell_nodes, 0]
+        profile = Profile(layout.dim, layout.degree, coefficients, bounds=self.profile.bounds)
+        return replace(self, profile=profile)
 
     def grown(self, gain: Floats) -> "Body":
         """Return the body with e^θ times the mass, given θ at the nodes of one degree less."""
@@ -124,6 +127,11 @@ class Body:
     def masses(self) -> Floats:
         """The mass of each cell."""
         return self.layout.cell_means(self.weight) * self.layout.volumes
+
+    @cached_property
+    def node_volumes(self) -> Floats:
+        """This rank's share of the volume that each node stands for, if the mesh is held."""
+        return MassMatrix(self.layout, self.origin).shares
 
     @cached_property
     def initial_means(self) -> Floats:

@@ -5,7 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.parallel import all_rows, sum_of
@@ -94,7 +94,7 @@ class _MassCubature(Cubature):
         corners = self._positions(pieces, pieces.corners)
         centres = corners.mean(axis=1)
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-        distances, _ = KDTree(all_rows(self._comm, centres[chosen])).query(centres)
+        distances, _ = scipy.spatial.KDTree(all_rows(self._comm, centres[chosen])).query(centres)
         return distances < 2 * radii
 
     def sampled(self, pieces: Pieces) -> Floats:

@@ -33,10 +33,12 @@ class Density(ABC):
 
     Attributes:
         outside: Its value where there is no cell.
+        bounds: The range in which it is shown.
         degree: The degree of the polynomials in `nodal`.
     """
 
     outside = 0.0
+    bounds = (-np.inf, np.inf)
 
     def __init__(self, body: Body, x: Floats) -> None:
         self.body = body

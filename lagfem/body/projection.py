@@ -11,6 +11,7 @@ from lagfem.body.initial import Formula
 from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
+from lagfem.fem.mass_matrix import MassMatrix
 from lagfem.meshes.simplices import scattered_in
 
 # Each damped Jacobi sweep shrinks the error of the projection by at least a third.
@@ -21,6 +22,8 @@ _PASSES = 4
 # A field is looked at in so many further points. This share of it may lie below its least sample.
 _POINTS = 20_000
 _HARDLY_BELOW = 1e-4
+# Samples have missed something if a scan finds a mean that differs from theirs by this share.
+_MISSED = 1e-2
 
 
 def limited(graph: Graph, moments: Floats, ranges: Floats) -> Floats:
@@ -85,9 +88,31 @@ def on_nodes(
         seen = np.hstack([inside, at_nodes])
         ranges = np.stack([seen.min(axis=1), seen.max(axis=1)], axis=1)
         values = limited(Graph(layout, origin), moments * layout.volumes[:, None], ranges)
+    return values + floor, _relative(layout, samples, misfits)
+
+
+def onto_polynomials(
+    layout: Layout, origin: Floats, samples: Floats, formula: Formula | None = None
+) -> tuple[Floats, Floats]:
+    """Do what `on_nodes` does, by the L² projection. That keeps the order, but not the sign."""
+    rule = sample_rule(layout)
+    misfits = np.zeros(layout.cells)
+    if formula:
+        floor = _floor(layout, origin, samples, formula)
+        profile = fit_density(layout, np.maximum(samples - floor, 0), [1.0])
+        means, misfits = scan(layout, origin, lambda x: formula(x) - floor, profile)
+        # The samples are the more accurate, unless they have missed a narrow peak or a jump.
+        lacks = means + floor - samples @ rule[1]
+        samples = samples + (lacks * (np.abs(lacks) > _MISSED * means))[:, None]
+    values = MassMatrix(layout, origin).projected(samples, rule)
+    return values, _relative(layout, samples, misfits)
+
+
+def _relative(layout: Layout, samples: Floats, misfits: Floats) -> Floats:
+    """Return each cell's share of the relative misfit, given its mean one."""
     size = sum_of(layout.comm, np.abs(samples) @ sample_rule(layout)[1] * layout.volumes)
     size = max(size, sum_of(layout.comm, misfits * layout.volumes), TINY)
-    return values + floor, misfits * layout.volumes / size
+    return misfits * layout.volumes / size
 
 
 def _floor(layout: Layout, origin: Floats, samples: Floats, formula: Formula | None) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from lagfem.base.arrays import Floats, Ints, Mask, row_numbers
 from lagfem.body.body import Body
 from lagfem.body.boundaries import BoundaryFacets
-from lagfem.fem.layout import Layout
+from lagfem.fem.layout import Layout, quadrature_degree
 from lagfem.fem.reference import Simplex, barycentric, simplex, subdivision
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.meshes.simplices import edge_pairs
@@ -141,7 +141,7 @@ class Edges:
 
 
 def refined_body(
-    body: Body, cut: Refinement, carried: Sequence[Floats] = (), like: tuple[int, int] | None = None
+    body: Body, cut: Refinement, carried: Sequence[Floats] = (), degree: int | None = None
 ) -> tuple[Body, list[Floats], Ints]:
     """Return the body on the smaller cells, its nodal arrays there, and each cell's parent.
 
@@ -149,7 +149,7 @@ def refined_body(
         body: What is cut.
         cut: How.
         carried: Arrays on its nodes, such as maps.
-        like: The degree of the new layout and of its rule, if not the old ones.
+        degree: That of the new layout, if it is to have the rule for that, and not the old one.
     """
     old = body.layout
     dim = body.layout.dim
@@ -157,7 +157,8 @@ def refined_body(
     vertices = simplex(dim, 1).nodes
     points[cut.cells] = _restricted(old.basis, body.origin[old.cell_nodes], cut, vertices)
     mesh = distribute(MPI.COMM_SELF, MeshData(points, cut.cells))
-    layout = Layout(mesh, *(like or (old.degree, old.quadrature_degree)))
+    rule = quadrature_degree(degree) if degree else old.quadrature_degree
+    layout = Layout(mesh, degree or old.degree, rule)
     rows = np.asarray(mesh.topology.original_cell_index)
     cut = Refinement(cut.cells[rows], cut.parent[rows], cut.weights[rows])
 
@@ -167,8 +168,9 @@ def refined_body(
     )
     origin[layout.cell_nodes[:, : dim + 1]] = layout.corners()  # They differ by round-off.
     basis = simplex(dim, body.profile.degree)
-    coefficients = _restricted(basis, body.profile.coefficients[:, :, None], cut, basis.nodes)
-    profile = replace(body.profile, coefficients=coefficients[:, :, 0])
+    new_basis = simplex(dim, basis.degree + max(layout.degree - old.degree, 0))
+    coefficients = _restricted(basis, body.profile.coefficients[:, :, None], cut, new_basis.nodes)
+    profile = replace(body.profile, degree=new_basis.degree, coefficients=coefficients[:, :, 0])
     boundary = _cut_boundary(body.boundary, cut, old.cells)
     new = replace(body, layout=layout, origin=origin, profile=profile, boundary=boundary)
     return new, carried, cut.parent

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.compiled import compiled
@@ -165,7 +165,7 @@ class CurvedWall:
         self.inset = inset
         used, facets = np.unique(facets, return_inverse=True)
         self._points = points = points[used]
-        self._tree = KDTree(points)
+        self._tree = scipy.spatial.KDTree(points)
         dim = points.shape[1]
         normals = np.zeros_like(points)
         self._reach = np.zeros(len(points))

@@ -219,13 +219,18 @@ class Residual:
         return np.add.outer(starts, self._columns[unknown]).ravel(), self._width * self._nodes
 
 
+def integrals_of(forms: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    """Return each integral that is not zero, with the key of its form."""
+    # A sum of no terms is the number 0.
+    pairs = [(key, each) for key, form in forms.items() if form != 0 for each in form.integrals()]
+    return [(key, each) for key, each in pairs if not isinstance(each.integrand(), Zero)]
+
+
 def _sums(
     s: Symbols, forms: Mapping[Any, Any], unknowns: Sequence[Any]
 ) -> dict[tuple[Any, Any, Any], _Sum]:
     """Compile forms, and group their kernels by the form's key, the derivative and the region."""
-    # A sum of no terms is the number 0.
-    pairs = [(key, each) for key, form in forms.items() if form != 0 for each in form.integrals()]
-    pairs = [(key, each) for key, each in pairs if not isinstance(each.integrand(), Zero)]
+    pairs = integrals_of(forms)
     integrals = [integral for _, integral in pairs]
     groups = defaultdict(list)
     found = kernels_of(s.layout.comm, integrals, unknowns, s.jit_options)

@@ -1,9 +1,11 @@
 """The Jacobian of a finite element form."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from lagfem.base.arrays import Floats, Ints
+from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.compiled import compiled
 from lagfem.fem.layout import Layout
 
@@ -41,6 +43,18 @@ class CellMatrix:
         entries = np.bincount(self.places.ravel(), in_cells.ravel(), len(self.rows))
         shape = layout.nodes, layout.nodes
         return sparse.csr_array((entries.astype(float), self.columns, self.pointers), shape)
+
+    def column_sums(self, rows: Mask | None = None) -> Floats:
+        """Add up the blocks above each other, in all rows or in some, of shape (nodes, width)."""
+        blocks = self.blocks if rows is None else self.blocks * rows[self.rows, :, None]
+        sums = self._by_column @ blocks.reshape(len(blocks), self.width**2)
+        return sums.reshape(-1, self.width, self.width)
+
+    @cached_property
+    def _by_column(self) -> sparse.csc_array:
+        count = len(self.columns)
+        entries = np.ones(count), self.columns, np.arange(count + 1)
+        return sparse.csc_array(entries, (self.layout.nodes, count))
 
     def subtract_products(self, left: Floats, right: Floats) -> None:
         """Subtract each cell's `left @ right`, whose rows and columns go node by node."""

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import factorial
+import scipy
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.compiled import compiled
@@ -67,6 +67,6 @@ def _to_bernstein(dim: int, degree: int, parts: int) -> Floats:
     weights = barycentric(basis.nodes)
     powers = np.rint(barycentric(basis.lattice) * degree)
     vandermonde = (weights[:, None] ** powers).prod(axis=-1)
-    vandermonde *= factorial(degree) / factorial(powers).prod(axis=1)
+    vandermonde *= scipy.special.factorial(degree) / scipy.special.factorial(powers).prod(axis=1)
     on_pieces = [basis.values(weights @ corners) for corners in subdivision(dim, parts)]
     return np.concatenate(np.linalg.solve(vandermonde, np.array(on_pieces))).T.copy()

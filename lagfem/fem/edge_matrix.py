@@ -38,3 +38,18 @@ class EdgeMatrix:
         )
         start = nodes + (0 if end else edges)
         self.blocks[start : start + edges, row, column] -= slopes[self._used]
+
+    def row_sums(self, sizes: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of the rows' absolute values, given the size of each column's values.
+
+        The second are only of what an edge gives more in one direction than in the other.
+        """
+        nodes = self.layout.nodes
+        of_blocks = np.abs(self.blocks) @ sizes / sizes
+        forth, back = np.split(np.einsum("bii->bi", self.blocks[nodes:]), 2)
+        skew = np.tile(np.abs(forth - back) / 2, (2, 1))
+        return (
+            np.stack([np.bincount(self.rows, each, nodes) for each in of_blocks.T], axis=1),
+            np.stack([np.bincount(self.rows[nodes:], each, nodes) for each in skew.T], axis=1)
+            * 1.0,
+        )

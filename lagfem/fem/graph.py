@@ -1,5 +1,6 @@
 """Linear finite elements with lumped masses, seen as a graph of nodes and edges."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -68,6 +69,11 @@ class Graph:
     def portions(self) -> Floats:
         """What turns a whole flow along each edge into this rank's share. Collective."""
         return 1 / self.whole(np.ones(len(self.first)))
+
+    @cached_property
+    def whole_weights(self) -> Floats:
+        """The weights over all ranks' cells. Collective."""
+        return self.weights / self.portions
 
     @cached_property
     def sizes(self) -> Floats:
@@ -154,7 +160,7 @@ class Graph:
         node, label = seams[np.argsort(seams[:, 0], kind="stable")].T
         same = node[1:] == node[:-1]
         merged = components(np.column_stack([label[1:], label[:-1]])[same], sum(counts))
-        return Parts(self, merged[local], int(merged.max()) + 1)
+        return Parts(self, merged[local], int(merged.max()) + 1, self.shares)
 
     @cached_property
     def _is_shared(self) -> Mask:
@@ -171,21 +177,27 @@ class Graph:
         return seam, np.searchsorted(known, keys), len(known)
 
 
+@dataclass(frozen=True)
 class Parts:
     """The connected parts of a graph.
 
     Attributes:
         labels: The part of each node, numbered over all ranks.
+        shares: This rank's share of the weight with which each node is integrated.
     """
 
-    def __init__(self, graph: Graph, labels: Ints, count: int) -> None:
-        self.graph = graph
-        self.labels = labels
-        self.count = count
+    graph: Graph
+    labels: Ints
+    count: int
+    shares: Floats
+
+    def weighted(self, shares: Floats) -> "Parts":
+        """Return the same parts with other weights."""
+        return replace(self, shares=shares)
 
     def integrals(self, values: Floats) -> Floats:
         """Integrate nodal values over each part. Collective."""
-        weighted = self.graph.shares * values
+        weighted = self.shares * values
         # Pairwise summation keeps the mass of a large mesh to round-off.
         sums = (
             [weighted.sum()] if self.count == 1 else np.bincount(self.labels, weighted, self.count)
@@ -194,7 +206,7 @@ class Parts:
 
     def means(self, shares: Floats) -> Floats:
         """Return at each node the sum of all shares in its part, per volume. Collective."""
-        sums = [np.bincount(self.labels, each, self.count) for each in (shares, self.graph.shares)]
+        sums = [np.bincount(self.labels, each, self.count) for each in (shares, self.shares)]
         amounts, volumes = total(self.graph.layout.comm, sums)
         return (amounts / volumes)[self.labels]
 

@@ -14,12 +14,17 @@ from lagfem.base.arrays import Floats, Ints, read_only
 from lagfem.base.parallel import Comm
 from lagfem.fem.determinant import determinants, lower_bounds
 from lagfem.fem.reference import VARIANT, quadrature, simplex
-from lagfem.meshes.simplices import CELL_NAMES, signed_volumes
+from lagfem.meshes.simplices import CELL_NAMES, edge_lengths, signed_volumes
 
 
 def map_element(dim: int, degree: int) -> Any:
     """Return the element of the flow map."""
     return basix.ufl.element("Lagrange", CELL_NAMES[dim], degree, VARIANT, shape=(dim,))
+
+
+def quadrature_degree(degree: int) -> int:
+    """Return the degree of the rule for elements of some degree. It integrates the inertia well."""
+    return 2 * degree + 2
 
 
 class Layout:
@@ -78,6 +83,11 @@ class Layout:
         """Return the vertices of the straight cells, of shape (cells, dim + 1, dim)."""
         geometry = self.mesh.geometry
         return geometry.x[:, : self.dim][geometry.dofmaps[0][: self.cells, : self.dim + 1]]
+
+    @cached_property
+    def mean_edges(self) -> Floats:
+        """The mean length of the edges of each straight cell."""
+        return edge_lengths(self.corners()).mean(axis=1)
 
     @cached_property
     def global_nodes(self) -> Ints:

@@ -59,6 +59,9 @@ class Load:
     """∫ f φᵢ over some cells or facets, in which f sees the unknowns at node i.
 
     So a sink that vanishes with the density never drains an empty node. All is collective.
+
+    Attributes:
+        sizes: The volume or the area of each simplex.
     """
 
     def __init__(self, function: Function, layout: Layout, x: Floats, simplices: Ints) -> None:
@@ -69,8 +72,8 @@ class Load:
         self._corners = x[simplices]
         self._dim = simplices.shape[1] - 1
         sides = self._corners[:, 1:] - self._corners[:, :1]
-        self._sizes = np.sqrt(np.linalg.det(sides @ sides.mT)) / math.factorial(self._dim)
-        shares = np.repeat(self._sizes / (self._dim + 1), self._dim + 1)
+        self.sizes = np.sqrt(np.linalg.det(sides @ sides.mT)) / math.factorial(self._dim)
+        shares = np.repeat(self.sizes / (self._dim + 1), self._dim + 1)
         self.shares = np.bincount(simplices.ravel(), shares, layout.nodes)
         self._given: Floats | None = None
         self._adapted_at: float | None = None
@@ -121,8 +124,8 @@ class Load:
     def _adapt(self, values: dict[str, Any]) -> None:
         """Set the points and weights of a rule that resolves the function at these values."""
         comm = self._layout.comm
-        count = len(self._sizes)
-        cubature = _LoadCubature(comm, self._function, values, self._corners, self._sizes)
+        count = len(self.sizes)
+        cubature = _LoadCubature(comm, self._function, values, self._corners, self.sizes)
         corners = first_pieces(comm, self._dim, count, _FIRST_PIECES[self._dim])
         first = Pieces.uniform(count, corners)
         pieces = cubature.partition(first, cubature.estimate(first)).pieces
@@ -130,7 +133,7 @@ class Load:
         points, weights, _ = _rules(self._dim)
         hats = points[: len(weights)] @ pieces.corners
         positions = (hats @ self._corners[pieces.parents]).reshape(-1, self._layout.dim)
-        sizes = pieces.shares * self._sizes[pieces.parents]
+        sizes = pieces.shares * self.sizes[pieces.parents]
         self._points = list(positions.T[:, :, None])
         self._weights = (hats * weights[:, None] * sizes[:, None, None]).reshape(-1, self._dim + 1)
         self._nodes = self._simplices[pieces.parents].repeat(len(weights), axis=0)

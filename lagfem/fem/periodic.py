@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import InputError, format_point
@@ -22,11 +22,11 @@ class PeriodicLayout(Layout):
     """
 
     def __init__(self, plain: Layout, x: Floats, facets: Ints) -> None:
-        """Join the facets with these nodes, of which the vertices come first. Collective."""
+        """Join the facets with these nodes. Collective."""
         vars(self).update(vars(plain))
-        numbers, dim = plain.global_nodes, plain.dim
+        numbers = plain.global_nodes
         self.periods, known, originals = _images(
-            *(all_rows(plain.comm, array[facets[:, :dim]]) for array in (numbers, x))
+            *(all_rows(plain.comm, array[facets]) for array in (numbers, x))
         )
         self._joined = np.flatnonzero(np.isin(numbers, known))
         self.global_nodes = numbers.copy()
@@ -59,7 +59,7 @@ class PeriodicLayout(Layout):
 
 
 def _images(numbers: Ints, corners: Floats) -> tuple[Floats, Ints, Ints]:
-    """Return the periods, the facets' vertices in order, and for each the least of its images."""
+    """Return the periods, the facets' nodes in order, and for each the least of its images."""
     known, first, vertices = np.unique(numbers, return_index=True, return_inverse=True)
     dim = corners.shape[2]
     points = corners.reshape(-1, dim)[first]
@@ -75,10 +75,10 @@ def _images(numbers: Ints, corners: Floats) -> tuple[Floats, Ints, Ints]:
         if not (len(near) and len(far)) or shift[axis] <= tolerance:
             continue
         periods[axis] = shift[axis]
-        gaps, partners = KDTree(centres[far]).query(centres[near] + shift)
+        gaps, partners = scipy.spatial.KDTree(centres[far]).query(centres[near] + shift)
         starts = vertices[near].ravel()
-        misses, ends = KDTree(points).query(points[starts] + shift)
-        fits = (gaps <= tolerance) & (misses.reshape(len(near), dim) <= tolerance).all(axis=1)
+        misses, ends = scipy.spatial.KDTree(points).query(points[starts] + shift)
+        fits = (gaps <= tolerance) & (misses.reshape(len(near), -1) <= tolerance).all(axis=1)
         is_matched[near[fits]] = is_matched[far[partners[fits]]] = True
         links.append(np.stack([starts, ends]))
     if not is_matched.all():

@@ -1,35 +1,30 @@
 """Allen–Cahn flows, ρ_t = −M(ρ)(−ϵ²Δρ + G′(ρ))."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lagfem.base import checks
-from lagfem.base.arrays import TINY, Floats
+from lagfem.base.arrays import TINY, Floats, Mask
 from lagfem.base.errors import InputError
-from lagfem.base.expression import Expression
-from lagfem.base.parallel import max_of, min_of
+from lagfem.base.parallel import max_of, min_of, range_of
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE, Boundaries, Flux, Periodic, Pinned, Value
+from lagfem.body.boundaries import FREE, Boundaries, Flux, Pinned, Value
 from lagfem.body.density import CarriedValue, Density, HeldDensity
 from lagfem.body.domain import Domain
-from lagfem.body.initial import Formula, Initial
+from lagfem.body.initial import Formula, Initial, InitialData
+from lagfem.body.nodal_field import BoundedField
 from lagfem.body.profile import ROUGH, Profile
-from lagfem.fem.layout import Layout
+from lagfem.fem.layout import Layout, quadrature_degree
 from lagfem.fem.reference import barycentric, quadrature, simplex
-from lagfem.flows.flow import Equation, Flow
-from lagfem.time.state import State
+from lagfem.flows.flow import Flow
+from lagfem.flows.phases import PhaseEquation, Pointwise, first_without, holding, inside
+from lagfem.time.state import VALUES, State
 
 # An interface may be narrower than a cell, so its profile gets a high degree.
 _PROFILE_DEGREE = 4
-# M and G may vanish or be undefined at the bounds, so they are checked this far inside.
-_INSIDE = 1e-6
-# A well is looked for at these distances beyond the data, and then by so many halvings.
-_DISTANCES = np.append(0, np.logspace(-30, 30, 12_001))
-_BISECTIONS = 60
 
 
 class AllenCahnFlow(Flow):
@@ -44,6 +39,7 @@ class AllenCahnFlow(Flow):
         boundary: `Pinned()` keeps the initial values on the boundary, and `Sliding()` allows no
             flux through it. `Periodic()` joins opposite sides. A dict of them goes by tag or name.
         facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
+        degree: The degree of the elements, from 1 to 4. Above 1, the mesh is held.
     """
 
     def __init__(
@@ -51,68 +47,53 @@ class AllenCahnFlow(Flow):
         mesh: Any,
         initial: Initial,
         epsilon: float,
-        mobility: float | Callable[[Any], Any] | None = None,
+        mobility: Pointwise = None,
         *,
-        well: Callable[[Any], Any] | None = None,
+        well: Pointwise = None,
         boundary: Boundaries = Pinned(),  # noqa: B008
         facet_tags: Any = None,
+        degree: int = 1,
     ) -> None:
-        if not callable(mobility):
-            constant = 1.0 if mobility is None else checks.positive("mobility", mobility)
-            mobility = Expression(["number", 0], [constant])
-        equation = AllenCahn(
-            checks.positive("epsilon", epsilon),
-            Expression.record("mobility", mobility),
-            Expression.record("well", _quartic if well is None else well),
-        )
+        degree = checks.whole("degree", degree, 1, 4)
+        equation = AllenCahn.of(epsilon, mobility, well)
         if isinstance(boundary, Mapping):
             boundary = {"default": Pinned(), **boundary}
-        domain = Domain(mesh, boundary, facet_tags, 1, 2 * _PROFILE_DEGREE)
+        rule = quadrature_degree(degree) if degree > 1 else 2 * _PROFILE_DEGREE
+        domain = Domain(mesh, boundary, facet_tags, degree, rule)
         if any(isinstance(each, Value | Flux) for each in domain.conditions.values()):
             raise InputError("An Allen–Cahn flow takes Pinned(), Sliding() or Periodic().")
-        sides = tuple(tag for tag, each in domain.conditions.items() if isinstance(each, Periodic))
-        equation = replace(equation, periodic_tags=sides)
-        if max_of(domain.layout.comm, domain.boundary.kind == FREE) > 0:
+        equation = equation.on(domain)
+        layout = domain.layout
+        if max_of(layout.comm, domain.boundary.kind == FREE) > 0:
             raise InputError("An Allen–Cahn flow has no free boundary. Use Pinned() or Sliding().")
-        nodes = simplex(domain.layout.dim, _PROFILE_DEGREE).nodes
+        nodes = simplex(layout.dim, _PROFILE_DEGREE).nodes
         samples = domain.sample(initial, nodes)
-        body = domain.carrying(_interpolate(domain.layout, samples))[0]
-        body.joined(sides)
+        at_nodes = []
+        if degree > 1:
+            at_nodes.append(_means_at_nodes(layout, domain.sample(initial, layout.basis.nodes)))
+        body, carried = domain.carrying(_interpolate(layout, samples), *at_nodes)
+        body.joined(equation.periodic)
         equation.check_range(*body.profile.bounds)
         formula = domain.formula(initial, nodes, samples)
         start = domain.start(body, formula, _misfits(body, formula))
-        super().__init__(equation, State.at_origin(body), start=start)
+        state = State.at_origin(body)
+        super().__init__(equation, _held(state, carried[0]) if carried else state, start=start)
 
 
 @dataclass(frozen=True)
-class AllenCahn(Equation):
-    """ϵ, M and G."""
+class AllenCahn(PhaseEquation):
+    """Its maximum principle keeps the field between its data and its wells."""
 
-    epsilon: float
-    mobility: Expression
-    well: Expression
-    periodic_tags: tuple[int, ...] = ()
+    kind = "allen-cahn"
     has_mass = False
 
-    @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "AllenCahn":
-        """Rebuild the equation from its `to_data`."""
-        functions = Expression(**data["mobility"]), Expression(**data["well"])
-        return cls(data["epsilon"], *functions, tuple(data.get("periodic", ())))
-
-    def to_data(self) -> dict[str, Any]:
-        functions = {"mobility": self.mobility.to_data(), "well": self.well.to_data()}
-        sides = {"periodic": list(self.periodic)} if self.periodic else {}
-        return {"kind": "allen-cahn", "epsilon": self.epsilon, **functions, **sides}
-
-    @property
-    def periodic(self) -> tuple[int, ...]:
-        return self.periodic_tags
-
     def density(self, state: State, recovered: bool) -> Density:
+        body = state.body
+        if state.is_smooth:
+            return BoundedField(body, state.values[:, 0], self.bounds_on(body), keeps_mass=False)
         if state.is_held:
-            return HeldDensity(state.body, state.values, CarriedValue.outside)
-        return CarriedValue(state.body, state.x)
+            return HeldDensity(body, state.values, CarriedValue.outside)
+        return CarriedValue(body, state.x)
 
     def fitted(self, body: Body, formula: Formula) -> tuple[Body, Floats]:
         layout = body.layout
@@ -120,37 +101,41 @@ class AllenCahn(Equation):
         body = replace(body, profile=_interpolate(layout, samples))
         return body, _misfits(body, formula)
 
-    @cached_property
-    def well_slope(self) -> Expression:
-        """G′."""
-        return self.well.derivative()
+    def refitted(self, state: State, start: InitialData) -> tuple[State, InitialData]:
+        """Above degree 1, the mesh is held."""
+        body = state.body
+        if state.is_held or body.layout.degree > 1:
+            if start.formula and start.formula.is_unchanged():
+                state = _held(state, start.formula(body.origin)[:, None])
+            elif not state.is_held:
+                state = _held(
+                    state, _means_at_nodes(body.layout, body.profile.at(body.layout.basis.nodes))
+                )
+        return state, start
 
-    @cached_property
-    def well_bend(self) -> Expression:
-        """G″."""
-        return self.well_slope.derivative()
+    def with_new_numbers(self, state: State) -> State:
+        """A held field may have gone beyond its new wells, which must then not cut it off."""
+        if not state.is_held:
+            return state
+        low, high = self.bounds_on(state.body)
+        least, greatest = range_of(state.body.layout.comm, state.values)
+        margin = ROUGH * (high - low) if state.is_smooth else 0.0
+        if low - margin <= least and greatest <= high + margin:
+            return state
+        body = holding(state.body, state.values, (min(low, least), max(high, greatest)))
+        return replace(state, body=body)
 
-    def check_range(self, low: float, high: float) -> None:
-        """Refuse a mobility or a well that is unfit for these values."""
-        values = _inside(low, high)
-        mobility = self.mobility(values)
-        allowed = mobility > 0 if high > low else mobility >= 0
-        if (bad := ~(np.isfinite(mobility) & allowed)).any():
-            raise InputError(
-                f"The mobility is {mobility[bad][0]:.3g} at ρ = {values[bad][0]:.6g}. It must be "
-                f"positive between the initial data's bounds, {low:.6g} and {high:.6g}."
-            )
-        if (bad := ~np.isfinite(self.well(values))).any():
-            raise InputError(f"The well is not finite at ρ = {values[bad][0]:.6g}.")
+    def bounds_on(self, body: Body) -> tuple[float, float]:
+        return self.reached_from(*body.profile.bounds)
 
-    def invariant_range(self, low: float, high: float) -> tuple[float, float]:
+    def reached_from(self, low: float, high: float) -> tuple[float, float]:
         """Return the narrowest range round the given one that the flow cannot leave."""
         return self._stop(low, -1), self._stop(high, 1)
 
     def stiffness(self, low: float, high: float) -> float:
         """Return G″ at the stiffest well that data in this range can reach."""
-        low, high = self.invariant_range(low, high)
-        values = _inside(low, high)
+        low, high = self.reached_from(low, high)
+        values = inside(low, high)
         bends = self.well_bend(values)
         turns = np.diff(np.sign(self.well_slope(values))) != 0
         # Data far beyond the wells is stiffer still, but only for a moment.
@@ -165,29 +150,27 @@ class AllenCahn(Equation):
     def _stop(self, start: float, direction: int) -> float:
         """Return the first value from `start` on that the reaction does not push further."""
 
-        def is_pushed(values: Floats) -> Floats:
+        def is_pushed(values: Floats) -> Mask:
             return (direction * self.well_slope(values) < 0) & (self.mobility(values) > 0)
 
-        values = start + direction * _DISTANCES
-        stops = np.flatnonzero(~is_pushed(values))
-        if not len(stops):
+        stop = first_without(is_pushed, start, direction)
+        if np.isinf(stop):
             raise InputError(
                 f"The well falls without bound beyond ρ = {start:.6g}, and so would the field."
             )
-        before = values[max(stops[0] - 1, 0)]
-        stop = values[stops[0]]
-        for _ in range(_BISECTIONS if stops[0] else 0):
-            middle = (before + stop) / 2
-            before, stop = (middle, stop) if is_pushed(np.array([middle]))[0] else (before, middle)
-        return float(stop)
+        return stop
 
 
-def _inside(low: float, high: float) -> Floats:
-    return low + (high - low) * np.linspace(_INSIDE, 1 - _INSIDE, 1001)
+def _held(state: State, values: Floats) -> State:
+    """Return an initial state on its own mesh, held, with a column of values at the nodes."""
+    low, high = state.body.profile.bounds
+    values = np.clip(values, low, high)
+    return state.on(holding(state.body, values, (low, high)), {VALUES: values})
 
 
-def _quartic(value: Any) -> Any:
-    return (value**2 - 1) ** 2 / 4
+def _means_at_nodes(layout: Layout, samples: Floats) -> Floats:
+    """Return one column, given each cell's values at its nodes. Data may jump between cells."""
+    return (layout.to_nodes(samples) / layout.to_nodes(np.ones_like(samples)))[:, None]
 
 
 def _misfits(body: Body, formula: Formula | None) -> Floats:

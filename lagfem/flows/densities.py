@@ -16,9 +16,9 @@ from lagfem.body.body import Body
 from lagfem.body.cell_means import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.initial import Formula, InitialData
-from lagfem.body.nodal_field import NodalField
+from lagfem.body.nodal_field import NodalField, SmoothDensity
 from lagfem.body.profile import fit_density, sample_rule, with_means
-from lagfem.body.projection import on_nodes
+from lagfem.body.projection import on_nodes, onto_polynomials
 from lagfem.body.vacuum import averaged_near_walls
 from lagfem.flows.faults import Inspection
 from lagfem.flows.field import FieldEquation
@@ -142,6 +142,28 @@ class DensityEquation(Equation):
             for each in self.species.values()
         )
 
+    @cached_property
+    def may_magnify(self) -> bool:
+        """Diffusion, a given drift and a linear decay or growth keep a relative error as it is."""
+        unknowns = {"rho", *self.names}
+        species = self.species.values()
+        moving = [f for each in species for f in (*each.transport.drift, *each.transport.mobility)]
+        if self.gathers or needs_of(moving) & unknowns:
+            return True
+        partners = (needs_of(self.reactions(name)) - {name} for name in self.names)
+        is_coupled = any(each.intersection(self.names) for each in partners)
+        return is_coupled or any(map(self.has_varying_gain, self.names))
+
+    def spreading(self, values: Values, rates: Floats) -> Floats:
+        """Return what the flows between the nodes add to each column, given its rate of change."""
+        columns = []
+        for name, rate in zip(self.names, rates.T, strict=True):
+            if field := self.fields.get(name):
+                columns.append(field.capacity(values) * rate - field.reaction(values))
+            else:
+                columns.append(rate - self.reaction_rate(name, values))
+        return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
+
     @property
     def collapses(self) -> bool:
         return any(term.collapses for each in self.species.values() for term in each.terms)
@@ -219,7 +241,7 @@ class DensityEquation(Equation):
     def density(self, state: State, recovered: bool) -> Density:
         """Return the density, which for a mixture is the sum of its species'. Collective."""
         if state.is_held:
-            return HeldDensity(state.body, state.values.sum(axis=1, keepdims=True), outside=0.0)
+            return _held_density(state, state.values.sum(axis=1))
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.material, state.x)
 
@@ -245,7 +267,7 @@ class DensityEquation(Equation):
         parts = dict[str, Density]()
         for index, name in enumerate(self.species):
             parts[name] = (
-                HeldDensity(body, state.values[:, index, None], outside=0.0)
+                _held_density(state, state.values[:, index])
                 if state.is_held
                 else self.density(state, recovered)
             )
@@ -256,17 +278,17 @@ class DensityEquation(Equation):
     def at_nodes(self, state: State, t: float | None = None) -> tuple[Values, Floats]:
         """Return what functions may ask for, and this rank's share of each node's volume."""
         layout = state.body.layout
-        nodes = layout.cell_nodes.ravel()
-        count = layout.cell_nodes.shape[1]
-        weights, masses = (
-            np.bincount(nodes, each.repeat(count), layout.nodes) / count
-            for each in (layout.deformed_volumes(state.x), state.material.masses)
-        )
-        columns = (
-            list(state.values.T)
-            if state.is_held
-            else [layout.summed(masses) / layout.summed(weights)]
-        )
+        if state.is_held:
+            weights = state.body.node_volumes
+            columns = list(np.maximum(state.values, 0).T)
+        else:
+            nodes = layout.cell_nodes.ravel()
+            count = layout.cell_nodes.shape[1]
+            weights, masses = (
+                np.bincount(nodes, each.repeat(count), layout.nodes) / count
+                for each in (layout.deformed_volumes(state.x), state.material.masses)
+            )
+            columns = [layout.summed(masses) / layout.summed(weights)]
         columns += list(state.now[FIELDS].T) if self.fields else []
         named = dict(zip(self.names, columns, strict=True))
         seen = seen_time(state.t if t is None else t)
@@ -323,17 +345,30 @@ class DensityEquation(Equation):
         layout = state.body.layout
         nodal = {name: u.copy() for name, u in state.nodal.items()}
         misfits = np.zeros(layout.cells)
-        for name, formula in start.named.items():
+        formulas = dict(start.named)
+        if state.is_held and not self.species_names:
+            formulas["rho"] = start.formula
+        for name, formula in formulas.items():
             if formula and formula.is_unchanged():
                 samples = formula(layout.positions(body.origin, sample_rule(layout)[0]))
                 powers = self.species[name].powers if name in self.species else None
-                values, misfit = on_nodes(layout, body.origin, samples, formula, powers)
+                if state.is_smooth:
+                    joined = body.joined(self.periodic)
+                    values, misfit = onto_polynomials(joined, body.origin, samples, formula)
+                else:
+                    values, misfit = on_nodes(layout, body.origin, samples, formula, powers)
                 kind, names = (VALUES, self.species) if powers else (FIELDS, self.fields)
                 nodal[kind][:, list(names).index(name)] = values
                 misfits = np.maximum(misfits, misfit)
-        state = state.on(body, nodal) if start.named else state
+        state = state.on(body, nodal) if formulas else state
         state = replace(state, body=state.material)
         return state, replace(start, named_misfits=misfits)
+
+
+def _held_density(state: State, values: Floats) -> Density:
+    if state.is_smooth:
+        return SmoothDensity(state.body, values)
+    return HeldDensity(state.body, values[:, None], outside=0.0)
 
 
 def seen_time(t: float) -> float:

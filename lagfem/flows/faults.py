@@ -18,7 +18,7 @@ from lagfem.flows.field import FieldEquation
 from lagfem.flows.noise import cancelling_terms
 from lagfem.flows.species import SpeciesEquation
 from lagfem.meshes.simplices import edge_lengths
-from lagfem.terms.material import NEGLIGIBLE_DENSITY
+from lagfem.terms.functions import NEGLIGIBLE_DENSITY
 from lagfem.terms.transport import Tensor, matrices, needs_of, tensor_fault
 
 # A coefficient may be negative by the first share of its greatest, which is round-off. One of the

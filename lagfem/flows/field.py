@@ -1,7 +1,7 @@
 """Scalars that diffuse and react on the density's mesh."""
 
 import keyword
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
-from lagfem.base.function import BUILT_IN, Function, Scope, Values
+from lagfem.base.function import BUILT_IN, Function, Scope
 from lagfem.base.vocabulary import FORMULA_NAMES
 from lagfem.body.boundaries import Boundaries, Flux, Free, Periodic, Pinned
 from lagfem.body.conditions import Conditions
@@ -23,10 +23,6 @@ from lagfem.time.state import FIELDS
 _NO_FLUX = Flux(0)
 # A picture or a file shows these, so nothing else can have their names.
 _SHOWN = ("density", "nodal_density", "mesh", "quality", "TimeValue")
-# Gauss's rule on [0, 1], for the primitive of a function.
-_GAUSS = np.polynomial.legendre.leggauss(6)
-_POINTS = (_GAUSS[0] + 1) / 2
-_WEIGHTS = _GAUSS[1] / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,12 +171,3 @@ def initial_fields(
         columns.append(on_nodes(domain.layout, domain.origin, samples)[0])
         formulas[name] = domain.formula(field.initial, points, samples)
     return {FIELDS: np.stack(columns, axis=1)} if fields else {}, formulas
-
-
-def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Sequence[str]) -> Any:
-    """Return a function's mean while the named values, arrays or UFL, rise together from zero."""
-    mean = 0.0
-    for share, weight in zip(_POINTS.tolist(), _WEIGHTS.tolist(), strict=True):
-        scaled = {name: share * values[name] for name in names}
-        mean = mean + weight * function({**values, **scaled})
-    return mean

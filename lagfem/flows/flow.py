@@ -1,5 +1,6 @@
 """What every flow is: an equation, and the state from which it goes on."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,9 +21,16 @@ class Equation(ABC):
 
     Attributes:
         has_mass: Whether a change of the mesh must keep the integral of the density.
+        is_signed: Whether that may be negative.
     """
 
     has_mass = True
+    is_signed = False
+
+    @property
+    def may_magnify(self) -> bool:
+        """Whether a small change of the solution may grow, as in an instability."""
+        return False
 
     @property
     def collapses(self) -> bool:
@@ -82,6 +90,14 @@ class Equation(ABC):
     def refitted(self, state: State, start: InitialData) -> tuple[State, InitialData]:
         """Give the species and fields of an initial state their data anew. Collective."""
         return state, start
+
+    def bounds_on(self, body: Body) -> tuple[float, float]:
+        """Return two values that the true solution on a body never passes. Collective."""
+        return 0.0, math.inf
+
+    def with_new_numbers(self, state: State) -> State:
+        """Return a state that is fit for new values of the user's Constants. Collective."""
+        return state
 
     @abstractmethod
     def density(self, state: State, recovered: bool) -> Density:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lagfem.base import checks
 from lagfem.base.errors import InputError
 from lagfem.base.function import Scope
 from lagfem.base.parallel import max_of, warn
@@ -15,12 +16,12 @@ from lagfem.body.conditions import Conditions
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Initial
 from lagfem.body.profile import Profile, sample_rule
-from lagfem.body.projection import on_nodes
+from lagfem.body.projection import on_nodes, onto_polynomials
+from lagfem.fem.layout import quadrature_degree
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import Field, FieldEquation, checked_names, initial_fields
 from lagfem.flows.flow import Flow
 from lagfem.flows.species import SpeciesEquation
-from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.terms.energy import Energy
 from lagfem.terms.transport import Transport
 from lagfem.time.state import VALUES, State
@@ -51,6 +52,7 @@ class Mixture(Flow):
         species: By name, each `Species`.
         fields: By name, each `Field`.
         facet_tags: The `MeshTags` that boundaries refer to, if the mesh has none of its own.
+        degree: The degree of the elements, from 1 to 4.
     """
 
     def __init__(
@@ -60,11 +62,13 @@ class Mixture(Flow):
         *,
         fields: Mapping[str, Field] | None = None,
         facet_tags: Any = None,
+        degree: int = 1,
     ) -> None:
+        degree = checks.whole("degree", degree, 1, 4)
         if not (species := checked_names("species", species, Species)):
             raise InputError("A Mixture needs at least one species.")
         fields = checked_names("fields", fields, Field, list(species))
-        domain = Domain(mesh, Sliding(), facet_tags, 1, quadrature_degree(1))
+        domain = Domain(mesh, Sliding(), facet_tags, degree, quadrature_degree(degree))
         layout = domain.layout
         names = [*species, *fields]
         scope = Scope(layout.dim, names, is_mixture=True, warn=partial(warn, layout.comm))
@@ -84,10 +88,13 @@ class Mixture(Flow):
             samples = domain.density_samples(each.initial)
             powers = equations[name].powers
             equations[name].check_range(max_of(layout.comm, samples))
-            columns.append(on_nodes(layout, domain.origin, samples, powers=powers)[0])
+            if degree > 1:
+                columns.append(onto_polynomials(layout, domain.origin, samples)[0])
+            else:
+                columns.append(on_nodes(layout, domain.origin, samples, powers=powers)[0])
             formulas[name] = domain.formula(each.initial, sample_rule(layout)[0], samples)
         nodal[VALUES] = np.stack(columns, axis=1)
-        profile = Profile(layout.dim, 1, nodal[VALUES].sum(axis=1)[layout.cell_nodes])
+        profile = Profile(layout.dim, degree, nodal[VALUES].sum(axis=1)[layout.cell_nodes])
         body, carried = domain.carrying(profile, *nodal.values())
         state, start = equation.refitted(
             State(body, 0.0, {name: (u,) for name, u in zip(nodal, carried, strict=True)}),

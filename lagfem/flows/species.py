@@ -12,7 +12,8 @@ from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Scope
 from lagfem.body.conditions import Conditions
 from lagfem.terms.energy import Energy, Term
-from lagfem.terms.transport import Transport
+from lagfem.terms.internal import is_constant
+from lagfem.terms.transport import Transport, needs_of
 
 VACUUM = 1e-3
 """Behind a sharp front, a density below this share of its drop's peak counts as vacuum."""
@@ -106,6 +107,17 @@ class SpeciesEquation:
     def diffusive(self) -> bool:
         """Whether there is a pressure."""
         return any(term.has_pressure for term in self.terms)
+
+    @cached_property
+    def diffuses_linearly(self) -> bool:
+        """Whether the coefficient of its diffusion depends on no unknown."""
+        is_fixed = not needs_of(self.transport.mobility) - {"x", "t"}
+        return is_fixed and (not self.diffusive or is_constant(self.diffusivity))
+
+    @property
+    def is_pushed(self) -> bool:
+        """Whether anything but its own pressure moves it."""
+        return bool(self.transport.drift) or not all(term.has_pressure for term in self.terms)
 
     @property
     def can_be_held(self) -> bool:

@@ -16,6 +16,7 @@ from lagfem.body.conditions import Conditions
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Initial
 from lagfem.body.profile import fit_density, sample_rule
+from lagfem.fem.layout import quadrature_degree
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import Field, FieldEquation, checked_names, initial_fields
 from lagfem.flows.flow import Flow
@@ -95,8 +96,3 @@ class WassersteinFlow(Flow):
         )
         equation.check(state)
         super().__init__(equation, state, start=start)
-
-
-def quadrature_degree(degree: int) -> int:
-    """Return the degree of the rule for a map of some degree. It integrates the inertia well."""
-    return 2 * degree + 2

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE, PINNED, SLIDING
@@ -84,7 +84,7 @@ class KeptCells:
         """Return a mesh of these cells, followed by those that fill the cavity."""
         x = self.old.points
         on_seam = np.unique(self.inner)
-        gaps, nearest = KDTree(x[on_seam]).query(points)
+        gaps, nearest = scipy.spatial.KDTree(x[on_seam]).query(points)
         numbers = np.where(gaps == 0, np.append(on_seam, 0)[nearest], len(x) + np.arange(len(gaps)))
         cells = np.vstack([self.vertices, numbers[triangles]])
         is_used = np.bincount(cells.ravel(), minlength=len(x) + len(points)) > 0

@@ -1,4 +1,4 @@
-"""The three ways to change the mesh. Rank 0 does the work, and all are collective."""
+"""The ways to go from one mesh to another. Rank 0 does the work, and all are collective."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
@@ -18,19 +18,25 @@ from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
-from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.contents import with_the_same_contents
 from lagfem.remeshing.filling import carrying
-from lagfem.remeshing.holding import interpolated, projected, sampled, subdivided
+from lagfem.remeshing.holding import (
+    interpolated,
+    projected,
+    sampled,
+    smoothly_projected,
+    subdivided,
+)
 from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.peaks import is_too_sharp
+from lagfem.remeshing.refining import bent_to_walls
 from lagfem.remeshing.remesh import remeshed
 from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
 
-# A held interface moves within about 1 % of its speed on edges of this many decay lengths.
-# That suits the default tolerance.
-_INTERFACE_EDGE = 1.0
+# By the degree, a held interface moves within about 1 % of its speed on edges of so many decay
+# lengths. That suits the default tolerance.
+_INTERFACE_EDGES = {1: 1.0, 2: 2.5, 3: 4.0, 4: 5.5}
 # The flux round a re-entrant corner is singular, so the cells there are halved so many times.
 _CORNER_LEVELS = {1: 0, 2: 2, 3: 0}
 
@@ -46,7 +52,9 @@ def move(
     def make(old: State, user_mesh: GatheredBody) -> Body:
         density = OldDensity.of(equation, old)
         if old.body.layout.dim < 3:
-            return remeshed(density, user_mesh.degree, budget.cells(held=False), locally=locally)
+            return remeshed(
+                density, user_mesh.degree, budget.cells(user_mesh.degree), locally=locally
+            )
         return carrying(density, _restored(user_mesh))
 
     new = _changed(equation, state, make, held=False)
@@ -66,7 +74,10 @@ def hold_density(
         density = OldDensity.of(equation, old)
         adapts = may_adapt and old.body.layout.dim < 3
         if old.t == 0 or is_container(user_mesh):
-            body = projected(density, first_held_mesh(equation, user_mesh, budget))
+            # At the start, the present mesh is the user's, and need not be made again.
+            is_own = old.t == 0 and state.user_mesh is None
+            mesh = _finer(equation, old.body if is_own else _restored(user_mesh), budget)
+            body = projected(density, mesh)
             graph = Graph(body.layout, body.origin)
             if not (adapts and is_too_sharp(equation, graph, body.nodal_values[:, 0])):
                 return body
@@ -76,23 +87,42 @@ def hold_density(
     return _changed(equation, state, make, held=True)
 
 
-def hold_phases(equation: AllenCahn, state: State, budget: Budget) -> State:
-    """Return the state on the user's mesh, cut as finely as the interfaces need if it may be."""
+def hold_smoothly(equation: DensityEquation, state: State) -> State:
+    """Return the state on the user's mesh, held, with polynomials of the present degree."""
+    degree = state.body.layout.degree
+
+    def make(old: State, user_mesh: GatheredBody) -> Body:
+        body = subdivided(_restored(user_mesh), 1, degree)
+        if degree > user_mesh.degree:
+            body = replace(body, origin=bent_to_walls(body, body.origin))
+        return smoothly_projected(equation.density(old, recovered=False), body, equation.periodic)
+
+    return _changed(equation, state, make, held=True)
+
+
+def hold_phases(equation: AllenCahn, state: State, budget: Budget, *, may_raise: bool) -> State:
+    """Return the state on the user's mesh, with the degree and the cells that interfaces need."""
 
     def make(old: State, user_mesh: GatheredBody) -> Body:
         body = _restored(user_mesh)
-        edge = _INTERFACE_EDGE * math.sqrt(state.resolution.tolerance / Resolution().tolerance)
-        parts = budget.parts(body, math.ceil(coarseness(equation, body) / edge))
-        return interpolated(equation.density(old, recovered=False), subdivided(body, parts))
+        lengths = coarseness(equation, body)
+        tighter = state.resolution.tolerance / Resolution().tolerance
+        degrees = range(1, budget.highest_degree(body) + 1 if may_raise else 2)
+        # The error of an interface's speed goes with its edges to twice the degree.
+        edges = {each: _INTERFACE_EDGES[each] * tighter ** (1 / (2 * each)) for each in degrees}
+        degree = next((each for each in degrees if lengths <= edges[each]), degrees[-1])
+        parts = budget.parts(body, math.ceil(lengths / edges[degree]), degree)
+        return interpolated(equation.density(old, recovered=False), subdivided(body, parts, degree))
 
     return _changed(equation, state, make, held=True)
 
 
 def coarseness(equation: AllenCahn, body: Body) -> float:
-    """Return the mean edge of this rank's largest cell, in decay lengths of an interface."""
+    """Return how far apart this rank's coarsest nodes are, in decay lengths of an interface."""
     low, high = body.profile.bounds
-    edges = edge_lengths(body.layout.corners()).mean(axis=1)
-    return float(edges.max(initial=0)) / equation.decay_length(low, high)
+    edges = body.layout.mean_edges
+    spacing = float(edges.max(initial=0)) / body.layout.degree
+    return spacing / equation.decay_length(low, high)
 
 
 def is_container(body: Body | GatheredBody) -> bool:
@@ -109,19 +139,19 @@ def first_held_mesh(equation: DensityEquation, user_mesh: GatheredBody, budget: 
 
 def _finer(equation: DensityEquation, body: Body, budget: Budget) -> Body:
     """Return an empty held body that is as fine as a moving one of its degree, and at corners."""
-    body = subdivided(body, budget.parts(body, body.layout.degree, is_owed=True))
+    body = subdivided(body, budget.owed_parts(body))
     corners = body.walls.reentrant_corners
     if not (len(corners) and budget.may_refine):
         return body
     for _ in range(_CORNER_LEVELS[body.layout.dim]):
         edges = Edges(body.joined(equation.periodic), body.origin)
         vertices = body.origin[body.layout.cell_nodes]
-        gaps = KDTree(corners).query(vertices)[0].min(axis=1)
+        gaps = scipy.spatial.KDTree(corners).query(vertices)[0].min(axis=1)
         is_at_corner = gaps < edges.lengths[edges.of_cells].min(axis=1) / 2
         marked = np.zeros(len(edges.lengths), dtype=bool)
         marked[edges.of_cells[is_at_corner]] = True
         cut = edges.halved(edges.closed(marked))
-        if len(cut.cells) <= budget.cells(held=True):
+        if len(cut.cells) <= budget.cells(1):
             body = refined_body(body, cut)[0]
     return body
 

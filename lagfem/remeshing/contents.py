@@ -7,7 +7,7 @@ latent heat or none.
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of, sum_of
@@ -65,7 +65,7 @@ class _Content:
         self._level = np.full(len(graph.x), level)
         others = equation.at_nodes(state)[0]
         sites = Sites.at_nodes(graph.shares)
-        if state.is_held or not field.has_own_capacity:
+        if (state.is_held and not state.is_smooth) or not field.has_own_capacity:
             load = Load(field.capacity, graph.layout, graph.x, graph.pieces)
             load.begin(others, state.body.typical_density)
             sites = load.sites()
@@ -98,4 +98,4 @@ class _Content:
         def excess(share: float) -> float:
             return self.total(values + share * shift) - wanted
 
-        return values + brentq(excess, 0, 1, xtol=_ROUND_OFF**2, disp=False) * shift
+        return values + scipy.optimize.brentq(excess, 0, 1, xtol=_ROUND_OFF**2, disp=False) * shift

@@ -5,8 +5,8 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.errors import RemeshFailure
@@ -48,7 +48,7 @@ def straight(
     origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
     boundary = find_boundary(layout.mesh)
     centres = origin[boundary.nodes(layout)[:, : layout.dim]].mean(axis=1)
-    wall = np.append(on_wall, NO_WALL)[KDTree(middles).query(centres)[1]]
+    wall = np.append(on_wall, NO_WALL)[scipy.spatial.KDTree(middles).query(centres)[1]]
 
     # NO_WALL picks the last entry of an array, which is appended for it.
     kind = np.append(walls.kind, FREE)[wall]
@@ -116,7 +116,7 @@ def _front_tags(old: Body, x: Floats, points: Floats) -> Ints:
     front = old.boundary.where(old.boundary.kind == FREE)
     if not len(front.tag):
         return np.full(len(points), UNTAGGED)
-    return front.tag[KDTree(x[front.nodes(old.layout)].mean(axis=1)).query(points)[1]]
+    return front.tag[scipy.spatial.KDTree(x[front.nodes(old.layout)].mean(axis=1)).query(points)[1]]
 
 
 def _snap(points: Floats, facets: Ints, container: WallOutline, new: NewMesh) -> Floats:

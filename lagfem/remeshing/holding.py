@@ -1,9 +1,10 @@
 """A held mesh for the present state, on one rank: the mesh, and the values at its nodes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.body.body import Body
@@ -12,22 +13,27 @@ from lagfem.body.profile import Profile
 from lagfem.body.projection import limited
 from lagfem.body.refinement import refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
-from lagfem.fem.layout import Layout
+from lagfem.fem.layout import Layout, quadrature_degree
+from lagfem.fem.mass_matrix import MassMatrix
+from lagfem.flows.phases import holding
 from lagfem.geometry.locate import locate
 from lagfem.meshes.simplices import hat_gradients
 from lagfem.remeshing.old_density import OldDensity
 
 # A point outside a mesh belongs to one of so many pieces with the nearest centres.
 _CANDIDATES = 6
-# Products of a cell's values are integrated exactly, which is all that a held mesh needs.
-_QUADRATURE_DEGREE = 4
 
 
-def subdivided(body: Body, parts: int) -> Body:
-    """Return an empty body of degree 1, with each edge of the given one cut into `parts`."""
-    cut = uniform_refinement(body.layout, parts)
-    new, _, _ = refined_body(body, cut, like=(1, _QUADRATURE_DEGREE))
-    return replace(new, profile=Profile(new.layout.dim, 1, np.zeros(new.layout.cell_nodes.shape)))
+def subdivided(body: Body, parts: int, degree: int = 1) -> Body:
+    """Return an empty body of some degree, with each edge of the given one cut into `parts`."""
+    layout = body.layout
+    has_the_rule = (layout.degree, layout.quadrature_degree) == (degree, quadrature_degree(degree))
+    vertices = body.origin[layout.cell_nodes[:, : layout.dim + 1]]
+    if parts > 1 or not (has_the_rule and np.array_equal(vertices, layout.corners())):
+        body, _, _ = refined_body(body, uniform_refinement(layout, parts), degree=degree)
+    return replace(
+        body, profile=Profile(layout.dim, degree, np.zeros(body.layout.cell_nodes.shape))
+    )
 
 
 def projected(old: OldDensity, body: Body) -> Body:
@@ -39,16 +45,31 @@ def projected(old: OldDensity, body: Body) -> Body:
     return body.carrying((values * factor)[:, None])
 
 
+def smoothly_projected(old: Density, body: Body, periodic: Sequence[int]) -> Body:
+    """Return a body of any degree with the L² projection of a density, and all of its mass."""
+    layout = body.joined(periodic)
+    mass = MassMatrix(layout, body.origin)
+    points = layout.positions(body.origin, layout.points)
+    samples = _values_at(old, points.reshape(-1, layout.dim)).reshape(points.shape[:2])
+    values = mass.solved(mass.moments(samples))
+    factor = old.masses.sum() / max((mass.shares * values).sum(), TINY)
+    return body.carrying((values * factor)[:, None])
+
+
 def interpolated(field: Density, body: Body) -> Body:
-    """Return a body of degree 1 with the values that a phase field has at its nodes."""
-    point, cell, local = locate(field.layout, field.x, body.origin)
-    hits = np.bincount(point, minlength=body.layout.nodes)
+    """Return a body with the values that a phase field has at its nodes."""
+    low, high = field.body.profile.bounds
+    values = np.clip(_values_at(field, body.origin), low, high)
+    return holding(body, values[:, None], (low, high))
+
+
+def _values_at(field: Density, points: Floats) -> Floats:
+    point, cell, local = locate(field.layout, field.x, points)
+    hits = np.bincount(point, minlength=len(points))
     values = np.bincount(point, field.in_cells(cell, local), len(hits)) / np.maximum(hits, 1)
     # A node that has slid along a curved wall leaves a sliver of the old mesh uncovered.
-    values[hits == 0] = at_nodes(field)[KDTree(field.x).query(body.origin[hits == 0])[1]]
-    bounds = field.body.profile.bounds
-    body = replace(body, profile=replace(body.profile, bounds=bounds))
-    return body.carrying(np.clip(values, bounds[0], bounds[1])[:, None])
+    values[hits == 0] = at_nodes(field)[scipy.spatial.KDTree(field.x).query(points[hits == 0])[1]]
+    return values
 
 
 def sampled(layout: Layout, x: Floats, fields: Floats, points: Floats) -> Floats:
@@ -61,7 +82,7 @@ def sampled(layout: Layout, x: Floats, fields: Floats, points: Floats) -> Floats
     outside = np.setdiff1d(np.arange(len(points)), point)
     pieces = layout.pieces().reshape(-1, layout.dim + 1)
     ranks = range(1, min(_CANDIDATES, len(pieces)) + 1)
-    near = pieces[KDTree(x[pieces].mean(axis=1)).query(points[outside], ranks)[1]]
+    near = pieces[scipy.spatial.KDTree(x[pieces].mean(axis=1)).query(points[outside], ranks)[1]]
     slopes = hat_gradients(x[near.reshape(-1, layout.dim + 1)]).reshape(*near.shape, layout.dim)
     offsets = points[outside, None] - x[near].mean(axis=2)
     weights = 1 / (layout.dim + 1) + np.einsum("pcvi,pci->pcv", slopes, offsets)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
@@ -113,7 +113,9 @@ class OldDensity:
         moments, ranges, covered = overlaps(self.corners, self.values, corners)
         lost = self.masses - covered
         outside = np.flatnonzero(lost > _ROUND_OFF * self.masses)
-        nearest = KDTree(corners.mean(axis=1)).query(self.corners[outside].mean(axis=1))[1]
+        nearest = scipy.spatial.KDTree(corners.mean(axis=1)).query(
+            self.corners[outside].mean(axis=1)
+        )[1]
         moments += np.bincount(nearest, lost[outside], len(corners))[:, None] / corners.shape[1]
         return Overlaps(np.maximum(moments, 0), np.minimum(ranges, self.peak), self.masses)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import TINY, Floats, Ints, Mask
 from lagfem.body.body import Body
@@ -87,7 +87,7 @@ class OldEdge:
         points = self.middles[chosen]
         along = np.diff(self.segments[chosen], axis=1)[:, 0]
         normals = along[:, ::-1] * [1, -1] / np.linalg.norm(along, axis=1, keepdims=True)
-        pairs = KDTree(points).query_pairs(2 * most, output_type="ndarray")
+        pairs = scipy.spatial.KDTree(points).query_pairs(2 * most, output_type="ndarray")
         here, there = np.vstack([pairs, pairs[:, ::-1]]).T
         offsets = points[there] - points[here]
         curvatures = np.zeros(len(points))
@@ -97,5 +97,5 @@ class OldEdge:
         return points[is_narrow], 1 / curvatures[is_narrow]
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.middles)
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.middles)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.meshes.sizing import divide
@@ -130,7 +130,7 @@ class Support:
         points[starts] = self._container.junctions(points[starts], walls[starts - 1], walls[starts])
         if len(ends.vertices):
             # The end of a chain may be one of those junctions.
-            gaps, junction = KDTree(points[starts]).query(ends.vertices)
+            gaps, junction = scipy.spatial.KDTree(points[starts]).query(ends.vertices)
             at = np.where(
                 gaps < _SCRAP * self._radius, np.append(starts, 0)[junction], ends.nearest
             )
@@ -218,7 +218,7 @@ def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:
     is_last = ~np.isin(tails, heads)
     vertices = np.vstack([edges[is_first, 1], edges[is_last, 0]])
     begins = np.arange(len(vertices)) < is_first.sum()
-    tree = KDTree(np.concatenate(rings))
+    tree = scipy.spatial.KDTree(np.concatenate(rings))
     firsts = np.cumsum([0, *map(len, rings)])
     at = tree.query(vertices)[1]
     on_edges = tree.query(edges[:, 0])[1]

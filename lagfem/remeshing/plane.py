@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import RemeshFailure
@@ -69,7 +69,7 @@ class PlaneMesher:
         self._old = old
         self._container = container
         self._most_cells = most_cells
-        self._tree = KDTree(old.points)
+        self._tree = scipy.spatial.KDTree(old.points)
         self._wanted = wanted_sizes(old, _FIRST_AIM * cells)
         self._base_sizes = SizeField(self._tree, self._wanted, np.zeros((0, 2)), np.zeros(0))
         self._supports: dict[float, Support] = {}

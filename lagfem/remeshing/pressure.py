@@ -9,10 +9,9 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import scipy
 import shapely
 from scipy import sparse
-from scipy.sparse.linalg import cg
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import TINY, Floats, Ints, Mask
 from lagfem.body.body import Body
@@ -124,7 +123,7 @@ class _NewCells:
         new_cell[self._hits[1]] = self._hits[0]
         missed = self._replaced[new_cell[self._replaced] < 0]
         centres = old.points[old.density.layout.cell_nodes[missed]].mean(axis=1)
-        gaps, new_cell[missed] = KDTree(self._x[vertices].mean(axis=1)).query(centres)
+        gaps, new_cell[missed] = scipy.spatial.KDTree(self._x[vertices].mean(axis=1)).query(centres)
         is_far = gaps > _NEAR_IN_WIDTHS * np.sqrt(self._measure[new_cell[missed]].sum(axis=1))
         if len(self._new.kept.cells) and old.density.masses[missed[is_far]].any():
             # A kept cell may be nearer to what has been left out, and only new cells can take it.
@@ -140,7 +139,7 @@ class _NewCells:
         neck = self._new.neck
         volumes = layout.volumes[self.cells]
         corners = self._x[nodes[:, :3]]
-        gaps = KDTree(self._new.buried).query(corners.mean(axis=1))[0]
+        gaps = scipy.spatial.KDTree(self._new.buried).query(corners.mean(axis=1))[0]
         nearness = np.maximum(1 - (gaps / (_SMOOTHED_EDGES * neck)) ** 2, 0)
         lengths = _SMOOTHING / layout.degree**0.5 * neck * nearness
         slopes = hat_gradients(corners)[:, 1:] * lengths[:, None, None]
@@ -156,7 +155,7 @@ class _NewCells:
         matrix = matrix[is_open][:, is_open]
         values = np.zeros(len(self._x))
         jacobi = sparse.diags_array(1 / matrix.diagonal())
-        values[is_open] = cg(matrix, right, rtol=_PROJECTION_RTOL, M=jacobi)[0]
+        values[is_open] = scipy.sparse.linalg.cg(matrix, right, rtol=_PROJECTION_RTOL, M=jacobi)[0]
 
         # Next to a jump, the projection overshoots on both sides.
         highs = self._around(self._around(self._samples.max(axis=1))[nodes].max(axis=1))
@@ -197,7 +196,7 @@ class _NewCells:
         )
         places, masses = self._outside()
         corners = np.unique(vertices)
-        nearest = corners[KDTree(self._x[corners]).query(places)[1]]
+        nearest = corners[scipy.spatial.KDTree(self._x[corners]).query(places)[1]]
         wanted += np.bincount(nearest, masses, len(wanted))
 
         # Averaging spreads mass and keeps its sum, so its transpose brings the factors back.

@@ -10,12 +10,12 @@ import numpy as np
 from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.body.body import Body
 from lagfem.body.boundaries import SLIDING
-from lagfem.body.curving import shifted
+from lagfem.body.curving import blended, shifted
 from lagfem.body.domain import find_walls
 from lagfem.body.gathered import BodyAndArrays, GatheredBody, cell_values, straightened
 from lagfem.body.refinement import Edges, Refinement, refined_body, uniform_refinement
 from lagfem.body.walls import Walls
-from lagfem.fem.graph import Graph
+from lagfem.fem.mass_matrix import MassMatrix
 from lagfem.flows.flow import Equation, Flow
 from lagfem.meshes.mesh import cell_numbers
 from lagfem.remeshing.contents import with_the_same_contents
@@ -82,25 +82,26 @@ def all_cells(parts: int) -> Cutter:
     return lambda whole, _: uniform_refinement(whole.layout, parts)
 
 
-def refined_start(flow: Flow, cutter: Cutter) -> Flow:
-    """Return a flow at t = 0 on a finer mesh, with its data and its boundary taken afresh."""
+def refined_start(flow: Flow, cutter: Cutter, degree: int | None = None) -> Flow:
+    """Return a flow at t = 0 on other cells or degrees, with its data and boundary taken afresh."""
     start = flow.start
     state = flow.state
     assert start is not None
+    to_walls = bent_to_walls if degree else on_walls
 
     def make(old: Body, carried: list[Floats]) -> BodyAndArrays | None:
         """Cut the cells, and move the new boundary nodes to the true boundary."""
         if (cut := cutter(old, old.origin)) is None:
             return None
-        body, (unsnapped, *nodal), _ = refined_body(old, cut, carried)
+        body, (unsnapped, *nodal), _ = refined_body(old, cut, carried, degree)
         layout = body.layout
         if start.snap is None or layout.dim == 1:
-            body = replace(body, origin=on_walls(body, body.origin))
+            body = replace(body, origin=to_walls(body, body.origin))
         else:
             nodes = np.unique(body.boundary.nodes(layout))
             shift = np.zeros_like(unsnapped)
             shift[nodes] = start.snap(unsnapped[nodes]) - body.origin[nodes]
-            origin = shifted(layout, body.origin, shift)
+            origin = shifted(layout, body.origin, blended(layout, shift) if degree else shift)
             boundary, walls = find_walls(layout, origin, body.boundary, is_curved=layout.degree > 1)
             body = replace(body, origin=origin, boundary=boundary, walls=walls)
         return straightened(replace(body, cell_budget=layout.cells), [unsnapped, *nodal])
@@ -116,35 +117,35 @@ def refined_start(flow: Flow, cutter: Cutter) -> Flow:
     unknowns = dict(zip(carried, nodal, strict=True))
     if not state.is_held:
         unknowns[MAP] = body.origin
+    elif not flow.equation.is_signed and body.layout.degree == 1:
+        unknowns[VALUES] = np.maximum(unknowns[VALUES], 0)
     finer = replace(start, misfits=misfits, unsnapped=unsnapped)
     state, finer = flow.equation.refitted(state.on(body, unknowns), finer)
     return Flow(flow.equation, state, start=finer)
 
 
-def refined(equation: Equation, state: State, cutter: Cutter) -> State:
+def refined(equation: Equation, state: State, cutter: Cutter, degree: int | None = None) -> State:
     """Return the state on a finer mesh, with the same mass, or the same state if none is cut."""
     names = list(state.nodal)
+    to_walls = bent_to_walls if degree else on_walls
 
     def make(old: Body, carried: list[Floats]) -> BodyAndArrays | None:
         """Cut the cells, move the new nodes to the walls, and restore the mass that this moves."""
         nodal = dict(zip(names, carried, strict=True))
         if (cut := cutter(old, nodal.get(MAP, old.origin))) is None:
             return None
-        body, carried, parent = refined_body(old, cut, carried)
+        body, carried, parent = refined_body(old, cut, carried, degree)
         nodal = dict(zip(names, carried, strict=True))
         exact = body
         body = replace(body, walls=_enclosing_the_same(body, nodal.get(MAP, body.origin)))
         budget = max(body.cell_budget * body.layout.cells // old.layout.cells, 1)
-        body = replace(body, origin=on_walls(body, body.origin), cell_budget=budget)
+        body = replace(body, origin=to_walls(body, body.origin), cell_budget=budget)
         if not state.is_held:
-            nodal[MAP] = on_walls(body, nodal[MAP])
+            nodal[MAP] = to_walls(body, nodal[MAP])
             body = _with_masses(body, old.masses, parent) if equation.has_mass else body
-        elif equation.has_mass:
-            before, after = (
-                Graph(b.joined(equation.periodic), b.origin).parts() for b in (exact, body)
-            )
-            factors = [before.integrals(u) / (after.integrals(u) + TINY) for u in nodal[VALUES].T]
-            nodal[VALUES] = nodal[VALUES] * np.transpose(factors)[after.labels]
+        else:
+            if equation.has_mass:
+                nodal[VALUES] = _with_the_same_integrals(equation, exact, body, nodal[VALUES])
             body = body.carrying(nodal[VALUES].sum(axis=1, keepdims=True))
         return straightened(replace(body, generation=body.generation + 1), list(nodal.values()))
 
@@ -157,6 +158,17 @@ def refined(equation: Equation, state: State, cutter: Cutter) -> State:
         new, past=state.past.before_settling(), user_mesh=_user_mesh_after_a_cut(equation, state)
     )
     return with_the_same_contents(equation, state, new)
+
+
+def _with_the_same_integrals(equation: Equation, old: Body, new: Body, values: Floats) -> Floats:
+    """Return the columns that have on a held body what they had before its nodes moved."""
+    before, after = (MassMatrix(b.joined(equation.periodic), b.origin).parts() for b in (old, new))
+    if equation.is_signed:
+        volumes = after.integrals(np.ones(len(values)))
+        lacks = [(before.integrals(u) - after.integrals(u)) / volumes for u in values.T]
+        return values + np.transpose(lacks)[after.labels]
+    factors = [before.integrals(u) / (after.integrals(u) + TINY) for u in values.T]
+    return values * np.transpose(factors)[after.labels]
 
 
 def _user_mesh_after_a_cut(equation: Equation, state: State) -> GatheredBody | None:
@@ -182,10 +194,18 @@ def _enclosing_the_same(body: Body, x: Floats) -> Walls:
 
 def on_walls(body: Body, x: Floats) -> Floats:
     """Move the new nodes of sliding facets from their chords to the wall."""
+    return shifted(body.layout, x, _way_to_walls(body, x))
+
+
+def bent_to_walls(body: Body, x: Floats) -> Floats:
+    """Do the same for cells that have just got a higher degree, whose inner nodes must follow."""
+    return shifted(body.layout, x, blended(body.layout, _way_to_walls(body, x)))
+
+
+def _way_to_walls(body: Body, x: Floats) -> Floats:
     sliding = body.boundary.where(body.boundary.kind == SLIDING)
     nodes = sliding.nodes(body.layout)
-    moved = body.walls.project(x, nodes.ravel(), sliding.patch.repeat(nodes.shape[1]))
-    return shifted(body.layout, x, moved - x)
+    return body.walls.project(x, nodes.ravel(), sliding.patch.repeat(nodes.shape[1])) - x
 
 
 def _with_masses(body: Body, masses: Floats, parent: Ints) -> Body:

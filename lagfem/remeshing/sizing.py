@@ -1,9 +1,8 @@
 """Where the cells of the new mesh go."""
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.meshes.simplices import hat_gradients, regular_volume
@@ -50,7 +49,7 @@ def wanted_sizes(old: OldDensity, cells: float) -> Floats:
     # The graded size is the shortest path from an extra node that is tied to all the others.
     links = (np.append(start, np.full(count, count)), np.append(end, np.arange(count)))
     graph = sparse.csr_array((np.append(lengths, ungraded), links), (count + 1,) * 2)
-    sizes = dijkstra(graph, directed=False, indices=count)[:count]
+    sizes = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=count)[:count]
     expected = volumes @ (sizes[pieces] ** -dim).mean(axis=1) / regular_volume(dim)
     return sizes * (expected / cells) ** (1 / dim)
 
@@ -58,10 +57,12 @@ def wanted_sizes(old: OldDensity, cells: float) -> Floats:
 class SizeField:
     """Edge lengths that are given at the old points, and are smaller near some places."""
 
-    def __init__(self, tree: KDTree, at_points: Floats, places: Floats, there: Floats) -> None:
+    def __init__(
+        self, tree: "scipy.spatial.KDTree", at_points: Floats, places: Floats, there: Floats
+    ) -> None:
         self._tree = tree
         self._base = at_points
-        self._places = KDTree(places)
+        self._places = scipy.spatial.KDTree(places)
         self._there = there
         self.at_points = self._lowered(tree.data, at_points)
 

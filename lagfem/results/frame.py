@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base import messages
 from lagfem.base.arrays import Floats, Ints
@@ -117,7 +117,11 @@ def _first_copies(frame: Frame, used: Ints, owner: Ints) -> Ints:
     points = frame.points[used]
     shortest = shortest[used]
     owner = owner[used]
-    a, b = KDTree(points).query_pairs(_ROUND_OFF * np.abs(points).max(), output_type="ndarray").T
+    a, b = (
+        scipy.spatial.KDTree(points)
+        .query_pairs(_ROUND_OFF * np.abs(points).max(), output_type="ndarray")
+        .T
+    )
     gaps = np.linalg.norm(points[a] - points[b], axis=1)
     same = (owner[a] != owner[b]) & (gaps < _SAME_POINT * np.minimum(shortest[a], shortest[b]))
     groups = components(np.column_stack([a, b])[same], len(used))

@@ -18,6 +18,7 @@ from lagfem.base.errors import InputError
 from lagfem.base.names import meant
 from lagfem.base.parallel import on_root, together, total
 from lagfem.body.density import Density, at_nodes, nodal_at
+from lagfem.body.profile import flattened
 from lagfem.fem.reference import VARIANT
 from lagfem.flows.flow import Flow
 from lagfem.geometry.locate import locate
@@ -187,11 +188,7 @@ class Solution:
         basis = layout.basis
         pieces = layout.pieces()
         volumes = np.abs(signed_volumes(x[pieces]))
-        values = np.ones_like(volumes)
-        if layout.degree > 1 and not self._name:
-            centres = nodal_at(field, basis.nodes[basis.pieces].mean(axis=1))
-            values = np.maximum(centres, 1e-9 * field.nodal.max(axis=1, keepdims=True) + 1e-200)
-        values *= (field.masses / (values * volumes).sum(axis=1))[:, None]
+        values = _means_of_pieces(field, volumes)
 
         parts = self._equation.parts(self._state, True) if self.names else {}
         used, cells = np.unique(pieces, return_inverse=True)
@@ -208,6 +205,21 @@ class Solution:
             self._name or "density",
             self._body.generation,
         )
+
+
+def _means_of_pieces(field: Density, volumes: Floats) -> Floats:
+    """Return a value for each straight piece of each cell, such that the cell keeps its mass."""
+    basis = field.layout.basis
+    if basis.degree == 1:
+        return field.masses[:, None] / volumes
+    centres = nodal_at(field, basis.nodes[basis.pieces].mean(axis=1))
+    if field.outside == 0:
+        values = np.maximum(centres, 1e-9 * field.nodal.max(axis=1, keepdims=True) + 1e-200)
+        return values * (field.masses / (values * volumes).sum(axis=1))[:, None]
+    means = field.masses / volumes.sum(axis=1)
+    values = centres + (means - np.average(centres, axis=1, weights=volumes))[:, None]
+    low, high = (np.full(len(means), bound) for bound in field.bounds)
+    return np.clip(flattened(values, means, low, high, values), *field.bounds)
 
 
 def _checked_points(points: ArrayLike, dim: int) -> Floats:

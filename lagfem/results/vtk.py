@@ -6,7 +6,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
-import meshio
 import numpy as np
 
 from lagfem.base.atomic import PathLike, replacing
@@ -62,6 +61,8 @@ def read_frame(path: PathLike) -> Frame:
 
 def write_vtu(frame: Frame, path: Path) -> None:
     """Write this process's frame, atomically."""
+    import meshio
+
     if not len(frame.cells):
         raise InputError(f"The frame for {path} has no cells.")
     points = np.zeros((len(frame.points), 3))
@@ -124,6 +125,8 @@ def reading(path: Path) -> Iterator[None]:
 
 def _read_vtu(path: Path) -> Frame:
     """Read back a frame, or one rank's part of it."""
+    import meshio
+
     with reading(path):
         # Not meshio.read, which exits the process on a damaged file.
         mesh = meshio.vtu.read(path)

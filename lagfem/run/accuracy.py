@@ -21,10 +21,10 @@ DEFAULT_MAX_CELLS = {1: 100_000, 2: 500_000, 3: 500_000}
 """By dimension, where the trials stop unless the user names a limit."""
 
 # On fewer cells than this, two runs can agree and both be wrong.
-_FEWEST_CELLS = {1: 24, 2: 150, 3: 700}
+FEWEST_CELLS = {1: 24, 2: 150, 3: 700}
 # Edges are cut into so many parts. Each is a product of twos and threes, by which a boundary can
 # be brought to its true shape in small moves.
-_PARTS = sorted(2**a * 3**b for a in range(18) for b in range(3))
+PARTS = sorted(2**a * 3**b for a in range(18) for b in range(3))
 # A trial is finer than the last by at least the first factor, or their distance would be noise,
 # and at most the second, beyond which the error cannot be foretold.
 _LEAST_STEP = 1.45
@@ -38,14 +38,14 @@ _PLAUSIBLE = 3.0
 # Distances below this share of the request are the noise of the steps, and need not fall.
 _NOISE = 0.3
 # The next trial aims at this share of the request.
-_AIM = 0.7
+AIM = 0.7
 # The first trial is graded for this many times the request, so that the second may meet it.
 _FIRST_TOLERANCE = 3.0
 _LOOSEST_TOLERANCE = 0.05
 # Steps are never made finer than for this share of the request.
 _LEAST_TIME_SHARE = 1 / 10
 # Cells are graded within this many times those of the evenly cut mesh.
-_GRADING_ROOM = 3
+GRADING_ROOM = 3
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ class Trial:
         return int(self.solutions[-1].history["cells"].max())
 
 
-type Runner = Callable[[Flow, Settings, int], list[Solution]]
-"""Runs the trial of some number in silence, and returns what `Trial.solutions` holds."""
+type Runner = Callable[[Flow, Settings], list[Solution]]
+"""Runs a trial in silence, and returns what `Trial.solutions` holds."""
 
 
 def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
@@ -96,8 +96,8 @@ def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
     layout, cells = flow.body.layout, flow.body.cell_budget
     dim = layout.dim
     most = settings.max_cells or DEFAULT_MAX_CELLS[layout.dim]
-    allowed = [n for n in _PARTS if n == 1 or cells * n**dim <= most]
-    enough = [n for n in allowed if cells * n**dim * layout.degree >= _FEWEST_CELLS[dim]]
+    allowed = [n for n in PARTS if n == 1 or cells * n**dim <= most]
+    enough = [n for n in allowed if cells * n**dim * layout.degree >= FEWEST_CELLS[dim]]
     # The first trial leaves room for a second, without which nothing would be known.
     first = parts = min(*enough[:1], *allowed[-3:], allowed[-1])
     trials: list[Trial] = []
@@ -108,7 +108,7 @@ def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
         may_use_all = bool(trials) and parts > trials[-1].parts
         limit = most if may_use_all else max(most // 2**dim, 1)
         finer, its_settings = _refined(flow, settings, parts, parts / first, limit)
-        trial = Trial(finer, its_settings, parts, run(finer, its_settings, len(trials) + 1))
+        trial = Trial(finer, its_settings, parts, run(finer, its_settings))
         if trial.status is Status.INTERRUPTED:
             return trial, math.inf
         insort(trials, trial, key=lambda each: each.parts)
@@ -131,7 +131,7 @@ def search(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial, float]:
                     return last, error
                 parts = between[-1]
                 continue
-            step = (error / (_AIM * settings.accuracy)) ** (1 / order)
+            step = (error / (AIM * settings.accuracy)) ** (1 / order)
             # The first distance often overstates the error, so a cheaper trial comes between.
             step = min(max(step / (1 if len(trials) > 2 else 2), _LEAST_STEP), _GREATEST_STEP)
         possible = [n for n in allowed if n >= _LEAST_STEP * last.parts]
@@ -149,7 +149,7 @@ def _extrapolated(
     for coarse, fine in pairwise(trials):
         pair = coarse.parts, fine.parts
         if pair not in known:
-            known[pair] = _distance(coarse, fine)
+            known[pair] = distance(coarse, fine)
         gaps.append(known[pair])
         sizes.append(sizes[-1] / _finer_by(coarse, fine, most))
     order = _order(sizes, gaps)
@@ -177,23 +177,35 @@ def _refined(
     flow: Flow, settings: Settings, parts: int, fineness: float, most: int
 ) -> tuple[Flow, Settings]:
     """Return the flow on a finer mesh, with tolerances that are tighter by the same order."""
+    flow = evenly_cut(flow, parts)
+    assert settings.accuracy is not None
+    tolerance = min(_LOOSEST_TOLERANCE, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
+    state = replace(flow.state, resolution=Resolution(tolerance, is_rough=True))
+    layout = flow.body.layout
+    cells = sum_of(layout.comm, layout.cells) * layout.degree**layout.dim
+    steps = steps_for(settings, 1 / fineness**2)
+    settings = replace(settings, steps=steps, max_cells=int(min(GRADING_ROOM * cells, most)))
+    return Flow(flow.equation, state, start=flow.start), settings
+
+
+def evenly_cut(flow: Flow, parts: int) -> Flow:
+    """Return a flow at t = 0 with each edge cut into one of `PARTS`."""
     for factor in (3, 2):
         while parts % factor == 0:
             flow = refined_start(flow, all_cells(factor))
             parts = parts // factor
+    return flow
+
+
+def steps_for(settings: Settings, share: float) -> ErrorControl:
+    """Return the step control for a share of the error that a first trial may have."""
     assert settings.accuracy is not None and isinstance(settings.steps, ErrorControl)
-    tolerance = min(_LOOSEST_TOLERANCE, _FIRST_TOLERANCE * settings.accuracy) / fineness**2
-    state = replace(flow.state, resolution=Resolution(tolerance))
-    layout = flow.body.layout
-    cells = sum_of(layout.comm, layout.cells) * layout.degree**layout.dim
-    rtol = min(4 * settings.steps.rtol, settings.accuracy) / fineness**2
+    rtol = min(4 * settings.steps.rtol, settings.accuracy) * share
     least = max(min(_LEAST_TIME_SHARE * settings.accuracy, settings.steps.rtol), LEAST_RTOL)
-    steps = replace(settings.steps, rtol=max(rtol, least))
-    settings = replace(settings, steps=steps, max_cells=int(min(_GRADING_ROOM * cells, most)))
-    return Flow(flow.equation, state, start=flow.start), settings
+    return replace(settings.steps, rtol=max(rtol, least))
 
 
-def _distance(coarse: Trial, fine: Trial) -> float:
+def distance(coarse: Trial, fine: Trial) -> float:
     """Return the greatest distance at any output time. At a blow-up, it is that of the times."""
     ends = coarse.solutions[-1], fine.solutions[-1]
     if any(end.status is Status.FAILED for end in ends):

@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 from dataclasses import asdict, dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -19,6 +20,7 @@ from lagfem.body.gathered import GatheredBody, cell_values, own_cell_values
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.cahn_hilliard import CahnHilliard
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation, Flow
 from lagfem.run.settings import Settings
@@ -26,13 +28,26 @@ from lagfem.time.control import Past
 from lagfem.time.events import Event
 from lagfem.time.history import Row
 from lagfem.time.sizes import Sizes
-from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, VALUES, Linearisation, Resolution, State
+from lagfem.time.state import (
+    CHEMICAL_POTENTIAL,
+    ENTERED,
+    ERROR,
+    FIELDS,
+    GAIN,
+    MAP,
+    VALUES,
+    Linearisation,
+    Resolution,
+    State,
+)
 from lagfem.time.step import Step
 
 FORMAT = "lagfem checkpoint"
 VERSION = 3
 _SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
 _USER_MESH = "home_"
+_LINEARISED = "linearised"
+_ON_NODES = (FIELDS, CHEMICAL_POTENTIAL, ERROR)
 _BODY_NUMBERS = ("degree", "quadrature_degree", "cell_budget", "generation")
 _STEP_NUMBERS = ("t", "dt", "ratio")
 _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
@@ -53,22 +68,22 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     run = checkpoint.run
     state = run.state
     reused = run.state.linearisation
-    extra = [reused.x, reused.step.last, reused.step.before] if reused else []
-    fields, gains = (state.unknowns.get(name, ()) for name in (FIELDS, GAIN))
-    gathered = GatheredBody.of(state.body, [*state.levels, *extra, *fields])
-    gains = tuple(cell_values(state.body, level) for level in gains)
+    linearised = (reused.x, reused.step.last, reused.step.before) if reused else ()
+    # On a moving mesh, these are maps like the others. On a held one, they may have more columns.
+    levels = (*state.levels, *(() if state.is_held else linearised))
+    on_nodes = {name: state.unknowns.get(name, ()) for name in _ON_NODES}
+    on_nodes[_LINEARISED] = linearised if state.is_held else ()
+    gathered = GatheredBody.of(state.body, [*levels, *chain(*on_nodes.values())])
+    gains = tuple(cell_values(state.body, level) for level in state.unknowns.get(GAIN, ()))
 
     def store() -> None:
-        count = len(gathered.carried) - len(fields)
         described, arrays = _stored_body(
-            replace(gathered, carried=gathered.carried[:count]), state.is_held
+            replace(gathered, carried=gathered.carried[: len(levels)]), state.is_held
         )
-        others = {
-            FIELDS: gathered.carried[count:],
-            GAIN: gains,
-            ENTERED: state.unknowns.get(ENTERED),
-        }
-        arrays |= {name: np.stack(levels) for name, levels in others.items() if levels}
+        rest = iter(gathered.carried[len(levels) :])
+        others = {name: tuple(islice(rest, len(each))) for name, each in on_nodes.items()}
+        others |= {GAIN: gains, ENTERED: state.unknowns.get(ENTERED, ())}
+        arrays |= {name: np.stack(each) for name, each in others.items() if each}
         columns = list(run.rows[0].columns())
         header = {
             "format": FORMAT,
@@ -116,8 +131,11 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     count = len(header["steps"]) + 1
     reused = None
     unknowns = {VALUES if header.get("held") else MAP: tuple(levels[:count])}
-    if FIELDS in names:
-        unknowns[FIELDS] = tuple(levels[-count:])
+    rest = iter(levels[count:])
+    linearised = tuple(islice(rest, _maps_for_the_jacobian(header)))
+    for name in _ON_NODES:
+        if name in names:
+            unknowns[name] = tuple(islice(rest, count))
     if GAIN in names:
         unknowns[GAIN] = tuple(
             own_cell_values(body, others and others[GAIN][i]) for i in range(count)
@@ -125,7 +143,7 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     if ENTERED in names:
         unknowns[ENTERED] = tuple(entered)
     if header["jacobian"]:
-        x, last, before = levels[count : count + 3]
+        x, last, before = linearised or rest
         # Before version 3, the Jacobian's own time was not stored.
         numbers = {"t": header["t"]} | header["jacobian"]
         reused = Linearisation(Step(last=last, before=before, **numbers), x)
@@ -206,16 +224,21 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
     # Built here only so that a fault in them is reported with the file's name.
     _equation(header["physics"]), Settings.from_data(header["settings"]), Past(**header["past"])
     _events(header)
-    count = 1 + len(header["steps"]) + 3 * bool(header["jacobian"])
+    count = 1 + len(header["steps"]) + _maps_for_the_jacobian(header)
     user_mesh = _loaded_body(header["home"], file, _USER_MESH, 0) if header.get("home") else None
-    others = {name: file[name] for name in (FIELDS, GAIN, ENTERED) if name in file}
+    others = {name: file[name] for name in (*_ON_NODES, _LINEARISED, GAIN, ENTERED) if name in file}
     body = _loaded_body(header, file, "", count)
-    body = replace(body, carried=(*body.carried, *others.get(FIELDS, ())))
+    on_nodes = (others.get(name, ()) for name in (*_ON_NODES, _LINEARISED))
+    body = replace(body, carried=(*body.carried, *chain(*on_nodes)))
     rows = [
         Row.from_columns(dict(zip(header["columns"], line, strict=True)))
         for line in file["history"]
     ]
     return rows, body, user_mesh, others
+
+
+def _maps_for_the_jacobian(header: dict[str, Any]) -> int:
+    return 3 if header["jacobian"] and not header.get("held") else 0
 
 
 def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) -> GatheredBody:
@@ -251,6 +274,7 @@ def _events(header: dict[str, Any]) -> tuple[Event, ...]:
 def _equation(data: dict[str, Any]) -> Equation:
     kinds: dict[str, Any] = {
         "allen-cahn": AllenCahn,
+        "cahn-hilliard": CahnHilliard,
         "wasserstein": DensityEquation,
         "mixture": DensityEquation,
     }

@@ -72,7 +72,7 @@ class Run(ExitStack):
             return Stepper(
                 self._start,
                 t_end=self._settings.t_end,
-                scheme=self._settings.scheme,
+                scheme=self._settings.scheme if self._settings.is_scheme_named else None,
                 steps=self._settings.steps,
                 remesh=self._settings.remesh,
                 motion=self._settings.motion,

@@ -39,6 +39,7 @@ class Settings:
     accuracy: float | None = None
     error_estimate: float | None = None
     breakpoints: Sequence[float] = ()
+    is_scheme_named: bool = True
 
     def __post_init__(self) -> None:
         self.steps.check(checks.positive("t_end", self.t_end))

@@ -86,6 +86,7 @@ def solve(
         InputError: If an argument cannot be used.
         SolverError: If the run cannot go on correctly. It holds the last good solution.
     """
+    is_scheme_named = scheme is not None
     scheme, steps = checked_method(flow, scheme, steps)
     t_end = checks.positive("t_end", t_end)
     checks.switch("overwrite", overwrite)
@@ -94,6 +95,7 @@ def solve(
     settings = Settings(
         t_end=t_end,
         scheme=scheme,
+        is_scheme_named=is_scheme_named,
         steps=steps,
         output_times=[] if spaced else times,
         output_interval=times[1] if spaced else None,

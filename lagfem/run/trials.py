@@ -1,5 +1,6 @@
 """A run with `accuracy`: silent trials, and then the one that the user sees."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,6 +14,7 @@ from lagfem.base.parallel import warn
 from lagfem.flows.flow import Flow
 from lagfem.results.solution import RESULTS, Solution, Status
 from lagfem.run.accuracy import Trial, search
+from lagfem.run.by_degree import search_by_degree
 from lagfem.run.folder import RunFolder
 from lagfem.run.loop import Run
 from lagfem.run.observers import Recorder
@@ -49,7 +51,9 @@ def solve_accurately(
         stops[i] for i in np.unique(np.linspace(0, len(stops) - 1, _MOST_COMPARED).astype(int))
     ]
 
-    def run_trial(finer: Flow, its_settings: Settings, number: int) -> list[Solution]:
+    numbers = itertools.count(1)
+
+    def run_trial(finer: Flow, its_settings: Settings) -> list[Solution]:
         seen = Recorder([t for t in compared if t < settings.t_end])
         # The same stops as in the final run give the same steps.
         its_schedule = Schedule(
@@ -58,7 +62,7 @@ def solve_accurately(
         with (
             warnings.catch_warnings(),
             events_unlogged(),
-            Run(finer, its_settings, jit_options, progress, f"trial {number} ") as run,
+            Run(finer, its_settings, jit_options, progress, f"trial {next(numbers)} ") as run,
         ):
             warnings.simplefilter("ignore", LagfemWarning)
             try:
@@ -69,7 +73,7 @@ def solve_accurately(
                 last = error.solution
         return [*seen.solutions, last]
 
-    best, error = search(flow, settings, run_trial)
+    best, error = search_by_degree(flow, settings, run_trial) or search(flow, settings, run_trial)
     last = best.solutions[-1]
     if last.status is Status.INTERRUPTED:
         if folder:

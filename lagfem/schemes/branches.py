@@ -28,6 +28,7 @@ class Branches:
         equation: The reactions.
         names: The unknowns in the last columns of x.
         named: Returns what functions may ask for at the nodes, given x.
+        only_poles: Whether a step that runs away is left for its error to reject.
     """
 
     def __init__(
@@ -36,6 +37,8 @@ class Branches:
         equation: DensityEquation,
         names: Sequence[str],
         named: Callable[[Floats], Values],
+        *,
+        only_poles: bool = False,
     ) -> None:
         self._comm = comm
         self._equation = equation
@@ -49,7 +52,7 @@ class Branches:
             for denominator in function.denominators
             if denominator.needs & unknowns
         ]
-        self._nonlinear = [name for name in names if equation.has_varying_gain(name)]
+        self._nonlinear = [] if only_poles else list(filter(equation.has_varying_gain, names))
 
     def kept(self, old: Floats, new: Floats, rate: float) -> Floats:
         """Return `new` itself, or a copy with some nodes nearer to `old`. Collective."""

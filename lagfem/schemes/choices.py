@@ -9,8 +9,11 @@ from lagfem.base.errors import InputError
 from lagfem.base.storable import Storable
 from lagfem.body.body import Body
 from lagfem.flows.allen_cahn import AllenCahn
+from lagfem.flows.cahn_hilliard import CahnHilliard
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
+from lagfem.schemes.galerkin.densities import SmoothDensities
+from lagfem.schemes.galerkin.phases import CahnHilliardSystem, SmoothAllenCahn
 from lagfem.schemes.held.allen_cahn import HeldAllenCahn
 from lagfem.schemes.held.densities import HeldDensities
 from lagfem.schemes.moving.allen_cahn import ModifiedSystem, StandardSystem
@@ -123,13 +126,20 @@ def _has_only_an_energy(equation: Any) -> bool:
 
 
 def system_for(scheme: Scheme, equation: Equation, state: State, jit_options: JitOptions) -> System:
-    """Return the equations of a step from a state. A held mesh has one scheme for each flow."""
+    """Return the equations of a step from a state. On a held mesh, they go by the degree."""
+    body = state.body
     if not state.is_held:
-        return scheme.system(equation, state.body, jit_options)
+        return scheme.system(equation, body, jit_options)
+    if isinstance(equation, CahnHilliard):
+        return CahnHilliardSystem(equation, body, jit_options)
     if isinstance(equation, AllenCahn):
-        return HeldAllenCahn(equation, state.body)
+        if state.is_smooth:
+            return SmoothAllenCahn(equation, body, jit_options)
+        return HeldAllenCahn(equation, body)
     assert isinstance(equation, DensityEquation)
-    return HeldDensities(equation, state.body)
+    if state.is_smooth:
+        return SmoothDensities(equation, body, jit_options)
+    return HeldDensities(equation, body)
 
 
 def default_scheme(equation: Equation, body: Body) -> Scheme:

@@ -22,6 +22,8 @@ class Structure:
         symmetric: Whether the Jacobian is. The residual is then the gradient of `objective`.
         local: Whether all of the Jacobian is assembled. If not, `far_product` has the rest.
         keeps_jacobian: Whether the last step's Jacobian is still right for the slow modes.
+        has_dear_jacobian: Whether a new one costs as much as dozens of iterations with an old one.
+        is_fourth_order: Whether the two columns of x are a phase field and its chemical potential.
         linear: Whether one linear solve is exact.
         splits: The groups of the columns of x for which multigrid works, if it does.
     """
@@ -30,6 +32,8 @@ class Structure:
     symmetric: bool = False
     local: bool = True
     keeps_jacobian: bool = False
+    has_dear_jacobian: bool = False
+    is_fourth_order: bool = False
     linear: bool = False
     splits: tuple[tuple[int, ...], ...] = ()
 

@@ -66,6 +66,13 @@ class System(Equations):
         """Tell whether BDF2 has a solution. If not, the step is one of backward Euler."""
         return True
 
+    def extrapolated(self, found: Unknowns, foretold: Unknowns, share: float) -> Unknowns:
+        """Return a result moved towards its predictor, if no guarantee is lost by that.
+
+        The right share takes off the leading error of BDF2.
+        """
+        return found
+
     def miss(self, found: Unknowns, foretold: Unknowns, sizes: Sizes) -> Miss:
         """Compare the result of the step last begun with an extrapolation."""
         return Miss(self.measures.distance(found, foretold, sizes))

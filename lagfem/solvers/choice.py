@@ -16,8 +16,12 @@ type Solver = dict[str, Any]
 # takes so much memory that it is only the last resort.
 _ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
 _NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
+# Up to so many unknowns, PETSc's own factors make up for their cost by their quicker solves.
+_OWN_LU = {1: np.inf, 2: 30_000, 3: 2_500}
 # The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
 _BREAK_EVEN = 150.0
+# The same if a factorisation may serve for many steps.
+_BREAK_EVEN_IF_KEPT = 25.0
 # By whether the matrix is symmetric. Not "pbjacobi", which keeps the first matrix's blocks.
 _ITERATIVE = {
     True: {"ksp_type": "cg", "pc_type": "jacobi"},
@@ -37,6 +41,13 @@ _DAMPED_JACOBI = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_richardson_
 # With several groups of columns, each gets one cycle in turn.
 _SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
 _EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
+# From so many unknowns on, a fourth-order system is solved by its blocks.
+_BLOCKS_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
+_FOURTH_ORDER = {
+    "ksp_type": "gmres",
+    "pc_type": "python",
+    "pc_python_type": "lagfem.solvers.fourth_order.FourthOrderPreconditioner",
+}
 
 
 class Choice:
@@ -49,19 +60,26 @@ class Choice:
         self._is_local = system.structure.local
         self._splits = system.structure.splits
         self._is_moving = system.structure.moves_the_mesh
+        self._has_dear_jacobian = system.structure.has_dear_jacobian
+        self._is_fourth_order = system.structure.is_fourth_order
         self._unknowns = self._layout.index_map.size_global * self._width
 
     def best(self, stiffness: float) -> Solver:
         """Return the solver for a matrix whose diagonal is `stiffness` times its mass term's."""
         dim = self._layout.dim
         unknowns = self._unknowns
-        is_large = self._splits and unknowns >= _MULTIGRID_FROM[dim] * _IF_MOVING**self._is_moving
+        if self._is_fourth_order:
+            return _FOURTH_ORDER if unknowns >= _BLOCKS_FROM[dim] else self.factorisation()
+        is_reused = self._is_moving or self._has_dear_jacobian
+        is_large = self._splits and unknowns >= _MULTIGRID_FROM[dim] * _IF_MOVING**is_reused
         if is_large:
             return self._multigrid() if stiffness > _BREAK_EVEN else self._iterative(False)
         if self._symmetric and unknowns >= _NEVER_DIRECT[dim]:
             is_stiff = _BREAK_EVEN < stiffness < np.inf
             return _MULTIGRID | {"ksp_type": "cg"} if is_stiff else _ITERATIVE[True]
         is_small = unknowns <= _ALWAYS_DIRECT[dim] * self._layout.degree
+        if self._has_dear_jacobian and unknowns <= _OWN_LU[dim]:
+            is_small |= stiffness > _BREAK_EVEN_IF_KEPT
         # The iterations of CG grow like the root of the stiffness.
         is_stiff = stiffness > _BREAK_EVEN * (unknowns / 10_000) ** (dim - 1.5)
         return self.factorisation() if is_small or is_stiff else self._iterative(self._symmetric)
@@ -69,13 +87,15 @@ class Choice:
     def give_up_multigrid(self) -> None:
         """Never choose it again, because it has failed."""
         self._splits = ()
+        self._is_fourth_order = False
 
     def factorisation(self) -> Solver:
         """Return the best direct solver."""
         # Rows in a density's tail are tiny, but no less regular for it.
         options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
         layout = self._layout
-        if self._unknowns > 2 * _ALWAYS_DIRECT[layout.dim]:
+        is_reused = self._has_dear_jacobian and layout.comm.size == 1
+        if self._unknowns > (_OWN_LU[layout.dim] if is_reused else 2 * _ALWAYS_DIRECT[layout.dim]):
             if PETSc.Sys.hasExternalPackage("mumps"):
                 kind = "cholesky" if self._symmetric else "lu"
                 return options | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}

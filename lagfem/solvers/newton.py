@@ -24,6 +24,9 @@ _Reason = PETSc.SNES.ConvergedReason
 # first of these, and the next iteration while by less than the second.
 _GOOD_CONTRACTION = 0.04
 _FAIR_CONTRACTION = 0.15
+# The same for a Jacobian that costs as much as dozens of iterations.
+_GOOD_IF_DEAR = 0.2
+_FAIR_IF_DEAR = 0.3
 # From this contraction on, the geometric series no longer tells what error is left.
 _NO_CONTRACTION = 0.9
 # A move below this share of the solution is round-off. With an ill-conditioned Jacobian, so is
@@ -123,6 +126,9 @@ class Newton:
         self._own_test = not petsc.user_set & {"snes_rtol", "snes_atol", "snes_stol", *searches}
         if self._own_test:
             snes.setConvergenceTest(self._converged)
+        is_dear = system.structure.has_dear_jacobian
+        self._good_contraction = _GOOD_IF_DEAR if is_dear else _GOOD_CONTRACTION
+        self._fair_contraction = _FAIR_IF_DEAR if is_dear else _FAIR_CONTRACTION
         self._in_matrix: Linearisation | None = None
         self._diagonal: Floats
         self._units: Floats | float = 1.0
@@ -174,6 +180,14 @@ class Newton:
         is_kept = now.reusable and system.structure.keeps_jacobian
         linearisation = self._in_matrix if is_kept else None
         return Candidate(now.x, self.snes.getIterationNumber(), linearisation)
+
+    def solve_linear(self, residual: Floats) -> Floats:
+        """Return the last Jacobian's inverse times a residual, to about two digits. Collective."""
+        petsc = self._petsc
+        own = self._layout.summed(self._constraints.project(residual), ghosts=False)
+        if self._in_matrix is None:
+            self._assemble(Linearisation(self._system.step, self._now.x))
+        return self._constraints.project(self._whole(petsc.solve_linear(own.ravel())))
 
     def close(self) -> None:
         """Release PETSc's objects. Collective."""
@@ -235,7 +249,7 @@ class Newton:
     def _serves(self, old: Step, new: Step) -> bool:
         if self._system.structure.linear:
             return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < SAME_TIME
-        alike = abs(new.rate / old.rate - 1) < _GOOD_CONTRACTION
+        alike = abs(new.rate / old.rate - 1) < self._good_contraction
         return alike and self._own_test and self._system.structure.keeps_jacobian
 
     def _residual(self, _: Any, unknown: Any, result: Any) -> None:
@@ -359,9 +373,9 @@ class Newton:
         if not now.damped and (stagnant or move <= _ROUND_OFF * size) and self._is_balanced():
             return _Reason.CONVERGED_SNORM_RELATIVE
 
-        now.stale = now.damped or contraction > _FAIR_CONTRACTION
+        now.stale = now.damped or contraction > self._fair_contraction
         if iteration == 1:
-            now.reusable &= contraction < _GOOD_CONTRACTION
+            now.reusable &= contraction < self._good_contraction
         left = now.error_left(move, contraction, norms[2])
         now.move = move
         if not now.damped and left <= now.tolerance * distance and self._is_balanced():

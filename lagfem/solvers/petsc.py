@@ -25,7 +25,7 @@ _NONLOCAL_ITERATIONS = 30
 _MULTIGRID_ITERATIONS = 150
 # New coarse levels cost about so many iterations, so the old ones stay while a solve takes fewer.
 _COARSE_LEVELS_COST = 8
-_MULTIGRIDS = ("gamg", "fieldsplit")
+_MULTIGRIDS = ("gamg", "fieldsplit", "python")
 _FACTORISATIONS = ("lu", "cholesky")
 _PRECONDITIONER_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
 _EXHAUSTED = (PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT, _PRECONDITIONER_FAILED)
@@ -42,7 +42,7 @@ class PetscSolver:
         entries, layout = system.matrix, system.layout
         self._entries = entries
         self._symmetric = system.structure.symmetric
-        self._suits_multigrid = bool(system.structure.splits)
+        self._suits_multigrid = bool(system.structure.splits) or system.structure.is_fourth_order
         self._choice = Choice(system)
         self._is_linear = system.structure.linear
         unknowns = layout.index_map.size_global * entries.width
@@ -124,6 +124,18 @@ class PetscSolver:
         self._solved = self.snes.getIterationNumber() > 0
         if self._solved and (unread := sorted(self.user_set - self._read)):
             warn(self._entries.layout.comm, f"PETSc's solver did not use the options {unread}.")
+
+    def solve_linear(self, right_side: Floats) -> Floats:
+        """Return the solution for a right side, with the present matrix and preconditioner."""
+        ksp = self.snes.getKSP()
+        self.residual.array[:] = right_side
+        if self._solved:
+            ksp.solve(self.residual, self.unknown)
+        else:
+            with self._options_in_force():
+                ksp.setOperators(self.operator, self.matrix)
+                ksp.solve(self.residual, self.unknown)
+        return np.array(self.unknown.array_r)
 
     def fall_back(self) -> bool:
         """Renew or replace an iterative solver that has given up. Tell whether that was done."""

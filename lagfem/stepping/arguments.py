@@ -17,10 +17,10 @@ def with_budget(flow: Flow, remesh: bool, max_cells: int | None) -> tuple[Flow, 
     own_cells = state.resolution.own_cells or body.cell_budget
     if max_cells is not None:
         max_cells = checks.whole("max_cells", max_cells, 1, sys.maxsize)
-    degree = state.user_mesh.degree if state.user_mesh else body.layout.degree
-    pieces = degree**body.layout.dim
-    state = replace(state, resolution=replace(state.resolution, own_cells=own_cells))
-    budget = Budget(bool(remesh), max_cells, own_cells, pieces)
+    degree = state.resolution.own_degree or (state.user_mesh or body.layout).degree
+    known = replace(state.resolution, own_cells=own_cells, own_degree=degree)
+    state = replace(state, resolution=known)
+    budget = Budget(bool(remesh), max_cells, own_cells, degree, body.layout.dim)
     return Flow(flow.equation, state, flow.rows, flow.start, flow.warnings), budget
 
 
@@ -30,7 +30,8 @@ def checked_method(
     """Fill in the defaults, and refuse what does not go together."""
     if not isinstance(flow, Flow):
         raise InputError(
-            f"flow must be a WassersteinFlow, a Mixture or an AllenCahnFlow, not {flow!r}."
+            "flow must be a WassersteinFlow, a Mixture, an AllenCahnFlow or a CahnHilliardFlow, "
+            f"not {flow!r}."
         )
     scheme = default_scheme(flow.equation, flow.body) if scheme is None else scheme
     steps = ErrorControl() if steps is None else steps

@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from lagfem.base.errors import StepFailure
+from lagfem.schemes.held.system import EdgeSystem
 from lagfem.schemes.system import Miss, System
 from lagfem.solvers.options import Options
 from lagfem.stepping.bdf2 import BDF2, Proposal
+from lagfem.stepping.carried_error import carried, with_room_for_it
+from lagfem.stepping.legendre import Legendre
 from lagfem.time.control import Past, StepControl
 from lagfem.time.history import Row
 from lagfem.time.sizes import Sizes
@@ -38,16 +41,25 @@ class TooInaccurate(StepFailure):
 class Attempts:
     """Tries steps of one system. All methods are collective."""
 
-    def __init__(self, system: System, options: Options, *, is_forced: bool) -> None:
-        """If the flow `is_forced`, it may speed up from rest without being unstable."""
+    def __init__(self, system: System, options: Options, *, is_forced: bool, is_free: bool) -> None:
+        """Take the options of PETSc.
+
+        If the flow `is_forced`, it may speed up from rest without being unstable. If the run
+        `is_free` to choose how it steps, it need not keep to plain BDF2.
+        """
         self.system = system
-        self.integrator = BDF2(system, options)
+        self.integrator = BDF2(system, options, extrapolates=is_free)
+        self._explicit = Legendre(system) if is_free and isinstance(system, EdgeSystem) else None
         self._measures = system.measures
         self._is_forced = is_forced
 
     def close(self) -> None:
         """Release PETSc's objects."""
         self.integrator.close()
+
+    def completed(self, state: State) -> State:
+        """Return a state with all the unknowns that the steps keep."""
+        return with_room_for_it(self.system, self.system.completed(state))
 
     def measure(self, state: State) -> Row:
         """Return the row for a state, as if no step had led to it."""
@@ -73,7 +85,9 @@ class Attempts:
         is_controlled = control.tolerance is not None
         is_guess = is_controlled and not state.t and rejections < _GUESSES
         propose = self.integrator.propose
-        proposal = propose(state, dt, t, is_controlled=is_controlled, is_guess=is_guess)
+        explicit = self._explicit
+        proposal = explicit.propose(state, dt, t, is_retry=rejections > 0) if explicit else None
+        proposal = proposal or propose(state, dt, t, is_controlled=is_controlled, is_guess=is_guess)
         row = self._row(proposal)
         may_retry = self.system.law.descends and proposal.step.ratio
         if may_retry and self._has_risen(proposal, last, row):
@@ -89,7 +103,7 @@ class Attempts:
             advanced = replace(advanced, sizes=sizes)
         if state.past.settling:
             past = replace(state.past, dt=dt, settling=state.past.settling - 1)
-            return replace(advanced, past=past), row
+            return self._accepted(state, proposal, advanced, past), row
 
         error, is_jerky = Miss(0.0)
         if control.tolerance is not None:
@@ -105,7 +119,13 @@ class Attempts:
             # The next jerk will be as large as the last, however calm this step was.
             error, growth = max(error, _MEMORY_OF_A_JERK * state.past.error), 0.0
         past = Past(dt, error, velocity, power, change, growth)
-        return replace(advanced, past=past, linearisation=proposal.newton.linearisation), row
+        advanced = replace(advanced, linearisation=proposal.newton.linearisation)
+        return self._accepted(state, proposal, advanced, past), row
+
+    def _accepted(self, state: State, proposal: Proposal, advanced: State, past: Past) -> State:
+        """Return the state after a step, with all that the next one should know."""
+        advanced = replace(advanced, past=self._explicit.noted(past) if self._explicit else past)
+        return carried(self.integrator, state, proposal, advanced)
 
     def _row(self, proposal: Proposal) -> Row:
         row = self._measures.row(proposal.step.t, proposal.unknowns)

@@ -46,7 +46,9 @@ class BDF2:
         StepFailure: From any method that finds no solution.
     """
 
-    def __init__(self, system: System, options: Options) -> None:
+    def __init__(self, system: System, options: Options, *, extrapolates: bool = False) -> None:
+        """If it `extrapolates`, a smooth result has its estimated error taken off."""
+        self._extrapolates = extrapolates
         self.system = system
         self.newton = Newton(system, options)
 
@@ -85,6 +87,9 @@ class BDF2:
         start = system.packed(predictor)
         result = self.newton.solve(step, start, tolerance, reusable, is_guess=is_guess)
         unknowns = system.finished(result.x)
+        if self._extrapolates and step.ratio and len(state.steps) == 2 and not state.past.settling:
+            share = _share_of_error(state, step)
+            unknowns = system.extrapolated(unknowns, predictor, share / (1 + share))
         dissipation = 0.0
         if weight := system.law.weight:
             dissipation = weight * sum_of(system.layout.comm, system.dissipation(result.x))
@@ -100,8 +105,7 @@ class BDF2:
 
     def local_error(self, state: State, proposal: Proposal) -> Miss:
         """Estimate the relative error of a step from a state that has a history."""
-        step = proposal.step
-        share = 1 / (step.rate * (step.dt + sum(state.steps))) if step.ratio else 1.0
+        share = _share_of_error(state, proposal.step)
         miss = self.system.miss(proposal.unknowns, proposal.predictor, state.sizes)
         return miss._replace(distance=share * miss.distance)
 
@@ -142,6 +146,11 @@ class BDF2:
             if remaining <= 0:
                 break
         return state, 1 - remaining / duration
+
+
+def _share_of_error(state: State, step: Step) -> float:
+    """Return a step's error over that of its predictor."""
+    return 1 / (step.rate * (step.dt + sum(state.steps))) if step.ratio else 1.0
 
 
 def _newton_tolerance(state: State, dt: float, is_controlled: bool) -> float:

@@ -23,7 +23,7 @@ from lagfem.stepping.arguments import checked_method, with_budget
 from lagfem.stepping.attempt import Attempts, TooInaccurate
 from lagfem.stepping.forecast import Forecast
 from lagfem.stepping.rough import RoughRuns
-from lagfem.time.control import SAME_STEP, Rejection, StepControl
+from lagfem.time.control import SAME_STEP, ErrorControl, Rejection, StepControl
 from lagfem.time.endings import has_no_bound, is_stuck, runaway
 from lagfem.time.history import Prefix, Row
 from lagfem.time.state import State
@@ -88,6 +88,8 @@ class Stepper:
         self._jit_options = checks.options("jit_options", jit_options)
         jit.check_options(self._jit_options)
         self._options = options.in_force(comm, checks.options("petsc_options", petsc_options))
+        is_controlled = isinstance(self._control, ErrorControl)
+        self._is_free = is_controlled and scheme is None and not self._options
         self._warn_once = OnceEach(comm, flow.warnings)
         flow, budget = with_budget(flow, remesh, max_cells)
         if t_end is not None:
@@ -235,7 +237,7 @@ class Stepper:
         self._forecast.forget()
         was_forced = self._meshes.is_forced()
         with _refusing_input():
-            state = self._meshes.on_the_right_kind(self._state)
+            state = self._meshes.on_the_right_kind(self._equation.with_new_numbers(self._state))
         if state is not self._state or self._meshes.is_forced() != was_forced:
             self.close()
             self._adopt(state)
@@ -248,7 +250,7 @@ class Stepper:
         """Build everything that depends on the mesh, and on a new one the elliptic fields."""
         self._meshes.adopt(state)
         self._attempts = attempts = self._attempts_from(state)
-        self._state = state = attempts.system.completed(state)
+        self._state = state = attempts.completed(state)
         if is_new and self._equation.has_elliptic_fields:
             try:
                 state = attempts.integrator.settled(state)
@@ -266,7 +268,8 @@ class Stepper:
 
     def _attempts_from(self, state: State) -> Attempts:
         system = system_for(self._scheme, self._equation, state, self._jit_options)
-        return Attempts(system, self._options, is_forced=self._meshes.is_forced())
+        is_forced = self._meshes.is_forced()
+        return Attempts(system, self._options, is_forced=is_forced, is_free=self._is_free)
 
     def _find_step(self, timetable: Timetable, until: float) -> _Accepted:
         """Try ever shorter steps until one is accepted."""
@@ -274,7 +277,7 @@ class Stepper:
         stop = timetable.next_stop(self.t, until)
         remaining = stop - self.t
         system = self._attempts.system
-        start = self._state if self._state.steps else system.completed(self._state)
+        start = self._state if self._state.steps else self._attempts.completed(self._state)
         dt = self._control.propose(start.t, start.past, remaining, system.law.ratio_bound)
         if self._control.tolerance is not None:
             start = self._forecast.with_future_scales(start, self._attempts, timetable)

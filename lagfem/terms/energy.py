@@ -17,6 +17,7 @@ from lagfem.fem.forms import Assembler
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.terms.functional import Functional
+from lagfem.terms.held_symbols import HeldSymbols
 from lagfem.terms.material import Material
 from lagfem.terms.nodal import NodalEnergy
 
@@ -130,6 +131,20 @@ class Term(Energy, Storable):
     def can_be_held(self) -> bool:
         """Whether the term has a form for a held mesh."""
         return type(self).on_held_mesh is not Term.on_held_mesh
+
+    def force(self, s: HeldSymbols) -> Any:
+        """Return −ρ∇(δE/δρ) in UFL, for elements of a higher degree on a held mesh."""
+        raise NotImplementedError
+
+    def per_volume(self, s: HeldSymbols) -> Any:
+        """Return the energy per volume in UFL, for such elements."""
+        raise NotImplementedError
+
+    def roughness(self, edge: float, degree: int) -> str | None:
+        """Say why such elements, with edges of some length, cannot carry the term."""
+        if type(self).force is Term.force:
+            return f"The energy {type(self).__name__} has a form for degree 1 alone."
+        return None
 
     def cancellation(self, mass: float) -> float:
         """Return the size of the numbers that cancel in the term's `integral`."""

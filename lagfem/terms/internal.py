@@ -17,7 +17,9 @@ from lagfem.base.symbols import Symbol
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
 from lagfem.terms.energy import LocalTerm
-from lagfem.terms.material import NEGLIGIBLE_DENSITY, Material
+from lagfem.terms.functions import NEGLIGIBLE_DENSITY
+from lagfem.terms.held_symbols import HeldSymbols
+from lagfem.terms.material import Material
 from lagfem.terms.nodal import Compression
 
 __all__ = ["NEGLIGIBLE_DENSITY", "Entropy", "InternalEnergy", "PorousMedium"]
@@ -26,6 +28,8 @@ __all__ = ["NEGLIGIBLE_DENSITY", "Entropy", "InternalEnergy", "PorousMedium"]
 _STEEPEST_FITTED = 12
 # U″ may divide by the square of the density, which must not underflow.
 _LEAST_SQUARABLE = 1e-150
+_DECADES = np.logspace(-30, 40, 281)
+_ROUND_OFF = 1e-12
 
 
 class Internal(LocalTerm):
@@ -77,6 +81,29 @@ class Internal(LocalTerm):
         at_zero = self._at_zero()
         enthalpy = self.energy_density.slope("rho").expression
         return Compression((lambda rho: energy(rho) - at_zero) if at_zero else energy, enthalpy)
+
+    def force(self, s: HeldSymbols) -> Any:
+        """Return −ρU″ ∇ρ."""
+        if self._is_linear():
+            s = s.scoped()
+            coefficient = s.number("diffusivity")
+            s.set(diffusivity=float(self.diffusivity(np.ones(1))[0]))
+        else:
+            bend = self.energy_density.slope("rho").slope("rho")
+            coefficient = s.values["rho"] * s.evaluate(bend, s.values)
+        return -coefficient * s.gradient(s.rho)
+
+    def per_volume(self, s: HeldSymbols) -> Any:
+        s = s.scoped()
+        energy = s.evaluate(self.energy_density) - s.number("at_zero")
+        s.follow(self.numbers)
+        return energy
+
+    def _is_linear(self) -> bool:
+        """Tell whether the diffusivity is one number, whatever values the Constants take."""
+        numbers = self.energy_density.expression.numbers
+        has_constants = any(isinstance(number, np.ndarray) for number in numbers)
+        return not has_constants and is_constant(self.diffusivity)
 
     def diffusivity(self, density: Floats) -> Floats:
         density = np.maximum(density, _LEAST_SQUARABLE)
@@ -190,6 +217,13 @@ class InternalEnergy(Internal):
     @property
     def functions(self) -> dict[str, Function]:
         return {"U": self.energy_density}
+
+
+def is_constant(diffusivity: Callable[[Floats], Floats], typical: float = 1.0) -> bool:
+    """Tell whether a diffusivity varies by only round-off, over all densities that can matter."""
+    with np.errstate(all="ignore"):
+        values = diffusivity(typical * _DECADES)
+        return bool(np.ptp(values) < _ROUND_OFF * values[0])
 
 
 @lru_cache(maxsize=64)

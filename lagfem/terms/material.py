@@ -1,23 +1,19 @@
 """A density and its fields on a moving mesh, in the UFL symbols that terms are written with."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import ufl
 
 from lagfem.base.arrays import TINY, Floats
-from lagfem.base.function import Function, Values
+from lagfem.base.function import Values
 from lagfem.body.body import Body, gain_table
 from lagfem.body.conditions import tagged
 from lagfem.fem.increments import increment
 from lagfem.fem.reference import facet_quadrature
-from lagfem.fem.symbols import Symbols, Where
-from lagfem.fem.tables import looked_up
-
-NEGLIGIBLE_DENSITY = 1e-100
-"""U need not be finite at 0, and its derivatives overflow below this share of a density."""
+from lagfem.fem.symbols import Where
+from lagfem.terms.functions import NEGLIGIBLE_DENSITY, FunctionSymbols
 
 # A term's data is differentiated by θ over twice this step.
 _GAIN_STEP = 1e-5
@@ -27,12 +23,10 @@ _LEAST_GAIN_WEIGHT = 1e-6
 type MaterialData = Callable[[Floats], Mapping[str, Any]]
 
 
-class Material(Symbols):
+class Material(FunctionSymbols):
     """The symbols of a density ρ = q/J, where q = q₀e^θ is the mass per straight volume.
 
     Attributes:
-        t: The time.
-        fields: By name, each field.
         gain: θ, or 0 without growth. It has one degree less than the map, as J has.
         mass: q, at the points of `dx`.
         least_density: What counts as vacuum.
@@ -46,10 +40,8 @@ class Material(Symbols):
         *,
         grows: bool,
     ) -> None:
-        super().__init__(body.layout, jit_options)
-        self.body = body
+        super().__init__(body, jit_options)
         self.grows = grows
-        self.t = self.number("t")
         self.fields = {name: self.unknown(self.scoped().nodal(name)) for name in field_names}
         self.gain = self.unknown(self.per_cell("gain", degree=self.degree - 1)) if grows else 0
         self.mass = self.per_point("first_mass") * ufl.exp(self.gain)
@@ -62,27 +54,6 @@ class Material(Symbols):
         density = self.mass / self.det + self.least_density
         return {"x": list(self.x), "t": self.t, "rho": density, **self.fields}
 
-    def evaluate(self, function: Function, values: Values | None = None) -> Any:
-        """Return a user's function of `self.values`, or of others. Collective."""
-        expression = function.expression.with_finite_slopes()
-        arguments = function.arguments(self.values if values is None else values)
-        return expression.in_ufl(arguments, self.following(expression), partial(looked_up, self))
-
-    def tensor(self, entries: Sequence[Function]) -> Any:
-        """Return a scalar, or the matrix that has these entries row by row. Collective."""
-        found = [self.evaluate(entry) for entry in entries]
-        if len(found) == 1:
-            return found[0]
-        return ufl.as_matrix([found[i : i + self.dim] for i in range(0, len(found), self.dim)])
-
-    def vector(self, components: Sequence[Function]) -> Any:
-        """Return a vector, which is zero if no components are given. Collective."""
-        return ufl.as_vector([self.evaluate(each) for each in components] or [0] * self.dim)
-
-    def gradient(self, function: Any) -> Any:
-        """Return the gradient of a scalar on the moved mesh, F⁻ᵀ∇f."""
-        return ufl.dot(ufl.grad(function), ufl.inv(ufl.grad(self.x)))
-
     def on_boundary(self, tags: Sequence[int]) -> Self:
         """Return the material on the facets with some tags, over which its `dx` then runs."""
         body, layout = self.body, self.layout
@@ -94,7 +65,7 @@ class Material(Symbols):
             points = all_points[side]
             in_all_cells = body.profile.at(points) * layout.det_at(body.origin, points)
             masses[sides == side] = in_all_cells[cells[sides == side]]
-        there = self.on_facets(cells, sides)
+        there = super().on_boundary(tags)
         there.mass = there.per_point("mass") * ufl.exp(self.gain)
         there.set(mass=masses)
         return there
@@ -107,14 +78,6 @@ class Material(Symbols):
         symbol = self.per_point("gain weight")
         self.data.set(symbol, weight / (means + TINY) + _LEAST_GAIN_WEIGHT)
         return symbol
-
-    @property
-    def area(self) -> Any:
-        """On the boundary, the ratio of a facet's moved area to its straight one."""
-        if self.dim == 1:
-            return 1
-        normal = ufl.cofac(ufl.grad(self.x)) * ufl.FacetNormal(self.mesh)
-        return ufl.sqrt(ufl.dot(normal, normal))
 
     def with_data(self, form: Any, material_data: MaterialData) -> Any:
         """Give a form the data that a function makes of q at the points, and return it.

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.expression import Expression
-from lagfem.base.function import Function, Scope
+from lagfem.base.function import Function, Scope, mean_from_zero
 from lagfem.fem.graph import Graph
 from lagfem.terms.energy import LocalTerm
+from lagfem.terms.held_symbols import HeldSymbols
 from lagfem.terms.material import Material
 from lagfem.terms.nodal import Landscape
 
@@ -54,6 +56,17 @@ class Potential(LocalTerm):
         """A potential that changes is left to the scheme, which knows the time and the fields."""
         values = 0.0 if self._function.needs - {"x"} else self._function({"x": graph.x.T})
         return Landscape(np.full(len(graph.x), values, dtype=float))
+
+    def force(self, s: HeldSymbols) -> Any:
+        return -s.rho * s.gradient_of(self._function)
+
+    def per_volume(self, s: HeldSymbols) -> Any:
+        """A potential that the densities make has its mean as they rise together from nothing."""
+        potential = self._function
+        crowd = sorted(potential.needs & {"rho", *s.densities})
+        if not crowd:
+            return s.rho * s.evaluate(potential)
+        return s.rho * mean_from_zero(partial(s.evaluate, potential), s.values, crowd)
 
     def convexity(self, positions: Floats) -> Floats | float:
         if self._function.needs - {"x"}:

@@ -52,7 +52,7 @@ _WHILE_UNCHECKED = 0.8
 
 @dataclass(frozen=True)
 class Past:
-    """What the last accepted step showed. All are 0 before the first.
+    """What the last accepted step showed.
 
     Attributes:
         dt: Its size.
@@ -64,6 +64,8 @@ class Past:
         settling: For how many more steps finer cells are still finding their shape. That looks
             like an error in time, but is none, so those steps go by `settled_dt`.
         settled_dt: The step that was right before the cells were cut.
+        fastest_rate: The fastest decay on the mesh, which explicit steps have to be stable for.
+        age_of_rate: The steps since that was found.
     """
 
     dt: float = 0.0
@@ -74,6 +76,8 @@ class Past:
     growth: float = 0.0
     settling: int = 0
     settled_dt: float = 0.0
+    fastest_rate: float = math.inf
+    age_of_rate: int = 0
 
     def wishing(self, dt: float) -> "Past":
         """Return the past after a step that was shorter than the error called for."""

@@ -40,22 +40,22 @@ class Sizes:
 
     def least(self, count: int) -> Floats:
         """Return the least size against which the errors of each count."""
-        floors = (
-            _OF_THE_GREATEST * np.resize(self.greatest, count),
-            _OF_THE_EXPECTED * np.resize(self.expected, count),
-            np.resize(self.noise, count) * np.resize(self.is_faint, count),
+        greatest, expected, noise, is_faint = (
+            _padded(each, count)
+            for each in (self.greatest, self.expected, self.noise, self.is_faint)
         )
-        return np.max(floors, axis=0)
+        floors = np.maximum(_OF_THE_GREATEST * greatest, _OF_THE_EXPECTED * expected)
+        return np.maximum(floors, noise * is_faint)
 
     def seen(self, sizes: Floats, noise: Floats, is_faint: Mask) -> "Sizes":
         """Return the record after a step to these sizes."""
         count = len(sizes)
-        foreseen = np.resize(self.foreseen, count)
+        foreseen = _padded(self.foreseen, count)
         is_growing = sizes < _OF_THE_EXPECTED * foreseen
         return Sizes(
-            np.maximum(np.resize(self.greatest, count), sizes).tolist(),
+            np.maximum(_padded(self.greatest, count), sizes).tolist(),
             (foreseen * is_growing).tolist(),
-            (np.resize(self.expected, count) * is_growing).tolist(),
+            (_padded(self.expected, count) * is_growing).tolist(),
             noise.tolist(),
             is_faint.tolist(),
         )
@@ -72,7 +72,7 @@ class Sizes:
         """
         old = np.array(self.greatest)
         new = np.array(later.greatest)
-        foreseen = np.resize(self.foreseen, len(old))
+        foreseen = _padded(self.foreseen, len(old))
         with np.errstate(all="ignore"):
             at_end, at_look = (new * (new / old) ** n for n in (steps_to_end, steps_to_look))
             first_guess = new * np.float64(1 + steps_to_look) ** _STEEPEST_START
@@ -85,3 +85,8 @@ class Sizes:
             first_guess,
         )
         return replace(self, foreseen=foreseen.tolist(), expected=expected.tolist())
+
+
+def _padded(numbers: Sequence[float], count: int) -> Floats:
+    """Return so many numbers, which are zeros if none are known yet."""
+    return np.array(numbers, dtype=float) if len(numbers) == count else np.resize(numbers, count)

@@ -22,6 +22,10 @@ FIELDS = "fields"
 """The name of the fields at each node, in a column for each."""
 GAIN = "gain"
 """The name of θ, the logarithm of the factor by which the mass of a moving cell has grown."""
+CHEMICAL_POTENTIAL = "chemical potential"
+"""The name of μ at each node, for a Cahn–Hilliard flow."""
+ERROR = "error"
+"""The name of the error that a held mesh has caused, with the columns of a step's unknown."""
 ENTERED = "entered"
 """The name of the mass of each species that has come by growth, sources and the boundary."""
 
@@ -76,6 +80,8 @@ class Resolution:
         unseen: The distance of the start from its data.
         inherited: A gross error that finer cells have taken over.
         coarsening_tried_at: When cells were last looked for that are no longer needed.
+        own_degree: The degree that the user gave, or 0 if that is still the mesh's.
+        is_rough: Whether a higher degree has been found not to suit the flow.
         waits: Whether a refinement has been put off for one step.
     """
 
@@ -91,6 +97,8 @@ class Resolution:
     unseen: Remnant = Remnant()
     inherited: Remnant = Remnant()
     coarsening_tried_at: float = 0.0
+    own_degree: int = 0
+    is_rough: bool = False
     waits: bool = False
 
     @classmethod
@@ -143,6 +151,10 @@ class State:
         levels = {name: (values,) for name, values in unknowns.items()}
         return replace(self.after_a_jump(), body=body, unknowns=levels)
 
+    def as_rough(self) -> "State":
+        """Return the state of a flow whose degree will never be raised again."""
+        return replace(self, resolution=replace(self.resolution, is_rough=True))
+
     def after_a_jump(self) -> "State":
         """Return the state without what its past would wrongly foretell."""
         past = replace(self.past, error=0.0, growth=0.0, settling=0, settled_dt=0.0)
@@ -165,7 +177,7 @@ class State:
     @property
     def nodal(self) -> Unknowns:
         """Those of them that live on the nodes."""
-        return {name: u for name, u in self.now.items() if name in (MAP, VALUES, FIELDS)}
+        return {name: u for name, u in self.now.items() if name in (MAP, VALUES, FIELDS, ERROR)}
 
     @cached_property
     def material(self) -> Body:
@@ -178,6 +190,11 @@ class State:
     def is_held(self) -> bool:
         """Whether the mesh stands still."""
         return VALUES in self.unknowns
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it stands still and has a degree above 1, so that the values are polynomials."""
+        return self.is_held and self.body.layout.degree > 1
 
     @property
     def x(self) -> Floats:
@@ -223,9 +240,15 @@ class State:
             self, unknowns={n: (u,) * count for n, u in others.items()} | {**self.unknowns}
         )
 
+    def without(self, name: str) -> "State":
+        """Return the state without one of its unknowns."""
+        if name not in self.unknowns:
+            return self
+        return replace(self, unknowns={n: u for n, u in self.unknowns.items() if n != name})
+
     def advanced(self, step: Step, results: Unknowns) -> "State":
-        """Return the state after a step, given the new level of each unknown."""
-        unknowns = {name: (results[name], *old[:2]) for name, old in self.unknowns.items()}
+        """Return the state after a step, given the new level of each unknown that it changes."""
+        unknowns = {n: (results.get(n, old[0]), *old[:2]) for n, old in self.unknowns.items()}
         return replace(self, t=step.t, unknowns=unknowns, steps=(step.dt, *self.steps[:1]))
 
     def restarted(self) -> "State":

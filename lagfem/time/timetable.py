@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from lagfem.base import checks
 from lagfem.base.arrays import Floats
@@ -103,7 +103,9 @@ class Timetable:
     def _tables(self) -> list[Floats]:
         """Each function by time and place."""
         lower, upper = self._box
-        places = lower + (upper - lower) * qmc.Halton(len(lower), scramble=False).random(_PLACES)
+        places = lower + (upper - lower) * scipy.stats.qmc.Halton(
+            len(lower), scramble=False
+        ).random(_PLACES)
         tables = []
         for function in self._forcings:
             values = dict.fromkeys(function.needs, _ARBITRARY * self._typical)

@@ -23,7 +23,7 @@ import lagfem as lf
 from benchmarks import cases, radial
 from lagfem.base.parallel import on_root
 from lagfem.cli import main
-from lagfem.run.accuracy import Trial, _distance
+from lagfem.run.accuracy import Trial, distance
 
 pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 
@@ -142,9 +142,9 @@ def test_a_steady_trial_is_compared_with_a_finished_one_by_its_density():
     steady, finished, early = trial(50, 20, steady_tol=1e-5), trial(50, 30), trial(0.01, 30)
     assert (steady.status, finished.status) == ("steady", "finished")
     assert steady.solutions[-1].t < 25
-    assert _distance(steady, finished) < 1e-5
+    assert distance(steady, finished) < 1e-5
     # Near to 1 + x, which is 1/6 from the steady 3/2.
-    assert _distance(early, steady) == pytest.approx(0.155, abs=0.01)
+    assert distance(early, steady) == pytest.approx(0.155, abs=0.01)
 
 
 def test_from_a_case_file(tmp_path):

@@ -65,6 +65,7 @@ def flow(case: Section, comm: Comm, *, progress: bool = False) -> Any:
         "wasserstein": lf.WassersteinFlow,
         "mixture": lf.Mixture,
         "allen-cahn": lf.AllenCahnFlow,
+        "cahn-hilliard": lf.CahnHilliardFlow,
     }
     return kinds[table["kind"]](mesh, **Physics(names, mesh.geometry.dim, mesh).arguments(table))
 

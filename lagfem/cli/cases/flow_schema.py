@@ -111,17 +111,26 @@ def flows(names: Names) -> dict[str, Keys]:
     def mobility(name: str, value: Any) -> float | str:
         return _in_scalar(names, "rho")(name, value) if varies(value) else positive(name, value)
 
-    fields = Default(by_name(table(field(names))), {})
-    return {
-        "wasserstein": {**density("free"), "degree": Default(count, 1), "fields": fields},
-        "mixture": {"species": by_name(table(density("sliding"))), "fields": fields},
-        "allen-cahn": {
+    def phase(boundary: str, degree: int) -> Keys:
+        return {
             "initial": _initial(names),
             "epsilon": positive,
             "mobility": Default(mobility),
             "well": Default(_in_scalar(names, "rho")),
-            "boundary": Default(_boundary(names), "pinned"),
+            "boundary": Default(_boundary(names), boundary),
+            "degree": Default(count, degree),
+        }
+
+    fields = Default(by_name(table(field(names))), {})
+    return {
+        "wasserstein": {**density("free"), "degree": Default(count, 1), "fields": fields},
+        "mixture": {
+            "species": by_name(table(density("sliding"))),
+            "fields": fields,
+            "degree": Default(count, 1),
         },
+        "allen-cahn": phase("pinned", 1),
+        "cahn-hilliard": phase("sliding", 2),
     }
 
 

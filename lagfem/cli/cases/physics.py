@@ -44,7 +44,7 @@ class Physics:
 
     def arguments(self, table: Section, name: str = "flow") -> dict[str, Any]:
         """Return the arguments of a flow, a species or a field."""
-        is_phase = table.get("kind") == "allen-cahn"
+        is_phase = table.get("kind") in ("allen-cahn", "cahn-hilliard")
         arguments = {
             key: value for key, value in table.items() if key != "kind" and value is not None
         }

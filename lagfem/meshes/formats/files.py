@@ -15,7 +15,6 @@ from lagfem.meshes.formats.cleaning import Cleaned, clean
 from lagfem.meshes.formats.dolfin_xml import read_dolfin_xml
 from lagfem.meshes.formats.msh import read_msh
 from lagfem.meshes.formats.raw import RawMesh
-from lagfem.meshes.formats.through_meshio import meshio_formats, read_with_meshio
 from lagfem.meshes.formats.vtk_legacy import read_legacy_vtk
 from lagfem.meshes.formats.vtu import read_vtu
 from lagfem.meshes.formats.wkt import read_wkt
@@ -87,6 +86,8 @@ def _load(path: Path) -> Cleaned:
 
 def _parse(path: Path) -> RawMesh:
     """Choose a reader by the file's first bytes, or failing that by its suffix."""
+    from lagfem.meshes.formats.through_meshio import meshio_formats, read_with_meshio
+
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
     for signature, reader in _SIGNATURES.items():

@@ -4,36 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfem.base.arrays import TINY, Floats
-from lagfem.base.parallel import total
+from lagfem.base.arrays import Floats
+from lagfem.base.errors import StepFailure
+from lagfem.base.parallel import sum_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import PINNED
 from lagfem.fem.edge_matrix import EdgeMatrix
-from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.schemes.energy_law import ZERO_STABLE
 from lagfem.schemes.equations import Structure
-from lagfem.schemes.held.measures import NodalMeasures
-from lagfem.schemes.held.system import HeldSystem, Range
-from lagfem.time.history import Row
-from lagfem.time.sizes import Sizes
+from lagfem.schemes.held.measures import PhaseMeasures
+from lagfem.schemes.held.system import EdgeSystem, Range
 from lagfem.time.state import VALUES, Unknowns
 from lagfem.time.step import Step
 
 # An edge of negative weight pushes its two values apart, by at most this many times the room
 # that they have to the bounds. In a resolved tail, neighbours differ by less than that.
 _ROOM_FACTOR = 4.0
-# Errors count against how far the field is from a constant equilibrium, but at least against
-# this share of its range.
-_LEAST_AMPLITUDE = 1e-4
 
 
-class HeldAllenCahn(HeldSystem):
+class HeldAllenCahn(EdgeSystem):
     """Mᵢ c (ρᵢ − ρ̂ᵢ) = M(ρᵢ) (ϵ² Σⱼ wᵢⱼ (ρⱼ − ρᵢ) − Mᵢ G′(ρᵢ))."""
 
     constraints: Range
-    measures: "HeldPhaseMeasures"
+    measures: PhaseMeasures
     structure = Structure(moves_the_mesh=False, splits=((0,),))
+    most_stages = 20
 
     def __init__(self, equation: AllenCahn, body: Body) -> None:
         super().__init__(equation, body)
@@ -43,10 +39,8 @@ class HeldAllenCahn(HeldSystem):
         self.law = replace(ZERO_STABLE, descends=True, proven_for_euler=is_proven)
         self._mobility_slope = equation.mobility.derivative()
         self._weights = equation.epsilon**2 * self.graph.weights
-        low, high = body.profile.bounds
-        self.constraints = Range(self.matrix, low, high, body.nodes_on(PINNED)[:, None])
-        self.measures = HeldPhaseMeasures(equation, body, self.graph)
-        self.refresh()
+        self.measures = _LumpedMeasures(equation, body, self.graph)
+        self.constraints = Range(self.matrix, *self.measures.range, body.nodes_on(PINNED)[:, None])
 
     def packed(self, unknowns: Unknowns) -> Floats:
         return unknowns[VALUES]
@@ -55,9 +49,8 @@ class HeldAllenCahn(HeldSystem):
         return {VALUES: x}
 
     def refresh(self) -> None:
-        bounds = self.constraints
-        bounds.low, bounds.high = self._equation.invariant_range(bounds.low, bounds.high)
-        self.measures.set_range(bounds.low, bounds.high)
+        self.measures.refresh()
+        self.constraints.low, self.constraints.high = self.measures.range
 
     def begin(self, step: Step) -> None:
         super().begin(step)
@@ -70,6 +63,26 @@ class HeldAllenCahn(HeldSystem):
         return (change + self._equation.mobility(values) * self._force(values))[:, None]
 
     def add_jacobian(self, x: Floats) -> None:
+        self._subtract_slopes(x, self.step.t)
+        self.matrix.add_at_nodes(self.step.rate * self.graph.shares)
+
+    def rates(self, x: Floats, t: float) -> tuple[Floats, Floats]:
+        values = self.constraints.retract(x)[:, 0]
+        rates = -self._equation.mobility(values) * self.layout.summed(self._force(values))
+        return self.constraints.project((rates / self.graph.volumes)[:, None]), np.zeros(0)
+
+    def finished_explicitly(self, step: Step, x: Floats, amounts: Floats) -> Unknowns:
+        """The true values are within the bounds, so cutting off only brings them nearer."""
+        self.step = step
+        if not np.isfinite(sum_of(self.layout.comm, x)):
+            raise StepFailure("an explicit step was unstable")
+        return {VALUES: self.constraints.retract(x)}
+
+    def _spreading(self, x: Floats, rates: Floats) -> Floats:
+        within = self.constraints.retract(x)
+        return rates + self._equation.mobility(within) * self._equation.well_slope(within)
+
+    def _subtract_slopes(self, x: Floats, t: float) -> bool:
         equation = self._equation
         matrix = self.matrix
         shares = self.graph.shares
@@ -81,7 +94,8 @@ class HeldAllenCahn(HeldSystem):
         matrix.blocks[:, 0, 0] *= equation.mobility(values)[matrix.rows]
         # A mobility such as √(1 − ρ²) has no slope at a well, where the force vanishes too.
         turning = np.nan_to_num(self._mobility_slope(values), posinf=0, neginf=0)
-        matrix.add_at_nodes(self.step.rate * shares + turning * self._force(values))
+        matrix.add_at_nodes(turning * self._force(values))
+        return False
 
     def _force(self, values: Floats) -> Floats:
         """Return this rank's share of Mᵢ δE/δρ."""
@@ -108,39 +122,9 @@ class HeldAllenCahn(HeldSystem):
         return rise, by_first, by_second
 
 
-class HeldPhaseMeasures(NodalMeasures):
-    """The measures of an Allen–Cahn flow on a held mesh."""
-
-    def __init__(self, equation: AllenCahn, body: Body, graph: Graph) -> None:
-        super().__init__(body, graph)
-        self._equation = equation
-        self._volume = graph.integral(np.ones(graph.layout.nodes))
-
-    def set_range(self, low: float, high: float) -> None:
-        """Take the bounds of the values."""
-        self._width = high - low
-        self._stiffness = self._equation.stiffness(low, high)
-
-    def row(self, t: float, unknowns: Unknowns) -> Row:
+class _LumpedMeasures(PhaseMeasures):
+    def _own_energy(self, values: Floats) -> float:
         graph = self.graph
         equation = self._equation
-        values = unknowns[VALUES][:, 0]
-        gradients = equation.epsilon**2 * graph.weights @ graph.rise(values) ** 2 / 2
-        return self._nodal_row(t, unknowns, gradients + graph.shares @ equation.well(values))
-
-    def energy_scale(self, t: float, unknowns: Unknowns) -> float:
-        values = unknowns[VALUES][:, 0]
-        # Near a well, G is a small difference of terms of the size G″ρ².
-        sizes = np.abs(self._equation.well(values)) + self._stiffness * values**2
-        return self.graph.integral(sizes)
-
-    def distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
-        """Return the L¹ distance over the amplitude, so that faint noise is followed too."""
-        graph = self.graph
-        values = new[VALUES][:, 0]
-        amplitude = np.abs(values - graph.integral(values) / self._volume)
-        amplitude += np.abs(self._equation.well_slope(values)) / self._stiffness
-        amplitude += _LEAST_AMPLITUDE * self._width
-        difference = np.abs(values - old[VALUES][:, 0])
-        gap, size = total(graph.layout.comm, [difference, amplitude] @ graph.shares)
-        return float(gap / (size + TINY))
+        gradients = equation.epsilon**2 * graph.weights @ graph.rise(values[:, 0]) ** 2 / 2
+        return float(gradients + graph.shares @ equation.well(values[:, 0]))

@@ -3,13 +3,13 @@
 A derivative is by a column of the unknown, or by a function that takes a change of the unknown.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from lagfem.base.arrays import TINY, Floats, Mask
 from lagfem.base.dual import Dual, Value, chained, plain, where
-from lagfem.base.function import Function, Values
+from lagfem.base.function import Function, Values, mean_from_zero
 from lagfem.base.parallel import largest, max_of
 from lagfem.base.primitive import Primitive
 from lagfem.body.body import Body
@@ -17,11 +17,10 @@ from lagfem.body.conditions import Conditions, facet_pieces
 from lagfem.fem.graph import Graph
 from lagfem.fem.loads import Load
 from lagfem.flows.densities import DensityEquation
-from lagfem.flows.field import mean_from_zero
-from lagfem.schemes.columns import Given
 from lagfem.schemes.held.carrier import Carrier
 from lagfem.schemes.held.conductance import Conductance
 from lagfem.schemes.held.energy import GraphEnergy
+from lagfem.schemes.held.exchange import Exchange
 from lagfem.schemes.held.fluxes import (
     FittedFlux,
     ScharfetterGummel,
@@ -31,19 +30,22 @@ from lagfem.schemes.held.fluxes import (
     split_flux,
 )
 from lagfem.schemes.storage import Storage
+from lagfem.terms.internal import is_constant
 from lagfem.terms.nodal import NodalEnergy
 from lagfem.terms.transport import needs_of
 from lagfem.time.step import Step
 
-# Diffusion is linear if its coefficient varies by only round-off over these decades.
-_DECADES = np.logspace(-30, 40, 281)
 _ROUND_OFF = 1e-12
 # A mobility shows how it varies at these shares of the typical density.
 _SOME_DENSITIES = np.array([0.1, 0.5, 1.0])
 
 
 class Balance:
-    """What species and fields share: values on some walls, and functions that supply them."""
+    """What species and fields share: the functions that supply them.
+
+    Attributes:
+        exchange: What gives the `gain` in one loop, if the flows are that simple.
+    """
 
     def __init__(
         self, equation: DensityEquation, name: str, conditions: Conditions, body: Body, graph: Graph
@@ -53,12 +55,12 @@ class Balance:
         self._equation = equation
         self._graph = graph
         self._typical = body.typical_density
-        self.given = Given(conditions, body, graph.layout)
         self._inlets = [
             Load(function, graph.layout, graph.x, facet_pieces(body, tags))
             for tags, function in conditions.fluxes
         ]
         self._loads = list(self._inlets)
+        self.exchange: Exchange | None = None
 
     def begin(self, values: Values) -> None:
         """Set up a step that ends at the time in `values`."""
@@ -73,13 +75,21 @@ class Balance:
         """Return the whole flow from each second node to the first."""
         raise NotImplementedError
 
+    def gain(self, values: Values) -> Floats:
+        """Return this rank's share of what those flows add at each node, without derivatives."""
+        return self._graph.gain(self.flows(values) * self._graph.portions)
+
     def supplies(self, values: Values) -> list[Value]:
         """Return this rank's share of what growth, sources and the boundary add at each node."""
         raise NotImplementedError
 
     def change(self, values: Values, target: Floats, rate: float) -> Value:
         """Return this rank's share of what each node stores per time, given the step's û and c."""
-        return (values[self.name] - target) * rate * self._graph.shares
+        return (values[self.name] - target) * rate * self.capacities(values)
+
+    def capacities(self, values: Values) -> Value:
+        """Return this rank's share of what each node stores for each unit of its value."""
+        return self._graph.shares
 
     def energy(self, values: Values) -> float:
         """Return this rank's share of the energy."""
@@ -120,13 +130,15 @@ class SpeciesBalance(Balance):
         is_carried = transport.drift or max_of(graph.layout.comm, at_rest) > 0
         self.is_local = not (is_carried or varying or self._energy.far)
         self._known: tuple[list[Floats], list[Floats]] = ([], [])
+        if self.is_local and not needs_of(transport.mobility) - {"x"}:
+            self.exchange = self._exchange()
 
     @property
     def can_jam(self) -> bool:
         """Whether a density may be so high that a scalar mobility vanishes."""
         return bool(self._fillers) and len(self._species.transport.mobility) == 1
 
-    @property
+    @cached_property
     def steepening(self) -> float:
         """By what share the speed at which a force carries it varies with its density."""
         if self.is_local or not self._fillers:
@@ -170,6 +182,13 @@ class SpeciesBalance(Balance):
             return flows + self._carrier.flows(density, speeds)
         upwind_speeds = where(plain(speeds) > 0, *mobilities[::-1]) * force + drifting
         return flows + self._carrier.flows_with_shocks(density, speeds, upwind_speeds)
+
+    def gain(self, values: Values) -> Floats:
+        if not self.exchange:
+            return super().gain(values)
+        density = values[self.name]
+        is_linear = isinstance(self._fitted, ScharfetterGummel)
+        return self.exchange.gain(density if is_linear else self._energy.pressure(density), density)
 
     def flows_downhill(self, values: Values) -> bool:
         """Tell, for all ranks, whether no edge has a negative weight, so each flow lowers δE/δρ."""
@@ -217,11 +236,18 @@ class SpeciesBalance(Balance):
         share = carried_share(rise, self._energy.vacuum_diffusivity)
         return flux * share + self._fitted(density, rise) * (1.0 - share), [force * share]
 
+    def _exchange(self) -> Exchange | None:
+        """Linear diffusion exchanges the density. Any other does its pressure, if V is even."""
+        graph = self._graph
+        weights = self._conductance({}) * graph.portions
+        rise = graph.rise(self._landscape)
+        if isinstance(self._fitted, ScharfetterGummel):
+            return Exchange(graph, weights, *self._fitted.rates(rise))
+        return None if largest(graph.layout.comm, rise.any()) else Exchange(graph, weights)
+
     def _fitted_flux(self) -> FittedFlux:
         """Return the flux. For linear diffusion both kinds agree, and one is cheaper."""
-        with np.errstate(all="ignore"):
-            diffusivity = self._energy.diffusivity(self._typical * _DECADES)
-            is_linear = np.ptp(diffusivity) < _ROUND_OFF * diffusivity[0]
+        is_linear = is_constant(self._energy.diffusivity, self._typical)
         kind = ScharfetterGummel if is_linear else Upwinded
         return kind(self._graph, self._energy)
 
@@ -268,6 +294,11 @@ class FieldBalance(Balance):
         self._conductance = Conductance(graph, field.diffusion, self._typical)
         self._reaction = self._load(field.reaction)
         self._capacity = self._load(field.capacity)
+        if not needs_of(field.diffusion) - {"x"}:
+            self.exchange = Exchange(graph, self._conductance({}) * graph.portions)
+
+    def gain(self, values: Values) -> Floats:
+        return self.exchange.gain(values[self.name]) if self.exchange else super().gain(values)
 
     def flows(self, values: Values) -> Value:
         first, second = self._graph.ends(values[self.name])
@@ -276,8 +307,8 @@ class FieldBalance(Balance):
     def supplies(self, values: Values) -> list[Value]:
         return [self._reaction(values), self._inflow(values)]
 
-    def change(self, values: Values, target: Floats, rate: float) -> Value:
-        return (values[self.name] - target) * rate * self._capacity(values)
+    def capacities(self, values: Values) -> Value:
+        return self._capacity(values)
 
     def energy(self, values: Values) -> float:
         if not (weight := self._equation.energy_weight(self.name)):
@@ -309,7 +340,7 @@ class StoringBalance(FieldBalance):
         if isinstance(first, Dual):
             at_first, at_second = (primitive.integrand(end.value) for end in (first, second))
             rise = chained(rise, [(-at_first, first), (at_second, second)])
-        return rise * (graph.weights / graph.portions)
+        return rise * graph.whole_weights
 
     def aim(self, step: Step, others: Values) -> None:
         """Set up a step of the whole unknown, given the capacity's other arguments."""

@@ -93,7 +93,7 @@ class Carrier:
     @cached_property
     def _faces_of_diffusion(self) -> list[Floats]:
         graph = self._graph
-        return list(-self._edges.T * graph.weights / graph.portions)
+        return list(-self._edges.T * graph.whole_weights)
 
     @cached_property
     def _faces(self) -> list[Floats]:

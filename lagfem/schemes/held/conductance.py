@@ -45,7 +45,7 @@ class Conductance:
         dim = graph.layout.dim
         self._needs = needs_of(tensor)
         self._unknowns = sorted(self._needs - {"x", "t"})
-        self._weights = graph.weights / graph.portions
+        self._weights = graph.whole_weights
         self._known: tuple[Any, tuple[Value, Value]] | None = None
         if not tensor:
             return

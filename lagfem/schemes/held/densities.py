@@ -1,54 +1,64 @@
 """A BDF2 step of the edge scheme, which keeps each mass and each sign."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lagfem.base.arrays import TINY, Floats, Mask
 from lagfem.base.dual import Value, plain, slopes_of
+from lagfem.base.errors import StepFailure
 from lagfem.base.function import Values
 from lagfem.base.parallel import largest, max_of, total
 from lagfem.body.body import Body
-from lagfem.fem.edge_matrix import EdgeMatrix
-from lagfem.fem.graph import Parts
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes import columns
 from lagfem.schemes.branches import Branches
 from lagfem.schemes.energy_law import ZERO_STABLE
 from lagfem.schemes.equations import Structure
 from lagfem.schemes.held.balances import Balance
-from lagfem.schemes.held.edge_scheme import EdgeScheme
+from lagfem.schemes.held.bounds import DensityBounds
+from lagfem.schemes.held.edge_scheme import EdgeMeasures, EdgeScheme
 from lagfem.schemes.held.fronts import leeways
-from lagfem.schemes.held.ledger import balanced, non_negative_target, short_of_full
-from lagfem.schemes.held.measures import HeldDensityMeasures
-from lagfem.schemes.held.system import HeldSystem, Range
+from lagfem.schemes.held.ledger import (
+    balanced,
+    entered_after,
+    no_mass,
+    non_negative_target,
+    nudged_slopes,
+    short_of_full,
+)
+from lagfem.schemes.held.system import EdgeSystem
 from lagfem.schemes.overshoot import overshoots
 from lagfem.schemes.storage import corrected, foretold
 from lagfem.schemes.system import Miss
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.sizes import Sizes
-from lagfem.time.state import ENTERED, FIELDS, VALUES, State, Unknowns
+from lagfem.time.state import ENTERED, State, Unknowns
 from lagfem.time.step import Step
 
-# A mass counts as none below this share of the greatest that its species has had.
-_NO_MASS = 1e-13
 # From this leeway on, a front governs how the pace of a flow changes.
 _JERKY = 3.0
+# An implicit step costs about as much as so many rates, if one loop gives all flows, or if not.
+_COMPILED_STAGES = 60
+_OTHER_STAGES = 13
+# An explicit step may make this share of a mass negative, which is then made up by the rest.
+_NEGATIVE_ROUND_OFF = 1e-10
 
 
-class HeldDensities(HeldSystem):
+class HeldDensities(EdgeSystem):
     """Mᵢ c (uᵢ − ûᵢ) = the scheme's rate."""
 
-    constraints: "_Bounds"
-    measures: HeldDensityMeasures
+    constraints: DensityBounds
+    measures: EdgeMeasures
 
     def __init__(self, equation: DensityEquation, body: Body) -> None:
         super().__init__(equation, body)
         self.equation = equation
         self.scheme = scheme = EdgeScheme(equation, body, self.graph)
         self.matrix = scheme.new_matrix()
-        self.measures = HeldDensityMeasures(body, scheme)
+        self.measures = EdgeMeasures(body, scheme)
         self.structure = Structure(
             moves_the_mesh=False,
             local=all(each.is_local for each in scheme.species),
@@ -57,16 +67,24 @@ class HeldDensities(HeldSystem):
         self.law = replace(ZERO_STABLE, descends=equation.descends)
         self._parts = self.graph.parts()
         self._branches = Branches(self.layout.comm, equation, equation.names, scheme.named)
-        self.constraints = _Bounds(scheme, self.matrix, self._parts)
+        self.constraints = DensityBounds(scheme, self.matrix, self._parts, low=0.0)
         self._is_closed = [each.keeps_mass for each in equation.species.values()]
+        has_tails = all(
+            each.diffusive and not each.has_fronts(body.typical_density)
+            for each in equation.species.values()
+        )
+        self.carries_its_error &= has_tails and not (scheme.storing or equation.collapses)
+        self._known_capacities: Floats | None = None
+        self.most_stages = _most_stages(scheme)
         self._volume = self.graph.integral(np.ones(self.layout.nodes))
         # Diffusion with the coefficient 1 empties a node at no more than about this rate.
         graph = self.graph
         smallest = np.minimum(graph.volumes[graph.first], graph.volumes[graph.second])
-        self._fastest = max_of(self.layout.comm, graph.weights / graph.portions / smallest)
+        self._fastest = max_of(self.layout.comm, graph.whole_weights / smallest)
 
     def refresh(self) -> None:
         self.scheme.refresh()
+        self._known_capacities = None
         self.law = replace(ZERO_STABLE, descends=self.equation.descends)
 
     def completed(self, state: State) -> State:
@@ -89,7 +107,7 @@ class HeldDensities(HeldSystem):
         return all(
             self._parts.integrals(target[:, column]).min() >= -negligible
             for target in (step.target, step.target * ~self.scheme.given)
-            for column, negligible in enumerate(self._no_mass())
+            for column, negligible in enumerate(no_mass(self.state.sizes, self.scheme.count))
         )
 
     def begin(self, step: Step) -> None:
@@ -174,7 +192,6 @@ class HeldDensities(HeldSystem):
         )
 
     def finished(self, x: Floats) -> Unknowns:
-        count = self.scheme.count
         found = {name: u for name, u in self.state.now.items() if name == ENTERED}
         if not (self.constraints.resting or all(self._is_closed)):
             x, found[ENTERED] = self._balanced(x)
@@ -182,13 +199,66 @@ class HeldDensities(HeldSystem):
             values = self.scheme.named(x)
             is_proven = all(each.flows_downhill(values) for each in self.scheme.species)
             self.law = replace(self.law, proven_for_euler=is_proven)
-        if not self.equation.fields:
-            return found | {VALUES: x}
-        return found | {VALUES: x[:, :count].copy(), FIELDS: x[:, count:].copy()}
+        return found | self.scheme.unpacked(x)
 
-    def _no_mass(self) -> Floats:
-        """Return for each species the mass that counts as none."""
-        return _NO_MASS * np.resize(self.state.sizes.greatest, self.scheme.count)
+    def rates(self, x: Floats, t: float) -> tuple[Floats, Floats]:
+        scheme = self.scheme
+        if self.equation.forcings:
+            scheme.look_at(t)
+        scheme.impose(x, scheme.with_values)
+        seen = x.copy()
+        np.maximum(seen[:, : scheme.count], 0, out=seen[:, : scheme.count])
+        gains, amounts = scheme.rate_and_supplies(seen)
+        rates = self.layout.summed(gains)
+        rates /= self._capacities()
+        return rates, amounts
+
+    def finished_explicitly(self, step: Step, x: Floats, amounts: Floats) -> Unknowns:
+        scheme, parts, comm = self.scheme, self._parts, self.layout.comm
+        self.step = step
+        self.constraints.exhausted[:] = False
+        scheme.look_at(step.t)
+        x = x.copy()
+        scheme.impose(x, scheme.with_values)
+        if not np.isfinite(total(comm, x.sum())):
+            raise StepFailure("an explicit step was unstable")
+        for column, is_closed in enumerate(self._is_closed):
+            density = x[:, column]
+            masses = parts.integrals(step.last[:, column] if is_closed else density)
+            lacks = parts.integrals(np.maximum(-density, 0))
+            if (lacks > _NEGATIVE_ROUND_OFF * masses).any():
+                raise StepFailure("an explicit step lost the sign")
+            if is_closed or lacks.any():
+                np.maximum(density, 0, out=density)
+                density *= (masses / (parts.integrals(density) + TINY))[parts.labels]
+        if all(self._is_closed):
+            return scheme.unpacked(x)
+        scheme.impose(x, scheme.with_values)
+        amounts = total(comm, amounts)
+        gained = total(comm, parts.shares @ (x - step.last)[:, : scheme.count])
+        # What keeps a given value comes through the wall.
+        has_values = [column in scheme.with_values for column in range(scheme.count)]
+        amounts[:, -1] += has_values * (gained - amounts.sum(axis=1))
+        return scheme.unpacked(x) | {ENTERED: self.state.now[ENTERED] + amounts}
+
+    def _subtract_slopes(self, x: Floats, t: float) -> bool:
+        self.scheme.look_at(t)
+        self.scheme.subtract_jacobian(x, self.matrix)
+        return not all(each.is_local for each in self.scheme.species)
+
+    def _spreading(self, x: Floats, rates: Floats) -> Floats:
+        return self.equation.spreading(self.scheme.named(x), rates)
+
+    def _own_capacities(self, x: Floats) -> Floats:
+        values = self.scheme.named(x)
+        return np.stack([each.capacities(values) for each in self.scheme.balances], axis=1)
+
+    def _capacities(self) -> Floats:
+        if self._known_capacities is None:
+            self.scheme.look_at(self.scheme.t)
+            own = self._own_capacities(np.zeros(self.scheme.given.shape))
+            self._known_capacities = self.layout.summed(own)
+        return self._known_capacities
 
     def _limit_target(self) -> None:
         """Draw û back where it would make a density negative, or overfill a jammed place."""
@@ -227,13 +297,11 @@ class HeldDensities(HeldSystem):
 
     def _balanced(self, x: Floats) -> tuple[Floats, Floats]:
         """Return x with just the mass that has entered, and all that has entered by each way."""
-        count = self.scheme.count
-        targets = total(self.layout.comm, self.graph.shares @ self._target[:, :count])
-        free = ~self.scheme.given[:, :count]
-        x, amounts = balanced(self.graph, x, free, targets, self._entering, self._no_mass())
-        last = self.state.level(0)[ENTERED]
-        before = self.state.level(1)[ENTERED]
-        return x, replace(self.step, last=last, before=before).target + amounts
+        free = ~self.scheme.given[:, : self.scheme.count]
+        amounts = self._entering(x)
+        slopes = partial(nudged_slopes, self._entering, x, free, amounts)
+        x, amounts = balanced(self._parts, x, free, self._target, amounts, slopes, self.state.sizes)
+        return x, entered_after(self.state, self.step, amounts)
 
     def _entering(self, x: Floats) -> Floats:
         """Return the mass that the step adds to each species by each way."""
@@ -242,8 +310,7 @@ class HeldDensities(HeldSystem):
         supplies = self._supplies(x)
         amounts = supplies.sum(axis=2)
         is_exhausted = self.constraints.exhausted[:, :count]
-        has_given = any(balance.given for balance in scheme.species)
-        if has_given or largest(self.layout.comm, is_exhausted.any()):
+        if scheme.has_given_densities or largest(self.layout.comm, is_exhausted.any()):
             debts = self._imbalance(x)[:, :count]
             # What keeps a given value comes through the wall.
             amounts[:, -1] += np.where(scheme.given[:, :count], debts, 0).sum(axis=0)
@@ -273,65 +340,14 @@ class HeldDensities(HeldSystem):
         return np.minimum(demands, debts) * is_empty
 
 
-class _Bounds(Range):
-    """Non-negative densities, with the given values, and the right mass where none enters.
-
-    The equations conserve it, but an inexact linear solve or the round-off of a long step
-    would not.
-
-    Attributes:
-        resting: Whether only the elliptic fields may change.
-        floating: The columns whose equations leave a constant open.
-        exhausted: The densities that stay at 0, because a sink takes all that reaches them.
-    """
-
-    def __init__(self, scheme: EdgeScheme, matrix: EdgeMatrix, parts: Parts) -> None:
-        super().__init__(matrix, 0.0, np.inf, scheme.given)
-        self.exhausted = np.zeros_like(scheme.given)
-        self._scheme = scheme
-        self._parts = parts
-        self.resting = False
-        fields = enumerate(scheme.equation.fields.values(), start=scheme.count)
-        self.floating = [column for column, field in fields if field.floats]
-
-    @property
-    def pinned(self) -> Mask:
-        if self.resting:
-            return self._scheme.given | ~self._scheme.is_elliptic
-        return self._scheme.given | self.exhausted
-
-    def begin(self, last: Floats) -> None:
-        """Take the masses to keep."""
-        self._masses = {
-            column: self._parts.integrals(last[:, column])
-            for column, species in enumerate(self._scheme.equation.species.values())
-            if species.keeps_mass and not self.resting
-        }
-
-    def retract(self, x: Floats) -> Floats:
-        scheme, parts = self._scheme, self._parts
-        x = x.copy()
-        densities = x[:, : scheme.count]
-        np.maximum(densities, 0, out=densities)
-        for column in self.floating:
-            x[:, column] -= parts.means(x[:, column] * scheme.graph.shares)
-        for column, masses in self._masses.items():
-            x[:, column] *= (masses / (parts.integrals(x[:, column]) + TINY))[parts.labels]
-        for balance in self._imposed():
-            balance.given.impose(x[:, balance.column], balance.own(scheme.named(x)))
-        np.maximum(densities, 0, out=densities)
-        return x
-
-    def _ties(self, x: Floats) -> Iterable[tuple[int, int, Floats]]:
-        for balance in self._imposed():
-            values = balance.own(self._scheme.named(x, slopes=True))
-            yield from balance.given.ties(balance.column, values)
-
-    def _imposed(self) -> list[Balance]:
-        """Return the balances whose given values apply in this step."""
-        scheme = self._scheme
-        return [
-            each
-            for each in scheme.balances
-            if each.given and (scheme.is_elliptic[each.column] or not self.resting)
-        ]
+def _most_stages(scheme: EdgeScheme) -> int:
+    """Return how many explicit stages cost as much as an implicit step, or 0 if none will do."""
+    equation = scheme.equation
+    fields = equation.fields.values()
+    has_rates = not any(field.is_elliptic or field.capacity.needs - {"x"} for field in fields)
+    # Each new time of such a function needs a new rule, and an explicit step could overfill.
+    has_moving_loads = any("x" in function.needs for function in equation.forcings)
+    if not has_rates or has_moving_loads or any(each.can_jam for each in scheme.species):
+        return 0
+    is_compiled = all(each.exchange for each in scheme.balances)
+    return _COMPILED_STAGES if is_compiled else _OTHER_STAGES

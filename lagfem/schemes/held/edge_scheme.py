@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagfem.base.arrays import Floats, Mask
-from lagfem.base.dual import plain, slopes_of
+from lagfem.base.arrays import Floats
+from lagfem.base.dual import slopes_of
 from lagfem.base.function import Values
 from lagfem.body.body import Body
 from lagfem.fem.edge_matrix import EdgeMatrix
 from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
-from lagfem.schemes import columns
 from lagfem.schemes.held.balances import Balance, SpeciesBalance, StoringBalance, field_balance
-from lagfem.time.state import FIELDS, VALUES, Unknowns
+from lagfem.schemes.held.bounds import HeldColumns
+from lagfem.schemes.held.measures import ColumnMeasures
+from lagfem.time.history import OF_ENTERED
+from lagfem.time.state import Unknowns
 
 
 class _FarSlope(NamedTuple):
@@ -31,28 +33,18 @@ class _FarSlope(NamedTuple):
     slopes: Floats
 
 
-class EdgeScheme:
+class EdgeScheme(HeldColumns):
     """Mᵢ duᵢ/dt = Σⱼ Fᵢⱼ + supplies, with a column of u for each species and then each field.
 
     Methods are collective, and give this rank's share.
-
-    Attributes:
-        count: The number of species.
-        given: The entries of u that have a `Value`.
-        is_elliptic: The columns that have no time derivative.
     """
 
     def __init__(self, equation: DensityEquation, body: Body, graph: Graph) -> None:
-        self.equation = equation
+        super().__init__(equation, body, graph.layout)
         self.graph = graph
-        self.count = len(equation.species)
         self._body = body
-        self._t = 0.0
         self._far: list[_FarSlope] = []
         self.refresh()
-        self.given: Mask = np.stack([each.given.nodes for each in self.balances], axis=1)
-        of_fields = [field.is_elliptic for field in equation.fields.values()]
-        self.is_elliptic: Mask = np.array([False] * self.count + of_fields)
 
     def refresh(self) -> None:
         """Take up new values of the user's Constants."""
@@ -64,33 +56,32 @@ class EdgeScheme:
         self.storing = [each for each in fields if isinstance(each, StoringBalance)]
         self.balances: list[Balance] = [*self.species, *fields]
 
-    def packed(self, unknowns: Unknowns) -> Floats:
-        """Return u."""
-        values = unknowns[VALUES]
-        return np.hstack([values, unknowns[FIELDS]]) if self.equation.fields else values
-
     def look_at(self, t: float) -> None:
         """Set the time that the user's functions see."""
-        self._t = t
+        self.t = t
         values = self.named(np.zeros((0, len(self.balances))))
         for balance in self.balances:
             balance.begin(values)
 
-    def named(self, u: Floats, *, slopes: bool = False) -> Values:
-        """Return what functions may ask for."""
-        first = 0 if slopes else None
-        return columns.named(self.equation.names, u, self._body.origin, self._t, first)
-
     def rate(self, u: Floats) -> Floats:
         """Return what each node gains per time."""
-        graph = self.graph
+        return self.rate_and_supplies(u)[0]
+
+    def rate_and_supplies(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return that, and what each species is given in all by each way."""
         values = self.named(u)
         gains = np.empty(u.shape)
+        amounts = np.zeros((self.count, len(OF_ENTERED)))
         with np.errstate(over="ignore", invalid="ignore"):
             for balance in self.balances:
-                inflow = graph.gain(balance.flows(values) * graph.portions)
-                gains[:, balance.column] = inflow + plain(sum(balance.supplies(values)))
-        return gains
+                gain = balance.gain(values)
+                for way, supply in enumerate(balance.supplies(values)):
+                    if np.ndim(supply):
+                        gain += supply
+                        if balance.column < self.count:
+                            amounts[balance.column, way] = supply.sum()
+                gains[:, balance.column] = gain
+        return gains, amounts
 
     def new_matrix(self) -> EdgeMatrix:
         """Return a matrix with room for the derivative of `rate`."""
@@ -128,3 +119,24 @@ class EdgeScheme:
             edges = slice(None) if end is None else (graph.first, graph.second)[end]
             flows[row] += slopes * responses[response][edges]
         return np.stack([graph.gain(each) for each in flows], axis=1)
+
+
+class EdgeMeasures(ColumnMeasures):
+    """The measures of densities and their fields, with the energy of the edge scheme."""
+
+    def __init__(self, body: Body, scheme: EdgeScheme) -> None:
+        super().__init__(body, scheme.graph, scheme)
+        self._scheme = scheme
+
+    def energy_scale(self, t: float, unknowns: Unknowns) -> float:
+        values = self._named(t, unknowns)
+        return sum(balance.energy_scale(values) for balance in self._scheme.species)
+
+    def _energies(self, t: float, unknowns: Unknowns) -> list[float]:
+        values = self._named(t, unknowns)
+        return [balance.energy(values) for balance in self._scheme.balances]
+
+    def _named(self, t: float, unknowns: Unknowns) -> Values:
+        scheme = self._scheme
+        scheme.look_at(t)
+        return scheme.named(scheme.packed(unknowns))

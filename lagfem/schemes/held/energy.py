@@ -5,7 +5,7 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.fem.graph import Graph
 from lagfem.flows.species import SpeciesEquation
-from lagfem.terms.material import NEGLIGIBLE_DENSITY
+from lagfem.terms.functions import NEGLIGIBLE_DENSITY
 
 
 class GraphEnergy:

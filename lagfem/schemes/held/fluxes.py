@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.base.compiled import compiled
@@ -70,17 +70,20 @@ class ScharfetterGummel(FittedFlux):
     """For linear diffusion: the exact flux of a steady density in a linear potential."""
 
     def _flux(self, density: Floats, rise: Floats) -> Floats:
-        up, down = self._rates(rise)
+        up, down = self.rates(rise)
         return down * density[self._graph.second] - up * density[self._graph.first]
 
     def _by_densities(self, density: Floats, rise: Floats, flux: Floats) -> tuple[Floats, Floats]:
-        up, down = self._rates(rise)
+        up, down = self.rates(rise)
         return -up, down
 
-    def _rates(self, rise: Floats) -> tuple[Floats, Floats]:
+    def rates(self, rise: Floats) -> tuple[Floats, Floats]:
+        """Return the flux that leaves the first node, and the second, per density there."""
         diffusivity = self._energy.vacuum_diffusivity
         peclet = rise / diffusivity
-        return diffusivity / exprel(peclet), diffusivity / exprel(-peclet)
+        return diffusivity / scipy.special.exprel(peclet), diffusivity / scipy.special.exprel(
+            -peclet
+        )
 
 
 class _End(NamedTuple):

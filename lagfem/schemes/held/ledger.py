@@ -1,16 +1,22 @@
 """Keeping each mass equal to what it was, plus what has entered. All is collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from lagfem.base.arrays import TINY, Floats, Mask
+from lagfem.base.arrays import TINY, Floats, Ints, Mask
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import total
-from lagfem.fem.graph import Graph, Parts
+from lagfem.fem.graph import Parts
+from lagfem.time.sizes import Sizes
+from lagfem.time.state import ENTERED, State
+from lagfem.time.step import Step
 
 # Masses that differ by less than this share are equal but for round-off.
 _ROUND_OFF = 1e-15
+# A mass counts as none below this share of the greatest that its species has had.
+_NO_MASS = 1e-13
 # The supplies are differentiated over this share of the density.
 _NUDGE = 1e-4
 # Newton's method has failed if it has left a mass off by more than this share.
@@ -69,13 +75,40 @@ def short_of_full(
     return last + rise
 
 
+def no_mass(sizes: Sizes, count: int) -> Floats:
+    """Return for each of so many species the mass that counts as none."""
+    return _NO_MASS * np.resize(sizes.greatest, count)
+
+
+def entered_after(state: State, step: Step, amounts: Floats) -> Floats:
+    """Return all that has entered, by the step's own formula, given what enters over its c."""
+    last = state.level(0)[ENTERED]
+    before = state.level(1)[ENTERED]
+    return replace(step, last=last, before=before).target + amounts
+
+
+def nudged_slopes(
+    entering: Callable[[Floats], Floats], x: Floats, free: Mask, amounts: Floats, chosen: Ints
+) -> Floats:
+    """Return the `slopes` for `balanced` by differences, given what enters for any unknown."""
+    nudges = _NUDGE * np.eye(free.shape[1])[chosen]
+    return np.array([entering(_scaled(x, free, each)) - amounts for each in nudges]) / _NUDGE
+
+
+def _scaled(x: Floats, free: Mask, shares: Floats) -> Floats:
+    result = x.copy()
+    result[:, : len(shares)] *= 1 + shares * free
+    return result
+
+
 def balanced(
-    graph: Graph,
+    parts: Parts,
     x: Floats,
     free: Mask,
-    targets: Floats,
-    entering: Callable[[Floats], Floats],
-    negligible: Floats,
+    target: Floats,
+    amounts: Floats,
+    slopes_for: Callable[[Ints], Floats],
+    sizes: Sizes,
 ) -> tuple[Floats, Floats]:
     """Scale each density so that it has the mass of its target plus what enters.
 
@@ -83,43 +116,37 @@ def balanced(
     the factors, so the result is exact, and a reaction keeps its proportions.
 
     Args:
-        graph: The nodes.
+        parts: The nodes and their weights.
         x: The unknown, whose first columns are the densities.
         free: The entries of those columns that may be scaled.
-        targets: The mass of each one's target.
-        entering: For any x, the mass that enters each species by each way.
-        negligible: For each species, the mass that counts as none.
+        target: The step's û.
+        amounts: The mass that enters each species by each way.
+        slopes_for: For some species, the derivative of those amounts by each one's factor.
+        sizes: How large the species have been.
 
     Returns:
         The new x, and what enters.
     """
-    comm = graph.layout.comm
-    count = len(targets)
-
-    def scaled(shares: Floats) -> Floats:
-        result = x.copy()
-        result[:, :count] *= 1 + shares * free
-        return result
-
-    amounts = entering(x)
-    masses, movable = total(comm, graph.shares @ np.array([x[:, :count], x[:, :count] * free]))
+    count = len(amounts)
+    densities = x[:, :count]
+    integrands = (densities, densities * free, target[:, :count])
+    comm = parts.graph.layout.comm
+    masses, movable, targets = total(comm, [parts.shares @ each for each in integrands])
     excess = masses - targets - amounts.sum(axis=1)
     chosen = np.flatnonzero(movable > TINY)
     if (np.abs(excess) <= _ROUND_OFF * masses)[chosen].all():
         return x, amounts
-    slopes = (
-        np.array([entering(scaled(_NUDGE * e)) - amounts for e in np.eye(count)[chosen]]) / _NUDGE
-    )
+    slopes = slopes_for(chosen)
     matrix = np.diag(movable[chosen]) - slopes.sum(axis=2).T[chosen]
-    sizes = np.abs(matrix).max(axis=1)
+    scales = np.abs(matrix).max(axis=1)
     shares = np.zeros(count)
     try:
-        shares[chosen] = np.linalg.solve(matrix / sizes[:, None], -excess[chosen] / sizes)
+        shares[chosen] = np.linalg.solve(matrix / scales[:, None], -excess[chosen] / scales)
     except np.linalg.LinAlgError:
         shares[:] = np.nan
     # A species that has all but died out may be off by more.
-    is_faint = masses < np.maximum(negligible, _ROUND_OFF * masses.max())
+    is_faint = masses < np.maximum(no_mass(sizes, count), _ROUND_OFF * masses.max())
     if not ((np.abs(shares) < _GREATEST_CORRECTION) | (is_faint & np.isfinite(shares))).all():
         raise StepFailure("the mass did not balance")
     shares = np.maximum(shares, -1)
-    return scaled(shares), amounts + np.tensordot(shares[chosen], slopes, 1)
+    return _scaled(x, free, shares), amounts + np.tensordot(shares[chosen], slopes, 1)

@@ -5,16 +5,14 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import ufl
 
 from lagfem.base.arrays import Floats, read_only
-from lagfem.base.function import Function
 from lagfem.body.body import Body, gain_table
 from lagfem.fem.assembly import Residual, Scalar
 from lagfem.fem.forms import Assembler
 from lagfem.flows.densities import DensityEquation, seen_time
-from lagfem.flows.field import FieldEquation, mean_from_zero
 from lagfem.schemes.moving.step_symbols import variation
+from lagfem.schemes.weak_form import field_energy
 from lagfem.terms.functional import Functional, gradient
 from lagfem.terms.material import Material
 from lagfem.time.state import FIELDS, GAIN, MAP, Unknowns
@@ -70,7 +68,8 @@ class MovingEnergy:
         for name, field in self._equation.fields.items():
             if weight := self._equation.energy_weight(name):
                 if name not in self._of_fields:
-                    self._of_fields[name] = Scalar(self.symbols, _field_energy(self.symbols, field))
+                    form = field_energy(self.symbols, field, ["rho"])
+                    self._of_fields[name] = Scalar(self.symbols, form)
                 energy += weight * self._of_fields[name].value()
         return energy
 
@@ -103,20 +102,3 @@ class MovingEnergy:
                 functional.reweigh(factors)
             else:
                 self.functionals[index] = self._makers[index](body.grown(gain))
-
-
-def _field_energy(s: Material, field: FieldEquation) -> Any:
-    """Return ∫ ½ ∇c·D∇c, less the work of the reaction and the fluxes without any density."""
-    c = s.fields[field.name]
-    no_density = s.scoped().number("zero")
-
-    def work(there: Material, supply: Function) -> Any:
-        values = {**there.values, "rho": no_density}
-        return c * mean_from_zero(partial(there.evaluate, supply), values, [field.name])
-
-    flux = s.tensor(field.diffusion) * s.gradient(c)
-    energy = (ufl.dot(flux, s.gradient(c)) / 2 - work(s, field.reaction)) * s.det * s.dx
-    for tags, inflow in field.conditions.fluxes:
-        wall = s.on_boundary(tags)
-        energy -= work(wall, inflow) * wall.area * wall.dx
-    return energy

@@ -7,6 +7,7 @@ from ufl import dot
 
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.moving.step_symbols import StepSymbols, variation
+from lagfem.schemes.weak_form import field_form
 from lagfem.terms.material import Material
 
 
@@ -47,13 +48,6 @@ def step_form(
     # Each field: capacity · c_t = ∇·(D∇c) + reaction, with a flux through some walls.
     for name, field in equation.fields.items():
         c = s.fields[name]
-        phi = s.test(c)
-        flux = s.tensor(field.diffusion) * s.gradient(c)
         change = step.rate(c) - dot(velocity, s.gradient(c))
-        equations[c] = dot(flux, s.gradient(phi)) * s.det * s.dx
-        equations[c] += capacities[name] * change * phi * s.det * s.dx
-        equations[c] -= s.evaluate(field.reaction) * phi * s.det * s.dx
-        for tags, inflow in field.conditions.fluxes:
-            wall = s.on_boundary(tags)
-            equations[c] -= wall.evaluate(inflow) * phi * wall.area * wall.dx
+        equations[c] = field_form(s, field, capacities[name] * change)
     return equations

@@ -9,7 +9,7 @@ from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.meshes.simplices import hat_gradients
 from lagfem.terms.functional import Functional
-from lagfem.terms.material import NEGLIGIBLE_DENSITY
+from lagfem.terms.functions import NEGLIGIBLE_DENSITY
 from lagfem.time.step import Step
 
 # A mode that decays at the rate λ is stable if (3 − 4θ) λτ < 4. With a margin, that allows

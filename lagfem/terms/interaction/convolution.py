@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.parallel import Comm, all_rows, exchanged
@@ -43,17 +43,17 @@ class Convolution:
         *padded_others, padded_last = self._padded
         # The lines along the last axis are dealt out first, and then their wave numbers.
         first, *rest = self._dealt(masses.reshape(-1, last), 0)
-        values = _joined(self._dealt(fft.rfft(sum(rest, first), padded_last), 1), 0)
+        values = _joined(self._dealt(scipy.fft.rfft(sum(rest, first), padded_last), 1), 0)
         values = values.reshape(*others, values.shape[1])
         # Axis by axis, the lines of the padding need no transform.
         for axis, count in reversed(list(enumerate(padded_others))):
-            values = fft.fft(values, count, axis, overwrite_x=True)
+            values = scipy.fft.fft(values, count, axis, overwrite_x=True)
         values *= self._spectrum
         for axis, count in enumerate(others):
-            values = fft.ifft(values, axis=axis, overwrite_x=True)
+            values = scipy.fft.ifft(values, axis=axis, overwrite_x=True)
             values = values[(slice(None),) * axis + (slice(count),)]
         values = _joined(self._dealt(values.reshape(len(masses) // last, values.shape[-1]), 0), 1)
-        return all_rows(self._comm, fft.irfft(values, padded_last)[:, :last]).ravel()
+        return all_rows(self._comm, scipy.fft.irfft(values, padded_last)[:, :last]).ravel()
 
     def _dealt(self, values: Floats, axis: int) -> list[Floats]:
         """Cut an array into a slab for each rank, and return those that this rank gets."""
@@ -71,7 +71,9 @@ def _half_spectrum(
     wraps: Mask,
 ) -> Floats:
     """Return the spectrum up to half the padded count along each axis. The rest mirrors it."""
-    halves = np.where(wraps, np.array(shape) // 2, [fft.next_fast_len(n, True) for n in shape])
+    halves = np.where(
+        wraps, np.array(shape) // 2, [scipy.fft.next_fast_len(n, True) for n in shape]
+    )
     steps = np.broadcast_to(spacing, len(shape))
     offsets = np.ix_(*(step * np.arange(n + 1) for n, step in zip(halves, steps, strict=True)))
     values = function(np.sqrt(sum(offset**2 for offset in offsets)))
@@ -79,9 +81,9 @@ def _half_spectrum(
     for axis in np.flatnonzero(~wraps):
         across = tuple(other for other in range(len(shape)) if other != axis)
         reach = np.flatnonzero(matters.any(axis=across)).max()
-        half = fft.next_fast_len(int(shape[axis] + reach + 1) // 2, True)
+        half = scipy.fft.next_fast_len(int(shape[axis] + reach + 1) // 2, True)
         halves[axis] = min(halves[axis], half)
-    spectrum = fft.dctn(values[tuple(slice(n + 1) for n in halves)], type=1)
+    spectrum = scipy.fft.dctn(values[tuple(slice(n + 1) for n in halves)], type=1)
     nodes = np.arange(len(AT_THE_NODES)) - len(AT_THE_NODES) // 2
     for angles in np.ix_(*(np.linspace(0, np.pi, n + 1) for n in halves)):
         spectrum /= (np.cos(angles[..., None] * nodes) @ AT_THE_NODES) ** 2

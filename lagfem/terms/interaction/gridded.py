@@ -7,8 +7,8 @@ rest of short range, which is a sparse matrix.
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from lagfem.base.arrays import Floats
 from lagfem.base.parallel import Comm, all_rows, bounding_box, largest, sum_of, total
@@ -96,7 +96,7 @@ class GriddedSum:
         wave = 4 * _REACH[len(sides)] * spacing
         comm = self._comm
         masses = masses * (1 + np.cos(np.pi * points[:, 0] / wave))
-        gaps, nearest = KDTree(points).query(sides * _PROBES[:, : len(sides)])
+        gaps, nearest = scipy.spatial.KDTree(points).query(sides * _PROBES[:, : len(sides)])
         nearest = nearest[gaps <= -largest(comm, -gaps)]
         apart = distances(all_rows(comm, points[nearest]), points, self._periods)
         wanted = total(comm, np.where(apart > 0, self._kernel.derivatives(apart)[0], 0) @ masses)
@@ -122,8 +122,8 @@ class _Neighbours:
         self._reach = reach
         box = periods if periods.any() else None
         self._halo = Halo(comm, points, reach, box)
-        self._own = KDTree(points, boxsize=box)
-        self._others = KDTree(self._halo(points.T).T, boxsize=box)
+        self._own = scipy.spatial.KDTree(points, boxsize=box)
+        self._others = scipy.spatial.KDTree(self._halo(points.T).T, boxsize=box)
 
     def count(self) -> float:
         return sum_of(self._comm, self._own.count_neighbors(self._others, self._reach))

@@ -1,7 +1,7 @@
 """The points of other ranks that are near this rank's, so that no rank needs them all."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Ints, row_numbers
 from lagfem.base.parallel import Comm, exchanged
@@ -25,7 +25,9 @@ class Halo:
         box = row_numbers(corners)
         corners = corners[np.unique(box, return_index=True)[1]] * (_BOX * reach)
         for rank, theirs in enumerate(comm.allgather(corners)):
-            tree = KDTree(theirs[:0] if rank == comm.rank else theirs, boxsize=periods)
+            tree = scipy.spatial.KDTree(
+                theirs[:0] if rank == comm.rank else theirs, boxsize=periods
+            )
             gaps = tree.query(corners, p=np.inf, distance_upper_bound=(_BOX + 1) * reach)[0]
             self._wanted.append(np.flatnonzero(np.isfinite(gaps)[box]))
 

@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.polynomial import polynomial
-from scipy import ndimage
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import Comm, all_rows, bounding_box, largest, min_of, sum_of, total
@@ -179,7 +179,7 @@ def is_followed(capped: Capped, spacing: float, extent: float, tolerance: float)
         values = capped(np.arange(2 * (count + 4 * WIDTH)) * (spacing / 2))
         if not np.isfinite(values).all():
             return False
-    found = ndimage.map_coordinates(
+    found = scipy.ndimage.map_coordinates(
         values[::2], [np.arange(count) + 0.5], order=WIDTH - 1, mode="mirror"
     )
     return bool(

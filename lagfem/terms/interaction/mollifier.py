@@ -8,9 +8,8 @@ repulsion into an attraction.
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy import ndimage, special
-from scipy.interpolate import BSpline, PPoly
 
 from lagfem.base.arrays import Floats
 
@@ -46,14 +45,14 @@ class Mollified:
         end = seams.max() / width
         values = _at_knots(lambda s: function(width * s), seams / width, dim)
         count = int((end + TAIL) * _KNOTS_PER_WIDTH) - _DEGREE // 2
-        inner = ndimage.spline_filter1d(values, _DEGREE, mode="mirror")[:count]
+        inner = scipy.ndimage.spline_filter1d(values, _DEGREE, mode="mirror")[:count]
         # The spline is even, and dies out with all its smoothness.
         coefficients = np.concatenate([inner[_DEGREE // 2 : 0 : -1], inner, np.zeros(_DEGREE + 1)])
         knots = (np.arange(len(coefficients) + _DEGREE + 1) - _DEGREE) / _KNOTS_PER_WIDTH
-        spline = BSpline(knots, coefficients, _DEGREE)
+        spline = scipy.interpolate.BSpline(knots, coefficients, _DEGREE)
         # Differences of the coefficients lose no digits where the function is nearly constant.
         splines = (spline, spline.derivative(1), spline.derivative(2))
-        self._pieces = [PPoly.from_spline(each) for each in splines]
+        self._pieces = [scipy.interpolate.PPoly.from_spline(each) for each in splines]
         self.reach = width * (count + _DEGREE // 2) / _KNOTS_PER_WIDTH
 
     def __call__(self, r: Floats) -> Floats:
@@ -88,11 +87,11 @@ def _of_shell(r: Floats, s: Floats, dim: int) -> Floats:
         mean = (1 + np.exp(-2 * z)) / 2
         moment = z * np.exp(-2 * z)
     elif dim == 2:
-        mean = special.i0e(z)
-        moment = z * (mean - special.i1e(z))
+        mean = scipy.special.i0e(z)
+        moment = z * (mean - scipy.special.i1e(z))
     else:
-        mean = special.exprel(-2 * z)
+        mean = scipy.special.exprel(-2 * z)
         moment = mean - np.exp(-2 * z)
     gap = (r - s) ** 2 / 2
-    area = 2 * np.pi ** (dim / 2) / special.gamma(dim / 2) * s ** (dim - 1)
+    area = 2 * np.pi ** (dim / 2) / scipy.special.gamma(dim / 2) * s ** (dim - 1)
     return area * np.exp(-gap) / (2 * np.pi) ** (dim / 2) * ((1 + dim / 2 - gap) * mean - moment)

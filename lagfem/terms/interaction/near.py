@@ -3,7 +3,7 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.compiled import compiled
@@ -85,7 +85,7 @@ class _Group:
 
     def __init__(self, places: Floats, chosen: Mask) -> None:
         self.numbers = np.flatnonzero(chosen)
-        self.tree = KDTree(places[self.numbers], balanced_tree=False)
+        self.tree = scipy.spatial.KDTree(places[self.numbers], balanced_tree=False)
 
     def pairs(self, reach: float) -> Ints:
         return self.numbers[self.tree.query_pairs(reach, output_type="ndarray")]

@@ -1,7 +1,7 @@
 """The sum for a kernel that is constant beyond a reach, in O(N) if each point has few within it."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats
 from lagfem.base.parallel import Comm, all_rows, sum_of
@@ -23,7 +23,7 @@ def mean_neighbours(comm: Comm, points: Floats, reach: float) -> float:
     """Return about how many of all ranks' points, given as rows, lie near each. Collective."""
     stride = int(sum_of(comm, len(points))) // _SAMPLES + 1
     samples = all_rows(comm, points[::stride])
-    tree = KDTree(points, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
     return sum_of(comm, tree.query_ball_point(samples, reach, return_length=True)) / len(samples)
 
 

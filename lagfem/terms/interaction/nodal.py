@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.parallel import Comm, all_rows, bounding_box, max_of, sum_of
@@ -48,13 +48,14 @@ class NodalInteraction(NodalEnergy):
 
     is_local = False
 
-    def __init__(self, graph: Graph, kernel: Kernel) -> None:
+    def __init__(self, graph: Graph, kernel: Kernel, self_distance: float = SELF_DISTANCE) -> None:
+        """A node acts on itself from `self_distance` times its size."""
         self._layout = layout = graph.layout
         comm = layout.comm
         self._nodes = np.setdiff1d(np.arange(layout.owned), layout.copies)
         self._volumes = graph.volumes[self._nodes]
         self._points = graph.x[self._nodes]
-        self_distances = SELF_DISTANCE * graph.sizes[self._nodes]
+        self_distances = self_distance * graph.sizes[self._nodes]
 
         wanted = _WIDTH * _spacings(graph)[self._nodes]
         width = max_of(comm, wanted)
@@ -95,7 +96,7 @@ class NodalInteraction(NodalEnergy):
         comm = self._layout.comm
         periods = self._layout.periods
         points = boxed(comm, self._points, periods)[0]
-        coarse = KDTree(all_rows(comm, points[~is_fine]), boxsize=periods)
+        coarse = scipy.spatial.KDTree(all_rows(comm, points[~is_fine]), boxsize=periods)
         return np.minimum(coarse.query(points, distance_upper_bound=ramp)[0] / ramp, 1)
 
     def _correction(self, finer: Rounding, coarser: Rounding, shares: Floats) -> Sum:

@@ -4,8 +4,8 @@ import math
 from functools import cache
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.compiled import compiled
@@ -74,7 +74,7 @@ def spline_matrix(places: Floats, shape: tuple[int, ...]) -> sparse.csr_array:
 @cache
 def _polynomials() -> Floats:
     """Return, by the power of the local coordinate, each node's spline and its two derivatives."""
-    spline = BSpline.basis_element(np.arange(WIDTH + 1))
+    spline = scipy.interpolate.BSpline.basis_element(np.arange(WIDTH + 1))
     samples = (np.arange(WIDTH) + 0.5) / WIDTH
     values = spline(samples[:, None] + np.arange(WIDTH)[::-1])
     # The coefficients are whole multiples of 1/120.

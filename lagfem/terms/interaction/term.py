@@ -6,16 +6,21 @@ from typing import Any, Self
 
 import numpy as np
 
+from lagfem.base.arrays import TINY
 from lagfem.base.expression import Expression
 from lagfem.body.body import Body
 from lagfem.fem.forms import Assembler
 from lagfem.fem.graph import Graph
 from lagfem.terms import kernels
 from lagfem.terms.energy import Term
+from lagfem.terms.held_symbols import HeldSymbols
 from lagfem.terms.interaction.nodal import NodalInteraction
 from lagfem.terms.interaction.point_masses import SELF_DISTANCE, PointMasses
+from lagfem.terms.interaction.roughness import may_be_rough
 
 _CHECKED_DISTANCES = 100
+# A cusp has a greater misfit than this at any degree, and so has a bell that is too narrow.
+_GREATEST_MISFIT = 0.01
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,31 @@ class Interaction(Term):
 
     def on_held_mesh(self, graph: Graph) -> NodalInteraction:
         return NodalInteraction(graph, self.kernel)
+
+    def on_smooth_mesh(self, graph: Graph) -> NodalInteraction:
+        """Return the sum for elements of a higher degree, whose nodes are those of a rule."""
+        return NodalInteraction(graph, self.kernel, self_distance=0.0)
+
+    def force(self, s: HeldSymbols) -> Any:
+        return -s.rho * s.gradient(s.far_potential(self, self.of))
+
+    def per_volume(self, s: HeldSymbols) -> Any:
+        return s.rho * s.far_potential(self, self.of) / 2
+
+    def roughness(self, edge: float, degree: int) -> str | None:
+        """Polynomials must follow the kernel across the cells round its centre."""
+        if self.collapses or may_be_rough(self.kernel):
+            return "The kernel has a singularity, a jump or a kink."
+        along = edge * np.linspace(-1 / 3, 2 / 3, _CHECKED_DISTANCES)
+        values = self.kernel.derivatives(np.abs(along))[0]
+        misfit = np.abs(np.polynomial.Legendre.fit(along, values, degree)(along) - values).mean()
+        share = misfit / (np.ptp(values) + TINY)
+        if share <= _GREATEST_MISFIT:
+            return None
+        return (
+            f"The cells miss the centre of the kernel by {share:.2%} of its range there, and the "
+            f"limit is {_GREATEST_MISFIT:.1%}."
+        )
 
     def on_moving_mesh(self, assembler: Assembler, body: Body, *, diffusive: bool) -> PointMasses:
         return PointMasses(body, self.kernel, diffusive=diffusive)

@@ -1,0 +1,1 @@
+"""Smooth flows on a held mesh, by continuous elements of any degree."""

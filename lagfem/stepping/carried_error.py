@@ -1,0 +1,46 @@
+"""Carrying the error of a held mesh along, by the linearised equations of each step.
+
+With the step's own Jacobian, the error e solves (cM + A) e = cM ê + d, where the defect d is what
+the elements get wrong of the diffusion. So it fades where the flow damps it, and grows where an
+instability magnifies it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagfem.base.parallel import max_of
+from lagfem.schemes.held.system import HeldSystem
+from lagfem.schemes.system import System
+from lagfem.stepping.bdf2 import BDF2, Proposal
+from lagfem.time.state import ERROR, State
+
+# A chaotic flow would make the error overflow, long after it has ceased to mean anything.
+_GREATEST_ERROR = 1e6
+
+
+def with_room_for_it(system: System, state: State) -> State:
+    """Return a state that has the error among its unknowns, if its system carries that."""
+    if not (isinstance(system, HeldSystem) and system.carries_its_error):
+        return state.without(ERROR)
+    return state.including({ERROR: np.zeros(system.packed(state.now).shape)})
+
+
+def carried(integrator: BDF2, state: State, proposal: Proposal, advanced: State) -> State:
+    """Return the state after a step with its error. Collective."""
+    system = integrator.system
+    if ERROR in proposal.unknowns or not (
+        ERROR in state.unknowns and isinstance(system, HeldSystem)
+    ):
+        return advanced
+    x = proposal.newton.x
+    if system.step is not proposal.step:
+        system.begin(proposal.step)
+    step = replace(proposal.step, last=state.now[ERROR], before=state.level(1)[ERROR])
+    guess, residual = system.error_residual(x, step)
+    error = guess - integrator.newton.solve_linear(residual)
+    size, greatest = (max_of(system.layout.comm, np.abs(each)) for each in (x, error))
+    if not greatest <= _GREATEST_ERROR * size:
+        error = step.last
+    levels = (error, *advanced.unknowns[ERROR][1:])
+    return replace(advanced, unknowns={**advanced.unknowns, ERROR: levels})
