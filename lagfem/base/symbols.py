@@ -18,7 +18,7 @@ type Entries = NDArray[np.object_]
 """An array of any shape, whose entries are scalars of UFL or numbers."""
 
 
-def _special(name: str) -> Callable[..., Any]:
+def special(name: str) -> Callable[..., Any]:
     """Return a function of scipy.special, which is loaded only when it is called."""
 
     def evaluate(*values: Any) -> Any:
@@ -48,11 +48,11 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Any]] = {
     "Asin": (ufl.asin, np.arcsin),
     "Atan": (ufl.atan, np.arctan),
     "Atan2": (ufl.atan2, np.arctan2),
-    "Erf": (ufl.erf, _special("erf")),
-    "BesselJ": (ufl.bessel_J, _special("jv")),
-    "BesselY": (ufl.bessel_Y, _special("yv")),
-    "BesselI": (ufl.bessel_I, _special("iv")),
-    "BesselK": (ufl.bessel_K, _special("kv")),
+    "Erf": (ufl.erf, special("erf")),
+    "BesselJ": (ufl.bessel_J, special("jv")),
+    "BesselY": (ufl.bessel_Y, special("yv")),
+    "BesselI": (ufl.bessel_I, special("iv")),
+    "BesselK": (ufl.bessel_K, special("kv")),
     "MinValue": (ufl.min_value, np.minimum),
     "MaxValue": (ufl.max_value, np.maximum),
     "LT": (ufl.lt, np.less),

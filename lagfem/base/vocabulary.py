@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
+
+from lagfem.base.symbols import special
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -26,7 +27,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
-    "erf": scipy.special.erf,
+    "erf": special("erf"),
     "hypot": np.hypot,
     "min": np.minimum,
     "max": np.maximum,

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -92,8 +92,8 @@ def write_pvtu(t: float, pieces: Sequence[str], path: Path, names: Collection[st
     """List the .vtu files beside `path` that make up the frame at time `t`, atomically."""
     if not pieces:
         raise InputError(f"The frame for {path} has no cells.")
-    sources = "\n".join(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces)
-    named = "".join(f'<PDataArray type="Float64" Name={quoteattr(name)}/>' for name in names)
+    sources = "\n".join(f'<Piece Source="{escape(piece)}"/>' for piece in pieces)
+    named = "".join(f'<PDataArray type="Float64" Name="{escape(name)}"/>' for name in names)
     time = _field_data({"TimeValue": t})
     text = _PVTU.format(time=time, pieces=sources, named=named, cell=_own_name("cell", names))
     with replacing(path) as temporary:
