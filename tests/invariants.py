@@ -32,6 +32,9 @@ def volume_and_mass(solution):
 def unclipped_values(solution):
     """What the mesh carries. The results clip it, and so could hide a fault."""
     profile, layout = solution._body.profile, solution._body.layout
+    if solution._state.is_smooth:
+        nodal = solution._state.values.sum(axis=1)[layout.cell_nodes]
+        return nodal @ layout.basis.values(layout.points).T
     if solution._state.is_held:
         return solution._state.values
     values = profile.coefficients @ simplex(layout.dim, profile.degree).values(layout.points).T
@@ -45,11 +48,13 @@ def unclipped_range(solution):
 
 def assert_not_negative(solution):
     body, state = solution._body, solution._state
-    if state.is_held or body.cell_budget <= state.resolution.own_cells:
+    if state.is_smooth:
+        assert min_of(body.layout.comm, solution.density.x.array) >= 0
+    elif state.is_held or body.cell_budget <= state.resolution.own_cells:
         least, greatest = unclipped_range(solution)
         assert least >= -1e-12 * greatest
         return
-    # A cut cell keeps its parent's polynomial, which may dip between the parent's own points.
+    # A held polynomial may dip, and so may that of a cut cell between its parent's own points.
     values, layout = unclipped_values(solution), body.layout
     negative, whole = (
         sum_of(layout.comm, part @ layout.weights * layout.volumes)
@@ -140,5 +145,8 @@ def balanced_solve(flow, t_end, **arguments):
         assert_balance(part.history)
         mass = part.history["mass"]
         assert abs(volume_and_mass(part)[1] - mass[-1]) < 1e-10 * mass.max()
-    assert unclipped_range(solution)[0] >= 0 or not solution.history["held"][-1]
+    if solution._state.is_smooth:
+        assert_not_negative(solution)
+    elif solution._state.is_held:
+        assert unclipped_range(solution)[0] >= 0
     return solution

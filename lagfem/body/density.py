@@ -10,6 +10,7 @@ from lagfem.base.parallel import sum_of
 from lagfem.body.body import Body
 from lagfem.body.profile import flattened
 from lagfem.fem.layout import Layout
+from lagfem.fem.modes import spread
 from lagfem.fem.patches import Patches
 from lagfem.fem.reference import barycentric, quadrature, simplex
 from lagfem.meshes.simplices import det
@@ -26,6 +27,8 @@ _BEND_ERROR = 0.4
 _NOISE_ERROR = 1.2
 # A cell is at a front as far as the density falls to nothing in it, to this power.
 _FRONT_POWER = 4
+# A moving cell is at a front if its density falls below this share of its greatest.
+_FRONT_SHARE = 0.1
 
 
 class Density(ABC):
@@ -196,7 +199,28 @@ class MovedDensity(Density):
 
     def errors(self) -> Floats:
         """The true density is continuous, so the jumps between cells are an error."""
-        return self._jumps.copy()
+        if self.layout.degree == 1:
+            return self._jumps.copy()
+        return np.maximum(self._jumps, self._frozen)
+
+    @cached_property
+    def _frozen(self) -> Floats:
+        """The error of a wave that is even about each face, and so makes no jumps.
+
+        A map of degree k cannot reshape the part of ρ₀ above degree k − 1. That part should have
+        changed by as large a share as the rest has.
+        """
+        layout = self.layout
+        data = self.body.profile.at(layout.points)
+        stretches = layout.det(self.x) / layout.det(self.body.origin)
+        unevenness, reshaping = (
+            spread(layout, each, 0) / (each @ layout.weights + TINY) for each in (data, stretches)
+        )
+        fixed = spread(layout, data, layout.degree - 1) / (data @ layout.weights + TINY)
+        # A front keeps its shape, however far that is from a polynomial.
+        nodal = self.body.weight_at_nodes
+        is_inside = nodal.min(axis=1) > _FRONT_SHARE * nodal.max(axis=1)
+        return self.masses * is_inside * fixed * np.minimum(reshaping / (unevenness + TINY), 1)
 
     @cached_property
     def _jumps(self) -> Floats:

@@ -54,6 +54,19 @@ def highest_moments(layout: Layout, volumes: Floats, columns: Floats) -> Floats:
     return np.stack([np.bincount(nodes, each, layout.nodes) for each in by_column], axis=1)
 
 
+def spread(layout: Layout, samples: Floats, degree: int) -> Floats:
+    """Return for each cell the root mean square of what lies above some degree in a function.
+
+    The function is given at the layout's points.
+    """
+    roots = np.sqrt(layout.weights)
+    cell = basix.CellType[CELL_NAMES[layout.dim]]
+    modes = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, layout.points)
+    lower = np.linalg.qr((modes * roots).T)[0]
+    weighted = samples * roots
+    return np.linalg.norm(weighted - weighted @ lower @ lower.T, axis=1)
+
+
 @cache
 def _highest_products(dim: int, degree: int) -> Floats:
     table, degrees = _to_modes(dim, degree)

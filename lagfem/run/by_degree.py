@@ -31,6 +31,8 @@ _NEEDS_DEGREE_3 = 5e-3
 # From one trial to the next, the nodes along an edge grow by a factor between these.
 _LEAST_STEP = 1.3
 _GREATEST_STEP = 2.5
+# It has at least so many times the nodes that the last trial had in the end.
+_FINER = 1.1
 # Each trial's steps and grading are for this share of the error of the last one's.
 _TIGHTER = 1 / 4
 # Whatever two trials estimate of themselves, the second is taken to keep these shares of the error.
@@ -78,7 +80,10 @@ def search_by_degree(flow: Flow, settings: Settings, run: Runner) -> tuple[Trial
             error = max(_error(trials[-1], trial, gaps), trial.least_error)
             trial = replace(trial, is_confirmed=_converge(gaps, accuracy))
         trials.append(trial)
-        possible = [each for each in rungs if each.nodes >= _LEAST_STEP * rung.nodes]
+        # A trial may have cut its own cells, and the next must be finer than it has become.
+        reached = rung.degree * (trial.cells / flow.body.cell_budget) ** (1 / flow.body.layout.dim)
+        least = max(_LEAST_STEP * rung.nodes, _FINER * reached)
+        possible = [each for each in rungs if each.nodes >= least]
         if not possible or (trial.is_confirmed and error <= accuracy):
             return trial, error
         step = min((error / (AIM * accuracy)) ** (1 / (rung.degree + 1)), _GREATEST_STEP)

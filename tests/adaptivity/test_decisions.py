@@ -127,6 +127,7 @@ TABLE = {
     "a phase field that fails": (later(PHASES, failures=3), HOLD, "3 attempts"),
     "a stuck value": (at_start(PHASES, **STUCK), HOLD, "off by 0.01"),
     "a slightly stuck value, moving": (later(moving(PHASES), **STUCK), KEEP, ""),
+    "a rough density": (later(held(HEAT), roughness="It has a front."), Action.LOWER, "a front"),
     "a spill": (later(held(DROP), **SPILT), MOVE, "0.1 of the peak"),
     "a spill with a source": (
         later(held(replace(DROP, obstacle="a source")), **SPILT),

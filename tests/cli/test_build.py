@@ -33,7 +33,7 @@ def resolve(top="", flow=""):
 @pytest.fixture
 def arguments_of(monkeypatch):
     """A function that returns the arguments with which a case would make its flow."""
-    for name in ("WassersteinFlow", "AllenCahnFlow", "Mixture"):
+    for name in ("WassersteinFlow", "AllenCahnFlow", "CahnHilliardFlow", "Mixture"):
         monkeypatch.setattr(lf, name, lambda mesh, **others: {"mesh": mesh, **others})
     return lambda case: build.flow(case, COMM)
 

@@ -99,7 +99,7 @@ def test_a_closed_body_keeps_its_enthalpy(motion):
 def test_a_change_of_mesh_keeps_the_enthalpy_and_the_range(change):
     flow = closed_bar(lf.Entropy(1e-4) + lf.Potential(lambda x: 3e-4 * x[0]))
     old = lf.solve(flow, 50, motion="moving", remesh=False, progress=False).flow.state
-    equation, budget = flow.equation, Budget(True, None, 31, 1)
+    equation, budget = flow.equation, Budget(True, None, 31, 1, 1)
     new = {
         "refine": lambda: refined(equation, old, all_cells(3)),
         "remesh": lambda: changes.move(equation, old, budget),

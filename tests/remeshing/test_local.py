@@ -45,7 +45,7 @@ def test_a_new_mesh_keeps_the_order_of_the_map(degree, order):
     errors = []
     for h in (0.2, 0.1):
         flow = lf.WassersteinFlow(lf.meshes.disk(1, h), dome(2), lf.PorousMedium(2), degree=degree)
-        state = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1))
+        state = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1, 2))
         assert not np.array_equal(state.x, flow.state.x)
         assert state.body.masses.sum() == pytest.approx(flow.body.masses.sum(), rel=1e-13)
         solution = lf.Solution(Flow(flow.equation, state), Status.RUNNING)
@@ -56,7 +56,7 @@ def test_a_new_mesh_keeps_the_order_of_the_map(degree, order):
 @pytest.mark.parametrize(("degree", "h"), [(1, 0.05), (3, 0.2)])
 def test_a_steep_front_stays_steep(degree, h):
     flow = lf.WassersteinFlow(lf.meshes.disk(1, h), dome(5), lf.PorousMedium(5), degree=degree)
-    state = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1))
+    state = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1, 2))
     solution = lf.Solution(Flow(flow.equation, state), Status.RUNNING)
     angles = np.linspace(0, 6, 50)
     points = 0.99 * np.stack([np.cos(angles), np.sin(angles)])
@@ -107,7 +107,7 @@ def test_a_drop_in_a_sharp_wedge_is_remeshed_though_no_cell_can_be_good_there():
     flow = lf.WassersteinFlow(
         mesh, lambda x: (0.6 - x[0]).clip(0), lf.PorousMedium(2), lf.Sliding()
     )
-    body = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1)).body
+    body = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1, 2)).body
     assert quality(body.layout.corners()).min() < 0.1
     assert body.origin[:, 0].min() == pytest.approx(0, abs=1e-3)
     assert body.masses.sum() == pytest.approx(flow.body.masses.sum(), rel=1e-13)
@@ -119,7 +119,7 @@ def test_specks_that_need_more_cells_than_the_budget_get_hardly_more():
 
     mesh = lf.meshes.rectangle((0, 0), (1, 1), 1 / 12, structured=True)
     flow = lf.WassersteinFlow(mesh, specks, lf.PorousMedium(2), lf.Sliding())
-    body = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1)).body
+    body = changes.move(flow.equation, flow.state, Budget(False, None, 0, 1, 2)).body
     assert body.layout.cells < 1.1 * flow.body.layout.cells
     assert body.masses.sum() == pytest.approx(flow.body.masses.sum(), rel=1e-13)
 

@@ -134,7 +134,7 @@ class Conductance:
         corners = np.where(graph.is_flipped, self._pairs[1 - end], self._pairs[end])
         nodes = np.take_along_axis(graph.pieces, corners, axis=1)[:, :, None]
         there = {name: mapped(partial(graph.at, nodes), values[name]) for name in self._unknowns}
-        there |= {"x": self._centres, "t": values["t"]}
+        there |= {"x": self._centres, "t": values["t"] if "t" in self._needs else 0.0}
         entries = [self._sampled(entry, there, 1) for entry in self._tensor]
         entries = [mapped(lambda each: each[..., 0], entry) for entry in entries]
         if self._unresolved is not None:
