@@ -82,13 +82,14 @@ def higher_degree(
     more = math.ceil(math.log(aim / found.avoidable, _LEFT_BY_A_DEGREE))
     degree = min(layout.degree + max(more, 1), highest)
     parts = equation.parts(state, recovered=True).values()
-    if max(_sharpness(part, found.cells) for part in parts) > _SHARPEST_SMOOTH:
+    weighted, whole = np.sum([_sharpness(part, found.cells) for part in parts], axis=0)
+    if weighted > _SHARPEST_SMOOTH * whole:
         return None
     return degree if may_raise(equation, state, degree) else None
 
 
-def _sharpness(part: Density, errors: Floats) -> float:
-    """Return a cell's share of the rise across its neighbourhood, where the errors are."""
+def _sharpness(part: Density, errors: Floats) -> Floats:
+    """Return each cell's share of the rise round it, summed with its error, and the errors' sum."""
     layout = part.layout
     graph = Graph(layout, part.x)
     values = at_nodes(part)
@@ -98,5 +99,4 @@ def _sharpness(part: Density, errors: Floats) -> float:
     around = highs[layout.cell_nodes].max(axis=1) + lows[layout.cell_nodes].max(axis=1)
     shares = np.ptp(values[layout.cell_nodes], axis=1) / (around + TINY)
     weights = np.minimum(errors, part.errors() / part.size)
-    weighted, whole = total(layout.comm, [weights @ shares, weights.sum()])
-    return float(weighted / (whole + TINY))
+    return total(layout.comm, [weights @ shares, weights.sum()])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lagfem.base.arrays import TINY, Floats
-from lagfem.base.parallel import min_of, sum_of
+from lagfem.base.parallel import min_of, range_of, sum_of
 from lagfem.body.cell_means import scan
 from lagfem.body.initial import Formula
 from lagfem.body.profile import fit_density, sample_rule, with_means
@@ -22,6 +22,8 @@ _PASSES = 4
 # A field is looked at in so many further points. This share of it may lie below its least sample.
 _POINTS = 20_000
 _HARDLY_BELOW = 1e-4
+# Above degree 1, it may fall below that by this share of its range.
+_ROOM_BELOW = 0.02
 # Samples have missed something if a scan finds a mean that differs from theirs by this share.
 _MISSED = 1e-2
 
@@ -118,7 +120,10 @@ def _relative(layout: Layout, samples: Floats, misfits: Floats) -> Floats:
 def _floor(layout: Layout, origin: Floats, samples: Floats, formula: Formula | None) -> float:
     """Return a level that a field hardly falls below, even between its samples."""
     comm = layout.comm
-    floor = min_of(comm, samples)
+    floor, ceiling = range_of(comm, samples)
+    if layout.degree > 1:
+        # Cutting a smooth minimum off at the least sample would cost the order.
+        floor -= _ROOM_BELOW * (ceiling - floor)
     if not formula:
         return floor
     corners = origin[layout.cell_nodes[:, : layout.dim + 1]]

@@ -197,10 +197,10 @@ def evenly_cut(flow: Flow, parts: int) -> Flow:
     return flow
 
 
-def steps_for(settings: Settings, share: float) -> ErrorControl:
-    """Return the step control for a share of the error that a first trial may have."""
+def steps_for(settings: Settings, share: float, looser: float = 4.0) -> ErrorControl:
+    """Return the step control for a share of the accuracy, or of `looser` times the user's rtol."""
     assert settings.accuracy is not None and isinstance(settings.steps, ErrorControl)
-    rtol = min(4 * settings.steps.rtol, settings.accuracy) * share
+    rtol = min(looser * settings.steps.rtol, settings.accuracy) * share
     least = max(min(_LEAST_TIME_SHARE * settings.accuracy, settings.steps.rtol), LEAST_RTOL)
     return replace(settings.steps, rtol=max(rtol, least))
 

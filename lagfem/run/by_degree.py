@@ -122,7 +122,8 @@ def _prepared(flow: Flow, settings: Settings, rung: _Rung, number: int) -> tuple
     known = Resolution(max(tolerance, settings.accuracy / 2), is_rough=True)
     most = (settings.max_cells or DEFAULT_MAX_CELLS[dim]) // rung.degree**dim
     cells = min(GRADING_ROOM * flow.body.cell_budget, most)
-    steps = steps_for(settings, tighter / _TIGHTER)
+    # The second trial may be the result, and so has steps at least as short as the user's.
+    steps = steps_for(settings, tighter / _TIGHTER, looser=1.0)
     state = replace(flow.state, resolution=known)
     return Flow(flow.equation, state, start=flow.start), replace(
         settings, steps=steps, max_cells=cells

@@ -100,6 +100,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "warnings": run.warnings,
             "events": [asdict(event) for event in state.events],
             "jacobian": reused and {name: getattr(reused.step, name) for name in _STEP_NUMBERS},
+            "jacobian_units": reused and reused.units,
             "sizes": asdict(state.sizes),
             "columns": columns,
             "frames": checkpoint.frames,
@@ -146,7 +147,8 @@ def read(path: Path, comm: Comm) -> Checkpoint:
         x, last, before = linearised or rest
         # Before version 3, the Jacobian's own time was not stored.
         numbers = {"t": header["t"]} | header["jacobian"]
-        reused = Linearisation(Step(last=last, before=before, **numbers), x)
+        units = tuple(header.get("jacobian_units", ()))
+        reused = Linearisation(Step(last=last, before=before, **numbers), x, units)
     state = State(
         body,
         header["t"],

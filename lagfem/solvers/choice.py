@@ -42,7 +42,7 @@ _DAMPED_JACOBI = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_richardson_
 _SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
 _EACH_COLUMN = {"ksp_type": "preonly", "pc_type": "gamg"}
 # From so many unknowns on, a fourth-order system is solved by its blocks.
-_BLOCKS_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
+_BLOCKS_FROM = {1: np.inf, 2: 200_000, 3: 10_000}
 _FOURTH_ORDER = {
     "ksp_type": "gmres",
     "pc_type": "python",

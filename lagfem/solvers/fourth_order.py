@@ -76,9 +76,14 @@ def _off_diagonal(matrix: Any) -> float:
 
 
 def _multigrid(matrix: Any) -> Any:
-    """Return one cycle of algebraic multigrid."""
+    """Return one cycle of algebraic multigrid, with one symmetric sweep before and after."""
     cycle = PETSc.PC().create(matrix.comm)
     cycle.setType("gamg")
     cycle.setOperators(matrix)
     cycle.setUp()
+    for level in range(1, cycle.getMGLevels()):
+        smoother = cycle.getMGSmoother(level)
+        smoother.setType("richardson")
+        smoother.setTolerances(max_it=1)
+        smoother.getPC().setType("sor")
     return cycle

@@ -1,6 +1,6 @@
 """Newton's method through SNES, with Jacobians reused while they serve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -27,6 +27,8 @@ _FAIR_CONTRACTION = 0.15
 # The same for a Jacobian that costs as much as dozens of iterations.
 _GOOD_IF_DEAR = 0.2
 _FAIR_IF_DEAR = 0.3
+# A Jacobian keeps its units, and so serves until a column has grown or shrunk by this factor.
+_LIKE_UNITS = 2.0
 # From this contraction on, the geometric series no longer tells what error is left.
 _NO_CONTRACTION = 0.9
 # A move below this share of the solution is round-off. With an ill-conditioned Jacobian, so is
@@ -150,9 +152,10 @@ class Newton:
             StepFailure: If that fails.
         """
         petsc, system = self._petsc, self._system
-        if reusable is not None and not self._serves(reusable.step, step):
+        if reusable is not None and not self._serves(reusable, step):
             reusable = None
         if reusable is not None and reusable is not self._in_matrix:
+            self._units = np.array(reusable.units) if reusable.units else 1.0
             system.begin(reusable.step)
             self._constraints.reduce(reusable.x, system.residual(reusable.x))
             self._assemble(reusable)
@@ -162,7 +165,8 @@ class Newton:
         most = _ITERATIONS_FOR_A_GUESS if is_guess else self.snes.getTolerances()[3]
         self._now = now = _Progress(start, start, tolerance, most, stale=reusable is None)
 
-        self._choose_units(start)
+        if reusable is None:
+            self._choose_units(start)
         petsc.unknown.array[:] = self._own(start).ravel()
         inexact = tolerance / 4 if self._own_test else _ACCURATE_SOLVE
         petsc.solve(_EXACT_SOLVE if system.structure.linear else inexact)
@@ -246,7 +250,12 @@ class Newton:
     def _whole(self, own: Floats) -> Floats:
         return self._layout.with_ghosts(own, self._width) * self._units
 
-    def _serves(self, old: Step, new: Step) -> bool:
+    def _serves(self, reusable: Linearisation, new: Step) -> bool:
+        old = reusable.step
+        if reusable.units and (units := self._system.units(new.last)) is not None:
+            factors = (units / reusable.units)[units > 0]
+            if (np.maximum(factors, 1 / factors) > _LIKE_UNITS).any():
+                return False
         if self._system.structure.linear:
             return abs(new.dt / old.dt - 1) + abs(new.ratio - old.ratio) < SAME_TIME
         alike = abs(new.rate / old.rate - 1) < self._good_contraction
@@ -286,7 +295,9 @@ class Newton:
         diagonal = self._constraints.reduce_matrix(linearisation.x)
         self._diagonal = np.maximum(diagonal * self._units, np.finfo(float).tiny)
         self._petsc.load(self._system.stiffness(float(diagonal.sum())), self._units)
-        self._in_matrix = linearisation
+        units = tuple(np.ravel(self._units).tolist()) if np.ndim(self._units) else ()
+        is_same = units == linearisation.units
+        self._in_matrix = linearisation if is_same else replace(linearisation, units=units)
 
     def _far_product(self, own: Floats) -> Floats:
         direction = self._constraints.project(self._whole(own))

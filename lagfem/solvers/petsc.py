@@ -24,7 +24,7 @@ _NONLOCAL_ITERATIONS = 30
 # If a system that suits multigrid needs more iterations than this, it has failed.
 _MULTIGRID_ITERATIONS = 150
 # New coarse levels cost about so many iterations, so the old ones stay while a solve takes fewer.
-_COARSE_LEVELS_COST = 8
+_COARSE_LEVELS_COST = {"gamg": 8, "python": 16}
 _MULTIGRIDS = ("gamg", "fieldsplit", "python")
 _FACTORISATIONS = ("lu", "cholesky")
 _PRECONDITIONER_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
@@ -100,8 +100,8 @@ class PetscSolver:
         self.matrix.setValuesCOO(entries)
         self._forget_failure()
         is_same = not self._switch(self._choice.best(stiffness))
-        is_quick = self.snes.getKSP().getIterationNumber() <= _COARSE_LEVELS_COST
-        self._keep_levels(is_same and is_quick and self._solver["pc_type"] == "gamg")
+        cost = _COARSE_LEVELS_COST.get(self._solver["pc_type"], -1)
+        self._keep_levels(is_same and self.snes.getKSP().getIterationNumber() <= cost)
 
     def add_to_diagonal(self, entries: Floats) -> None:
         """Shift the matrix."""
@@ -180,7 +180,7 @@ class PetscSolver:
         if "ksp_max_it" in self.user_set:
             return
         if self._has_old_levels:
-            limit = 2 * _COARSE_LEVELS_COST
+            limit = 2 * _COARSE_LEVELS_COST[self._solver["pc_type"]]
         elif self._suits_multigrid and self._solver["pc_type"] in _MULTIGRIDS:
             limit = _MULTIGRID_ITERATIONS
         elif self.operator is self.matrix or self._is_linear:

@@ -30,6 +30,7 @@ class Proposal:
     Attributes:
         predictor: What the earlier steps foretold.
         dissipation: What the energy law adds to the energy.
+        error_share: How many times its gap from the predictor it is off, if that is known.
     """
 
     step: Step
@@ -37,6 +38,7 @@ class Proposal:
     predictor: Unknowns
     dissipation: float
     newton: Candidate
+    error_share: float = 0.0
 
 
 class BDF2:
@@ -87,13 +89,16 @@ class BDF2:
         start = system.packed(predictor)
         result = self.newton.solve(step, start, tolerance, reusable, is_guess=is_guess)
         unknowns = system.finished(result.x)
+        share = 0.0
         if self._extrapolates and step.ratio and len(state.steps) == 2 and not state.past.settling:
             share = _share_of_error(state, step)
-            unknowns = system.extrapolated(unknowns, predictor, share / (1 + share))
+            better = system.extrapolated(unknowns, predictor, share / (1 + share))
+            if better is not unknowns:
+                unknowns, share = better, 0.0
         dissipation = 0.0
         if weight := system.law.weight:
             dissipation = weight * sum_of(system.layout.comm, system.dissipation(result.x))
-        return Proposal(step, unknowns, predictor, dissipation, result)
+        return Proposal(step, unknowns, predictor, dissipation, result, share)
 
     def last_dissipation(self, proposal: Proposal) -> float:
         """Return what the energy law adds to the last energy, with the proposal's friction."""

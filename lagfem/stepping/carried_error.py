@@ -1,8 +1,8 @@
 """Carrying the error of a held mesh along, by the linearised equations of each step.
 
-With the step's own Jacobian, the error e solves (cM + A) e = cM ê + d, where the defect d is what
-the elements get wrong of the diffusion. So it fades where the flow damps it, and grows where an
-instability magnifies it.
+With the step's own Jacobian, the error e, which is the truth less the result, solves (cM + A) e = cM ê + d, where the defect d is what
+the elements get wrong of the diffusion. The step's own error is added to that. So it fades where the
+flow damps it, and grows where an instability magnifies it.
 """
 
 from dataclasses import replace
@@ -39,6 +39,8 @@ def carried(integrator: BDF2, state: State, proposal: Proposal, advanced: State)
     step = replace(proposal.step, last=state.now[ERROR], before=state.level(1)[ERROR])
     guess, residual = system.error_residual(x, step)
     error = guess - integrator.newton.solve_linear(residual)
+    if proposal.error_share:
+        error -= proposal.error_share * (x - system.packed(proposal.predictor))
     size, greatest = (max_of(system.layout.comm, np.abs(each)) for each in (x, error))
     if not greatest <= _GREATEST_ERROR * size:
         error = step.last

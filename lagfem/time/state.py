@@ -35,10 +35,15 @@ type Unknowns = Mapping[str, Floats]
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """Where the Jacobian in use was assembled. With it, a resumed run takes the same path."""
+    """Where the Jacobian in use was assembled. With it, a resumed run takes the same path.
+
+    Attributes:
+        units: What its columns are measured in, if they differ in that.
+    """
 
     step: Step
     x: Floats
+    units: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

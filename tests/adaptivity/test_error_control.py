@@ -92,7 +92,7 @@ def test_ranks_refine_alike_and_keep_the_mass(motion):
         checked_solve(narrowing(comm, 0.2), 0.1, motion=motion, steps=lf.FixedSteps(0.004))
         for comm in (WORLD, MPI.COMM_SELF)
     )
-    assert alone.history["cells"][-1] > alone.history["cells"][0]
+    assert {"raise", "refine"} & {event.action for event in alone.events}
     assert (shared.history["cells"] == alone.history["cells"]).all()
     points = scattered([-0.7, -0.7], [0.7, 0.7], 200)
     assert shared.density_at(points) == pytest.approx(alone.density_at(points), abs=1e-6)
@@ -112,7 +112,7 @@ def test_a_run_resumes_across_a_refinement(offset, shared_path):
 
 def test_results_are_recovered_from_the_first_step():
     seen, points = lf.Recorder(), scattered([-0.5, -0.5], [0.5, 0.5], 50)
-    lf.solve(narrowing(h=0.1), 0.01, observers=[seen], motion="moving")
+    lf.solve(narrowing(h=0.1), 0.01, observers=[seen], motion="moving", max_cells=2500)
     for each in seen.solutions[1], seen.solutions[-1]:
         assert (each.density_at(points) == each.density_at(points, recovered=True)).all()
         assert (each.density_at(points) != each.density_at(points, recovered=False)).any()
@@ -146,14 +146,17 @@ def test_a_run_whose_every_step_is_an_output_is_still_refined():
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+@pytest.mark.parametrize("max_cells", [600, 5000])
 @pytest.mark.parametrize("motion", ["auto", "held"])
-def test_cutting_cells_at_a_curved_wall_does_not_dilute(motion):
+def test_cutting_cells_at_a_curved_wall_does_not_dilute(motion, max_cells):
     angles = 2 * np.pi * np.arange(14) / 14
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     mesh = lf.meshes.polygon(0.5 * circle, 0.25, holes=[0.1 * circle])
     flow = lf.WassersteinFlow(
         mesh, lambda x: 1 - 0.8 * np.sin(3 * np.pi * x[0]), lf.Entropy(), lf.Sliding()
     )
-    solution = lf.solve(flow, 5, motion=motion, max_cells=5000, progress=False)
-    assert solution.history["cells"][-1] > 2 * flow.body.cell_budget
+    solution = lf.solve(flow, 5, motion=motion, max_cells=max_cells, progress=False)
+    # The lesser budget has no room for a higher degree, and so gets more cells.
+    assert ("refine" if max_cells == 600 else "raise") in [each.action for each in solution.events]
     assert solution.density_at([[0.3, 0.0]])[0] == pytest.approx(1, abs=3e-3)

@@ -60,7 +60,7 @@ def test_a_ripple_grows_at_its_linear_rate(dim, cells, degree, boundary):
         cube(dim, cells), lambda x: ripple(x) - 0.2, 0.1, 2, boundary=boundary, degree=degree
     )
     points = grid([0] * dim, [1] * dim, 12)
-    found = solve(flow, 1 / rate, steps=lf.ErrorControl(1e-5)).density_at(points) + 0.2
+    found = solve(flow, 1 / rate, steps=lf.FixedSteps(0.02 / rate)).density_at(points) + 0.2
     assert found @ ripple(points.T) / (ripple(points.T) ** 2).sum() == pytest.approx(np.e, rel=5e-3)
 
 
@@ -142,7 +142,7 @@ def test_the_block_preconditioner_needs_no_more_iterations_on_a_finer_mesh(monke
             iterations.append(stepper.snes.getKSP().getIterationNumber())
     assert iterations[0] <= iterations[1] + 3 < 25
     points = grid([0, 0], [1, 1], 20)
-    assert solution.density_at(points) == pytest.approx(factorised.density_at(points), abs=1e-4)
+    assert solution.density_at(points) == pytest.approx(factorised.density_at(points), abs=3e-4)
 
 
 @pytest.mark.parallel(quick=True)

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import shapely
-from cb2d8c8.programs import POINTS, wave
+from cb2d8c8.programs import POINTS, heated, wave
 from programs import cap
 from record import PROBES
 from runs import drops
@@ -17,6 +17,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline, PchipInterpolator, RegularGridInterpolator
 from scipy.signal import fftconvolve
 from scipy.special import erf
+
+import lagfem as lf
 
 # ∫ρ and ∫ρ² of ρ = 1 − |x|² over the unit ball, by dimension.
 CAP_MASS = {1: 4 / 3, 3: 8 * np.pi / 15}
@@ -179,6 +181,13 @@ def interaction_run():
     return probed_on_a_grid(cap, 0.1, (-1.4, -1.4), (1.4, 1.4), 0.04, kernel)
 
 
+def measured_error():
+    """Return the error that the run with an accuracy really has, which its estimate stands for."""
+    x = np.linspace(-1, 1, 2001)
+    solution = lf.solve(heated(), 0.1, accuracy=1e-3, max_cells=2000)
+    return [np.abs(solution.density_at(x) - cooled(x)).mean()]
+
+
 def cooled(x):
     """Return the density of `cb2d8c8.programs.heated` at t = 0.1."""
     return 1 + 0.5 * np.cos(np.pi * x) * np.exp(-0.1 * np.pi**2)
@@ -237,6 +246,8 @@ TRUTHS = {
     "cb2d8c8/programs/moving_with_a_varying_mobility": drop_with_a_varying_mobility,
     "cb2d8c8/programs/moving_with_a_matrix_mobility": drop_with_a_matrix_mobility,
     "cb2d8c8/programs/with_an_accuracy": partial(cooled, POINTS),
+    "cb2d8c8/programs/the_estimate_of_an_accuracy": measured_error,
+    "cb2d8c8/cases/accuracy": partial(drop_case, 0.1, 1),
     "cb2d8c8/cases/moving-drift": partial(drop_case, 0.2, 1, drift=0.5),
     "cb2d8c8/runs/growth": partial(drop_run, 1, growth=1.5),
     "cb2d8c8/runs/table-held": rained_on,

@@ -107,7 +107,7 @@ def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
     )
     assert [each.t for each in seen.solutions] == list(solution.history["t"])
     assert (history_in(shared_path)["cells"] == solution.history["cells"]).all()
-    assert solution.history["cells"][0] > 16
+    assert solution.flow_map.function_space.dofmap.index_map.size_global > 17
     assert summary_in(shared_path)["error_estimate"] == solution.error_estimate <= 1e-3
     stages = on_root(
         MPI.COMM_WORLD, lambda: {text[:7].strip() for text in capfd.readouterr().err.splitlines()}
@@ -124,14 +124,14 @@ def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
 @pytest.mark.parametrize("max_cells", [16, 100])
 def test_max_cells_gives_the_best_result_and_a_warning(max_cells, tmp_path):
     with pytest.warns(lf.LagfemWarning, match="not reached within max_cells") as caught:
-        solution = lf.solve(line(), 0.1, accuracy=1e-5, max_cells=max_cells, out=tmp_path)
+        solution = lf.solve(line(), 0.1, accuracy=1e-7, max_cells=max_cells, out=tmp_path)
     assert summary_in(tmp_path)["warnings"] == [str(each.message) for each in caught]
     assert len(caught) == 1
     assert max_cells / 2 < solution.history["cells"].max() <= max_cells
     if max_cells == 16:
         assert solution.error_estimate is None and "unknown" in str(caught[0].message)
     else:
-        assert 1e-5 < solution.error_estimate < 0.05
+        assert 1e-7 < solution.error_estimate < 0.05
 
 
 def test_a_steady_trial_is_compared_with_a_finished_one_by_its_density():

@@ -28,7 +28,8 @@ def test_a_submesh_is_refined_like_a_mesh_of_the_same_cells(width):
     same = dolfinx_mesh.create_rectangle(COMM, corners, [round(8 * width), 8])
     found, wanted = (lf.solve(diffusion(m), 0.05, accuracy=3e-3) for m in (left_part(width), same))
     points = [[width / 3, y] for y in (0.1, 0.6, 0.9)]
-    assert found.history["cells"][-1] > 128 * width
+    nodes = [each.flow_map.function_space.dofmap.index_map.size_global for each in (found, wanted)]
+    assert nodes[0] == nodes[1] > 9 * (8 * width + 1)
     assert found.density_at(points) == pytest.approx(wanted.density_at(points), rel=1e-3)
 
 

@@ -30,7 +30,7 @@ def actions(solution):
     [
         pytest.param(1, 2, (16, 32, 64), marks=pytest.mark.parallel(quick=True)),
         (1, 3, (8, 16, 32)),
-        (1, 4, (8, 16, 32)),
+        (1, 4, (4, 8, 16)),
         pytest.param(2, 2, (8, 16, 32), marks=slow),
         pytest.param(2, 3, (6, 12, 24), marks=[slow, pytest.mark.parallel]),
         pytest.param(2, 4, (6, 12), marks=slow),
@@ -45,7 +45,9 @@ def test_the_order_in_space_is_one_above_the_degree_with_every_term(dim, degree,
         assert degree_of(solution) == degree
         assert_balance(solution.history)
         errors.append(known.errors(solution, points))
-    assert rates(errors).min() > degree + 0.75
+    # What Newton's method leaves hides any smaller error.
+    is_seen = np.array(errors[1:]) > 2e-9
+    assert rates(errors)[is_seen].min() > degree + 0.75
 
 
 def test_bdf2_is_of_second_order_in_time_with_every_term():
@@ -101,7 +103,7 @@ def test_a_density_that_would_turn_negative_goes_on_with_the_edge_scheme():
 
     points, least = np.linspace(0, 1, 401), []
     watch = [lambda each: least.append(each.density_at(points).min())]
-    solution = lf.solve(flow(30, 3), 0.5, observers=watch, progress=False)
+    solution = lf.solve(flow(50, 3), 0.5, observers=watch, progress=False)
     (lowering,) = (event for event in solution.events if event.action == "lower")
     assert 0.2 < lowering.t < 0.35
     assert min(least) >= 0
@@ -111,7 +113,7 @@ def test_a_density_that_would_turn_negative_goes_on_with_the_edge_scheme():
     assert l1_error(solution, lambda x: fine.density_at(x.T), points[:, None]) < 0.01
 
 
-@pytest.mark.parametrize(("cells", "degree"), [(20, 2), (14, 4), (60, 3)])
+@pytest.mark.parametrize(("cells", "degree"), [(40, 2), (20, 4), (60, 3)])
 def test_a_barrier_keeps_its_rate_at_any_degree(cells, degree):
     flow = lf.WassersteinFlow(
         lf.meshes.interval(-2, 2, cells),

@@ -167,7 +167,7 @@ def test_newton_does_not_stop_while_a_steep_pressure_overshoots(m, dt, h):
     assert (peaks[1:].max() / peaks[0]) ** (m - 1) < 0.5
 
 
-def test_a_higher_degree_is_held_on_a_finer_mesh():
+def test_a_higher_degree_is_more_accurate_on_a_held_mesh():
     errors, points = [], grid([0, 0], [1, 1], 50)
     for degree in (1, 3):
         mesh = box(2, 0.15)
@@ -175,7 +175,7 @@ def test_a_higher_degree_is_held_on_a_finer_mesh():
             mesh, lambda x: np.exp(-((x[:2] - 0.5) ** 2).sum(0) / 0.15**2), lf.Entropy(), degree
         )
         solution = checked_solve(flow, 0.02, steps=lf.ErrorControl(1e-4), **HELD)
-        assert solution.history["cells"][0] == degree**2 * mesh.topology.index_map(2).size_global
+        assert solution.history["held"].all()
         errors.append(l1_error(solution, spread_blob(0.02), points))
     assert errors[1] < errors[0] / 6
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from lagfem import kernels
-from lagfem.terms.interaction.gridded import GriddedSum
+from lagfem.terms.interaction.gridded import GriddedSum, distances
 from lagfem.terms.interaction.pair_sum import PairSum
 
 COMM = MPI.COMM_WORLD
@@ -86,3 +86,16 @@ def test_the_force_on_grids_is_the_gradient_of_their_energy():
     work = np.vdot(masses[:, None] * sums.gradient(points), shift)
     after, before = (masses @ sums.potential(points + sign * shift) / 2 for sign in (1, -1))
     assert (after - before) / 2 == pytest.approx(work, rel=1e-7)
+
+
+@pytest.mark.parametrize("count", [40, 160])
+@pytest.mark.parametrize("kernel", [kernels.Morse(1, 1, 0.5, 0.3), kernels.PowerLaw(2)], ids=repr)
+def test_a_kernel_that_reaches_round_a_period_is_summed_on_a_grid(count, kernel):
+    axis, periods = np.arange(count) / count, np.ones(2)
+    points = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    gridded = GriddedSum(MPI.COMM_SELF, kernel, points, np.ones(len(points)), periods)
+    assert gridded.is_good
+    masses = np.exp(np.sin(2 * np.pi * points @ [1, 2]) + np.cos(2 * np.pi * points[:, 0]))
+    apart = distances(points[::97], points, periods)
+    wanted = np.where(apart > 0, kernel.derivatives(apart)[0], 0) @ masses
+    assert gridded(masses)[::97] == pytest.approx(wanted, abs=3 / count**2 * np.ptp(wanted))

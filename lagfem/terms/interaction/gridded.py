@@ -52,6 +52,10 @@ class GriddedSum:
         points, sides = boxed(comm, points, periods)
         self._sides = sides
         spacing = (sides.prod() / (_NODES_PER_POINT[dim] * count)) ** (1 / dim)
+        # At half a period the nearest image changes, and even the direct sum errs at that kink.
+        lengths = periods[periods > 0]
+        kinks = np.abs(kernel.derivatives(lengths / 2)[1]) / lengths
+        self._error_at_the_kinks = kinks.sum() * (sides.prod() / count) ** (2 / dim) / 4
         self._near: Callable[[Floats], Floats] | None = None
         whole = Capped(kernel, 0)
         extent = float(np.linalg.norm(sides))
@@ -82,7 +86,8 @@ class GriddedSum:
         """Prepare the convolution, and the splines between the points and its grid."""
         wraps = self._periods > 0
         counts = (self._sides / spacing).astype(int)
-        counts += np.where(wraps, 2 - counts % 2, WIDTH + 1)
+        even = [2 * scipy.fft.next_fast_len(count // 2 + 1, True) for count in counts.tolist()]
+        counts = np.where(wraps, even, counts + WIDTH + 1)
         shape = tuple(counts.tolist())
         steps = np.where(wraps, self._periods / counts, spacing)
         self._convolution = Convolution(self._comm, capped, shape, steps, wraps)
@@ -96,12 +101,17 @@ class GriddedSum:
         wave = 4 * _REACH[len(sides)] * spacing
         comm = self._comm
         masses = masses * (1 + np.cos(np.pi * points[:, 0] / wave))
+        if (wraps := self._periods > 0).any():
+            # Without walls, only masses that vary over a period give the potential a range.
+            phases = 2 * np.pi * points[:, wraps] / self._periods[wraps]
+            masses = masses * (1 + np.cos(phases)).prod(axis=1)
         gaps, nearest = scipy.spatial.KDTree(points).query(sides * _PROBES[:, : len(sides)])
         nearest = nearest[gaps <= -largest(comm, -gaps)]
         apart = distances(all_rows(comm, points[nearest]), points, self._periods)
         wanted = total(comm, np.where(apart > 0, self._kernel.derivatives(apart)[0], 0) @ masses)
         found = all_rows(comm, self(masses)[nearest])
-        return bool(np.abs(found - wanted).max() <= tolerance * np.ptp(wanted))
+        allowed = tolerance * np.ptp(wanted) + self._error_at_the_kinks * sum_of(comm, masses)
+        return bool(np.abs(found - wanted).max() <= allowed)
 
 
 def sparse_sum(
