@@ -21,7 +21,7 @@ from lagfem.adaptivity.growth import Growth
 from lagfem.adaptivity.jumps import jumps
 from lagfem.adaptivity.remnants import remnant
 from lagfem.adaptivity.start import beyond_the_chords, distances
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import format_point
 from lagfem.base.parallel import Comm, all_rows, sum_of
 from lagfem.body.density import at_nodes
@@ -33,6 +33,8 @@ from lagfem.time.state import Remnant, Resolution, State
 _LASTING = 0.3
 # A wrong rate of decay counts over at most so many e-folds.
 _MOST_E_FOLDS = 4.0
+# A carried error is taken to go on growing for so many times the time so far.
+_HORIZON = 3.0
 # By this exponent, even round-off has grown to the size of the solution.
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
@@ -188,7 +190,12 @@ def estimate(
     fading = [each for each in remnants if each.fading * state.t > _HARDLY_FADED]
     beyond = max((each.left(state.t, past.change, known.tolerance) for each in fading), default=0)
     accumulated = lag * past.change
+    to_come = 0.0
     if (carried := found.carried()) is not None:
+        # Smaller cells save only as much of its growth as comes from their wrong rate.
+        pace = min((carried - known.carried) / (state.t - known.t + TINY), rate_error * past.change)
+        to_come = pace * min(until - state.t, _HORIZON * state.t)
+        known = replace(known, carried=carried)
         # The edge scheme has errors of upwinding too, which only the lag knows of.
         accumulated = carried if state.is_smooth else max(carried, accumulated)
     traced = sum_of(comm, cells) + accumulated
@@ -198,6 +205,7 @@ def estimate(
 
     leverage = _leverage(state, until, is_unstable, growth.e_folds_lost(found.sizes))
     cells = growth.with_what_lies_ahead(cells + rate_errors * leverage)
+    cells *= max(to_come / (sum_of(comm, cells) + TINY), 1)
     # Diffusion makes an early error fade, but growth and drift carry it along.
     errors_last = terms.transport >= NEGLIGIBLE or is_unstable or equation.collapses
     lasting = 1.0

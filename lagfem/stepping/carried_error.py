@@ -1,14 +1,16 @@
 """Carrying the error of a held mesh along, by the linearised equations of each step.
 
-With the step's own Jacobian, the error e, which is the truth less the result, solves (cM + A) e = cM ê + d, where the defect d is what
-the elements get wrong of the diffusion. The step's own error is added to that. So it fades where the
-flow damps it, and grows where an instability magnifies it.
+The error e is the truth less the result. With the step's own Jacobian it solves
+(cM + A) e = cM ê − d, where the defect d is by how much the elements overrate the diffusion. The
+step's own error is added to that. So it fades where the flow damps it, and grows where an
+instability magnifies it.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from lagfem.base.arrays import Floats
 from lagfem.base.parallel import max_of
 from lagfem.schemes.held.system import HeldSystem
 from lagfem.schemes.system import System
@@ -29,20 +31,26 @@ def with_room_for_it(system: System, state: State) -> State:
 def carried(integrator: BDF2, state: State, proposal: Proposal, advanced: State) -> State:
     """Return the state after a step with its error. Collective."""
     system = integrator.system
-    if ERROR in proposal.unknowns or not (
-        ERROR in state.unknowns and isinstance(system, HeldSystem)
-    ):
+    if not (ERROR in state.unknowns and isinstance(system, HeldSystem)):
         return advanced
+    x = proposal.newton.x
+    error = proposal.unknowns.get(ERROR)
+    if error is None:
+        error = _after_an_implicit_step(integrator, system, state, proposal)
+    size, greatest = (max_of(system.layout.comm, np.abs(each)) for each in (x, error))
+    if not greatest <= _GREATEST_ERROR * size:
+        error = state.now[ERROR]
+    levels = (system.possible_error(x, error), *advanced.unknowns[ERROR][1:])
+    return replace(advanced, unknowns={**advanced.unknowns, ERROR: levels})
+
+
+def _after_an_implicit_step(
+    integrator: BDF2, system: HeldSystem, state: State, proposal: Proposal
+) -> Floats:
     x = proposal.newton.x
     if system.step is not proposal.step:
         system.begin(proposal.step)
     step = replace(proposal.step, last=state.now[ERROR], before=state.level(1)[ERROR])
     guess, residual = system.error_residual(x, step)
     error = guess - integrator.newton.solve_linear(residual)
-    if proposal.error_share:
-        error -= proposal.error_share * (x - system.packed(proposal.predictor))
-    size, greatest = (max_of(system.layout.comm, np.abs(each)) for each in (x, error))
-    if not greatest <= _GREATEST_ERROR * size:
-        error = step.last
-    levels = (error, *advanced.unknowns[ERROR][1:])
-    return replace(advanced, unknowns={**advanced.unknowns, ERROR: levels})
+    return error - proposal.error_share * (x - system.packed(proposal.predictor))

@@ -19,6 +19,7 @@ _REFINED = "A mesh that is too coarse is refined by default."
 _ONE_FORM = "Any step that minimises a functional is solved and controlled as the paper's is."
 _ONE_FLUX = "On a held mesh, the flux at a front is the same whatever other terms there are."
 _IN_RANGE = "A table stays near its data. This one fell to zero between the values 1 and 2."
+_BY_DEGREE = "An accuracy is reached by a higher degree, before any more cells."
 
 MOVES = [
     Move("0.1.0/programs/endings", _REFINED, [0.06, 0.06]),
@@ -132,4 +133,11 @@ MOVES = [
     ),
     Move("cb2d8c8/cases/moving-drift", _ONE_FORM, [0.2, 0.70926644, 1.33333333, 0.66489975]),
     Move("cb2d8c8/runs/table-held", _IN_RANGE, [1.2114696, 1.43436766, 0.869969486, 1.26026614]),
+    Move(
+        "cb2d8c8/programs/with_an_accuracy",
+        _BY_DEGREE,
+        [0.934931304, 1.0534552, 1.14403277, 1.18542158, 1.15948819, 1.06361862, 0.958720187],
+    ),
+    Move("cb2d8c8/programs/the_estimate_of_an_accuracy", _BY_DEGREE, [0.000505932438]),
+    Move("cb2d8c8/cases/accuracy", _BY_DEGREE, [0.1, 0.820055381, 1.33333333, 0.768794401]),
 ]
