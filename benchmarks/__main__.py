@@ -12,7 +12,7 @@ from benchmarks.hard import table
 from benchmarks.launch import launch
 
 DOCS = Path(__file__).parents[1] / "docs"
-_REPEATS = 3
+_REPEATS = 2
 # The case, the error at which the times are compared, and the peer.
 RACES = [
     ("bump", 1e-4, "py-pde"),
@@ -79,19 +79,8 @@ def _costs() -> Iterator[str]:
         f"Time to evaluate a logarithmic force, at {small['cells']:,} and {large['cells']:,} cells",
         f"{small['seconds']:.2g} and {large['seconds']:.3g} s, {growth:.1f}×",
     )
-    for what, name, counts in (
-        ("a Morse kernel", "morse_steps", (8_000, 32_000)),
-        ("two species and a field", "electrolyte_steps", (25_000, 250_000)),
-    ):
-        small, large = (_quickest(name, cells) for cells in counts)
-        growth = large["seconds"] / small["seconds"]
-        gain = large["seconds"] / _quickest(name, counts[1], ranks=2)["seconds"]
-        power = math.log(growth, large["cells"] / small["cells"])
-        yield _row(
-            f"A step with {what}, at {small['cells']:,} and {large['cells']:,} cells",
-            f"{small['seconds']:.2g} and {large['seconds']:.2g} s, {growth:.1f}×, as N to the "
-            f"power {power:.2f}; {gain:.2f}× faster on 2 ranks",
-        )
+    yield _growth("with a Morse kernel", "morse_steps", 8_000, 32_000)
+    yield _growth("with two species and a field", "electrolyte_steps", 25_000, 250_000)
     run = launch("scaling.one_remeshing", 100_000)
     yield _row(
         f"One remeshing as two drops meet, at {run['cells']:,} cells",
@@ -109,6 +98,39 @@ def _costs() -> Iterator[str]:
         "Collective calls in a step at 30,000 cells, outside PETSc",
         f"{calls['_reduce']:.0f} reductions, {calls['all_rows']:.0f} gather of the boundary, "
         f"{calls['_buffer']:.0f} ghost exchanges; beside {calls['iterations']:.0f} CG iterations",
+    )
+
+
+def _held() -> Iterator[str]:
+    yield _row("Measure", "Result")
+    yield _row(*["---"] * 2)
+    for name in ("spots", "coarsening"):
+        run = launch("hard.pattern_races.with_an_accuracy", name)
+        yield _row(
+            f"`accuracy=1e-3` on {name} from h = 0.1, against the best single run",
+            f"{run['seconds']:.2g} / {run['single']:.2g} s, {run['seconds'] / run['single']:.1f}×; "
+            f"error {run['error']:.1e}",
+        )
+    yield _growth("of degree 3", "cubic_steps", 5_000, 40_000)
+    yield _growth("that is explicit", "explicit_steps", 50_000, 400_000)
+    yield _growth("of Cahn–Hilliard", "cahn_hilliard_steps", 52_000, 200_000)
+    yield _growth("with a periodic kernel", "periodic_kernel_steps", 51_000, 100_000)
+    ours, theirs = (launch("scaling.import_seconds", module) for module in ("lagfem", "dolfinx"))
+    yield _row(
+        "Importing lagfem, against DOLFINx", f"{ours:.2f} / {theirs:.2f} s, {ours / theirs:.1f}×"
+    )
+
+
+def _growth(kind: str, name: str, few: int, many: int) -> str:
+    """Return the row for the cost of a step on two meshes, and for the larger on two ranks."""
+    small, large = _quickest(name, few), _quickest(name, many)
+    growth = large["seconds"] / small["seconds"]
+    gain = large["seconds"] / _quickest(name, many, ranks=2)["seconds"]
+    power = math.log(growth, large["cells"] / small["cells"])
+    return _row(
+        f"A step {kind}, at {small['cells']:,} and {large['cells']:,} cells",
+        f"{small['seconds']:.2g} and {large['seconds']:.2g} s, {growth:.1f}×, as N to the "
+        f"power {power:.2f}; {gain:.2f}× faster on 2 ranks",
     )
 
 
@@ -146,7 +168,7 @@ def _scaling() -> Iterator[str]:
 def main() -> None:
     """Print each table, and put it between its markers on the page. Arguments choose tables."""
     page = DOCS / "performance.md"
-    tables = {"races": _races, "hard": _hard, "costs": _costs}
+    tables = {"races": _races, "hard": _hard, "held": _held, "costs": _costs}
     for name in sys.argv[1:] or tables:
         text = "\n".join(tables[name]())
         print(text, flush=True)

@@ -1,6 +1,8 @@
-"""P1 steps on large meshes: time and memory for each cell, and the gain from a second rank."""
+"""Steps on large meshes: time and memory for each cell, and the gain from a second rank."""
 
 import resource
+import subprocess
+import sys
 import time
 from typing import Any
 
@@ -105,6 +107,52 @@ def electrolyte_steps(cells: int) -> dict[str, float] | None:
     plates = lf.Value(lambda x: 2 * x[0])
     voltage = lf.Field(diffusion=0.02, reaction=lambda p, n: p - n, capacity=0, boundary=plates)
     return _seconds_per_step(lf.Mixture(_square(cells), ions, fields={"phi": voltage}), 1e-3)
+
+
+def periodic_kernel_steps(cells: int) -> dict[str, float] | None:
+    """Time a held step with a kernel that reaches round the period."""
+    energy = lf.Entropy(0.05) + lf.Interaction(lf.kernels.Morse(1, 1, 0.5, 0.3))
+    return _seconds_per_step(
+        lf.WassersteinFlow(_square(cells), _ripples, energy, lf.Periodic()), 1e-2
+    )
+
+
+def cubic_steps(cells: int) -> dict[str, float] | None:
+    """Time a held step of degree 3, with nonlinear diffusion and growth."""
+    flow = lf.WassersteinFlow(
+        _square(cells), _ripples, lf.PorousMedium(2), lf.Sliding(), 3, growth=lambda rho: 1 - rho
+    )
+    return _seconds_per_step(flow, 1e-4, motion="held")
+
+
+def cahn_hilliard_steps(cells: int) -> dict[str, float] | None:
+    """Time a step of degree 2."""
+    flow = lf.CahnHilliardFlow(_square(cells), lambda x: _ripples(x) - 1, 0.05)
+    return _seconds_per_step(flow, 2e-4)
+
+
+def explicit_steps(cells: int) -> dict[str, float] | None:
+    """Time the explicit steps of a drop in a box, which only the default control takes."""
+    flow = lf.WassersteinFlow(_square(cells), cases.two_drops, lf.PorousMedium(2), lf.Sliding())
+    with lf.Stepper(flow, motion="held", remesh=False) as stepper:
+        for _ in range(WARM_UP):
+            stepper.step()
+        start = time.perf_counter()
+        history = [stepper.step() for _ in range(TIMED)][-1].history
+        result = {"cells": history.last.cells, "seconds": (time.perf_counter() - start) / TIMED}
+    assert not history["newton_iterations"][-TIMED:].any(), "A step was implicit."
+    return result if MPI.COMM_WORLD.rank == 0 else None
+
+
+def _ripples(x: Any) -> Any:
+    return 1 + 0.3 * np.cos(2 * np.pi * x[0]) * np.cos(3 * np.pi * x[1])
+
+
+def import_seconds(module: str) -> float:
+    """Return the least time that a fresh process takes to import a module."""
+    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    command = [sys.executable, "-c", code]
+    return min(float(subprocess.check_output(command)) for _ in range(WARM_UP))
 
 
 def one_remeshing(cells: int) -> dict[str, float]:

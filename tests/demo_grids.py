@@ -1,6 +1,6 @@
 """Small runs of the demos, by finite volumes that share no code with lagfem.
 
-`python tests/demo_grids.py [NAME ...]` prints the figures that `test_demos.py` holds them to, on
+`python -m tests.demo_grids [NAME ...]` prints the figures that `test_demos.py` holds them to, on
 three grids each. That takes some minutes.
 """
 
@@ -9,6 +9,8 @@ import sys
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.signal import fftconvolve
+
+from benchmarks import patterns
 
 
 class Grid:
@@ -179,9 +181,21 @@ def cell_sorting(h):
     return [grid.at(rho, (0, 0)) for rho in end]
 
 
+def phase_separation(h):
+    """The energy at t = 20. The domain is large, so the cells are 40 times h."""
+    h *= 40
+    grid = Grid((-40, 0), (60, 120), h, lambda x: (x[1] > 100) | (abs(x[0] - 10) < 10))
+    rho = grid.averages(patterns.spinodal_initial)
+    steps = int(20 * 40 / h**2 * (16 / h**2 + 2) / 1.9)
+    for _ in range(steps):
+        potential = patterns.spinodal_well_slope(rho) - 2 * grid.spread(rho)
+        rho = rho + 20 / steps * 5 * grid.spread(potential)
+    return h**2 * (grid.is_open * (patterns.spinodal_well(rho) - rho * grid.spread(rho))).sum()
+
+
 if __name__ == "__main__":
     demos = quickstart, corridor, merging_drops, tumour, groundwater, bacteria, cell_sorting
-    for demo in demos:
+    for demo in (*demos, phase_separation):
         if demo.__name__ in sys.argv[1:] or not sys.argv[1:]:
             for h in (0.05, 0.025, 0.0125):
                 print(f"{demo.__name__:<14} h = {h:<7}", np.round(demo(h), 5), flush=True)

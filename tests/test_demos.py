@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 from scipy import optimize, special
 
-from benchmarks import radial
+from benchmarks import patterns, radial
 from benchmarks.validation import references
 from benchmarks.validation.runs import load
 
@@ -146,6 +146,11 @@ def test_capacitor(tmp_path):
     assert density == pytest.approx(2.452, rel=0.01)
 
 
+def test_turing(tmp_path):
+    values = figures_of("turing", tmp_path)["u at three points"]
+    assert values == pytest.approx(patterns.SPOTS_VALUES[1], rel=0.01)
+
+
 # The numbers from here on are those of the finest grid in demo_grids.py.
 
 
@@ -187,6 +192,13 @@ def test_cell_sorting(tmp_path):
     assert figures_of("cell_sorting", tmp_path) == pytest.approx(
         {"a": 0.7108, "b": 0.6377}, rel=0.015
     )
+
+
+def test_phase_separation(tmp_path):
+    figures = figures_of("phase_separation", tmp_path)
+    # This one is extrapolated from the two coarser grids.
+    assert figures["energy"][-1] == pytest.approx(21.315, rel=2e-3)
+    assert figures["mass"][-1] == pytest.approx(figures["mass"][0], rel=1e-12)
 
 
 def test_every_demo_has_a_test():

@@ -13,11 +13,17 @@ from benchmarks.cases import Field
 from benchmarks.hard import spinodal_script
 from benchmarks.hard.ladder import Race, Result, relative_l1, timed
 from benchmarks.hard.pattern_flows import coarsening_flow, spinodal_flow, spots_flow
+from benchmarks.race import reaching
 from benchmarks.radial import Array
 from benchmarks.sampling import Sampler, bilinear
 
 _ENERGY_TIMES = (50, 100)
 _WARMING_SHARE = 1e-3
+_ACCURACY = 1e-3
+_SINGLE_RUNS = {
+    "spots": [(4, 0.09, 3e-3), (4, 0.08, 2e-3), (4, 0.07, 2e-3)],
+    "coarsening": [(4, 0.07, 1e-2), (4, 0.06, 7e-3), (4, 0.05, 5e-3)],
+}
 
 
 def _spots(degree: int, h: float, rtol: float) -> Result:
@@ -38,6 +44,21 @@ def _spinodal(degree: int, h: float, rtol: float) -> Result:
     solution, seconds = _timed_solve(flow, _ENERGY_TIMES[-1], rtol, output_times=_ENERGY_TIMES)
     energies = np.interp(_ENERGY_TIMES, solution.history["t"], solution.history["energy"])
     return {"error": _energy_error(list(energies)), "seconds": seconds}
+
+
+def with_an_accuracy(name: str) -> Result:
+    """Time `accuracy=1e-3` from h = 0.1, and the quickest single run that is as accurate."""
+    is_spots = name == "spots"
+    flow = spots_flow(1, 0.1) if is_spots else coarsening_flow(1, 0.1)
+    t_end = patterns.SPOTS_END if is_spots else patterns.COARSENING_END
+    reference = patterns.spots_reference() if is_spots else patterns.coarsening_reference()
+    solve = partial(lf.solve, flow, t_end, accuracy=_ACCURACY, progress=False)
+    solve()  # This compiles.
+    solution, seconds = timed(solve)
+    single = reaching([RACES[name].ours(*rung) for rung in _SINGLE_RUNS[name]], _ACCURACY)
+    assert single is not None
+    error = _field_error((solution["u"] if is_spots else solution).density_at, reference)
+    return {"error": error, "seconds": seconds, "single": single["seconds"]}
 
 
 def _timed_solve(flow: Any, t_end: float, rtol: float, **options: Any) -> tuple[lf.Solution, float]:
@@ -88,13 +109,13 @@ def _energy_error(energies: Sequence[float]) -> float:
     return float(np.abs(np.divide(energies, wanted) - 1).max())
 
 
-_SPINODAL_RUNGS = [(4, 10, 1e-2), (4, 8, 3e-3), (4, 7, 1e-3), (4, 6, 1e-3)]
+_SPINODAL_RUNGS = [(4, 10, 2e-2), (4, 9, 1e-2), (4, 8, 1e-2)]
 
 RACES = {
     "spots": Race(
         [2e-2, 2e-3],
         _spots,
-        [(3, 0.14, 3e-3), (3, 0.1, 1e-3), (4, 0.1, 1e-4), (4, 0.07, 3e-5)],
+        [(3, 0.1, 2e-2), (3, 0.1, 1e-2), (4, 0.1, 5e-3), (4, 0.09, 4e-3), (4, 0.09, 3e-3)],
         _spots_on_a_grid,
         [(56,), (64,), (180,), (200,)],
         peer="py-pde",
@@ -102,7 +123,7 @@ RACES = {
     "coarsening": Race(
         [1.5e-3, 2e-4],
         _coarsening,
-        [(4, 0.08, 3e-3), (4, 0.06, 1e-3), (4, 0.04, 1e-4), (4, 0.033, 3e-5)],
+        [(4, 0.08, 2e-2), (4, 0.07, 1e-2), (4, 0.045, 4e-3), (4, 0.04, 3e-3)],
         _coarsening_on_a_grid,
         [(136,), (152,), (380,), (420,)],
         peer="py-pde",

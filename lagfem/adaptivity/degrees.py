@@ -30,6 +30,8 @@ _LEFT_BY_A_DEGREE = 0.2
 
 def may_raise(equation: Equation, state: State, degree: int) -> bool:
     """Tell whether the equation, the kind of mesh and the solution all suit a higher degree."""
+    if _is_too_dear(state):
+        return False
     if isinstance(equation, DensityEquation):
         species = equation.species.values()
         can_move = state.is_held or all(each.diffusive for each in species)
@@ -57,8 +59,17 @@ def may_try(flow: Flow, motion: Motion, degree: int) -> bool:
     if isinstance(equation, DensityEquation) and state.body.boundary_mesh.has_free:
         is_whole = not sum_of(state.body.layout.comm, state.body.empty) and motion != "held"
         is_plain = equation.rho.diffusive and not equation.gathers
-        return is_whole and is_plain and not smoothness.obstacle(equation, state, degree)
+        return (
+            is_whole
+            and is_plain
+            and not (_is_too_dear(state) or smoothness.obstacle(equation, state, degree))
+        )
     return may_raise(equation, state, degree)
+
+
+def _is_too_dear(state: State) -> bool:
+    """Tetrahedra that move cost a hundred times as much above degree 1, and more cells do not."""
+    return state.body.layout.dim == 3 and not state.is_held
 
 
 def _will_be_held(equation: AllenCahn, state: State, motion: Motion) -> bool:

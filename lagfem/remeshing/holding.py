@@ -39,7 +39,16 @@ def subdivided(body: Body, parts: int, degree: int = 1) -> Body:
 def projected(old: OldDensity, body: Body) -> Body:
     """Return a body of degree 1 with the L² projection of a density, and all of its mass."""
     graph = Graph(body.layout, body.origin)
-    moments, ranges, _ = old.overlaps(body.origin[body.layout.cell_nodes])
+    layout = body.layout
+    if np.array_equal(old.corners, body.origin[layout.pieces()[:, 0]]):
+        # The cells are the same, and so need not be intersected.
+        values = layout.oriented(old.values[:, None].copy())[:, 0]
+        corners = layout.dim + 1
+        moments = (values + values.sum(axis=1, keepdims=True)) / (corners * (corners + 1))
+        moments *= old.volumes[:, None]
+        ranges = np.minimum(np.stack([values.min(axis=1), values.max(axis=1)], axis=1), old.peak)
+    else:
+        moments, ranges, _ = old.overlaps(body.origin[layout.cell_nodes])
     values = limited(graph, moments, ranges)
     factor = old.masses.sum() / max(graph.integral(values), TINY)
     return body.carrying((values * factor)[:, None])

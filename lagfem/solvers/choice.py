@@ -18,6 +18,8 @@ _ALWAYS_DIRECT = {1: np.inf, 2: 1_200, 3: 600}
 _NEVER_DIRECT = {1: np.inf, 2: 400_000, 3: 40_000}
 # Up to so many unknowns, PETSc's own factors make up for their cost by their quicker solves.
 _OWN_LU = {1: np.inf, 2: 30_000, 3: 2_500}
+# That also takes a matrix with no more than so many entries.
+_OWN_LU_ENTRIES = 400_000
 # The stiffness at which CG and a reused factorisation cost the same, for 10,000 unknowns.
 _BREAK_EVEN = 150.0
 # The same if a factorisation may serve for many steps.
@@ -56,6 +58,7 @@ class Choice:
     def __init__(self, system: Equations) -> None:
         self._layout = system.layout
         self._width = system.matrix.width
+        self._entries = system.matrix.blocks.size
         self._symmetric = system.structure.symmetric
         self._is_local = system.structure.local
         self._splits = system.structure.splits
@@ -95,6 +98,7 @@ class Choice:
         options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
         layout = self._layout
         is_reused = self._has_dear_jacobian and layout.comm.size == 1
+        is_reused &= layout.dim == 1 or self._entries <= _OWN_LU_ENTRIES
         if self._unknowns > (_OWN_LU[layout.dim] if is_reused else 2 * _ALWAYS_DIRECT[layout.dim]):
             if PETSc.Sys.hasExternalPackage("mumps"):
                 kind = "cholesky" if self._symmetric else "lu"

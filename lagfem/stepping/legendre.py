@@ -94,14 +94,15 @@ class Legendre:
         system = self._system
         x, amounts = self._integrated(step, step.last, stages)
         unknowns = system.finished_explicitly(step, x, amounts)
+        found = system.packed(unknowns)
         if ERROR in state.unknowns:
             # The error follows the same steps, linearised by a difference.
             error = state.now[ERROR]
-            defect = system.defect_per_volume(x, (x - step.last) / step.dt)
+            defect = system.defect_per_volume(found, (found - step.last) / step.dt)
             nudge = nudge_for(system.layout.comm, x, np.abs(error) + step.dt * np.abs(defect))
             nudged, _ = self._integrated(step, step.last + nudge * error, stages, -nudge * defect)
             unknowns = {**unknowns, ERROR: np.nan_to_num((nudged - x) / nudge)}
-        return Proposal(step, unknowns, state.predict(step.dt), 0.0, Candidate(x, 0, None))
+        return Proposal(step, unknowns, state.predict(step.dt), 0.0, Candidate(found, 0, None))
 
     def _integrated(
         self, step: Step, start: Floats, stages: int, forcing: Floats | None = None

@@ -87,6 +87,8 @@ def test_they_are_of_second_order_in_time():
     with lf.Stepper(flow, steps=lf.FixedSteps(1e-3), **HELD) as stepper:
         stepper.step()
         first = stepper.flow.state
+    # So each step finds the fastest rate anew.
+    first = replace(first, past=replace(first.past, age_of_rate=100))
     legendre = Legendre(HeldDensities(flow.equation, first.body))
 
     def after(count, dt):
@@ -94,7 +96,6 @@ def test_they_are_of_second_order_in_time():
         for _ in range(count):
             proposal = legendre.propose(state, dt, state.t + dt, is_retry=False)
             state = state.advanced(proposal.step, proposal.unknowns)
-            state = replace(state, past=replace(state.past, age_of_rate=100))
         return state.values
 
     *runs, fine = (after(count, 0.4 / count) for count in (8, 16, 32, 512))
@@ -108,3 +109,18 @@ def test_a_resumed_run_takes_the_same_steps(shared_path):
     interrupted(drop(), 0.1, 8, out=shared_path / "parts", **options)
     lf.resume(shared_path / "parts", progress=False)
     assert_same_files(shared_path / "parts", shared_path / "whole", 1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+def test_they_carry_the_error_of_a_flow_with_a_given_value_as_bdf2_does():
+    flow = lf.WassersteinFlow(
+        lf.meshes.rectangle((0, 0), (1, 0.2), 0.02),
+        lambda x: np.exp(-10 * x[0]),
+        lf.Entropy(0.01),
+        {"left": lf.Value(1), "default": lf.Sliding()},
+        source=lambda rho: -rho / (0.1 + rho),
+    )
+    explicit, implicit = (lf.solve(flow, 2, scheme=s, **HELD) for s in (None, lf.ImplicitBDF2()))
+    assert explicit_share(explicit) > 0.5
+    errors = [each.flow.state.resolution.carried for each in (explicit, implicit)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.3)
