@@ -150,7 +150,8 @@ def _ripples(x: Any) -> Any:
 
 def import_seconds(module: str) -> float:
     """Return the least time that a fresh process takes to import a module."""
-    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    imports = f"from mpi4py import MPI; import {module}"
+    code = f"import time; t = time.perf_counter(); {imports}; print(time.perf_counter() - t)"
     command = [sys.executable, "-c", code]
     return min(float(subprocess.check_output(command)) for _ in range(WARM_UP))
 

@@ -1,7 +1,7 @@
 """An even alloy separates into two phases, in a T-shaped domain.
 
-This is the Cahn–Hilliard equation of benchmark 1c of NIST's PFHub (Jokisaari, Voorhees, Guyer,
-Warren and Heinonen, Comput. Mater. Sci. 126, 2017). The mass stays exact while the energy falls.
+This is the Cahn–Hilliard equation of benchmark 1c of NIST's PFHub. The mass stays exact while the
+energy falls.
 """
 
 from pathlib import Path

@@ -1,7 +1,7 @@
 """Two chemicals that diffuse at different speeds break up into spots.
 
-These are Schnakenberg's kinetics. The even state is unstable, and the pattern spreads from a bump of
-a thousandth of its height. The flow is smooth, so a few large cells of degree 4 are enough.
+These are Schnakenberg's kinetics. The even state is unstable, and the pattern spreads from a bump
+of a thousandth of its height. The flow is smooth, so a few large cells of degree 4 are enough.
 """
 
 from pathlib import Path

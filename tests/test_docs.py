@@ -59,7 +59,9 @@ def test_accuracy_example():
 
 @pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 def test_equation_and_coupling_examples():
-    assert run("docs/equations.md")["entered"] == pytest.approx(2, rel=1e-3)
+    names = run("docs/equations.md")
+    assert names["entered"] == pytest.approx(2, rel=1e-3)
+    assert np.abs(names["phases"]) == pytest.approx([0.9073, 0.9073], abs=2e-3)
     names = run("docs/coupling.md")
     assert names["peak"] > 1.1 and 0.1 < names["product"] < 0.5
 

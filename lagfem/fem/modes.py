@@ -1,7 +1,7 @@
 """How much of a function lies in each degree, cell by cell, and what that tells of its error.
 
 For a wave that elements of degree k carry, the share of its square that lies in degree k is also
-the relative error of the rate at which it diffuses (Ainsworth, SIAM J. Numer. Anal. 42, 2004).
+the relative error of the rate at which it diffuses, as Ainsworth has shown.
 """
 
 from functools import cache

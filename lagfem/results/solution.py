@@ -105,7 +105,7 @@ class Solution:
     def density_at(self, points: ArrayLike, *, recovered: bool | None = None) -> Floats:
         """Return the density at points of shape (n, dim), which all ranks must pass alike.
 
-        Outside the mesh it is 0, or NaN for Allen–Cahn. Where cells meet it is their mean.
+        Outside the mesh it is 0, or NaN for a phase field. Where cells meet it is their mean.
         """
         return self._at(self._field(recovered), points)
 

@@ -3,7 +3,7 @@
 Scaled so that its two stiffness blocks are alike, the Jacobian is [[M, K₁], [−K₂, M]]. With
 K₁ + K₂ added to its last block, that factors into M + K₂ and M + K₁, which multigrid inverts. With
 a convex well the eigenvalues then lie between ½ and 1, whatever the mesh and the step (Axelsson,
-Boyanova, Kronbichler, Neytcheva and Wu, Comput. Math. Appl. 65, 2013).
+Boyanova, Kronbichler, Neytcheva and Wu).
 """
 
 from typing import Any

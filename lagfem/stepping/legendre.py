@@ -1,7 +1,7 @@
 """Explicit stabilised steps of second order: the Runge–Kutta–Legendre method.
 
 With s stages, a step is stable up to τλ = (s² + s − 2)/2, where λ is the fastest rate of decay
-(Meyer, Balsara and Aslam, J. Comput. Phys. 257, 2014).
+(Meyer, Balsara and Aslam).
 """
 
 import math

@@ -13,13 +13,15 @@ from scipy import sparse
 
 import lagfem as lf
 from lagfem.schemes.moving.form import step_form
+from lagfem.schemes.weak_form import field_form
 from lagfem.time.step import Step
 
 PAGE = Path(__file__).parents[2] / "docs" / "method.md"
 
 
-def test_the_manual_shows_the_form_that_runs():
-    assert f"```python\n{inspect.getsource(step_form)}```" in PAGE.read_text()
+@pytest.mark.parametrize("form", [step_form, field_form])
+def test_the_manual_shows_the_form_that_runs(form):
+    assert f"```python\n{inspect.getsource(form)}```" in PAGE.read_text()
 
 
 def papers_integrand(x, x_last, x_before, rho0, u, v, *, tau, r, epsilon, eta):
