@@ -35,6 +35,8 @@ _LASTING = 0.3
 _MOST_E_FOLDS = 4.0
 # A carried error is taken to go on growing for so many times the time so far.
 _HORIZON = 3.0
+# That growth counts against what is left of the tolerance, which is at least this share.
+_LEAST_ROOM = 0.25
 # By this exponent, even round-off has grown to the size of the solution.
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
@@ -195,6 +197,7 @@ def estimate(
         # Smaller cells save only as much of its growth as comes from their wrong rate.
         pace = min((carried - known.carried) / (state.t - known.t + TINY), rate_error * past.change)
         to_come = pace * min(until - state.t, _HORIZON * state.t)
+        to_come /= max(1 - carried / known.tolerance, _LEAST_ROOM)
         known = replace(known, carried=carried)
         # The edge scheme has errors of upwinding too, which only the lag knows of.
         accumulated = carried if state.is_smooth else max(carried, accumulated)

@@ -40,7 +40,8 @@ def carried(integrator: BDF2, state: State, proposal: Proposal, advanced: State)
     size, greatest = (max_of(system.layout.comm, np.abs(each)) for each in (x, error))
     if not greatest <= _GREATEST_ERROR * size:
         error = state.now[ERROR]
-    levels = (system.possible_error(x, error), *advanced.unknowns[ERROR][1:])
+    # A given value has no error.
+    levels = (system.constraints.project(error.copy()), *advanced.unknowns[ERROR][1:])
     return replace(advanced, unknowns={**advanced.unknowns, ERROR: levels})
 
 

@@ -103,14 +103,17 @@ def test_without_remeshing_the_degree_is_kept(motion):
     assert degree_of(solution) == 1
 
 
-@pytest.mark.parametrize("cells", [60, 100, 200])
-def test_a_pulled_front_is_right_or_warned(cells):
+@slow
+def test_a_pulled_front_is_right_or_warned_and_its_tail_gets_cells():
     def invasion(cells):
         walls = {"left": lf.Value(1), "right": lf.Sliding()}
         mesh = lf.meshes.interval(0, 40, cells)
         return lf.WassersteinFlow(mesh, 0, lf.Entropy(0.1), walls, growth=lambda rho: 1 - rho)
 
-    solution, is_warned = solve(invasion(cells), 30)
     fine, _ = solve(invasion(3000), 30, steps=lf.ErrorControl(1e-4), remesh=False)
-    points = scattered([0], [40], 2000)
-    assert is_warned or l1_error(solution, lambda x: fine.density_at(x.T), points) < 0.03
+    points, errors = scattered([0], [40], 2000), {}
+    for cells in (60, 100, 200):
+        solution, is_warned = solve(invasion(cells), 30)
+        errors[cells] = l1_error(solution, lambda x: fine.density_at(x.T), points)
+        assert is_warned or errors[cells] < 0.03
+    assert errors[100] < 0.035

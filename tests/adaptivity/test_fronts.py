@@ -173,15 +173,3 @@ def test_a_resumed_run_gives_cells_back_as_an_unbroken_one_does(shared_path):
     assert any(event.action == "coarsen" and event.t > 8 for event in resumed.events)
     assert list(resumed.history["cells"]) == list(whole.history["cells"])
     assert resumed.history["mass"] == pytest.approx(whole.history["mass"], rel=1e-6)
-
-
-@pytest.mark.slow
-def test_the_tail_that_pulls_an_invasion_gets_its_cells():
-    def fisher(cells, **options):
-        walls = {"left": lf.Value(1), "right": lf.Sliding()}
-        flow = lf.WassersteinFlow(
-            interval(0, 40, cells), 0, lf.Entropy(0.1), walls, growth=lambda rho: 1 - rho
-        )
-        return lf.solve(flow, 30, progress=False, **options).history["mass"][-1]
-
-    assert fisher(100) == pytest.approx(fisher(1500, remesh=False), rel=0.025)

@@ -13,7 +13,6 @@ from lagfem.fem.edge_matrix import EdgeMatrix
 from lagfem.fem.graph import Graph
 from lagfem.fem.modes import highest_moments
 from lagfem.fem.pins import BlockMatrix, pin
-from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.schemes.system import System
 from lagfem.time.state import State, Unknowns
@@ -36,7 +35,6 @@ class HeldSystem(System):
 
     def __init__(self, equation: Equation, body: Body) -> None:
         self.body = body
-        self._densities = len(equation.species) if isinstance(equation, DensityEquation) else 0
         self.layout = body.joined(equation.periodic)
         self.graph = Graph(self.layout, body.origin)
         self.carries_its_error = equation.may_magnify
@@ -49,13 +47,6 @@ class HeldSystem(System):
             x: The root of the step last begun.
             of_errors: That step, with the earlier errors in the place of the unknown.
         """
-
-    def possible_error(self, x: Floats, error: Floats) -> Floats:
-        """Return an error without what it cannot have: given values are true, and densities ≥ 0."""
-        error = self.constraints.project(error.copy())
-        of_densities = error[:, : self._densities]
-        np.maximum(of_densities, -x[:, : self._densities], out=of_densities)
-        return error
 
     @abstractmethod
     def _spreading(self, x: Floats, rates: Floats) -> Floats:
