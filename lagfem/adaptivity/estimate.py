@@ -37,6 +37,8 @@ _MOST_E_FOLDS = 4.0
 _HORIZON = 3.0
 # That growth counts against what is left of the tolerance, which is at least this share.
 _LEAST_ROOM = 0.25
+# An instability that has magnified an error to this size may have chosen another pattern for good.
+_ASTRAY = 0.2
 # By this exponent, even round-off has grown to the size of the solution.
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
@@ -198,6 +200,8 @@ def estimate(
         pace = min((carried - known.carried) / (state.t - known.t + TINY), rate_error * past.change)
         to_come = pace * min(until - state.t, _HORIZON * state.t)
         to_come /= max(1 - carried / known.tolerance, _LEAST_ROOM)
+        if past.growth > 0 and carried > max(_ASTRAY, known.carried) and known.carried:
+            known = replace(known, inherited=Remnant(_ASTRAY, state.t))
         known = replace(known, carried=carried)
         # The edge scheme has errors of upwinding too, which only the lag knows of.
         accumulated = carried if state.is_smooth else max(carried, accumulated)

@@ -19,13 +19,19 @@ from lagfem.time.state import ERROR, State
 
 # A chaotic flow would make the error overflow, long after it has ceased to mean anything.
 _GREATEST_ERROR = 1e6
+_ROUND_OFF = 1e-14
+# These make noise of the positions, which is the same on any number of ranks.
+_SCRAMBLE = 100 * np.sqrt([2, 3, 5])
 
 
 def with_room_for_it(system: System, state: State) -> State:
     """Return a state that has the error among its unknowns, if its system carries that."""
     if not (isinstance(system, HeldSystem) and system.carries_its_error):
         return state.without(ERROR)
-    return state.including({ERROR: np.zeros(system.packed(state.now).shape)})
+    # It starts as round-off, which is all that a pattern may have grown from.
+    places = state.x / state.body.extent @ _SCRAMBLE[: state.body.layout.dim]
+    noise = _ROUND_OFF * np.sin(places**2)[:, None] * system.packed(state.now)
+    return state.including({ERROR: noise})
 
 
 def carried(integrator: BDF2, state: State, proposal: Proposal, advanced: State) -> State:

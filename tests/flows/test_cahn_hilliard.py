@@ -101,6 +101,11 @@ def test_a_mobility_that_vanishes_at_the_wells_keeps_the_field_between_them():
     assert np.abs(solve(flow, 0.2).density_at(np.linspace(0, 1, 999))).max() <= 1
 
 
+def test_a_pattern_that_grows_from_round_off_is_warned_of():
+    with pytest.warns(lf.LagfemWarning, match="estimated error"):
+        lf.solve(lf.CahnHilliardFlow(cube(1, 20), 0.2, 0.05), 1)
+
+
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(st.floats(-0.5, 0.5), st.floats(0.03, 0.08), st.integers(0, 1000))
 def test_any_start_keeps_its_mass_and_loses_energy(mean, epsilon, seed):
