@@ -39,6 +39,8 @@ _HORIZON = 3.0
 _LEAST_ROOM = 0.25
 # An instability that has magnified an error to this size may have chosen another pattern for good.
 _ASTRAY = 0.2
+# What merely spreads changes by less than this many times itself in the time so far.
+_FASTER_THAN_DIFFUSION = 2.0
 # By this exponent, even round-off has grown to the size of the solution.
 _FULLY_GROWN = 40.0
 # An estimate costs less than a step. It is made after at least so many, once the solution has
@@ -200,7 +202,7 @@ def estimate(
         pace = min((carried - known.carried) / (state.t - known.t + TINY), rate_error * past.change)
         to_come = pace * min(until - state.t, _HORIZON * state.t)
         to_come /= max(1 - carried / known.tolerance, _LEAST_ROOM)
-        if past.growth > 0 and carried > max(_ASTRAY, known.carried) and known.carried:
+        if carried > _ASTRAY and past.change * state.t > _FASTER_THAN_DIFFUSION:
             known = replace(known, inherited=Remnant(_ASTRAY, state.t))
         known = replace(known, carried=carried)
         # The edge scheme has errors of upwinding too, which only the lag knows of.
