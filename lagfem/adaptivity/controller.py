@@ -30,6 +30,9 @@ from lagfem.time.state import State
 _LONGEST_INTERFACE_EDGE = 2.0
 # Tails and fronts form slowly, so they are looked for only every few steps.
 _STEPS_BETWEEN_LOOKS = 5
+# A step that passes the limit on negative mass by this factor is retried, up to so many times.
+_OVERSHOOT = 3.0
+_MOST_RETRIES = 6
 
 
 class CannotGoOn(Exception):
@@ -223,6 +226,10 @@ class MeshController:
         """Add why a held mesh can no longer keep its degree above 1."""
         equation, state = self._equation, step.after
         reason = smoothness.negativity(equation, state)
+        if reason and step.failures < _MOST_RETRIES:
+            # What a long step has taken beyond all that was there would be missing for good.
+            is_overshot = bool(smoothness.negativity(equation, state, _OVERSHOOT))
+            facts = facts._replace(is_overshot=is_overshot)
         reason = reason or smoothness.hidden_feature(equation, state, only_new=True)
         if not reason and len(step.rows) % _STEPS_BETWEEN_LOOKS == 0:
             reason = smoothness.roughness(equation, state, state.body.layout.degree)

@@ -178,6 +178,8 @@ def _better_held(facts: Facts) -> Answer:
 
 def _rough(facts: Facts) -> Answer:
     """Polynomials on a held mesh would lose the sign, a front or a barrier's rate."""
+    if facts.is_overshot:
+        return Decision(Action.RETRY, "a density became negative")
     return Decision(Action.LOWER, facts.roughness) if facts.roughness else None
 
 

@@ -24,6 +24,10 @@ from lagfem.time.state import State
 # A slope puts a fifth of the rise across five cells into each, and a jump all of it into one.
 _SHARPEST_SMOOTH = 0.45
 _RINGS = 2
+# A foot has over this share of the mass, in cells across which the density falls to this share.
+_FOOT = 0.01
+# An unknown with less than this share of the error may be as sharp as it likes.
+_MINOR_SHARE = 0.01
 # A degree is taken to leave at most this share of the error of the one below.
 _LEFT_BY_A_DEGREE = 0.2
 
@@ -93,10 +97,22 @@ def higher_degree(
     more = math.ceil(math.log(aim / found.avoidable, _LEFT_BY_A_DEGREE))
     degree = min(layout.degree + max(more, 1), highest)
     parts = equation.parts(state, recovered=True).values()
-    weighted, whole = np.sum([_sharpness(part, found.cells) for part in parts], axis=0)
-    if weighted > _SHARPEST_SMOOTH * whole:
+    weighted, errors = np.transpose([_sharpness(part, found.cells) for part in parts])
+    if ((weighted > _SHARPEST_SMOOTH * errors) & (errors > _MINOR_SHARE * errors.sum())).any():
+        return None
+    if state.t and state.is_held and not equation.is_signed and _has_a_foot(state):
         return None
     return degree if may_raise(equation, state, degree) else None
+
+
+def _has_a_foot(state: State) -> bool:
+    """Tell whether a density falls to nothing so abruptly that a polynomial would pass zero."""
+    layout = state.body.layout
+    nodal = state.values[layout.cell_nodes]
+    masses = nodal.mean(axis=1) * layout.volumes[:, None]
+    is_abrupt = nodal.min(axis=1) < _FOOT * nodal.max(axis=1)
+    at_feet, whole = total(layout.comm, [(masses * is_abrupt).sum(axis=0), masses.sum(axis=0)])
+    return bool((at_feet > _FOOT * whole).any())
 
 
 def _sharpness(part: Density, errors: Floats) -> Floats:

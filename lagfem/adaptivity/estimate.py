@@ -38,7 +38,7 @@ _HORIZON = 3.0
 # That growth counts against what is left of the tolerance, which is at least this share.
 _LEAST_ROOM = 0.25
 # An instability that has magnified an error to this size may have chosen another pattern for good.
-_ASTRAY = 0.2
+_ASTRAY = 0.5
 # What merely spreads changes by less than this many times itself in the time so far.
 _FASTER_THAN_DIFFUSION = 2.0
 # By this exponent, even round-off has grown to the size of the solution.
@@ -198,12 +198,10 @@ def estimate(
     accumulated = lag * past.change
     to_come = 0.0
     if (carried := found.carried()) is not None:
-        # Smaller cells save only as much of its growth as comes from their wrong rate.
-        pace = min((carried - known.carried) / (state.t - known.t + TINY), rate_error * past.change)
-        to_come = pace * min(until - state.t, _HORIZON * state.t)
-        to_come /= max(1 - carried / known.tolerance, _LEAST_ROOM)
-        if carried > _ASTRAY and past.change * state.t > _FASTER_THAN_DIFFUSION:
-            known = replace(known, inherited=Remnant(_ASTRAY, state.t))
+        if past.change * state.t > _FASTER_THAN_DIFFUSION:
+            to_come = _growth_to_come(state, carried, rate_error, until)
+            if min(carried, known.carried) > _ASTRAY:
+                known = replace(known, unseen=Remnant(_ASTRAY, state.t))
         known = replace(known, carried=carried)
         # The edge scheme has errors of upwinding too, which only the lag knows of.
         accumulated = carried if state.is_smooth else max(carried, accumulated)
@@ -222,6 +220,16 @@ def estimate(
         lasting = math.sqrt(min(state.t / (_LASTING * until), 1))
     cells = cells * lasting
     return Estimate(error, cells, sum_of(comm, cells), shown, traced, lasting), known
+
+
+def _growth_to_come(state: State, carried: float, rate_error: float, until: float) -> float:
+    """Return what smaller cells would save of a carried error, over the room that it has left."""
+    known = state.resolution
+    # They save only as much of its growth as comes from their wrong rate.
+    pace = (carried - known.carried) / (state.t - known.t + TINY)
+    pace = min(pace, rate_error * state.past.change)
+    room = max(1 - carried / known.tolerance, _LEAST_ROOM)
+    return pace * min(until - state.t, _HORIZON * state.t) / room
 
 
 def _leverage(state: State, until: float, is_unstable: bool, e_folds_lost: float) -> float:

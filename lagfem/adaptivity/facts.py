@@ -208,6 +208,7 @@ class Facts(NamedTuple):
         held_change: The relative change that a held mesh would make in as long again. A probe.
 
         roughness: Why a held mesh cannot keep a degree above 1, if it cannot.
+        is_overshot: Whether the step went far past the time at which that came about.
         spill: The greatest density on the free boundary of a held mesh, over the peak.
         peak_growth_on_mesh: The peak density over that when the held mesh was made.
         peak_fall: The share by which the density falls from its highest node to the next. A probe.
@@ -247,6 +248,7 @@ class Facts(NamedTuple):
     held_change: float | None = None
 
     roughness: str | None = None
+    is_overshot: bool = False
     spill: Located | None = None
     peak_growth_on_mesh: float = 1.0
     peak_fall: float | None = None

@@ -64,12 +64,12 @@ def roughness(equation: Equation, state: State, degree: int) -> str | None:
     return negativity(equation, state) or next(filter(None, findings), None)
 
 
-def negativity(equation: Equation, state: State) -> str | None:
-    """Look for a negative density, which is cheap."""
+def negativity(equation: Equation, state: State, leeway: float = 1.0) -> str | None:
+    """Look for a density that is negative by `leeway` times the limit, which is cheap."""
     if not (isinstance(equation, DensityEquation) and state.is_smooth):
         return None
     layout = state.body.layout
-    limit = _NEGATIVE_SHARE * state.resolution.tolerance
+    limit = leeway * _NEGATIVE_SHARE * state.resolution.tolerance
     floors = state.sizes.least(len(equation.names))
     for name, density, floor in zip(equation.species, state.values.T, floors, strict=False):
         least, greatest = range_of(layout.comm, density)

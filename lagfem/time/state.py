@@ -83,7 +83,7 @@ class Resolution:
         carried: The relative size of the error that the steps had carried along by then.
         error: That estimate, of the relative L¹ error.
         least_error: As much of it as is sure, whatever a comparison of two runs may say.
-        unseen: The distance of the start from its data.
+        unseen: The distance of the start from its data, or of a pattern that has gone astray.
         inherited: A gross error that finer cells have taken over.
         coarsening_tried_at: When cells were last looked for that are no longer needed.
         own_degree: The degree that the user gave, or 0 if that is still the mesh's.

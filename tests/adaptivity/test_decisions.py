@@ -128,6 +128,7 @@ TABLE = {
     "a stuck value": (at_start(PHASES, **STUCK), HOLD, "off by 0.01"),
     "a slightly stuck value, moving": (later(moving(PHASES), **STUCK), KEEP, ""),
     "a rough density": (later(held(HEAT), roughness="It has a front."), Action.LOWER, "a front"),
+    "far below zero": (later(held(HEAT), roughness="Yes.", is_overshot=True), RETRY, "negative"),
     "a spill": (later(held(DROP), **SPILT), MOVE, "0.1 of the peak"),
     "a spill with a source": (
         later(held(replace(DROP, obstacle="a source")), **SPILT),

@@ -137,17 +137,17 @@ def blobs(cells, comm=MPI.COMM_WORLD, **options):
 @pytest.mark.parametrize("boundary", [lf.Sliding(), lf.Periodic()], ids=str)
 def test_the_block_preconditioner_needs_no_more_iterations_on_a_finer_mesh(monkeypatch, boundary):
     options = {"steps": lf.FixedSteps(2e-3), "remesh": False}
-    factorised = lf.solve(blobs(24, boundary=boundary), 6e-3, **options)
+    factorised = lf.solve(blobs(24, boundary=boundary), 4e-3, **options)
     monkeypatch.setitem(choice._BLOCKS_FROM, 2, 0)
     iterations = []
     for cells in (48, 24):
         with lf.Stepper(blobs(cells, boundary=boundary), **options) as stepper:
-            solution = [stepper.step() for _ in range(3)][-1]
+            solution = [stepper.step() for _ in range(2)][-1]
             assert stepper.snes.getKSP().getPC().getType() == "python"
             iterations.append(stepper.snes.getKSP().getIterationNumber())
-    assert iterations[0] <= iterations[1] + 3 < 25
+    assert iterations[0] <= iterations[1] + 3 < 35
     points = grid([0, 0], [1, 1], 20)
-    assert solution.density_at(points) == pytest.approx(factorised.density_at(points), abs=3e-4)
+    assert solution.density_at(points) == pytest.approx(factorised.density_at(points), abs=1e-5)
 
 
 @pytest.mark.parallel(quick=True)

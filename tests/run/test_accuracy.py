@@ -17,7 +17,7 @@ from hard_cases import (
 )
 from invariants import l1_error, scattered
 from scipy.special import j0, jn_zeros
-from small_runs import history_in, line, summary_in
+from small_runs import cap, history_in, line, summary_in
 
 import lagfem as lf
 from benchmarks import cases, radial
@@ -123,15 +123,17 @@ def test_observers_and_the_folder_see_only_the_final_run(shared_path, capfd):
 
 @pytest.mark.parametrize("max_cells", [16, 100])
 def test_max_cells_gives_the_best_result_and_a_warning(max_cells, tmp_path):
+    # No higher degree helps a drop in a meshed vacuum.
+    flow = lf.WassersteinFlow(lf.meshes.interval(-2, 2, 16), cap, lf.PorousMedium(2))
     with pytest.warns(lf.LagfemWarning, match="not reached within max_cells") as caught:
-        solution = lf.solve(line(), 0.1, accuracy=1e-7, max_cells=max_cells, out=tmp_path)
+        solution = lf.solve(flow, 0.1, accuracy=1e-5, max_cells=max_cells, out=tmp_path)
     assert summary_in(tmp_path)["warnings"] == [str(each.message) for each in caught]
     assert len(caught) == 1
     assert max_cells / 2 < solution.history["cells"].max() <= max_cells
     if max_cells == 16:
         assert solution.error_estimate is None and "unknown" in str(caught[0].message)
     else:
-        assert 1e-7 < solution.error_estimate < 0.05
+        assert 1e-5 < solution.error_estimate < 0.05
 
 
 def test_a_steady_trial_is_compared_with_a_finished_one_by_its_density():

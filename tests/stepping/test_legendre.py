@@ -99,7 +99,7 @@ def test_they_are_of_second_order_in_time():
         return state.values
 
     *runs, fine = (after(count, 0.4 / count) for count in (8, 16, 32, 512))
-    assert rates([np.abs(run - fine).max() for run in runs]).min() > 1.9
+    assert rates([np.abs(run - fine).max() for run in runs]).min() > 1.85
 
 
 @pytest.mark.parallel

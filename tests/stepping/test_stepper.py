@@ -315,7 +315,7 @@ def test_multigrid_keeps_its_coarse_levels_and_the_answer(monkeypatch, motion):
     monkeypatch.setattr(choice, "_BREAK_EVEN", 0)
     solution, solvers = linear_solves(flow, motion=motion)
     assert {kind for kind, _ in solvers} == {"gamg"}
-    assert min(limit for _, limit in solvers) == 2 * petsc._COARSE_LEVELS_COST
+    assert min(limit for _, limit in solvers) == 2 * petsc._COARSE_LEVELS_COST["gamg"]
     fine = lf.solve(flow, solution.t, steps=lf.FixedSteps(0.002), remesh=False, motion=motion)
     assert relative_distance(solution, direct) < relative_distance(direct, fine) / 10
 

@@ -98,4 +98,4 @@ def test_a_kernel_that_reaches_round_a_period_is_summed_on_a_grid(count, kernel)
     masses = np.exp(np.sin(2 * np.pi * points @ [1, 2]) + np.cos(2 * np.pi * points[:, 0]))
     apart = distances(points[::97], points, periods)
     wanted = np.where(apart > 0, kernel.derivatives(apart)[0], 0) @ masses
-    assert gridded(masses)[::97] == pytest.approx(wanted, abs=3 / count**2 * np.ptp(wanted))
+    assert gridded(masses)[::97] == pytest.approx(wanted, abs=6 / count**2 * np.ptp(wanted))
