@@ -6,7 +6,7 @@ import numpy as np
 
 from lagfem.adaptivity import smoothness
 from lagfem.adaptivity.decisions import Action, Decision, decide
-from lagfem.adaptivity.estimate import Estimate
+from lagfem.adaptivity.estimate import UNRESOLVED, Estimate
 from lagfem.adaptivity.facts import Facts
 from lagfem.adaptivity.options import Motion
 from lagfem.adaptivity.phase_monitor import PhaseMonitor
@@ -24,9 +24,9 @@ from lagfem.time.state import State
 # A slope puts a fifth of the rise across five cells into each, and a jump all of it into one.
 _SHARPEST_SMOOTH = 0.45
 _RINGS = 2
-# A foot has over this share of the mass, in cells across which the density falls to this share.
+# Across a cell at a foot, the density falls to this share.
 _FOOT = 0.01
-# An unknown with less than this share of the error may be as sharp as it likes.
+# An unknown or a foot with less than this share of the error may be as sharp as it likes.
 _MINOR_SHARE = 0.01
 # A degree is taken to leave at most this share of the error of the one below.
 _LEFT_BY_A_DEGREE = 0.2
@@ -100,19 +100,21 @@ def higher_degree(
     weighted, errors = np.transpose([_sharpness(part, found.cells) for part in parts])
     if ((weighted > _SHARPEST_SMOOTH * errors) & (errors > _MINOR_SHARE * errors.sum())).any():
         return None
-    if state.t and state.is_held and not equation.is_signed and _has_a_foot(state):
+    # Later than the start, a polynomial can only be fitted to what the cells still show.
+    if state.t and found.shown > UNRESOLVED:
+        return None
+    if state.t and state.is_held and not equation.is_signed and _has_a_foot(state, found.cells):
         return None
     return degree if may_raise(equation, state, degree) else None
 
 
-def _has_a_foot(state: State) -> bool:
+def _has_a_foot(state: State, errors: Floats) -> bool:
     """Tell whether a density falls to nothing so abruptly that a polynomial would pass zero."""
     layout = state.body.layout
     nodal = state.values[layout.cell_nodes]
-    masses = nodal.mean(axis=1) * layout.volumes[:, None]
-    is_abrupt = nodal.min(axis=1) < _FOOT * nodal.max(axis=1)
-    at_feet, whole = total(layout.comm, [(masses * is_abrupt).sum(axis=0), masses.sum(axis=0)])
-    return bool((at_feet > _FOOT * whole).any())
+    is_abrupt = (nodal.min(axis=1) < _FOOT * nodal.max(axis=1)).any(axis=1)
+    at_feet, whole = total(layout.comm, [errors @ is_abrupt, errors.sum()])
+    return bool(at_feet > _MINOR_SHARE * whole)
 
 
 def _sharpness(part: Density, errors: Floats) -> Floats:
