@@ -16,6 +16,7 @@ from lagfem.flows.allen_cahn import AllenCahnFlow
 from lagfem.flows.cahn_hilliard import CahnHilliardFlow
 from lagfem.flows.field import Field
 from lagfem.flows.mixture import Mixture, Species
+from lagfem.flows.reservoir import Reservoir
 from lagfem.flows.wasserstein import WassersteinFlow
 from lagfem.results.solution import Solution, Status
 from lagfem.run.observers import Recorder
@@ -58,6 +59,7 @@ __all__ = [
     "Potential",
     "PrescribedSteps",
     "Recorder",
+    "Reservoir",
     "Sliding",
     "Solution",
     "SolverError",

@@ -55,7 +55,7 @@ class Contacts:
     def _cell_size(self, x: Floats) -> float:
         """Return the edge of the regular simplex that has the mean volume of the cells."""
         layout = self._body.layout
-        volume, cells = total(layout.comm, [layout.deformed_volumes(x).sum(), layout.cells])
+        volume, cells = total(layout.comm, [layout.flat.deformed_volumes(x).sum(), layout.cells])
         return float(volume / cells / regular_volume(layout.dim)) ** (1 / layout.dim)
 
     def _astray(self, points: Floats) -> Mask:

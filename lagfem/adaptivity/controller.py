@@ -1,5 +1,6 @@
 """Measuring a mesh, asking for the decision, and carrying it out."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -49,7 +50,7 @@ class MeshController:
         equation: What is solved.
         motion: The argument of `solve`.
         budget: The cells that the user allows.
-        t_end: When the run will end, if that is known.
+        t_end: When the run will end, if that is known. It is infinite for a steady state.
         warn: Tells the user.
         held_change: Tells how far a held state would change in as long a time again.
     """
@@ -69,10 +70,12 @@ class MeshController:
         self._equation = equation
         self._motion = motion
         self._budget = budget
-        self._t_end = t_end
+        self._t_end = None if t_end == math.inf else t_end
         self._warn = warn
         self._held_change = held_change
-        self._error_control = SpatialErrorControl(equation, budget, warn)
+        self._error_control = SpatialErrorControl(
+            equation, budget, warn, is_watched=t_end != math.inf
+        )
 
     def first_state(self, flow: Flow, until: float) -> State:
         """Return a flow's state on a mesh of the right kind, which resolves any initial data.
@@ -273,7 +276,9 @@ class MeshController:
                     return smooth, None
             lowering = Decision(Action.LOWER, reason)
             state = state.as_rough()
-        may_adapt = setting.may_switch and state.t > 0 and not setting.is_open
+        may_adapt = (
+            setting.may_switch and state.t > 0 and not (setting.is_open or setting.has_materials)
+        )
         return changes.hold_density(equation, state, self._budget, may_adapt=may_adapt), lowering
 
     def _held_phases(self, equation: AllenCahn, state: State) -> tuple[State, Decision | None]:
@@ -319,7 +324,7 @@ def _recorded(state: State, *decisions: Decision | None) -> State:
 def _monitor_for(equation: Equation, state: State, setting: Setting) -> Monitor:
     if isinstance(equation, AllenCahn) and not state.is_held:
         return PhaseMonitor(equation, state.body)
-    if not isinstance(equation, DensityEquation) or equation.species_names:
+    if not isinstance(equation, DensityEquation) or equation.is_mixture:
         return Monitor()
     if state.is_held:
         return HeldDensityMonitor(equation, state.body)

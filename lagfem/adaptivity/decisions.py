@@ -358,7 +358,7 @@ def _sharp_peak(facts: Facts) -> Answer:
         return Decision(Action.MOVE, reason)
     further_terms = max(setting.terms.drive, setting.terms.mobility_kink)
     is_plain = setting.degree == 1 and not setting.has_fields and further_terms < NEGLIGIBLE
-    if setting.may_remesh and is_plain:
+    if setting.may_remesh and is_plain and not setting.has_materials:
         return Decision(Action.REMESH, reason)
     return None
 
@@ -419,6 +419,8 @@ RULES: tuple[Callable[[Facts], Answer], ...] = (
 
 def _why_always_held(setting: Setting) -> str | None:
     """Return why a flow in a container is better held, even if it forms a peak."""
+    if setting.has_materials:
+        return "Materials meet along the faces of the mesh, which moving cells would straddle."
     if setting.terms.mobility_kink >= NEGLIGIBLE:
         return (
             "Moving cells cannot follow a mobility that depends on the density or jumps in space: "

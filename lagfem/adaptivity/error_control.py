@@ -37,7 +37,9 @@ _LATER_FOR_COARSENING = 1.2
 class SpatialErrorControl:
     """Estimates the error now and then, and refines within a budget. All is collective."""
 
-    def __init__(self, equation: Equation, budget: Budget, warn: Warn) -> None:
+    def __init__(self, equation: Equation, budget: Budget, warn: Warn, *, is_watched: bool) -> None:
+        """In a run that `is_watched`, the user may look after any step that has no stop ahead."""
+        self._is_watched = is_watched
         self._equation = equation
         self._budget = budget
         self._warn = warn
@@ -57,7 +59,7 @@ class SpatialErrorControl:
             return state, None
 
         found, known = estimate.estimate(self._equation, state, setting.terms, until)
-        if is_shown or until == math.inf:
+        if is_shown or (until == math.inf and self._is_watched):
             self._judge(state, found)
         most = self._budget.cells(state.body.layout.degree)
         degree_for = partial(higher_degree, self._equation, state, self._budget)

@@ -9,6 +9,7 @@ from lagfem.body.boundaries import FREE
 from lagfem.body.conditions import tagged
 from lagfem.body.walls import facet_areas
 from lagfem.fem.modes import Modes
+from lagfem.fem.symmetry import mean_weights
 from lagfem.flows.coefficients import hidden_resistances, least_eigenvalue
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
@@ -101,6 +102,7 @@ def wall_gaps(state: State) -> Floats:
         gaps[chosen] = body.walls.surfaces[patch].level(corners[chosen].mean(axis=1))[0]
     # A facet that cuts into an obstacle leaves none of the domain out.
     volumes = np.maximum(-gaps, 0) * facet_areas(corners) * dim / (dim + 1)
+    volumes *= mean_weights(layout.symmetry, corners)
     return np.bincount(facets.cell, volumes, layout.cells)
 
 
@@ -114,6 +116,8 @@ def field_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:
     vertices = layout.cell_nodes[:, : layout.dim + 1]
     errors = {}
     for name, field in equation.fields.items():
+        if field.is_reservoir:
+            continue
         has_layers = state.is_held and field.is_elliptic and field.reaction.needs - {"x", "t"}
         has_barriers = not state.is_held and field.has_uneven_diffusion
         if not (has_layers or has_barriers):

@@ -57,6 +57,7 @@ class Setting:
         has_own_capacity: Whether the capacity of a field depends on that field.
         hidden_resistance: At the start, the share of a field's resistance that lies in barriers
             within the cells.
+        has_materials: Whether some function jumps between the cells of the user's mesh.
         gathers: Whether the density can draw itself together.
         collapses: Whether it may do so into a point.
         terms: The sizes of the further terms.
@@ -78,6 +79,7 @@ class Setting:
     has_fields: bool = False
     has_own_capacity: bool = False
     hidden_resistance: float = 0.0
+    has_materials: bool = False
     gathers: bool = False
     collapses: bool = False
     terms: TermSizes = TermSizes()

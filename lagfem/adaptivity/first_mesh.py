@@ -132,4 +132,5 @@ def as_rough(flow: Flow) -> Flow:
 def _has_formulas(flow: Flow) -> bool:
     assert flow.start is not None
     formulas = [flow.start.named.get(name) for name in flow.equation.species_names]
-    return all(each and each.is_unchanged() for each in formulas or [flow.start.formula])
+    formulas = formulas if flow.equation.is_mixture else [flow.start.formula]
+    return all(each and each.is_unchanged() for each in formulas)

@@ -117,7 +117,7 @@ def _ahead_of_an_invasion(state: State, column: int, errors: Floats) -> Floats:
     layout = state.body.layout
     comm = layout.comm
     density = state.values[layout.cell_nodes, column]
-    edges = layout.volumes ** (1 / layout.dim)
+    edges = layout.flat.volumes ** (1 / layout.dim)
     mass, outline, error, weighted_edges = TINY + total(
         comm,
         [

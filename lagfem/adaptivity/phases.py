@@ -131,7 +131,7 @@ class Phases:
         """Return each region's centre and width, 2 · volume / surface."""
         layout = self._layout
         corners = x[layout.cell_nodes]
-        volumes = self._shares * layout.deformed_volumes(x)
+        volumes = self._shares * layout.flat.deformed_volumes(x)
         surfaces = np.zeros(layout.cells)
         surfaces[self._cut] = 1
         if layout.dim == 2:

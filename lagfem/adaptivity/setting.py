@@ -1,5 +1,6 @@
 """Reading the `Setting` of a decision from an equation and its mesh. All is collective."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from lagfem.adaptivity.facts import Setting
@@ -12,7 +13,7 @@ from lagfem.flows.coefficients import hidden_resistance
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.remeshing.changes import is_container
-from lagfem.terms.transport import needs_of
+from lagfem.terms.transport import gradients_of, needs_of
 from lagfem.time.state import State
 
 
@@ -32,7 +33,7 @@ def setting_of(
     if not isinstance(equation, DensityEquation):
         obstacle = _obstacle_to_carrying_values(equation, state)
         return replace(setting, is_phase_field=True, has_container=True, obstacle=obstacle)
-    if equation.species_names:
+    if equation.is_mixture:
         return replace(setting, obstacle="a Mixture")
     return replace(
         setting,
@@ -46,6 +47,7 @@ def setting_of(
         has_fields=bool(equation.fields),
         has_own_capacity=any(field.has_own_capacity for field in equation.fields.values()),
         hidden_resistance=0.0 if state.t else hidden_resistance(equation, state),
+        has_materials=_jumps_between_cells(equation.functions),
         gathers=equation.gathers,
         collapses=equation.collapses,
     )
@@ -68,12 +70,18 @@ def _obstacle_to_carrying_mass(equation: DensityEquation, body: Body) -> str | N
     acts_across = equation.fields or any(term.acts_on_itself for term in density.terms)
     field_values = [function for each in fields for _, function in each.conditions.values]
     changes_on_a_wall = any(each.conditions.differ_on_a_wall(body) for each in fields)
+    gradients = gradients_of(equation.functions).values()
     obstacles = {
         "a source": density.transport.source,
         "a boundary through which mass enters": lets_mass_in,
         "an open or periodic boundary that diffusion reaches at once": density.is_open and has_tail,
         "a kernel or a field that acts across periodic sides": conditions.periodic and acts_across,
         "a potential that asks for rho": "rho" in needs_of(density.potentials),
+        "a potential that jumps between cells": _jumps_between_cells(density.potentials),
+        "a function of the gradient of rho": any(unknown == "rho" for unknown, _ in gradients),
+        "a field with a capacity of its own, and a drift or a symmetry": any(
+            each.has_own_capacity and (each.drift or body.layout.symmetry) for each in fields
+        ),
         "a field whose Value asks for rho": "rho" in needs_of(field_values),
         "a field whose condition changes along a wall": changes_on_a_wall,
     }
@@ -99,3 +107,7 @@ def _obstacle_to_carrying_values(equation: Equation, state: State) -> str | None
 def _is_passive(function: Function) -> bool:
     """Tell whether a Value or a Flux leaves a vacuum empty."""
     return function.needs <= {"rho"} and bool(function({"rho": 0.0}) == 0)
+
+
+def _jumps_between_cells(functions: Sequence[Function]) -> bool:
+    return any(each.expression.jumps_between_cells for each in functions)

@@ -128,6 +128,8 @@ def _of_the_terms(equation: DensityEquation, state: State, degree: int) -> Itera
     edge = max_of(layout.comm, layout.mean_edges)
     for species in equation.species.values():
         yield from (term.roughness(edge, degree) for term in species.terms)
+        if any(each.expression.jumps_between_cells for each in species.potentials):
+            yield "A potential jumps between cells, and so will the density."
     for name, field in equation.fields.items():
         if field.has_own_capacity:
             yield f"The field {name} has a capacity of its own, and so may have fronts."
@@ -172,7 +174,7 @@ def _missed_share(function: Function, state: State) -> float:
         load.begin(typical, body.typical_density)
         resolved = load(typical)
         points = list(np.moveaxis(hats @ body.origin[vertices], 2, 0))
-        moments = (function(typical | {"x": points}) * layout.weights) @ hats
+        moments = (function(typical | {"x": points}) * layout.point_shares) @ hats
     seen = np.bincount(vertices.ravel(), (moments * load.sizes[:, None]).ravel(), layout.nodes)
     gap, size = total(layout.comm, [np.abs(seen - resolved).sum(), np.abs(resolved).sum()])
     return float(np.nan_to_num(gap / (size + TINY), nan=1.0))

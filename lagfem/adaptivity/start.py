@@ -12,6 +12,7 @@ from lagfem.body.body import Body
 from lagfem.body.density import Density
 from lagfem.body.initial import Formula, InitialData
 from lagfem.body.walls import facet_areas
+from lagfem.fem.symmetry import mean_weights
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.meshes.simplices import edge_pairs, scattered_in
@@ -54,7 +55,7 @@ def beyond_the_chords(body: Body, start: InitialData, density: Floats) -> Floats
         x[nodes[:, edge_pairs(dim)]].mean(axis=2) for x in (start.unsnapped, body.origin)
     )
     gaps = np.linalg.norm(start.snap(middles.reshape(-1, dim)).reshape(flat.shape) - flat, axis=2)
-    areas = facet_areas(body.origin[nodes])
+    areas = facet_areas(body.origin[nodes]) * mean_weights(layout.symmetry, body.origin[nodes])
     masses = gaps.sum(axis=1) * 4 / (dim * (dim + 1)) * areas * density[nodes].mean(axis=1)
     return np.bincount(body.boundary.cell, masses, layout.cells)
 

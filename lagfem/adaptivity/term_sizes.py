@@ -32,7 +32,7 @@ def term_sizes(equation: Equation, state: State, t_end: float | None) -> TermSiz
     """Return the sizes of an equation's further terms, up to `t_end` if known. Collective."""
     if not isinstance(equation, DensityEquation):
         return TermSizes(feedback=math.inf)
-    transport = [0.0]
+    transport = [math.inf if field.drift else 0.0 for field in equation.fields.values()] + [0.0]
     forcing = [0.0]
     feedback = [0.0]
     kink = [0.0]

@@ -23,7 +23,7 @@ class Wear:
 
     def __init__(self, body: Body, *, has_fronts: bool) -> None:
         self._body = body
-        self._layout = layout = body.layout
+        self._layout = layout = body.layout.flat
         self._has_fronts = has_fronts
         self._volumes = layout.deformed_volumes(body.origin)
         self._quality = cell_quality(layout, body.origin)
@@ -36,7 +36,7 @@ class Wear:
         empty = self._body.empty
         volumes = layout.deformed_volumes(x)
         expansions = volumes / self._volumes
-        densities = masses / volumes
+        densities = masses / self._body.layout.deformed_volumes(x)
         sums = [volumes.sum(), masses.sum(), densities @ masses]
         volume, mass, weighted_density = total(layout.comm, sums)
 

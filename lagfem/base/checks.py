@@ -29,6 +29,11 @@ def positive(name: str, value: Any) -> float:
     return above(name, value, 0.0)
 
 
+def duration(name: str, value: Any) -> float:
+    """Return `value` if it is greater than zero. It may be infinite."""
+    return math.inf if isinstance(value, Real) and value == math.inf else positive(name, value)
+
+
 def non_negative(name: str, value: Any) -> float:
     """Return `value` if it is zero or more."""
     if finite(name, value) < 0:

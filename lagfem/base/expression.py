@@ -15,8 +15,9 @@ from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from lagfem.base.arrays import Floats
+from lagfem.base.cellwise import Cellwise
 from lagfem.base.errors import InputError
-from lagfem.base.spline import spline_of
+from lagfem.base.spline import interpolant_of
 from lagfem.base.symbols import OPERATIONS, Symbol, traced
 
 type Tree = list[Any]
@@ -79,7 +80,7 @@ class Expression:
         """Evaluate without broadcasting. If `strict`, a table is NaN outside its grid."""
 
         def look_up(table: str, orders: list[int], operands: list[Any]) -> Floats:
-            spline = spline_of(table)
+            spline = interpolant_of(table)
             values = spline(orders, *operands)
             return np.where(spline.covers(*operands), values, np.nan) if strict else values
 
@@ -91,6 +92,11 @@ class Expression:
     ) -> Any:
         """Return the UFL expression, with `numbers` in the place of the recorded ones."""
         return ufl.as_ufl(_fold(self.tree, arguments, numbers, 0, look_up))
+
+    def symbolic(self, arguments: Sequence[Any]) -> Any:
+        """Return it as UFL that can be recorded again, and then follows the same Constants."""
+        numbers = [Symbol(None, n) if isinstance(n, np.ndarray) else float(n) for n in self.numbers]
+        return self.in_ufl(arguments, numbers)
 
     def with_finite_slopes(self) -> "Expression":
         """Return the same function with the slope 0 at a root, and where its parts overflow.
@@ -123,6 +129,17 @@ class Expression:
         """The encoded tables that it uses."""
         return tuple(dict.fromkeys(n[1][0] for n in _nodes(self.tree) if n[0] == "Table"))
 
+    @cached_property
+    def has_mesh_data(self) -> bool:
+        """Whether it uses data that is given on a mesh."""
+        return any(isinstance(interpolant_of(table), Cellwise) for table in self.tables)
+
+    @cached_property
+    def jumps_between_cells(self) -> bool:
+        """Whether such data, or a derivative of it, may jump from one of its cells to the next."""
+        uses = ((interpolant_of(n[1][0]), n[1][1]) for n in _nodes(self.tree) if n[0] == "Table")
+        return any(isinstance(d, Cellwise) and (d.jumps or any(orders)) for d, orders in uses)
+
     def is_polynomial_in(self, indices: Collection[int]) -> bool:
         """Tell whether some arguments enter only by sums, products and whole powers."""
         for node in _nodes(self.tree):
@@ -138,7 +155,9 @@ class Expression:
     def knots(self) -> list[tuple["Expression", Floats]]:
         """Return each operand of its tables, with the axis along which that is looked up."""
         tables = (node for node in _nodes(self.tree) if node[0] == "Table")
-        pairs = (pair for n in tables for pair in zip(spline_of(n[1][0]).axes, n[2:], strict=True))
+        pairs = (
+            pair for n in tables for pair in zip(interpolant_of(n[1][0]).axes, n[2:], strict=True)
+        )
         return [(Expression(operand, self.numbers), axis) for axis, operand in pairs]
 
     def axes_for(self, index: int) -> list[Floats]:
@@ -178,7 +197,9 @@ class Expression:
         for node in reversed(list(_nodes(self.tree))):
             kind, *operands = node
             if kind == "Table":
-                for operand, axis in zip(operands[1:], spline_of(operands[0][0]).axes, strict=True):
+                for operand, axis in zip(
+                    operands[1:], interpolant_of(operands[0][0]).axes, strict=True
+                ):
                     found[repr([operand, hash(axis.tobytes())])] = operand, axis
             elif kind in _COMPARISONS:
                 found[repr(operands)] = _difference(*operands), None
@@ -255,9 +276,9 @@ class _Reader:
             return self._number(operands[0].value[(*map(int, operands[1]), ...)])
         if kind not in OPERATIONS:
             raise InputError(
-                f"{self._name} may depend only on its argument, numbers and Constants, but it "
-                f"holds a UFL {kind}. Positions move, so take them from the argument, and bring "
-                "data in as a Table."
+                f"{self._name} holds a UFL {kind}, which it cannot use. A function of the position "
+                "may hold a fem.Function and the SpatialCoordinate, and any other only its "
+                "argument, numbers, Constants and Tables."
             )
         # Whole powers and orders stay literal: x**2 must differentiate at x = 0 and at x < 0.
         literal = {"Power": 1}.get(kind, 0 if kind.startswith("Bessel") else None)

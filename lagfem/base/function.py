@@ -1,23 +1,19 @@
 """A user's function that asks for what it needs by the names of its parameters."""
 
-import inspect
-import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 
 from lagfem.base.arrays import Floats
 from lagfem.base.dual import Dual, Value, chained, plain
-from lagfem.base.errors import InputError, format_point
+from lagfem.base.errors import format_point
 from lagfem.base.expression import Expression
-from lagfem.base.names import meant, read_alike
-from lagfem.base.spline import spline_of
-from lagfem.base.symbols import Symbol, traced
-from lagfem.base.table import Table
+from lagfem.base.spatial import gradient_parts
+from lagfem.base.spline import interpolant_of
+from lagfem.base.symbols import Symbol
 
 type Values = Mapping[str, Any]
 """What a function may ask for, by name. "x" is a list of the components of the position."""
@@ -55,8 +51,15 @@ class Function:
 
     @cached_property
     def needs(self) -> frozenset[str]:
-        """The names of what it depends on."""
-        return frozenset(self._name(index) for index in self.expression.arguments)
+        """The names of what it depends on. With that of a gradient goes its unknown's."""
+        names = frozenset(self._name(index) for index in self.expression.arguments)
+        return names | {unknown for unknown, _ in self.gradients.values()}
+
+    @cached_property
+    def gradients(self) -> dict[str, tuple[str, int]]:
+        """By name, the unknown and the axis of each component of a gradient that it uses."""
+        names = map(self._name, sorted(self.expression.arguments))
+        return {name: parts for name in names if (parts := gradient_parts(name))}
 
     @property
     def is_zero(self) -> bool:
@@ -139,7 +142,12 @@ class Function:
             return None
         place = self.place(values, is_bad)
         if np.isfinite(self.expression.value(arguments)).all():
-            ranges = " and ".join(str(spline_of(table)) for table in self.expression.tables)
+            if self.expression.has_mesh_data:
+                return (
+                    f"{label} has data on the first mesh, or in a Table, that does not reach to "
+                    f"{place}. Mesh a container that holds all the way of the material"
+                )
+            ranges = " and ".join(str(interpolant_of(table)) for table in self.expression.tables)
             return f"{label} asks a Table for a value outside its range, {ranges}, at {place}"
         return f"{label} is not finite at {place}"
 
@@ -171,104 +179,13 @@ class Function:
 ZERO = Function(Expression(["integer", 0], []))
 
 
-@dataclass(frozen=True)
-class Scope:
-    """What the functions of one flow may ask for.
-
-    Attributes:
-        dim: The dimension of the mesh.
-        unknowns: The names of the fields and the species.
-        has_density: Whether `rho` has a meaning.
-        is_mixture: Whether the functions belong to species.
-        warn: Tells the user of a function that may not mean what they think.
-    """
-
-    dim: int
-    unknowns: Collection[str] = ()
-    has_density: bool = True
-    is_mixture: bool = False
-    warn: Callable[[str], None] = lambda _: None
-
-    def scalar(self, label: str, given: Any) -> Function:
-        """Record a constant or a function."""
-        return self.components(label, given, {(): "a scalar"})[0]
-
-    def of_position(self, label: str, given: Any) -> Function:
-        """Record a function whose only parameter is the position, unless it names an unknown."""
-        if isinstance(given, Function):
-            return given
-        first, *others = _parameters(given) or ["x"]
-        is_unknown = bool(read_alike(first, self.unknowns))
-        if others or is_unknown or (first == "rho" and self.is_mixture):
-            return self.scalar(label, given)
-        function = Function(Expression.record(label, given, self.dim))
-        names = {name.lower() for name in ("t", "rho", *self.unknowns)}
-        if first.lower() in names and _takes_a_scalar(given):
-            self.warn(
-                f"The only parameter of {label} is the position, though it is called {first}. "
-                "To ask for anything else, ask for x too, as in lambda x, t: ..."
-            )
-        if fixed := set(_parameters(given, self._known) or ()) - {first, "x"}:
-            self.warn(f"{label} keeps its default for {min(fixed)}. Remove that to let it vary.")
-        return function
-
-    @property
-    def _known(self) -> list[str]:
-        return [*BUILT_IN[: None if self.has_density else -1], *self.unknowns]
-
-    def components(
-        self, label: str, given: Any, shapes: Mapping[Shape, str]
-    ) -> tuple[Function, ...]:
-        """Record a constant or a function of one of the described shapes, entry by entry."""
-        if isinstance(given, Function):
-            return (given,)
-        asked, call = self._signature(label, given)
-        names = tuple(name for name in asked if name != "x")
-        symbols = [Symbol(index) for index in range(len(names) + self.dim)]
-        known = dict(zip(names, symbols, strict=False), x=ufl.as_vector(symbols[len(names) :]))
-
-        def fits(shape: Shape) -> bool:
-            return shape in shapes or (math.prod(shape) == 1 and 1 in map(math.prod, shapes))
-
-        value = traced(label, call, [ufl.variable(known[name]) for name in asked], fits)
-        if not fits(value.shape):
-            wanted = " or ".join(shapes.values())
-            raise InputError(f"{label} must be {wanted}, but has the shape {value.shape}.")
-        return tuple(Function(Expression.from_ufl(label, v, symbols), names) for v in value.flat)
-
-    def _signature(self, label: str, given: Any) -> tuple[Sequence[str], Callable[..., Any]]:
-        """Return what a function asks for, and a function that takes those values in order."""
-        if isinstance(given, Table):
-            return ["x"], given
-        if isinstance(given, bool | str):
-            raise InputError(f"{label} must be a number or a function, not {given!r}.")
-        if not callable(given) or isinstance(given, ufl.core.expr.Expr):
-            return [], lambda: given
-        known = self._known
-        asked = _parameters(given, known)
-        names = [meant(parameter, known) for parameter in asked or ()]
-        unknown = set(names) - set(known)
-        if asked is None or unknown:
-            fault = "has no named parameters" if asked is None else f"asks for {min(unknown)!r}"
-            raise InputError(
-                f"{label} {fault}, but can only ask for {', '.join(known)}. A function says what "
-                "it needs by the names of its parameters, as in lambda x, t: ..."
-            )
-        # A signature that was set by hand, as for a formula, has not been normalised.
-        for name in () if hasattr(given, "__signature__") else names:
-            if twins := set(read_alike(name, known)) - {name}:
-                self.warn(
-                    f"{label} gets {name!a}, since Python cannot tell that from {min(twins)!a} "
-                    "in the name of a parameter. Rename one of them."
-                )
-        parameters = inspect.signature(given).parameters
-        count = sum(
-            a == b and parameters[a].kind is not inspect.Parameter.KEYWORD_ONLY
-            for a, b in zip(asked, parameters, strict=False)
-        )
-        return names, lambda *values: given(
-            *values[:count], **dict(zip(asked[count:], values[count:], strict=True))
-        )
+def composed(operation: Callable[..., Any], functions: Sequence[Function], dim: int) -> Function:
+    """Return the function that an operation in UFL makes of some others."""
+    names = tuple(dict.fromkeys(name for function in functions for name in function.names))
+    symbols = [Symbol(index) for index in range(len(names) + dim)]
+    values = dict(zip(names, symbols, strict=False), x=symbols[len(names) :])
+    parts = (each.expression.symbolic(each.arguments(values)) for each in functions)
+    return Function(Expression.from_ufl("", operation(*parts), symbols), names)
 
 
 def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Sequence[str]) -> Any:
@@ -278,31 +195,6 @@ def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Seq
         scaled = {name: share * values[name] for name in names}
         mean = mean + weight * function({**values, **scaled})
     return mean
-
-
-def _takes_a_scalar(function: Callable[..., Any]) -> bool:
-    try:
-        Expression.record("", function)
-    except InputError:
-        return False
-    return True
-
-
-def _parameters(function: Any, known: Collection[str] = ()) -> list[str] | None:
-    """Return the parameters that are `known` or have no default, or None if they cannot be told."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    if isinstance(function, np.ufunc) or any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        return None
-    bound = function.keywords if isinstance(function, partial) else ()
-    named = (p for p in parameters if p.kind is not p.VAR_KEYWORD)
-    return [
-        p.name
-        for p in named
-        if p.default is p.empty or (meant(p.name, known) in known and p.name not in bound)
-    ]
 
 
 def _finite(values: Any) -> Any:

@@ -3,7 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -125,8 +125,9 @@ def _reduce(comm: Comm, values: ArrayLike, operation: MPI.Op) -> Floats:
 
 def _portable(error: Exception | None) -> Exception | None:
     """Return the error, or a stand-in if it would not survive being sent."""
-    try:
-        pickle.loads(pickle.dumps(error))
-    except Exception:
-        return LagfemError(f"{type(error).__name__}: {error}")
-    return error
+    with suppress(Exception):
+        # Pickling a solution is collective.
+        if getattr(error, "solution", None) is None:
+            pickle.loads(pickle.dumps(error))
+            return error
+    return LagfemError(f"{type(error).__name__}: {error}")

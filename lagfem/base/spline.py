@@ -10,6 +10,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from lagfem.base import cellwise
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.compiled import compiled
 
@@ -94,9 +95,9 @@ class Spline:
 
 
 @lru_cache(maxsize=32)
-def spline_of(text: str) -> Spline:
-    """Return the spline of encoded data."""
-    return Spline(text)
+def interpolant_of(text: str) -> Spline | cellwise.Cellwise:
+    """Return the function of encoded data, which is on a grid or on a mesh."""
+    return cellwise.Cellwise(text) if text.startswith(cellwise.PREFIX) else Spline(text)
 
 
 def _b_splines(knots: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import basix.ufl
@@ -11,11 +12,19 @@ import scipy
 import ufl
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from lagfem.base.errors import InputError
 
 type Entries = NDArray[np.object_]
 """An array of any shape, whose entries are scalars of UFL or numbers."""
+
+
+WITHOUT_A_GRADIENT = (
+    "Put a gradient into a mobility, a drift, growth, a source, a diffusion or a reaction. For an "
+    "energy with |∇ρ|², use AllenCahnFlow or CahnHilliardFlow."
+)
+"""What to write where a gradient cannot work."""
 
 
 def special(name: str) -> Callable[..., Any]:
@@ -101,22 +110,25 @@ class Symbol(ufl.Constant):
 
     Attributes:
         value: The number.
+        dim: The dimension of the space in which it varies, or 0 if it has no gradient.
         lookup: For a table, its encoded data, the orders of its derivative, and its operands.
     """
 
-    _DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
     # UFL tells constants apart, and orders them, by their counts.
-    _LOOKUP_COUNTS = itertools.count(10**9)
+    _FURTHER_COUNTS = itertools.count(10**9)
 
-    def __init__(self, count: int, value: Any = None) -> None:
-        super().__init__(self._DOMAIN, count=count)
+    def __init__(self, count: int | None, value: Any = None, *, dim: int = 0) -> None:
+        count = next(self._FURTHER_COUNTS) if count is None else count
+        super().__init__(_domain(max(dim, 1)), count=count)
         self.value = value
+        self.dim = dim
         self.lookup: tuple[str, list[int], list[Any]] | None = None
 
     @classmethod
     def looked_up(cls, table: str, orders: list[int], operands: list[Any]) -> "Symbol":
         """Return the symbol for a table's value."""
-        symbol = cls(next(cls._LOOKUP_COUNTS))
+        within = (t for each in operands for t in traverse_unique_terminals(ufl.as_ufl(each)))
+        symbol = cls(None, dim=max((t.dim for t in within if isinstance(t, Symbol)), default=0))
         symbol.lookup = table, orders, operands
         return symbol
 
@@ -126,7 +138,20 @@ class Symbol(ufl.Constant):
 
     def is_cellwise_constant(self) -> bool:
         # UFL asks this in every derivative in space, and would take that of a constant for zero.
-        raise _TakesDerivative
+        if not self.dim:
+            raise _TakesDerivative
+        return False
+
+
+@cache
+def _domain(dim: int) -> Any:
+    return ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(dim,)))
+
+
+def gradient(value: Any) -> Any:
+    """Return the gradient in space of a scalar, in the form that NumPy's functions take."""
+    scalar = ufl.as_ufl(entries(value).item())
+    return _Array(entries(ufl.grad(scalar)))
 
 
 def traced(
@@ -145,10 +170,8 @@ def traced(
             results.append(_mapped(_as_number, entries(function(*given))))
         except _TakesDerivative:
             raise InputError(
-                f"{name} takes a derivative in space, as ufl.grad and .dx do, but a function is "
-                "given only the values at one point. To move a density up the gradient of a "
-                "field c, add Potential(lambda c: -c) to its energy. Write the derivative of a "
-                "formula in x out, or use ufl.diff(formula, x)."
+                f"{name} takes a derivative in space, as ufl.grad and .dx do, but it is a "
+                f"function of one number alone. {WITHOUT_A_GRADIENT}"
             ) from None
         except Exception as error:
             errors.append(error)
@@ -216,6 +239,9 @@ class _Scalar(NDArrayOperatorsMixin):
 
     def clip(self, min: Any = None, max: Any = None) -> Any:
         return self.__array_function__(np.clip, (), (self, min, max), {})
+
+    def dx(self, axis: int) -> Any:
+        return _wrapped(_mapped(lambda entry: ufl.as_ufl(entry).dx(axis), self.entries), _Array)
 
     def astype(self, _: Any) -> Any:
         return self * 1

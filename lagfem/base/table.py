@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from lagfem.base import symbols
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, format_point
-from lagfem.base.spline import encoded, spline_of
+from lagfem.base.spline import encoded, interpolant_of
 
 
 class Table:
@@ -44,7 +44,7 @@ class Table:
         self._count = len(grid)
 
     def __repr__(self) -> str:
-        return f"Table({spline_of(self._text)})"
+        return f"Table({interpolant_of(self._text)})"
 
     def __call__(self, *arguments: Any) -> Any:
         """Return the value at a position, or at one coordinate for each axis."""
@@ -54,7 +54,7 @@ class Table:
             self._check_count(len(operands))
             return symbols.like(arguments, symbols.Symbol.looked_up(self._text, orders, operands))
         coordinates = self._coordinates(arguments)
-        spline = spline_of(self._text)
+        spline = interpolant_of(self._text)
         if not (inside := spline.covers(*coordinates)).all():
             place = format_point(each[~inside][0] for each in coordinates)
             raise InputError(f"A Table is asked for its value at {place}, outside {spline}.")

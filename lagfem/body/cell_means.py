@@ -13,6 +13,7 @@ from lagfem.body.profile import ROUGH, Profile
 from lagfem.fem.cubature import Cubature, PieceIntegrals, Pieces, first_pieces, just_inside
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.fem.symmetry import weight_at
 from lagfem.meshes.simplices import scattered_in
 
 # The first scan has about so many points, or one piece for each cell if that is more.
@@ -80,7 +81,8 @@ class _MassCubature(Cubature):
         is_rough = unfitted > ROUGH * ranges + _ROUND_OFF * values[:, 0]
         volumes = self._volumes(pieces)
         errors = _ERROR_PER_RANGE * ranges * volumes * is_rough
-        return PieceIntegrals(values @ self._rule.weights * volumes, errors)
+        weighted = values * self._factors(pieces, self._rule.points)
+        return PieceIntegrals(weighted @ self._rule.weights * volumes, errors)
 
     def worth_halving(self, errors: Floats, allowed: float) -> tuple[Mask, int]:
         """Choose the rough pieces, but for those that hold too little to matter."""
@@ -100,8 +102,17 @@ class _MassCubature(Cubature):
     def sampled(self, pieces: Pieces) -> Floats:
         """Return the masses of pieces that are still rough, from scattered points."""
         corners = self._positions(pieces, pieces.corners)
-        values = np.maximum(self._formula(scattered_in(corners, _LAST_POINTS) @ corners), 0)
-        return values.mean(axis=1) * self._volumes(pieces)
+        points = scattered_in(corners, _LAST_POINTS)
+        values = np.maximum(self._formula(points @ corners), 0)
+        return (values * self._factors(pieces, points)).mean(axis=1) * self._volumes(pieces)
+
+    def _factors(self, pieces: Pieces, points: Floats) -> Floats | float:
+        """Return the weight of a symmetry at points of the pieces, over its mean in their cells."""
+        if not (symmetry := self._layout.symmetry):
+            return 1.0
+        corners = self._layout.corners()[pieces.parents]
+        weights = weight_at(symmetry, points @ pieces.corners @ corners)
+        return weights / symmetry.mean_over(corners)[:, None]
 
     def _volumes(self, pieces: Pieces) -> Floats:
         return pieces.shares * self._layout.volumes[pieces.parents]

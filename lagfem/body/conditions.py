@@ -8,7 +8,8 @@ import numpy as np
 
 from lagfem.base.arrays import Ints, Mask
 from lagfem.base.errors import InputError
-from lagfem.base.function import Function, Scope
+from lagfem.base.function import Function
+from lagfem.base.scope import Scope
 from lagfem.body.body import Body
 from lagfem.body.boundaries import SLIDING, Boundary, Flux, Periodic, Value
 
@@ -41,11 +42,11 @@ class Conditions:
         for group in tags.values():
             match given[group[0]]:
                 case Value(v):
-                    values.append((tuple(group), scope.scalar("A Value", v)))
+                    values.append((tuple(group), scope.pointwise("A Value", v)))
                     if asked := values[-1][1].needs.intersection(own):
                         raise InputError(f"A Value cannot depend on {min(asked)}, which it fixes.")
                 case Flux(j):
-                    fluxes.append((tuple(group), scope.scalar("A Flux", j)))
+                    fluxes.append((tuple(group), scope.pointwise("A Flux", j)))
         periodic = tuple(tag for tag, each in given.items() if isinstance(each, Periodic))
         return cls(tuple(values), tuple(f for f in fluxes if not f[1].is_zero), periodic)
 

@@ -9,10 +9,10 @@ from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.base.parallel import sum_of
 from lagfem.body.body import Body
 from lagfem.body.profile import flattened
-from lagfem.fem.layout import Layout
 from lagfem.fem.modes import spread
 from lagfem.fem.patches import Patches
 from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.fem.symmetry import hat_shares
 from lagfem.meshes.simplices import det
 
 # Each sweep of the recovery carries the slope one layer of cells further in from the boundary.
@@ -67,6 +67,10 @@ class Density(ABC):
     def errors(self) -> Floats:
         """Return about the L¹ error that each cell has for being too large. Collective."""
 
+    def at(self, points: Floats) -> Floats:
+        """Return the values at the same reference points in every cell. Collective."""
+        return nodal_at(self, points)
+
     def rate_errors(self, change: Floats) -> Floats:
         """Return each cell's share of the relative error of a step's change. Collective.
 
@@ -75,7 +79,7 @@ class Density(ABC):
         layout = self.layout
         weights = self._importance * self._volumes
         bends = self._bends(change)
-        sizes = _cell_means(layout, np.linalg.norm(change, axis=1))
+        sizes = self._cell_means(np.linalg.norm(change, axis=1))
         return bends * weights / (sum_of(layout.comm, sizes @ weights) + TINY)
 
     @property
@@ -99,6 +103,17 @@ class Density(ABC):
     @cached_property
     def _patches(self) -> Patches:
         return Patches(self.layout, self.x, self._volumes)
+
+    @cached_property
+    def _hat_shares(self) -> Floats:
+        return hat_shares(self.layout.symmetry, self.x[self.layout.cell_nodes])
+
+    def _cell_means(self, nodal: Floats) -> Floats:
+        """Return the mean over each linear cell of the function with these nodal values."""
+        cell_nodes = self.layout.cell_nodes
+        if self.layout.symmetry:
+            return (nodal[cell_nodes] * self._hat_shares).sum(axis=1)
+        return sum(nodal[column] for column in cell_nodes.T) / cell_nodes.shape[1]
 
 
 class CarriedValue(Density):
@@ -151,7 +166,7 @@ class HeldDensity(Density):
 
     @property
     def masses(self) -> Floats:
-        return _cell_means(self.layout, self._values) * self.layout.volumes
+        return self._cell_means(self._values) * self.layout.volumes
 
     def errors(self) -> Floats:
         """The error is that of a linear interpolant, and more at a density's front."""
@@ -175,19 +190,26 @@ class MovedDensity(Density):
             det((y[nodes] - y[nodes[:, :1]]).transpose(0, 2, 1) @ gradients)
             for y in (self.body.origin, self.x)
         )
+        if self.layout.symmetry:
+            before = before * self.layout.widening(self.body.origin, points, cells)[:, 0]
+            now = now * self.layout.widening(self.x, points, cells)[:, 0]
         return self.body.profile.in_cells(cells, points) * before / now
+
+    def at(self, points: Floats) -> Floats:
+        before, now = (self.layout.det_at(x, points) for x in (self.body.origin, self.x))
+        return self.body.profile.at(points) * before / now
 
     @cached_property
     def nodal(self) -> Floats:
         """The projection in each cell, with the cell's mass and no negative nodal value."""
         layout = self.layout
         body = self.body
-        points, weights = quadrature(layout.dim, (layout.dim + 1) * layout.degree)
+        points, weights = rule = quadrature(layout.dim, (layout.body_dim + 1) * layout.degree)
         table = layout.basis.values(points)
         det = layout.det_at(self.x, points)
         values = body.profile.at(points) * layout.det_at(body.origin, points) / det
         nodal = values @ np.linalg.solve((table.T * weights) @ table, table.T * weights).T
-        integrals = (det * weights) @ table * layout.volumes[:, None]
+        integrals = layout.point_volumes(self.x, rule) @ table
         volumes = integrals.sum(axis=1)
         nodal += ((self.masses - (nodal * integrals).sum(axis=1)) / volumes)[:, None]
         low = np.zeros(layout.cells)
@@ -251,7 +273,7 @@ class RecoveredDensity(Density):
 
     @cached_property
     def masses(self) -> Floats:
-        return _cell_means(self.layout, self._values) * self._volumes * (self.body.masses > 0)
+        return self._cell_means(self._values) * self._volumes * (self.body.masses > 0)
 
     def errors(self) -> Floats:
         bends = self._patches.bends(self._values) * self._volumes * (self.body.masses > 0)
@@ -271,7 +293,7 @@ class RecoveredDensity(Density):
         masses = self.body.masses
         patches = self._patches
         # A patch's mean is the value at its centroid. The gradient carries it to the node.
-        centroids = [patches.means(_cell_means(layout, column)) for column in self.x.T]
+        centroids = [patches.means(self._cell_means(column)) for column in self.x.T]
         offsets = (self.x - np.stack(centroids, axis=1)) * (patches.totals > TINY)[:, None]
         means = patches.sums(masses) / patches.totals
         values = means
@@ -281,11 +303,14 @@ class RecoveredDensity(Density):
         # Each cell hands its mass to its nodes in proportion to these values. That changes
         # nothing for a linear density, and keeps the mass where it is.
         shares = np.clip(values, _LEAST_SHARE * means + TINY, _GREATEST_SHARE * means + TINY)
-        return shares * patches.sums(masses / _cell_means(layout, shares)) / patches.totals
-
-
-def _cell_means(layout: Layout, nodal: Floats) -> Floats:
-    return sum(nodal[column] for column in layout.cell_nodes.T) / layout.cell_nodes.shape[1]
+        per_share = masses / self._cell_means(shares)
+        if not layout.symmetry:
+            return shares * patches.sums(per_share) / patches.totals
+        amounts, volumes = (
+            layout.to_nodes(each[:, None] * self._hat_shares)
+            for each in (per_share, self._volumes * (masses > 0))
+        )
+        return shares * amounts / (volumes + TINY)
 
 
 def at_nodes(density: Density) -> Floats:

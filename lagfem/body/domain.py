@@ -1,11 +1,12 @@
 """From the user's mesh, boundary and initial data to the parts of a `Body`."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
@@ -15,7 +16,10 @@ from ufl.algorithms import expand_derivatives
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError, format_point
-from lagfem.base.parallel import all_rows, max_of, sum_of, together
+from lagfem.base.parallel import all_rows, max_of, sum_of, together, warn
+from lagfem.base.scope import Scope
+from lagfem.base.spline import interpolant_of
+from lagfem.body.axis import check_radii, on_the_axis, without_conditions
 from lagfem.body.body import Body, BoundaryMesh
 from lagfem.body.boundaries import (
     FREE,
@@ -29,12 +33,14 @@ from lagfem.body.boundaries import (
 )
 from lagfem.body.curving import curved
 from lagfem.body.gathered import GatheredBody
-from lagfem.body.initial import Formula, Initial, InitialData, evaluate
+from lagfem.body.initial import Formula, Initial, InitialData, as_function, evaluate
+from lagfem.body.mesh_data import GivenOnMesh, Labels, geometry_at
 from lagfem.body.profile import Profile, sample_rule
 from lagfem.body.walls import Walls, find_patches
 from lagfem.fem.jit import compile_expression
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric
+from lagfem.fem.symmetry import checked_symmetry
 from lagfem.geometry.quality import squared_edges
 from lagfem.meshes import memory
 from lagfem.meshes.simplices import CELL_NAMES
@@ -49,18 +55,30 @@ class Domain:
     """A checked mesh with its boundary conditions, waiting for what it is to carry."""
 
     def __init__(
-        self, mesh: Any, boundary: Boundaries, facet_tags: Any, degree: int, quadrature_degree: int
+        self,
+        mesh: Any,
+        boundary: Boundaries,
+        facet_tags: Any,
+        degree: int,
+        quadrature_degree: int,
+        *,
+        cell_tags: Any = None,
+        symmetry: str | None = None,
     ) -> None:
         _check_mesh(mesh)
         dim = mesh.topology.dim
         memory.check_running(mesh.comm, mesh.topology.index_map(dim).size_local, dim)
-        self.layout = layout = Layout(mesh, degree, quadrature_degree)
+        if revolution := checked_symmetry(symmetry, dim):
+            check_radii(mesh)
+        self.layout = layout = Layout(mesh, degree, quadrature_degree, revolution)
         self._check_cells()
-        self._facets = find_boundary(mesh, facet_tags)
+        self.data = GivenOnMesh(mesh, cell_tags)
+        self._tagged = find_boundary(mesh, facet_tags)
+        self._facets = on_the_axis(layout, self._tagged)
         self.conditions = self.by_tag(boundary)
         self.boundary = with_kinds(layout.comm, self._facets, self.conditions)
         self._own_geometry = mesh.geometry.cmaps[0].degree > 1
-        self.origin = layout.from_cells(self._geometry(layout.basis.nodes))
+        self.origin = layout.from_cells(geometry_at(mesh, layout.basis.nodes))
         snap = getattr(mesh, "snap", None)
         if degree > 1 and layout.dim > 1 and snap is not None:
             self.origin = curved(layout, self.origin, self.boundary, snap)
@@ -68,16 +86,30 @@ class Domain:
 
     def by_tag(self, boundary: Boundaries) -> dict[int, Boundary | None]:
         """Return the condition for each tag of the boundary, or None where it has none."""
-        return by_tag(self.layout.mesh, boundary, self._facets.tag)
+        mesh = self.layout.mesh
+        conditions = by_tag(mesh, boundary, self._tagged.tag)
+        return without_conditions(mesh, conditions, boundary, self._facets)
+
+    def scope(self, unknowns: Collection[str], *, is_mixture: bool = False) -> Scope:
+        """Return what the functions of a flow with these species and fields may ask for."""
+        layout = self.layout
+        tell = partial(warn, layout.comm)
+        return Scope(layout.dim, unknowns, True, is_mixture, tell, self.data, layout.body_dim)
+
+    @property
+    def labels(self) -> Labels:
+        """What the parts of the mesh are called."""
+        return Labels(dict(getattr(self.layout.mesh, "facet_names", {})), self.data)
 
     def sample(self, initial: Initial, points: Floats) -> Floats:
         """Return the initial data at the same reference points in every cell."""
         layout = self.layout
-        if isinstance(initial, ufl.core.expr.Expr):
-            values = self._evaluate(initial, points)
+        if isinstance(initial, Mapping):
+            numbers, choices, _ = self.data.choices("the initial data", initial)
+            sampled = [self._sampled(each, points) for each in choices]
+            values = np.array(sampled)[numbers, np.arange(layout.cells)]
         else:
-            with together(layout.comm):
-                values = evaluate(initial, layout.positions(self.origin, points))
+            values = self._sampled(initial, points)
         self.refuse(~np.isfinite(values), points, "is not finite", "Give a number everywhere.")
         return values
 
@@ -110,6 +142,12 @@ class Domain:
 
     def formula(self, initial: Initial, points: Floats, samples: Floats) -> Formula | None:
         """Return the formula of data that `sample` was given, if it has one."""
+        if isinstance(initial, Mapping):
+            text, choices = self.data.by_tag("the initial data", initial)
+            functions = [as_function(each, self.layout) for each in choices]
+            if any(each is None for each in functions):
+                return None
+            initial = partial(_by_number, text, functions)
         return Formula.of(initial, self.layout, self.layout.positions(self.origin, points), samples)
 
     def start(self, body: Body, formula: Formula | None, misfits: Floats) -> InitialData:
@@ -120,18 +158,11 @@ class Domain:
             unsnapped = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
         return InitialData(formula, misfits, getattr(self.layout.mesh, "snap", None), unsnapped)
 
-    def _geometry(self, points: Floats) -> Floats:
-        """Return the images of reference points under the mesh's own geometry."""
-        layout = self.layout
-        geometry = self.layout.mesh.geometry
-        if not self._own_geometry:
-            return barycentric(points) @ layout.corners()
-        cmap = geometry.cmaps[0]
-        cell = basix.CellType[CELL_NAMES[layout.dim]]
-        variant = basix.LagrangeVariant(cmap.variant)
-        element = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
-        table = element.tabulate(0, points)[0, :, :, 0]
-        return table @ geometry.x[:, : layout.dim][geometry.dofmaps[0][: layout.cells]]
+    def _sampled(self, initial: Initial, points: Floats) -> Floats:
+        if isinstance(initial, ufl.core.expr.Expr):
+            return self._evaluate(initial, points)
+        with together(self.layout.comm):
+            return evaluate(initial, self.layout.positions(self.origin, points))
 
     def _evaluate(self, initial: Any, points: Floats) -> Floats:
         """Return a UFL expression at the same reference points in every cell."""
@@ -161,7 +192,7 @@ class Domain:
         numbers = np.arange(corners.size // layout.dim, dtype=np.int32).reshape(-1, layout.dim + 1)
         sizes = squared_edges(corners.reshape(-1, layout.dim), numbers) ** (layout.dim / 2)
         with together(layout.comm):
-            if (flat := ~(layout.volumes > _FLAT * sizes)).any():
+            if (flat := ~(layout.flat.volumes > _FLAT * sizes)).any():
                 raise InputError(
                     f"The mesh has a degenerate cell, of no volume, at "
                     f"{format_point(corners[flat][0].mean(axis=0))}. Remove it or mesh again."
@@ -183,6 +214,15 @@ def find_walls(
     patch[fixed] = patches[::pieces][owner == layout.comm.rank]
     boundary = replace(boundary, patch=np.where(boundary.kind == SLIDING, patch, -1))
     return boundary, Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
+
+
+def _by_number(text: str, functions: list[Initial], x: Floats) -> Floats:
+    """Evaluate at each point the function whose number some data has there."""
+    data = interpolant_of(text)
+    dim = len(data.axes)
+    numbers = np.rint(data([0] * dim, *x[:dim])).astype(int)
+    values = np.array([evaluate(each, x[:dim].T) for each in functions])
+    return values[numbers, np.arange(len(numbers))]
 
 
 def _check_mesh(mesh: Any) -> None:

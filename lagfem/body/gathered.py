@@ -16,6 +16,7 @@ from lagfem.body.boundaries import BoundaryFacets
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
+from lagfem.fem.symmetry import Symmetry
 from lagfem.meshes.mesh import MeshData, cell_numbers, distribute
 
 type BodyAndArrays = tuple[Body, list[Floats]]
@@ -42,6 +43,7 @@ class GatheredBody:
     walls: Walls
     cell_budget: int
     generation: int
+    symmetry: Symmetry | None = None
 
     @classmethod
     def of(cls, body: Body, carried: Sequence[Floats] = ()) -> "GatheredBody":
@@ -77,12 +79,13 @@ class GatheredBody:
             body.walls,
             body.cell_budget,
             body.generation,
+            layout.symmetry,
         )
 
     def restore(self, comm: Comm) -> BodyAndArrays:
         """Share out the material and the carried arrays. Collective."""
         data = on_root(comm, self._mesh_data, share=False)
-        layout = Layout(distribute(comm, data), self.degree, self.quadrature_degree)
+        layout = Layout(distribute(comm, data), self.degree, self.quadrature_degree, self.symmetry)
         cells = cell_numbers(layout.mesh)
 
         nodes = np.zeros(layout.nodes, dtype=np.int64)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -57,9 +59,7 @@ class Formula:
         cls, initial: Initial, layout: Layout, positions: Floats, values: Floats
     ) -> "Formula | None":
         """Return the formula of data that had `values` at `positions`, if it has one."""
-        if isinstance(initial, ufl.core.expr.Expr):
-            initial = _in_numpy(initial, layout)
-        if initial is None:
+        if (initial := as_function(initial, layout)) is None:
             return None
         formula = cls(initial, layout.comm, positions, values)
         return formula if formula.is_unchanged() else None
@@ -69,6 +69,9 @@ class Formula:
         with together(self._comm):
             values = evaluate(self._function, positions)
         return np.where(np.isfinite(values), values, 0.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_comm": MPI.COMM_SELF}
 
     def is_unchanged(self) -> bool:
         """Tell whether it gives what it first gave. Collective.
@@ -103,8 +106,10 @@ class InitialData:
     named_misfits: Floats | float = 0.0
 
 
-def _in_numpy(expression: Any, layout: Layout) -> Initial | None:
-    """Return a UFL expression as a NumPy function, if it depends on the position alone."""
+def as_function(expression: Initial, layout: Layout) -> Initial | None:
+    """Return data as NumPy can evaluate it, if it depends on the position alone."""
+    if not isinstance(expression, ufl.core.expr.Expr):
+        return expression
     coordinate = ufl.SpatialCoordinate(layout.mesh)
     try:
         recorded = Expression.record(
@@ -115,4 +120,5 @@ def _in_numpy(expression: Any, layout: Layout) -> Initial | None:
     except InputError:
         return None
     frozen = replace(recorded, numbers=[float(number) for number in recorded.numbers])
-    return lambda x: frozen(*x[: layout.dim])
+    dim = layout.dim
+    return lambda x: frozen(*x[:dim])

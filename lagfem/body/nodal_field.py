@@ -58,8 +58,7 @@ class NodalField(Density):
         return self._values[layout.cell_nodes] @ layout.basis.values(layout.points).T
 
     def _integrals(self, values: Floats) -> Floats:
-        layout = self.layout
-        return (values * layout.det(self.x)) @ layout.weights * layout.volumes
+        return np.einsum("cp,cp->c", values, self.layout.point_volumes(self.x))
 
 
 class BoundedField(NodalField):

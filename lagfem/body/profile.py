@@ -81,15 +81,15 @@ def sample_rule(layout: Layout) -> tuple[Floats, Floats]:
 
 def fit_density(layout: Layout, samples: Floats, powers: Sequence[float]) -> Profile:
     """Fit a density with whichever power suits it best. Collective."""
-    weights = sample_rule(layout)[1]
+    rule = sample_rule(layout)
     if min_of(layout.comm, samples) > 0:
         powers = [*powers, 0.0]
     best = None
     least = np.inf
-    slack = _ROUND_OFF * total(layout.comm, samples @ weights @ layout.volumes)
+    slack = _ROUND_OFF * total(layout.comm, layout.cell_means(samples, rule) @ layout.volumes)
     for power in dict.fromkeys(powers):
         profile = _fit(layout, samples, power)
-        misfit = np.abs(profile.at(sample_rule(layout)[0]) - samples) @ weights @ layout.volumes
+        misfit = layout.cell_means(np.abs(profile.at(rule[0]) - samples), rule) @ layout.volumes
         error = total(layout.comm, misfit)
         if best is None or error < least - slack:
             best = profile
@@ -100,7 +100,7 @@ def fit_density(layout: Layout, samples: Floats, powers: Sequence[float]) -> Pro
 
 def with_means(layout: Layout, profile: Profile, means: Floats) -> Profile:
     """Give each cell its true mean, where the fit or the layout's rule misses that. Collective."""
-    found = profile.at(layout.points) @ layout.weights
+    found = layout.cell_means(profile.at(layout.points))
     share = total(layout.comm, means @ layout.volumes) / total(layout.comm, layout.cells)
     is_off = np.abs(found - means) > _MASS_ERROR * (means + share / layout.volumes)
     is_lost = is_off & ((found < means / _FAR_OFF) | (found > means * _FAR_OFF))
@@ -112,7 +112,7 @@ def with_means(layout: Layout, profile: Profile, means: Floats) -> Profile:
     middle = p[rough] @ simplex(layout.dim, profile.degree).values(layout.points).T @ layout.weights
     highest = np.maximum(profile.coefficients[rough].max(axis=1), middle)
     p[rough] = flattened(p[rough], middle, middle - np.inf, highest, p[rough])
-    found = scaled.at(layout.points) @ layout.weights
+    found = layout.cell_means(scaled.at(layout.points))
     factors = np.divide(means, found, out=np.ones(len(means)), where=rough)
     return scaled.scaled(factors).with_constants(is_lost, means)
 

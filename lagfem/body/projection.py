@@ -86,7 +86,7 @@ def on_nodes(
     if layout.degree > 1:
         values = layout.to_nodes(at_nodes) / layout.to_nodes(np.ones_like(at_nodes))
     else:
-        moments = (inside * layout.weights) @ layout.basis.values(layout.points)
+        moments = (inside * layout.point_shares) @ layout.basis.values(layout.points)
         seen = np.hstack([inside, at_nodes])
         ranges = np.stack([seen.min(axis=1), seen.max(axis=1)], axis=1)
         values = limited(Graph(layout, origin), moments * layout.volumes[:, None], ranges)
@@ -104,7 +104,7 @@ def onto_polynomials(
         profile = fit_density(layout, np.maximum(samples - floor, 0), [1.0])
         means, misfits = scan(layout, origin, lambda x: formula(x) - floor, profile)
         # The samples are the more accurate, unless they have missed a narrow peak or a jump.
-        lacks = means + floor - samples @ rule[1]
+        lacks = means + floor - layout.cell_means(samples, rule)
         samples = samples + (lacks * (np.abs(lacks) > _MISSED * means))[:, None]
     values = MassMatrix(layout, origin).projected(samples, rule)
     return values, _relative(layout, samples, misfits)
@@ -112,7 +112,8 @@ def onto_polynomials(
 
 def _relative(layout: Layout, samples: Floats, misfits: Floats) -> Floats:
     """Return each cell's share of the relative misfit, given its mean one."""
-    size = sum_of(layout.comm, np.abs(samples) @ sample_rule(layout)[1] * layout.volumes)
+    sizes = layout.cell_means(np.abs(samples), sample_rule(layout))
+    size = sum_of(layout.comm, sizes * layout.volumes)
     size = max(size, sum_of(layout.comm, misfits * layout.volumes), TINY)
     return misfits * layout.volumes / size
 

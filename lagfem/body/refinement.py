@@ -158,7 +158,7 @@ def refined_body(
     points[cut.cells] = _restricted(old.basis, body.origin[old.cell_nodes], cut, vertices)
     mesh = distribute(MPI.COMM_SELF, MeshData(points, cut.cells))
     rule = quadrature_degree(degree) if degree else old.quadrature_degree
-    layout = Layout(mesh, degree or old.degree, rule)
+    layout = Layout(mesh, degree or old.degree, rule, old.symmetry)
     rows = np.asarray(mesh.topology.original_cell_index)
     cut = Refinement(cut.cells[rows], cut.parent[rows], cut.weights[rows])
 

@@ -51,7 +51,7 @@ def find_slivers(
     bend[cells] = bends[concave]
     edges[cells] = corners[concave, 1:] - corners[concave, :1]
     values = {f"edge {i}": edges[:, i] for i in range(dim - 1)}
-    values["sliver"] = _MARGIN * bend / layout.volumes
+    values["sliver"] = _MARGIN * bend / layout.flat.volumes
     if layout.degree > 1:
         # A curved facet misses the wall by that much less than its chord does.
         values["chord share"] = bend**2 * (edges**2).sum(axis=2).mean(axis=1) / 12

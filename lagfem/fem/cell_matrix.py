@@ -38,8 +38,8 @@ class CellMatrix:
         """Return ∫ density φᵢφⱼ, with an entry per block, for values at the quadrature points."""
         layout = self.layout
         basis = layout.basis.values(layout.points)
-        products = np.einsum("p,pa,pb->pab", layout.weights, basis, basis).reshape(len(basis), -1)
-        in_cells = (density * layout.volumes[:, None]) @ products
+        products = np.einsum("pa,pb->pab", basis, basis).reshape(len(basis), -1)
+        in_cells = (density * layout.point_shares * layout.volumes[:, None]) @ products
         entries = np.bincount(self.places.ravel(), in_cells.ravel(), len(self.rows))
         shape = layout.nodes, layout.nodes
         return sparse.csr_array((entries.astype(float), self.columns, self.pointers), shape)

@@ -1,9 +1,13 @@
 """The Jacobian of balances at the nodes of a graph."""
 
+from functools import cached_property
+
 import numpy as np
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import Floats, Ints
+from lagfem.fem.gradients import Spread
 from lagfem.fem.graph import Graph
+from lagfem.meshes.simplices import edge_pairs
 
 
 class EdgeMatrix:
@@ -27,17 +31,54 @@ class EdgeMatrix:
         """Add the derivative of each node's equation by a value at that node."""
         self.blocks[: self.layout.nodes, row, column] += slopes
 
-    def subtract_gain(self, slopes: Floats, end: int, row: int = 0, column: int = 0) -> None:
-        """Subtract the derivative of `Graph.gain`, given that of the flows by one of their ends."""
+    def subtract_gain(
+        self, slopes: Floats, end: int, row: int = 0, column: int = 0, *, is_shared: bool = False
+    ) -> None:
+        """Subtract the derivative of `Graph.gain`, given that of the flows by one of their ends.
+
+        What `is_shared` is gained by both ends alike.
+        """
         graph = self._graph
         nodes = self.layout.nodes
         edges = len(self._used)
-        slopes = slopes if end else -slopes
-        self.add_at_nodes(
-            np.bincount(graph.second if end else graph.first, slopes, nodes), row, column
-        )
+        to_second = slopes if is_shared else -slopes
+        to_own, to_other = (to_second, slopes) if end else (slopes, to_second)
+        own_ends = graph.second if end else graph.first
+        self.add_at_nodes(-np.bincount(own_ends, to_own, nodes), row, column)
         start = nodes + (0 if end else edges)
-        self.blocks[start : start + edges, row, column] -= slopes[self._used]
+        self.blocks[start : start + edges, row, column] -= to_other[self._used]
+
+    def subtract_spread_gain(
+        self, spread: Spread, factors: Floats, row: int, *, is_shared: bool = False
+    ) -> None:
+        """Do the same for flows whose derivative is a factor on each edge times a `Spread`."""
+        graph = self._graph
+        corners = np.eye(self.layout.dim + 1)
+        a, b = corners[edge_pairs(len(corners)).T]
+        # Each rank has the slopes of its own pieces, for the whole flow.
+        weights = (factors / graph.portions)[graph.edges_of_pieces]
+        if not is_shared:
+            weights = np.where(graph.is_flipped, -weights, weights)
+        gains = (a + b if is_shared else a - b).T @ (weights[:, :, None] * spread.slopes)
+        self.add_in_pieces(-gains, row, spread.column)
+
+    def add_in_pieces(self, slopes: Floats, row: int, column: int) -> None:
+        """Add, for each piece, the derivatives of its corners' equations by its corners' values."""
+        places = self._places_in_pieces.ravel()
+        self.blocks[:, row, column] += np.bincount(places, slopes.ravel(), len(self.rows))
+
+    @cached_property
+    def _places_in_pieces(self) -> Ints:
+        graph = self._graph
+        assert len(self._used) == len(graph.first), "a piece joins all of its edges"
+        corners = np.arange(self.layout.dim + 1)
+        a, b = edge_pairs(len(corners)).T
+        places = np.empty((len(graph.pieces), len(corners), len(corners)), dtype=np.int64)
+        places[:, corners, corners] = graph.pieces
+        forth = self.layout.nodes + graph.edges_of_pieces
+        places[:, a, b] = forth + len(self._used) * graph.is_flipped
+        places[:, b, a] = forth + len(self._used) * ~graph.is_flipped
+        return places
 
     def row_sums(self, sizes: Floats) -> tuple[Floats, Floats]:
         """Return the sums of the rows' absolute values, given the size of each column's values.

@@ -10,6 +10,7 @@ from lagfem.base.compiled import compiled
 from lagfem.base.dual import Value, keyed, mapped
 from lagfem.base.parallel import all_rows, sum_of, total
 from lagfem.fem.layout import Layout
+from lagfem.fem.symmetry import hat_shares, mean_weights
 from lagfem.meshes.simplices import (
     components,
     edge_pairs,
@@ -33,6 +34,7 @@ class Graph:
         first: The node at which each edge starts. All ranks agree on which end that is.
         second: The node at which it ends.
         is_flipped: For each pair of a piece's corners, whether its edge runs the other way.
+        edges_of_pieces: The edge of each such pair.
         weights: w = −∫ ∇φᵢ·∇φⱼ.
         overlaps: ∫ φᵢφⱼ.
         shares: ∫ φᵢ.
@@ -45,19 +47,24 @@ class Graph:
         self.x = x
         dim = layout.dim
         self.pieces = pieces = layout.cell_nodes[:, layout.basis.pieces].reshape(-1, dim + 1)
-        volumes = np.abs(signed_volumes(x[pieces]))
+        volumes = np.abs(signed_volumes(x[pieces])) * mean_weights(layout.symmetry, x[pieces])
         slopes = hat_gradients(x[pieces])
         a, b = edge_pairs(dim + 1).T
         ends = np.stack([pieces[:, a], pieces[:, b]]).astype(np.int64)
         self.is_flipped: Mask = np.greater(*layout.global_nodes[ends])
         ends = np.where(self.is_flipped, ends[::-1], ends)
-        keys, self._edge = np.unique(ends[0] * layout.nodes + ends[1], return_inverse=True)
+        keys, edges = np.unique(ends[0] * layout.nodes + ends[1], return_inverse=True)
+        self.edges_of_pieces: Ints = edges.reshape(self.is_flipped.shape)
         self.first, self.second = np.divmod(keys, max(layout.nodes, 1))
         self.piece_volumes = volumes
 
         self.weights = self.over_pieces(-(slopes[:, a] * slopes[:, b]).sum(axis=2))
-        self.overlaps = self.over_pieces(1 / ((dim + 1) * (dim + 2)))
-        self.shares = np.bincount(pieces.ravel(), volumes.repeat(dim + 1), layout.nodes) / (dim + 1)
+        products: Floats | float = 1 / ((dim + 1) * (dim + 2))
+        if layout.symmetry:
+            products = layout.symmetry.products(x[pieces])[:, a, b]
+        self.overlaps = self.over_pieces(products)
+        of_corners = volumes[:, None] * hat_shares(layout.symmetry, x[pieces])
+        self.shares = np.bincount(pieces.ravel(), of_corners.ravel(), layout.nodes).astype(float)
         self.volumes = layout.summed(self.shares)
         sizes = self.over_pieces((slopes[:, a] ** 2 + slopes[:, b] ** 2).sum(axis=2))
         whole = self.whole(self.weights)
@@ -78,7 +85,9 @@ class Graph:
     @cached_property
     def sizes(self) -> Floats:
         """For each node, the edge of the regular simplex that has its volume."""
-        return (self.volumes / regular_volume(self.layout.dim)) ** (1 / self.layout.dim)
+        layout = self.layout
+        volumes = Graph(layout.flat, self.x).volumes if layout.symmetry else self.volumes
+        return (volumes / regular_volume(layout.dim)) ** (1 / layout.dim)
 
     @cached_property
     def has_backward_edges(self) -> bool:
@@ -88,7 +97,7 @@ class Graph:
     def over_pieces(self, values: Floats | float) -> Floats:
         """Integrate, for each edge, a value for each pair of corners of each piece."""
         weighted = np.broadcast_to(values, self.is_flipped.shape) * self.piece_volumes[:, None]
-        return np.bincount(self._edge.ravel(), weighted.ravel(), len(self.first))
+        return np.bincount(self.edges_of_pieces.ravel(), weighted.ravel(), len(self.first))
 
     def whole(self, shares: Floats) -> Floats:
         """Add up the shares of the edges that several ranks, or two sides, have. Collective."""
@@ -142,6 +151,11 @@ class Graph:
     def gain(self, flows: Floats) -> Floats:
         """Return what each node gains from flows that go from `second` to `first`."""
         return _gain(self.first, self.second, flows, self.layout.nodes)
+
+    def shared_gain(self, amounts: Floats) -> Floats:
+        """Return what each node gains if both ends of each edge get its amount."""
+        ends = np.concatenate([self.first, self.second])
+        return np.bincount(ends, np.tile(amounts, 2), self.layout.nodes).astype(float)
 
     def integral(self, values: Floats) -> float:
         """Integrate nodal values over all ranks. Collective."""

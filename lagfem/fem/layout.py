@@ -1,5 +1,6 @@
 """The nodes of the flow map on one rank's cells."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -13,8 +14,15 @@ from dolfinx import fem, la
 from lagfem.base.arrays import Floats, Ints, read_only
 from lagfem.base.parallel import Comm
 from lagfem.fem.determinant import determinants, lower_bounds
-from lagfem.fem.reference import VARIANT, quadrature, simplex
+from lagfem.fem.reference import VARIANT, barycentric, quadrature, simplex
+from lagfem.fem.symmetry import Symmetry, weight_at
 from lagfem.meshes.simplices import CELL_NAMES, edge_lengths, signed_volumes
+
+# On the axis, a ratio of radii is 0/0. So it is taken this share of the way to the cell's centre.
+_OFF_THE_AXIS = 1e-8
+
+type Rule = tuple[Floats, Floats]
+"""Points on the reference cell, and their weights."""
 
 
 def map_element(dim: int, degree: int) -> Any:
@@ -33,6 +41,9 @@ class Layout:
     A map is an array of shape (nodes, dim): this rank's own nodes, then copies of its
     neighbours'. J is remembered for the last few maps, which become read-only for that.
 
+    With a `symmetry`, volumes and J are those of the whole body of revolution. At degree 1, J is
+    then its mean over each cell, so that it stays constant there.
+
     Attributes:
         cell_nodes: The nodes of each of this rank's cells.
         owned: How many nodes are this rank's own.
@@ -41,13 +52,18 @@ class Layout:
         scale: What turns a determinant by the coordinates of the reference cell into J.
         points: The quadrature points on the reference cell.
         weights: Their weights, which sum to 1.
+        point_shares: The share of its straight cell's volume that each stands for. Without a
+            symmetry these are the `weights`, and with one there is a row for each cell.
         copies: Those of this rank's own nodes that only repeat one across a periodic boundary.
         idle: The numbers that those had over all ranks, before they took their originals'.
         periods: The period along each axis, or 0 where there is none.
     """
 
-    def __init__(self, mesh: Any, degree: int, quadrature_degree: int) -> None:
+    def __init__(
+        self, mesh: Any, degree: int, quadrature_degree: int, symmetry: Symmetry | None = None
+    ) -> None:
         self.mesh = mesh
+        self.symmetry = symmetry
         self.degree = degree
         self.quadrature_degree = quadrature_degree
         self.comm: Comm = mesh.comm
@@ -73,6 +89,26 @@ class Layout:
         self._buffers: dict[int, Any] = {}
         self.copies = self.idle = np.zeros(0, dtype=int)
         self.periods = np.zeros(self.dim)
+        self._flat: Layout | None = None
+        self.point_shares = self.shares_of((self.points, self.weights))
+        if symmetry:
+            self.volumes = self.volumes * symmetry.mean_over(self.corners())
+
+    @property
+    def body_dim(self) -> int:
+        """The dimension of the body that the mesh stands for."""
+        return self.dim + (self.symmetry.power if self.symmetry else 0)
+
+    @property
+    def flat(self) -> "Layout":
+        """The same cells without a symmetry, for what depends on their shapes alone."""
+        if self.symmetry and not self._flat:
+            self._flat = flat = copy.copy(self)
+            flat.symmetry = None
+            flat.volumes = np.abs(signed_volumes(self.corners()))
+            flat.point_shares = self.weights
+            flat._recent = []
+        return self._flat or self
 
     @property
     def is_periodic(self) -> bool:
@@ -149,27 +185,68 @@ class Layout:
         for known, det in self._recent:
             if known is x:
                 return det
-        det = read_only(determinants(read_only(x), self.cell_nodes, self._gradients, self.scale))
+        det = determinants(read_only(x), self.cell_nodes, self._gradients, self.scale)
+        det = read_only(det * self.widening(x, self.points) if self.symmetry else det)
         self._recent = [(x, det), *self._recent[:3]]
         return det
 
     def det_at(self, x: Floats, points: Floats) -> Floats:
         """Return J at the same reference points in every cell."""
-        return determinants(read_only(x), self.cell_nodes, self.basis.gradients(points), self.scale)
+        det = determinants(read_only(x), self.cell_nodes, self.basis.gradients(points), self.scale)
+        return det * self.widening(x, points) if self.symmetry else det
+
+    def widening(self, x: Floats, points: Floats, cells: Ints | None = None) -> Floats:
+        """Return the factor of J that comes of the symmetry, at the same points in every cell.
+
+        If `cells` are given, each has one point of its own, and the result has one column.
+        """
+        assert self.symmetry is not None
+        chosen = slice(None) if cells is None else cells
+        straight, nodes = self.corners()[chosen], x[self.cell_nodes[chosen]]
+        if self.degree == 1:
+            return (self.symmetry.mean_over(nodes) / self.symmetry.mean_over(straight))[:, None]
+        points = points + _OFF_THE_AXIS * (1 / (self.dim + 1) - points)
+        tables = self.basis.values(points), barycentric(points)
+        if cells is not None:
+            tables = tables[0][:, None], tables[1][:, None]
+        now, before = tables[0] @ nodes, tables[1] @ straight
+        return (now[..., 0] / before[..., 0]) ** self.symmetry.power
 
     def least_det(self, x: Floats) -> Floats:
-        """Return a lower bound of J over the whole of each cell."""
+        """Return a lower bound of J over the whole of each cell, apart from any symmetry."""
         if self.degree == 1:
-            return self.det(x)[:, 0]
+            return self.flat.det(x)[:, 0]
         if x is not self._bounded[0]:
             values = determinants(read_only(x), self.cell_nodes, self._bound_gradients, self.scale)
             bounds = lower_bounds(self.dim, self.dim * (self.degree - 1), values)
             self._bounded = (x, read_only(bounds))
         return self._bounded[1]
 
-    def cell_means(self, values: Floats) -> Floats:
-        """Average values at the quadrature points, or at the one point of `det`."""
-        return values[:, 0] if values.shape[1] == 1 else values @ self.weights
+    def shares_of(self, rule: Rule) -> Floats:
+        """Return the `point_shares` of another rule."""
+        points, weights = rule
+        if not self.symmetry:
+            return weights
+        weighted = weights * weight_at(self.symmetry, barycentric(points) @ self.corners())
+        return weighted / weighted.sum(axis=1, keepdims=True)
+
+    def cell_means(self, values: Floats, rule: Rule | None = None) -> Floats:
+        """Average values at the points of a rule or the layout's, or at the one point of `det`."""
+        if values.shape[1] == 1:
+            return values[:, 0]
+        shares = self.shares_of(rule) if rule else self.point_shares
+        return np.einsum("cp,cp->c", values, shares) if self.symmetry else values @ shares
+
+    def point_volumes(self, x: Floats, rule: Rule | None = None) -> Floats:
+        """Return the deformed volume that each point of a rule, or of the layout's, stands for."""
+        flat = self.flat
+        points, weights = rule or (self.points, self.weights)
+        volumes = (
+            (flat.det_at(x, points) if rule else flat.det(x)) * weights * flat.volumes[:, None]
+        )
+        if not self.symmetry:
+            return volumes
+        return volumes * weight_at(self.symmetry, self.positions(x, points))
 
     def det_weight(self, values: Floats) -> Floats:
         """Reduce values at the quadrature points to the points of `det`, keeping integrals."""

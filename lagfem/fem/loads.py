@@ -11,8 +11,10 @@ from lagfem.base.dual import Value, mapped, plain
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import Comm, sum_of, total
 from lagfem.fem.cubature import Cubature, PieceIntegrals, Pieces, first_pieces, just_inside
+from lagfem.fem.gradients import PieceGradients, split_off_components, with_spreads
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature
+from lagfem.fem.symmetry import hat_shares, mean_weights, weight_at
 
 # The first look is at so many pieces, or at the simplices themselves if they are more.
 _FIRST_PIECES = {0: 1, 1: 500, 2: 3000, 3: 6000}
@@ -72,11 +74,18 @@ class Load:
         self._corners = x[simplices]
         self._dim = simplices.shape[1] - 1
         sides = self._corners[:, 1:] - self._corners[:, :1]
-        self.sizes = np.sqrt(np.linalg.det(sides @ sides.mT)) / math.factorial(self._dim)
-        shares = np.repeat(self.sizes / (self._dim + 1), self._dim + 1)
-        self.shares = np.bincount(simplices.ravel(), shares, layout.nodes)
+        self._flat_sizes = np.sqrt(np.linalg.det(sides @ sides.mT)) / math.factorial(self._dim)
+        self.sizes = self._flat_sizes * mean_weights(layout.symmetry, self._corners)
+        shares = self.sizes[:, None] * hat_shares(layout.symmetry, self._corners)
+        self.shares = np.bincount(simplices.ravel(), shares.ravel(), layout.nodes)
+        self._gradients = PieceGradients(x, simplices, function.gradients)
         self._given: Floats | None = None
         self._adapted_at: float | None = None
+        # Until `begin` finds that the function needs more, each simplex has one point.
+        self._points: list[Floats] = []
+        self._parents = np.arange(len(simplices))
+        self._nodes = simplices
+        self._weights = shares
 
     def begin(self, values: Values, typical: float) -> None:
         """Choose the points for the time in `values`, as if each unknown were `typical`."""
@@ -94,14 +103,19 @@ class Load:
         """Return this rank's share, given nodal values."""
         if self._given is not None:
             return self._given
-        if "x" not in self._function.needs:
-            return mapped(self._lumped, self._function(values))
-        at_corners = {
+        function = self._function
+        if not ("x" in function.needs or function.gradients):
+            return mapped(self._lumped, function(values))
+        there = {
             name: mapped(self._at_corners, values[name])
-            for name in self._function.needs - {"x", "t"}
+            for name in function.needs - {"x", "t", *function.gradients}
         }
-        found = self._function({**at_corners, "x": self._points, "t": values["t"]})
-        return mapped(self._to_nodes, found)
+        for name, component in self._gradients.of(values).items():
+            there[name] = mapped(lambda each: each[self._parents, None], component)
+        found = function({**there, "x": self._points, "t": values["t"]})
+        found, by_component = split_off_components(found)
+        spreads = self._gradients.spreads({k: self._to_corners(v) for k, v in by_component.items()})
+        return with_spreads(mapped(self._to_nodes, found), spreads)
 
     def sites(self) -> Sites:
         """Return the rule that `begin` has chosen, or just the nodes if they do as well."""
@@ -121,6 +135,10 @@ class Load:
         weighted = (values * self._weights).ravel()
         return np.bincount(self._nodes.ravel(), weighted, self._layout.nodes)
 
+    def _to_corners(self, values: Floats) -> Floats:
+        columns = (values * self._weights).T
+        return np.stack([np.bincount(self._parents, c, len(self.sizes)) for c in columns], axis=1)
+
     def _adapt(self, values: dict[str, Any]) -> None:
         """Set the points and weights of a rule that resolves the function at these values."""
         comm = self._layout.comm
@@ -133,10 +151,12 @@ class Load:
         points, weights, _ = _rules(self._dim)
         hats = points[: len(weights)] @ pieces.corners
         positions = (hats @ self._corners[pieces.parents]).reshape(-1, self._layout.dim)
-        sizes = pieces.shares * self.sizes[pieces.parents]
+        sizes = pieces.shares * self._flat_sizes[pieces.parents]
         self._points = list(positions.T[:, :, None])
         self._weights = (hats * weights[:, None] * sizes[:, None, None]).reshape(-1, self._dim + 1)
-        self._nodes = self._simplices[pieces.parents].repeat(len(weights), axis=0)
+        self._weights *= weight_at(self._layout.symmetry, positions[:, None])
+        self._parents = pieces.parents.repeat(len(weights))
+        self._nodes = self._simplices[self._parents]
         self._typical_values = values
         self.__dict__.pop("_nodes_suffice", None)
 

@@ -7,7 +7,7 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.base.parallel import sum_of
 from lagfem.fem.graph import Graph, Parts
-from lagfem.fem.layout import Layout
+from lagfem.fem.layout import Layout, Rule
 
 # The matrix is so well conditioned, on any mesh, that these iterations always reach round-off.
 _MOST_ITERATIONS = 300
@@ -25,7 +25,7 @@ class MassMatrix:
         self.layout = layout
         self._x = x
         self._basis = layout.basis.values(layout.points)
-        self.weights = layout.det(x) * layout.weights * layout.volumes[:, None]
+        self.weights = layout.point_volumes(x)
 
     @cached_property
     def shares(self) -> Floats:
@@ -54,12 +54,11 @@ class MassMatrix:
         """Return this rank's share of the product with nodal values."""
         return self.moments(self.at_points(values))
 
-    def projected(self, samples: Floats, rule: tuple[Floats, Floats]) -> Floats:
+    def projected(self, samples: Floats, rule: Rule) -> Floats:
         """Return the nodal values that are nearest to samples at the points of any rule."""
         layout = self.layout
-        points, weights = rule
-        weighted = samples * layout.det_at(self._x, points) * weights * layout.volumes[:, None]
-        return self.solved(self._gathered(weighted @ layout.basis.values(points)))
+        weighted = samples * layout.point_volumes(self._x, rule)
+        return self.solved(self._gathered(weighted @ layout.basis.values(rule[0])))
 
     def solved(self, moments: Floats) -> Floats:
         """Return the nodal values that have these shares of moments, by conjugate gradients."""

@@ -23,7 +23,7 @@ class PeriodicLayout(Layout):
 
     def __init__(self, plain: Layout, x: Floats, facets: Ints) -> None:
         """Join the facets with these nodes. Collective."""
-        vars(self).update(vars(plain))
+        vars(self).update(vars(plain), _flat=None)
         numbers = plain.global_nodes
         self.periods, known, originals = _images(
             *(all_rows(plain.comm, array[facets]) for array in (numbers, x))

@@ -50,6 +50,17 @@ class Region:
         self.sides = np.zeros(len(cells), np.int32) if sides is None else sides.astype(np.int32)
 
 
+@dataclass(frozen=True)
+class Weighted:
+    """A measure that multiplies each integrand by a weight."""
+
+    weight: Any
+    measure: Any
+
+    def __rmul__(self, integrand: Any) -> Any:
+        return integrand * self.weight * self.measure
+
+
 @dataclass(eq=False)
 class _Slot:
     where: Where
@@ -110,8 +121,9 @@ class Symbols:
     Attributes:
         x: The flow map.
         v: Its test function.
-        det: J, the determinant of the gradient of x.
-        dx: The measure of the straight cells, with the layout's quadrature.
+        det: J, the ratio of the moved volume to the straight one.
+        dx: The measure of the straight cells, with the layout's quadrature. With a symmetry, it
+            is that of the whole body.
         dx_det: The cheapest measure for what depends on x only through its gradient.
         names: The symbols that have been asked for.
         unknowns: The symbols by which residuals are differentiated.
@@ -139,9 +151,31 @@ class Symbols:
 
         self.x = self.unknown(self.map("x"))
         self.v = self.test(self.x)
-        self.det = ufl.det(ufl.grad(self.x))
-        self.dx = ufl.dx(domain=self.mesh, degree=exact_degree(self.dim, layout.quadrature_degree))
-        self.dx_det = self.dx(degree=0) if self.degree == 1 else self.dx
+        dx = ufl.dx(domain=self.mesh, degree=exact_degree(self.dim, layout.quadrature_degree))
+        self.dx = self._revolved(dx)
+        self.dx_det = dx(degree=0) if self.degree == 1 else self.dx
+        if layout.symmetry and self.degree == 1:
+            self._moments = self._moments_of_the_radius()
+            self.dx_det = Weighted(layout.symmetry.mean_weight(*self._moments), self.dx_det)
+        self.det = self.volume_ratio(self.x)
+
+    def volume_ratio(self, x: Any) -> Any:
+        """Return J of any map, as `Layout.det` has it."""
+        det = ufl.det(ufl.grad(x))
+        if not (symmetry := self.layout.symmetry):
+            return det
+        if self.degree > 1:
+            return det * self.widening(x)
+        centre, variance = self._moments
+        to_centre = self._centres - ufl.SpatialCoordinate(self.mesh)
+        moved = x[0] + ufl.dot(ufl.grad(x[0]), to_centre), x[0].dx(0) ** 2 * variance
+        return det * symmetry.mean_weight(*moved) / symmetry.mean_weight(centre, variance)
+
+    def widening(self, x: Any) -> Any:
+        """Return the factor by which a map has widened the ring or the shell through each point."""
+        if not (symmetry := self.layout.symmetry):
+            return 1
+        return (x[0] / ufl.SpatialCoordinate(self.mesh)[0]) ** symmetry.power
 
     def scoped(self) -> Self:
         """Return the same symbols, to which a term can add names of its own."""
@@ -153,7 +187,8 @@ class Symbols:
         """Return scoped symbols whose `dx` and `per_point` are for these straight facets."""
         scoped = self.scoped()
         scoped._facets = self.regions[len(self.regions)] = Region(self.layout, cells, sides)
-        scoped.dx = ufl.ds(len(self.regions) - 1, domain=self.mesh, degree=scoped._rule_degree)
+        ds = ufl.ds(len(self.regions) - 1, domain=self.mesh, degree=scoped._rule_degree)
+        scoped.dx = self._revolved(ds)
         return scoped
 
     def only_in(self, cells: Ints, form: Any) -> Any:
@@ -235,6 +270,20 @@ class Symbols:
         """Give values to numbers, to maps, and to functions per cell or per point."""
         for name, value in values.items():
             self.data.set(self.names[name], value)
+
+    def _revolved(self, measure: Any) -> Any:
+        if not (symmetry := self.layout.symmetry):
+            return measure
+        return Weighted(symmetry.weight(ufl.SpatialCoordinate(self.mesh)[0]), measure)
+
+    def _moments_of_the_radius(self) -> tuple[Any, Any]:
+        """Return its mean in each straight cell, and its variance if the cell is an interval."""
+        corners = self.layout.corners()
+        scoped = self.scoped()
+        self._centres = scoped.per_cell("centres", (self.dim,))
+        variances = scoped.per_cell("variances")
+        scoped.set(centres=corners.mean(axis=1), variances=corners[:, :, 0].var(axis=1) / 3)
+        return self._centres[0], variances
 
     @property
     def _rule_degree(self) -> int:

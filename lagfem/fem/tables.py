@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
-from lagfem.base.spline import spline_of
+from lagfem.base.spline import interpolant_of
 from lagfem.fem.assembly import PointValues
 from lagfem.fem.increments import increment
 from lagfem.fem.symbols import Symbols
@@ -46,7 +46,7 @@ class _Renewal:
     ) -> None:
         self._data = s.data
         self._points = points
-        self._spline = spline_of(table)
+        self._spline = interpolant_of(table)
         self._orders = orders
         self._symbol = symbol
         self._known: Floats | None = None

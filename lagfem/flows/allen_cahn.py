@@ -40,6 +40,8 @@ class AllenCahnFlow(Flow):
             flux through it. `Periodic()` joins opposite sides. A dict of them goes by tag or name.
         facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
         degree: The degree of the elements, from 1 to 4. Above 1, the mesh is held.
+        cell_tags: The `MeshTags` that dicts by cell tag refer to, if the mesh has none of its own.
+        symmetry: "cylindrical" or "spherical", if `x[0]` is the radius of such a body.
     """
 
     def __init__(
@@ -53,13 +55,17 @@ class AllenCahnFlow(Flow):
         boundary: Boundaries = Pinned(),  # noqa: B008
         facet_tags: Any = None,
         degree: int = 1,
+        cell_tags: Any = None,
+        symmetry: str | None = None,
     ) -> None:
         degree = checks.whole("degree", degree, 1, 4)
         equation = AllenCahn.of(epsilon, mobility, well)
         if isinstance(boundary, Mapping):
             boundary = {"default": Pinned(), **boundary}
         rule = quadrature_degree(degree) if degree > 1 else 2 * _PROFILE_DEGREE
-        domain = Domain(mesh, boundary, facet_tags, degree, rule)
+        domain = Domain(
+            mesh, boundary, facet_tags, degree, rule, cell_tags=cell_tags, symmetry=symmetry
+        )
         if any(isinstance(each, Value | Flux) for each in domain.conditions.values()):
             raise InputError("An Allen–Cahn flow takes Pinned(), Sliding() or Periodic().")
         equation = equation.on(domain)
@@ -76,7 +82,7 @@ class AllenCahnFlow(Flow):
         equation.check_range(*body.profile.bounds)
         formula = domain.formula(initial, nodes, samples)
         start = domain.start(body, formula, _misfits(body, formula))
-        state = State.at_origin(body)
+        state = replace(State.at_origin(body), labels=domain.labels)
         super().__init__(equation, _held(state, carried[0]) if carried else state, start=start)
 
 

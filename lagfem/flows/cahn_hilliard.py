@@ -40,6 +40,8 @@ class CahnHilliardFlow(Flow):
             `Periodic()` joins opposite sides. A dict of them goes by tag or name.
         degree: The degree of the elements, from 1 to 4.
         facet_tags: The `MeshTags` that `boundary` refers to, if the mesh has none of its own.
+        cell_tags: The `MeshTags` that dicts by cell tag refer to, if the mesh has none of its own.
+        symmetry: "cylindrical" or "spherical", if `x[0]` is the radius of such a body.
     """
 
     def __init__(
@@ -53,12 +55,22 @@ class CahnHilliardFlow(Flow):
         boundary: Boundaries = Sliding(),  # noqa: B008
         degree: int = 2,
         facet_tags: Any = None,
+        cell_tags: Any = None,
+        symmetry: str | None = None,
     ) -> None:
         degree = checks.whole("degree", degree, 1, 4)
         equation = CahnHilliard.of(epsilon, mobility, well)
         if isinstance(boundary, Mapping):
             boundary = {"default": Sliding(), **boundary}
-        domain = Domain(mesh, boundary, facet_tags, degree, quadrature_degree(degree))
+        domain = Domain(
+            mesh,
+            boundary,
+            facet_tags,
+            degree,
+            quadrature_degree(degree),
+            cell_tags=cell_tags,
+            symmetry=symmetry,
+        )
         if not all(isinstance(each, Sliding | Periodic) for each in domain.conditions.values()):
             raise InputError("A Cahn–Hilliard flow takes Sliding() or Periodic().")
         equation = equation.on(domain)
@@ -75,7 +87,7 @@ class CahnHilliardFlow(Flow):
         body.joined(equation.periodic)
         start = domain.start(body, formula, np.zeros(body.layout.cells))
         state, start = equation.refitted(State(body, 0.0, {VALUES: (values,)}), start)
-        super().__init__(equation, state, start=start)
+        super().__init__(equation, replace(state, labels=domain.labels), start=start)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from lagfem.base.dual import Value, plain
 from lagfem.base.errors import InputError
 from lagfem.base.function import ZERO, Function, Values
 from lagfem.base.parallel import max_of, total
+from lagfem.base.spatial import gradient_name
 from lagfem.body.body import Body
 from lagfem.body.cell_means import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
@@ -20,12 +21,14 @@ from lagfem.body.nodal_field import NodalField, SmoothDensity
 from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.body.projection import on_nodes, onto_polynomials
 from lagfem.body.vacuum import averaged_near_walls
+from lagfem.fem.gradients import recovered_gradient
 from lagfem.flows.faults import Inspection
 from lagfem.flows.field import FieldEquation
 from lagfem.flows.flow import Equation
 from lagfem.flows.noise import noise
+from lagfem.flows.reservoir import ReservoirEquation
 from lagfem.flows.species import SpeciesEquation
-from lagfem.terms.transport import needs_of
+from lagfem.terms.transport import gradients_of, needs_of
 from lagfem.time.sizes import Sizes
 from lagfem.time.state import FIELDS, VALUES, State
 
@@ -52,11 +55,14 @@ class DensityEquation(Equation):
         fields = data.get("fields", {})
         return cls(
             {name: SpeciesEquation.from_data(each) for name, each in species.items()},
-            {name: FieldEquation.from_data(name, each) for name, each in fields.items()},
+            {
+                name: (ReservoirEquation if "rate" in each else FieldEquation).from_data(name, each)
+                for name, each in fields.items()
+            },
         )
 
     def to_data(self) -> dict[str, Any]:
-        if self.species_names:
+        if self.is_mixture:
             species = {name: each.to_data() for name, each in self.species.items()}
             data = {"kind": "mixture", "species": species}
         else:
@@ -73,6 +79,31 @@ class DensityEquation(Equation):
     @property
     def species_names(self) -> Sequence[str]:
         return [name for name in self.species if name != "rho"]
+
+    @property
+    def is_mixture(self) -> bool:
+        return "rho" not in self.species
+
+    @property
+    def label(self) -> str:
+        if not self.species:
+            return next(name for name in self.fields if name not in self.reservoirs)
+        return (
+            "total density" if len(self.species) > 1 else next(iter(self.species_names), "density")
+        )
+
+    def has_fronts(self, typical: float, name: str | None = None) -> bool:
+        chosen = [each for own, each in self.species.items() if name in (own, None)]
+        return bool(chosen) and all(each.has_fronts(typical) for each in chosen)
+
+    @cached_property
+    def reservoirs(self) -> dict[str, ReservoirEquation]:
+        """Those of the fields that are one number."""
+        return {n: each for n, each in self.fields.items() if isinstance(each, ReservoirEquation)}
+
+    @property
+    def reservoir_names(self) -> Sequence[str]:
+        return list(self.reservoirs)
 
     @cached_property
     def names(self) -> list[str]:
@@ -91,7 +122,11 @@ class DensityEquation(Equation):
 
     def seen_by(self, name: str, values: Values) -> Values:
         """Return what the functions of one unknown may ask for. To a species, rho is itself."""
-        return {**values, "rho": values[name]} if name in self.species else values
+        if name not in self.species:
+            return values
+        names = [(gradient_name("rho", axis), gradient_name(name, axis)) for axis in range(3)]
+        gradient = {alias: values[own] for alias, own in names if own in values}
+        return {**values, "rho": values[name], **gradient}
 
     def reactions(self, name: str) -> list[Function]:
         """Return the functions that make or take one unknown within the domain."""
@@ -103,6 +138,8 @@ class DensityEquation(Equation):
     def reaction_rate(self, name: str, values: Values) -> Value:
         """Return how fast those alone change it."""
         own = self.seen_by(name, values)
+        if name in self.reservoirs:
+            return self.reservoirs[name].rate(own) / self.reservoirs[name].whole_capacity(own)
         if field := self.fields.get(name):
             return field.reaction(own) / field.capacity({n: plain(v) for n, v in own.items()})
         transport = self.species[name].transport
@@ -111,7 +148,9 @@ class DensityEquation(Equation):
 
     def has_varying_gain(self, name: str) -> bool:
         """Tell whether the slope of that rate by the unknown itself depends on any unknown."""
-        if field := self.fields.get(name):
+        if name in self.reservoirs:
+            slopes = [self.reservoirs[name].rate.slope(name)] * (not self.fields[name].is_elliptic)
+        elif field := self.fields.get(name):
             slopes = [] if field.is_elliptic else [field.reaction.slope(name)]
         else:
             transport = self.species[name].transport
@@ -148,6 +187,7 @@ class DensityEquation(Equation):
         unknowns = {"rho", *self.names}
         species = self.species.values()
         moving = [f for each in species for f in (*each.transport.drift, *each.transport.mobility)]
+        moving += [component for each in self.fields.values() for component in each.drift]
         if self.gathers or needs_of(moving) & unknowns:
             return True
         partners = (needs_of(self.reactions(name)) - {name} for name in self.names)
@@ -158,7 +198,9 @@ class DensityEquation(Equation):
         """Return what the flows between the nodes add to each column, given its rate of change."""
         columns = []
         for name, rate in zip(self.names, rates.T, strict=True):
-            if field := self.fields.get(name):
+            if name in self.reservoirs:
+                columns.append(0 * rate)
+            elif field := self.fields.get(name):
                 columns.append(field.capacity(values) * rate - field.reaction(values))
             else:
                 columns.append(rate - self.reaction_rate(name, values))
@@ -170,7 +212,8 @@ class DensityEquation(Equation):
 
     @property
     def periodic(self) -> tuple[int, ...]:
-        return next(iter(self.species.values())).conditions.periodic
+        owners: list[Any] = [*self.species.values(), *self.fields.values()]
+        return next((each.conditions.periodic for each in owners if each.conditions.periodic), ())
 
     @property
     def field_names(self) -> Sequence[str]:
@@ -183,6 +226,8 @@ class DensityEquation(Equation):
     @property
     def descends(self) -> bool:
         """Whether the energy can only fall. It does with any mobility."""
+        if not self.species:
+            return False
         densities = {"rho", *self.species}
         for each in self.species.values():
             # A potential of the position need not be periodic, and then drives a current.
@@ -209,14 +254,17 @@ class DensityEquation(Equation):
 
         With λ times the field's own energy, the whole is then a gradient flow.
         """
-        reaction = self.fields[name].reaction
+        field = self.fields[name]
+        reaction = field.reaction
+        if field.is_reservoir or field.drift or gradients_of([reaction, *field.diffusion]):
+            return 0.0
         pairs = []
         for species, substance in self.species.items():
             slopes = [each.slope(name) for each in substance.potentials]
             if needs_of([*slopes, reaction.slope(species)]):
                 return 0.0
             pairs.append((sum(slope({}) for slope in slopes), reaction.slope(species)({})))
-        feels, makes = np.array(pairs, dtype=float).T
+        feels, makes = np.array(pairs, dtype=float).reshape(-1, 2).T
         weight = -(feels @ makes) / (makes @ makes) if makes.any() else 0.0
         return float(weight) if np.allclose(feels, -weight * makes, rtol=1e-9, atol=0) else 0.0
 
@@ -239,7 +287,9 @@ class DensityEquation(Equation):
                 term.check_storable()
 
     def density(self, state: State, recovered: bool) -> Density:
-        """Return the density, which for a mixture is the sum of its species'. Collective."""
+        """A mixture's is the sum of its species, or without any its first field. Collective."""
+        if not self.species:
+            return next(p for n, p in self.parts(state, True).items() if n not in self.reservoirs)
         if state.is_held:
             return _held_density(state, state.values.sum(axis=1))
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
@@ -291,12 +341,16 @@ class DensityEquation(Equation):
             columns = [layout.summed(masses) / layout.summed(weights)]
         columns += list(state.now[FIELDS].T) if self.fields else []
         named = dict(zip(self.names, columns, strict=True))
+        if gradients_of(self.functions):
+            for name, values in dict(named).items():
+                gradient = recovered_gradient(layout, state.x, values)
+                named |= {gradient_name(name, axis): each for axis, each in enumerate(gradient.T)}
         seen = seen_time(state.t if t is None else t)
         return {"x": list(state.x.T), "t": seen, **named}, weights
 
     def sizes(self, state: State) -> Sizes:
         # The only size is then that of a mass that never changes.
-        if len(self.names) == 1 and all(each.keeps_mass for each in self.species.values()):
+        if not self.fields and [each.keeps_mass for each in self.species.values()] == [True]:
             return state.sizes
         values, weights = self.at_nodes(state)
         sizes = total(state.body.layout.comm, [np.abs(values[n]) @ weights for n in self.names])
@@ -346,7 +400,7 @@ class DensityEquation(Equation):
         nodal = {name: u.copy() for name, u in state.nodal.items()}
         misfits = np.zeros(layout.cells)
         formulas = dict(start.named)
-        if state.is_held and not self.species_names:
+        if state.is_held and not self.is_mixture:
             formulas["rho"] = start.formula
         for name, formula in formulas.items():
             if formula and formula.is_unchanged():

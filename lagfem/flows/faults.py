@@ -63,7 +63,8 @@ class Inspection:
         for name, field in fields.items():
             yield from self._of_functions(field, f" of {name}", self.values)
             yield self._of_tensor(f"The diffusion of {name}", field.diffusion, self.values)
-            yield self._of_tensor(f"The capacity of {name}", (field.capacity,), self.values)
+            capacity = dict(field.labelled())["capacity"]
+            yield self._of_tensor(f"The capacity of {name}", (capacity,), self.values)
             yield self._of_balance(field)
         yield self._of_diffusion(species)
 
@@ -168,6 +169,8 @@ class Inspection:
         shortest = min_of(layout.comm, edge_lengths(x[layout.cell_nodes[:, : layout.dim + 1]]))
         # Across periodic sides, no distance is over half a period.
         x = x / np.where(self.body.walls.axes_of(substance.conditions.periodic), 2, 1)
+        if layout.symmetry:
+            x = np.vstack([x, -x])
         # The widest extent in some directions is a little less than the diameter.
         directions = np.indices((7,) * layout.dim).reshape(layout.dim, -1) - 3.0
         along = x @ (directions / np.maximum(np.linalg.norm(directions, axis=0), 1))

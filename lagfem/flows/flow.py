@@ -11,6 +11,7 @@ from lagfem.base.function import Function
 from lagfem.body.body import Body
 from lagfem.body.density import Density
 from lagfem.body.initial import Formula, InitialData
+from lagfem.flows.pickles import packed, unpacked
 from lagfem.time.history import Row
 from lagfem.time.sizes import Sizes
 from lagfem.time.state import State
@@ -53,8 +54,18 @@ class Equation(ABC):
         return ()
 
     @property
+    def is_mixture(self) -> bool:
+        """Whether it has any number of named species, in the place of one density."""
+        return False
+
+    @property
     def field_names(self) -> Sequence[str]:
-        """The names of the fields."""
+        """The names of the fields, reservoirs among them."""
+        return ()
+
+    @property
+    def reservoir_names(self) -> Sequence[str]:
+        """The names of the reservoirs."""
         return ()
 
     @property
@@ -71,6 +82,15 @@ class Equation(ABC):
     def forcings(self) -> Sequence[Function]:
         """The user's functions that depend on the time."""
         return ()
+
+    @property
+    def label(self) -> str:
+        """What a picture calls the `density`."""
+        return "phase field"
+
+    def has_fronts(self, typical: float, name: str | None = None) -> bool:
+        """Tell whether a species, or else the whole density, may end at a sharp front."""
+        return False
 
     def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
         """Return the density, or that of each species, and then each field. Collective."""
@@ -138,3 +158,22 @@ class Flow:
     def body(self) -> Body:
         """The mesh and what it carries."""
         return self.state.body
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the whole flow, so all ranks make it together. Each loads it alone."""
+        others = self.equation, list(self.rows), self.warnings
+        return _unpickled, (type(self), packed(self.state, self.start, others))
+
+    def __copy__(self) -> "Flow":
+        return _of_kind(type(self), self.equation, self.state, self.rows, self.start, self.warnings)
+
+
+def _unpickled(kind: type[Flow], data: bytes) -> Flow:
+    state, start, (equation, rows, warnings) = unpacked(data)
+    return _of_kind(kind, equation, state, rows, start, warnings)
+
+
+def _of_kind(kind: type[Flow], *attributes: Any) -> Flow:
+    flow = object.__new__(kind)
+    Flow.__init__(flow, *attributes)
+    return flow

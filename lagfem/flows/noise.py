@@ -15,7 +15,9 @@ _NOISE = 1e-10
 
 def cancelling_terms(function: Function, values: Values) -> Floats:
     """Return at each node the size of the terms that may cancel in a function."""
-    parts = (function.slope(name)(values) * values[name] for name in function.needs - {"x", "t"})
+    parts = (
+        function.slope(name)(values) * values.get(name, 0.0) for name in function.needs - {"x", "t"}
+    )
     return sum((np.abs(np.nan_to_num(p, posinf=0, neginf=0)) for p in parts), 0 * values["x"][0])
 
 
@@ -25,6 +27,8 @@ def noise(field: FieldEquation, values: Values, weights: Floats, body: Body) -> 
     The first is far too large where the sources screen the field. So it must not stand in for the
     size of a field that has a source of its own anywhere, or on the boundary.
     """
+    if field.is_reservoir:
+        return 0.0, False
     comm = body.layout.comm
     terms = cancelling_terms(field.reaction, values)
     capacity = field.capacity(values)

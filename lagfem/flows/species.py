@@ -1,7 +1,7 @@
 """The equation of one density: ρ_t = ∇·(ρ K ∇ δE/δρ) − ∇·(ρ b) + ρ g + s."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
-from lagfem.base.function import Function, Scope
+from lagfem.base.function import Function
+from lagfem.base.scope import Scope
 from lagfem.body.conditions import Conditions
 from lagfem.terms.energy import Energy, Term
 from lagfem.terms.internal import is_constant
-from lagfem.terms.transport import Transport, needs_of
+from lagfem.terms.potential import Potential
+from lagfem.terms.transport import Transport, needs_of, potential_of
 
 VACUUM = 1e-3
 """Behind a sharp front, a density below this share of its drop's peak counts as vacuum."""
@@ -48,9 +50,16 @@ class SpeciesEquation:
         cls, energy: Any, scope: Scope, transport: Transport, conditions: Conditions
     ) -> "SpeciesEquation":
         """Check the user's energy, and record its functions."""
-        if not isinstance(energy, Energy):
+        if not isinstance(energy, Energy | None):
             raise InputError(f"energy must be an energy, such as PorousMedium(2), not {energy!r}.")
-        return cls(tuple(term.recorded(scope) for term in energy.terms), transport, conditions)
+        if energy is None and transport.mobility:
+            raise InputError("A mobility acts only on an energy, and none is given.")
+        terms = tuple(term.recorded(scope) for term in (energy.terms if energy else ()))
+        if not transport.mobility and (potential := potential_of(transport.drift)):
+            # It is the same equation, for which the schemes then know an energy.
+            terms = (*terms, Potential(potential))
+            transport = replace(transport, drift=())
+        return cls(terms, transport, conditions)
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "SpeciesEquation":

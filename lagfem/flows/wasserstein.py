@@ -2,24 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lagfem.base import checks
 from lagfem.base.errors import InputError
-from lagfem.base.function import Scope
-from lagfem.base.parallel import max_of, warn
+from lagfem.base.parallel import max_of
 from lagfem.body.boundaries import Boundaries, Free
 from lagfem.body.conditions import Conditions
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Initial
 from lagfem.body.profile import fit_density, sample_rule
 from lagfem.fem.layout import quadrature_degree
+from lagfem.flows.coupling import checked_names, initial_fields, recorded_fields
 from lagfem.flows.densities import DensityEquation
-from lagfem.flows.field import Field, FieldEquation, checked_names, initial_fields
+from lagfem.flows.field import Field
 from lagfem.flows.flow import Flow
+from lagfem.flows.reservoir import Reservoir
 from lagfem.flows.species import SpeciesEquation
 from lagfem.terms.energy import Energy
 from lagfem.terms.transport import Transport
@@ -29,13 +29,14 @@ from lagfem.time.state import State
 class WassersteinFlow(Flow):
     """A density that descends an energy, and may also drift and grow.
 
-    Each of `mobility`, `drift`, `growth` and `source` is a constant, or a function that asks by
-    the names of its parameters for `x`, `t`, `rho` and fields.
+    Each of `mobility`, `drift`, `growth` and `source` is a constant, a `fem.Function`, a UFL
+    expression, a dict of such by cell tag, or a function that asks by the names of its parameters
+    for `x`, `t`, `rho` and fields. That may take their gradients with `ufl.grad`.
 
     Args:
         mesh: A DOLFINx mesh of simplices.
         initial: The density at t = 0: a NumPy function of x[0], x[1], …, a `Table`, a UFL
-            expression or a `fem.Function`. It may vanish on part of the mesh.
+            expression, a `fem.Function` or a dict by cell tag. It may vanish on part of the mesh.
         energy: An energy, or a sum of them.
         boundary: `Free()`, `Pinned()`, `Sliding()`, `Value(v)`, `Flux(j)`, `Periodic()`, or a dict
             of them by tag or name, in which "default" stands for the rest.
@@ -45,7 +46,9 @@ class WassersteinFlow(Flow):
         drift: b, a vector.
         growth: g, the rate at which each particle's mass grows.
         source: s, the mass that is added per volume and time.
-        fields: By name, the `Field`s that the density is coupled to.
+        fields: By name, the `Field`s and `Reservoir`s that the density is coupled to.
+        cell_tags: The `MeshTags` that dicts by cell tag refer to, if the mesh has none of its own.
+        symmetry: "cylindrical" or "spherical", if `x[0]` is the radius of such a body.
     """
 
     def __init__(
@@ -61,20 +64,29 @@ class WassersteinFlow(Flow):
         drift: Any = None,
         growth: Any = None,
         source: Any = None,
-        fields: Mapping[str, Field] | None = None,
+        fields: Mapping[str, Field | Reservoir] | None = None,
+        cell_tags: Any = None,
+        symmetry: str | None = None,
     ) -> None:
         degree = checks.whole("degree", degree, 1, 4)
-        fields = checked_names("fields", fields, Field)
-        domain = Domain(mesh, boundary, facet_tags, degree, quadrature_degree(degree))
+        fields = checked_names("fields", fields, (Field, Reservoir))
+        domain = Domain(
+            mesh,
+            boundary,
+            facet_tags,
+            degree,
+            quadrature_degree(degree),
+            cell_tags=cell_tags,
+            symmetry=symmetry,
+        )
         layout = domain.layout
-        scope = Scope(layout.dim, list(fields), warn=partial(warn, layout.comm))
+        scope = domain.scope(list(fields))
         conditions = Conditions.of(domain.conditions, scope, "rho")
         transport = Transport.of(scope, mobility, drift, growth, source)
+        if energy is None:
+            raise InputError("energy must be an energy, such as PorousMedium(2), not None.")
         density = SpeciesEquation.of(energy, scope, transport, conditions)
-        field_equations = {
-            name: FieldEquation.of(name, field, scope, domain, conditions.periodic)
-            for name, field in fields.items()
-        }
+        field_equations = recorded_fields(fields, scope, domain, conditions.periodic)
         equation = DensityEquation({"rho": density}, field_equations)
 
         samples = domain.density_samples(initial)
@@ -95,4 +107,4 @@ class WassersteinFlow(Flow):
             replace(domain.start(body, formula, misfits), named=formulas),
         )
         equation.check(state)
-        super().__init__(equation, state, start=start)
+        super().__init__(equation, replace(state, labels=domain.labels), start=start)

@@ -34,7 +34,8 @@ def cell_quality(layout: Layout, x: Floats) -> Floats:
     dim = layout.dim
     regular = regular_volume(dim)
     squares = squared_edges(x, layout.cell_nodes)
-    return np.clip(layout.least_det(x) * layout.volumes / (regular * squares ** (dim / 2)), 0, 1)
+    volumes = layout.least_det(x) * layout.flat.volumes
+    return np.clip(volumes / (regular * squares ** (dim / 2)), 0, 1)
 
 
 def distortion(corners: Floats, diffusions: Floats) -> Floats:

@@ -27,6 +27,8 @@ class Mesh(dolfinx.mesh.Mesh):
     Attributes:
         facet_tags: The numbers on tagged facets. There may be none.
         facet_names: The tag that each name stands for.
+        cell_tags: The numbers on tagged cells. There may be none.
+        cell_names: The tag that each of their names stands for.
         snap: Moves points of shape (n, dim) from the straight boundary facets onto the curved
             boundary. It is the same on every rank and not collective. None if all is straight.
         fields: Scalar fields from a file: P1 if given on points, DG0 if given on cells.
@@ -34,6 +36,8 @@ class Mesh(dolfinx.mesh.Mesh):
 
     facet_tags: dolfinx.mesh.MeshTags
     facet_names: dict[str, int]
+    cell_tags: dolfinx.mesh.MeshTags
+    cell_names: dict[str, int]
     snap: Snap | None
     fields: dict[str, fem.Function]
 
@@ -50,6 +54,8 @@ class MeshData:
         names: The facet tag that each name stands for.
         point_fields: Arrays with a value for each point.
         cell_fields: Arrays with a value for each cell.
+        cell_tags: A number for each cell, or −1 for none.
+        cell_names: The cell tag that each name stands for.
     """
 
     points: Floats
@@ -59,6 +65,8 @@ class MeshData:
     names: dict[str, int] = field(default_factory=dict)
     point_fields: dict[str, Floats] = field(default_factory=dict)
     cell_fields: dict[str, Floats] = field(default_factory=dict)
+    cell_tags: Ints | None = None
+    cell_names: dict[str, int] = field(default_factory=dict)
 
 
 def distribute(comm: Comm, data: MeshData | None, snap: Snap | None = None) -> Mesh:
@@ -89,6 +97,8 @@ def distribute(comm: Comm, data: MeshData | None, snap: Snap | None = None) -> M
     mesh = Mesh(plain._cpp_object, domain)
     mesh.facet_tags = _facet_tags(mesh, outline)
     mesh.facet_names = outline.names
+    mesh.cell_tags = _cell_tags(mesh, whole)
+    mesh.cell_names = outline.cell_names
     mesh.snap = snap
     mesh.fields = _fields(mesh, whole)
     return mesh
@@ -155,6 +165,8 @@ def _outline(data: MeshData | None) -> MeshData:
         dict(data.names),
         {name: np.zeros(0) for name in data.point_fields},
         {name: np.zeros(0) for name in data.cell_fields},
+        None if data.cell_tags is None else np.zeros(0, dtype=int),
+        dict(data.cell_names),
     )
 
 
@@ -197,6 +209,18 @@ def _facet_tags(mesh: Mesh, outline: MeshData) -> dolfinx.mesh.MeshTags:
     found = rows >= 0
     tags = dolfinx.mesh.meshtags(mesh, dim - 1, candidates[found], outline.facet_tags[rows[found]])
     tags.name = "facet_tags"
+    return tags
+
+
+def _cell_tags(mesh: Mesh, data: MeshData) -> dolfinx.mesh.MeshTags:
+    """Send each rank the tags of its cells."""
+    own = np.zeros(0, dtype=np.int32)
+    if data.cell_tags is not None:
+        requests = gather(mesh.comm, np.asarray(mesh.topology.original_cell_index))
+        own = scatter(mesh.comm, [data.cell_tags[request] for request in requests])
+    cells = np.flatnonzero(own >= 0).astype(np.int32)
+    tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim, cells, own[cells].astype(np.int32))
+    tags.name = "cell_tags"
     return tags
 
 

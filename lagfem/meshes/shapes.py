@@ -44,12 +44,32 @@ _SOLID_MARGIN = 100
 _ON_SIDE = 1e-10
 
 
-def interval(a: float, b: float, cells: int, *, comm: Comm = MPI.COMM_WORLD) -> Mesh:
-    """Mesh [a, b] with equal cells. The ends have the tags left = 1 and right = 2."""
+def interval(
+    a: float,
+    b: float,
+    cells: int | None = None,
+    *,
+    h: CellSize | None = None,
+    comm: Comm = MPI.COMM_WORLD,
+) -> Mesh:
+    """Mesh [a, b]. The ends have the tags left = 1 and right = 2.
+
+    Args:
+        a: The left end.
+        b: The right end.
+        cells: The number of equal cells.
+        h: In the place of that, their length: a number, or a function of `x[0]`.
+        comm: The ranks that share the mesh.
+    """
     lower = np.array([checks.finite("a", a)])
     upper = np.array([checks.finite("b", b)])
     if not a < b:
         raise InputError(f"a must be less than b, not a = {a!r} and b = {b!r}.")
+    if (cells is None) == (h is None):
+        raise InputError("An interval takes either the number of its cells, or their length h.")
+    if cells is None:
+        assert h is not None
+        return rectangle(lower, upper, h, comm=comm)
     counts = np.array([checks.whole("cells", cells, 1, MAX_CELLS)])
     memory.check_running(comm, cells / comm.size, 1)
     on_root(comm, lambda: memory.check_making(cells, 1))

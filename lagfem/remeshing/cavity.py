@@ -99,8 +99,9 @@ def sound_cells(old: OldDensity, sizes: Floats, changed: Ints) -> Mask:
     limits = _IF_CURVED if layout.degree > 1 else _IF_LINEAR
     vertices = layout.cell_nodes[:, :3]
     volumes = layout.deformed_volumes(x)
-    length = np.sqrt(volumes / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
-    growth = volumes / layout.deformed_volumes(body.origin)
+    areas = layout.flat.deformed_volumes(x)
+    length = np.sqrt(areas / simplices.regular_volume(2)) / sizes[vertices].mean(axis=1)
+    growth = areas / layout.flat.deformed_volumes(body.origin)
     strain = np.log(growth / np.average(growth, weights=body.masses))
     is_bad = ~old.occupied_cells | (cell_quality(layout, x) < _GOOD_QUALITY)
     is_bad |= (length < _SHORTEST) | (length > _LONGEST) | (np.abs(strain) > np.log(limits.strain))

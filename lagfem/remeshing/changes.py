@@ -183,7 +183,12 @@ def _changed(
     nodal = {VALUES: new.nodal_values} if held else {MAP: new.origin}
     if fields:
         nodal[FIELDS] = fields[0]
-    changed = replace(state.on(new, nodal), user_mesh=user_mesh)
+    changed = replace(
+        state.on(new, nodal),
+        user_mesh=user_mesh,
+        tracers=state.positions_of(state.tracers),
+        markers=state.positions_of(state.markers),
+    )
     return with_the_same_contents(equation, state, changed)
 
 

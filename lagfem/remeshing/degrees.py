@@ -65,7 +65,7 @@ def _non_negative(
     columns = []
     for density, inside in zip(densities.T, samples.T, strict=True):
         inside = inside.reshape(layout.cells, -1)
-        moments = (inside * layout.weights) @ basis * layout.volumes[:, None]
+        moments = (inside * layout.point_shares) @ basis * layout.volumes[:, None]
         values = limited(graph, moments, np.stack([inside.min(axis=1), inside.max(axis=1)], axis=1))
         in_cells = (old_mass.at_points(density) * old_mass.weights).sum(axis=1)
         masses = np.maximum(np.bincount(part_of_old_cell, in_cells, parts.count), 0)

@@ -31,10 +31,12 @@ _LEAST_VOLUME = 0.3
 
 def carrying(old: OldDensity, body: Body) -> Body:
     """Return a body with the density as its profile, and with exactly its mass."""
-    profile = transfer(old, body.layout, body.origin, body.boundary)
-    factor = old.masses.sum() / replace(body, profile=profile).masses.sum()
+    flat = body.layout.flat
+    profile = transfer(old, flat, body.origin, body.boundary)
+    factor = old.masses.sum() / replace(body, layout=flat, profile=profile).masses.sum()
     if not abs(factor - 1) < _MASS_ERROR:
         raise RemeshFailure(f"the transfer changed the mass by the factor {1 / factor:.9g}")
+    factor = old.mass / replace(body, profile=profile).masses.sum()
     return replace(body, profile=profile.scaled(np.full(body.layout.cells, factor)))
 
 
@@ -44,7 +46,8 @@ def straight(
     """Return a body with no profile of its own yet, and the wall facet of each boundary facet."""
     old_body = old.density.body
     walls = old_body.walls
-    layout = Layout(distribute(MPI.COMM_SELF, data), degree, quadrature_degree(degree))
+    mesh = distribute(MPI.COMM_SELF, data)
+    layout = Layout(mesh, degree, quadrature_degree(degree), old_body.layout.symmetry)
     origin = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
     boundary = find_boundary(layout.mesh)
     centres = origin[boundary.nodes(layout)[:, : layout.dim]].mean(axis=1)

@@ -15,13 +15,11 @@ from lagfem.body.refinement import refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout, quadrature_degree
 from lagfem.fem.mass_matrix import MassMatrix
+from lagfem.fem.symmetry import Symmetry
 from lagfem.flows.phases import holding
+from lagfem.geometry.carrying import nearest_pieces
 from lagfem.geometry.locate import locate
-from lagfem.meshes.simplices import hat_gradients
 from lagfem.remeshing.old_density import OldDensity
-
-# A point outside a mesh belongs to one of so many pieces with the nearest centres.
-_CANDIDATES = 6
 
 
 def subdivided(body: Body, parts: int, degree: int = 1) -> Body:
@@ -49,9 +47,19 @@ def projected(old: OldDensity, body: Body) -> Body:
         ranges = np.minimum(np.stack([values.min(axis=1), values.max(axis=1)], axis=1), old.peak)
     else:
         moments, ranges, _ = old.overlaps(body.origin[layout.cell_nodes])
+    if layout.symmetry:
+        moments = _revolved(layout.symmetry, body.origin[layout.cell_nodes], moments)
     values = limited(graph, moments, ranges)
-    factor = old.masses.sum() / max(graph.integral(values), TINY)
+    factor = old.mass / max(graph.integral(values), TINY)
     return body.carrying((values * factor)[:, None])
+
+
+def _revolved(symmetry: Symmetry, corners: Floats, moments: Floats) -> Floats:
+    """Return ∫ρφᵢ over the whole body, for the linear ρ that has these over each simplex alone."""
+    count = corners.shape[1]
+    linear = count * ((count + 1) * moments - moments.sum(axis=1, keepdims=True))
+    weighted = np.einsum("cij,cj->ci", symmetry.products(corners), linear)
+    return np.maximum(weighted, 0) * symmetry.mean_over(corners)[:, None]
 
 
 def smoothly_projected(old: Density, body: Body, periodic: Sequence[int]) -> Body:
@@ -89,14 +97,8 @@ def sampled(layout: Layout, x: Floats, fields: Floats, points: Floats) -> Floats
         nodal = fields[layout.cell_nodes[cell]]
         values[point] = np.einsum("pn,pnk->pk", layout.basis.values(local), nodal)
     outside = np.setdiff1d(np.arange(len(points)), point)
-    pieces = layout.pieces().reshape(-1, layout.dim + 1)
-    ranks = range(1, min(_CANDIDATES, len(pieces)) + 1)
-    near = pieces[scipy.spatial.KDTree(x[pieces].mean(axis=1)).query(points[outside], ranks)[1]]
-    slopes = hat_gradients(x[near.reshape(-1, layout.dim + 1)]).reshape(*near.shape, layout.dim)
-    offsets = points[outside, None] - x[near].mean(axis=2)
-    weights = 1 / (layout.dim + 1) + np.einsum("pcvi,pci->pcv", slopes, offsets)
-    best = np.arange(len(outside)), weights.min(axis=2).argmax(axis=1)
-    weights = np.maximum(weights[best], 0)
+    pieces, weights = nearest_pieces(layout, x, points[outside])
+    weights = np.maximum(weights, 0)
     weights /= weights.sum(axis=1, keepdims=True)
-    values[outside] = np.einsum("pv,pvk->pk", weights, fields[near[best]])
+    values[outside] = np.einsum("pv,pvk->pk", weights, fields[pieces])
     return values

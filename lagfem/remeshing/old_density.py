@@ -10,6 +10,7 @@ from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
 from lagfem.body.density import Density
 from lagfem.fem.reference import Simplex, barycentric, quadrature
+from lagfem.fem.symmetry import hat_shares, mean_weights
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.species import STIFF, VACUUM
 from lagfem.geometry.clipping import Overlaps, overlaps
@@ -100,13 +101,18 @@ class OldDensity:
 
     @cached_property
     def volumes(self) -> Floats:
-        """The volume of each piece."""
+        """The volume of each piece. Like its mass, this takes no symmetry into account."""
         return np.abs(signed_volumes(self.corners))
 
     @cached_property
     def masses(self) -> Floats:
         """The mass of each piece."""
         return self.values.mean(axis=1) * self.volumes
+
+    @property
+    def mass(self) -> float:
+        """The mass of the whole body."""
+        return float((self.density.masses if self.density.layout.symmetry else self.masses).sum())
 
     def overlaps(self, corners: Floats) -> Overlaps:
         """Integrate over other simplices. What lies outside them all goes to the nearest."""
@@ -131,8 +137,10 @@ def _corner_values(equation: DensityEquation, state: State, pieces: Ints) -> Flo
     values = np.maximum(nodal @ _onto_pieces(layout.basis).T, 0)
     values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
 
-    volumes = np.abs(signed_volumes(state.x[pieces]))
-    found = (values.mean(axis=1) * volumes).reshape(-1, per_cell).sum(axis=1)
+    corners = state.x[pieces]
+    volumes = np.abs(signed_volumes(corners)) * mean_weights(layout.symmetry, corners)
+    means = (values * hat_shares(layout.symmetry, corners)).sum(axis=1)
+    found = (means * volumes).reshape(-1, per_cell).sum(axis=1)
     factors = body.masses / np.where(found > 0, found, 1)
     return values * factors.repeat(per_cell)[:, None]
 

@@ -1,5 +1,7 @@
 """Whether a held mesh resolves the highest peak of a density."""
 
+import numpy as np
+
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of
 from lagfem.fem.graph import Graph
@@ -17,8 +19,9 @@ def fall_from_peak(graph: Graph, density: Floats) -> float:
     layout = graph.layout
     peak = max_of(layout.comm, density)
     drops = layout.summed(-graph.gain(graph.overlaps * graph.rise(density)))
-    # The overlaps of a node's edges add up to this share of its volume.
-    drops /= graph.volumes * layout.dim / (layout.dim + 2) * peak + TINY
+    ends = np.concatenate([graph.first, graph.second])
+    around = layout.summed(np.bincount(ends, np.tile(graph.overlaps, 2), layout.nodes) * 1.0)
+    drops /= around * peak + TINY
     return max_of(layout.comm, drops[density == peak])
 
 

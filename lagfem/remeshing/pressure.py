@@ -20,6 +20,7 @@ from lagfem.body.profile import Profile, flattened, sample_rule
 from lagfem.fem.determinant import determinants
 from lagfem.fem.layout import Layout
 from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.fem.symmetry import weight_at
 from lagfem.geometry.locate import locate
 from lagfem.meshes.simplices import components, hat_gradients
 from lagfem.remeshing.means import VertexMeans
@@ -101,7 +102,8 @@ class _NewCells:
         np.maximum.at(self._samples.reshape(-1), hit, values**old.power)
         gradients = layout.basis.gradients(self._points)
         det = determinants(self._x, self._nodes.astype(np.int32), gradients, layout.scale[cells])
-        self._measure = det * weights * layout.volumes[cells, None]
+        self._areas = det * weights * layout.flat.volumes[cells, None]
+        self._measure = self._areas * weight_at(layout.symmetry, places.reshape(*det.shape, 2))
 
     def pressure(self) -> Floats:
         """Return its values in each cell, at the nodes of one degree more than the map's."""
@@ -124,7 +126,7 @@ class _NewCells:
         missed = self._replaced[new_cell[self._replaced] < 0]
         centres = old.points[old.density.layout.cell_nodes[missed]].mean(axis=1)
         gaps, new_cell[missed] = scipy.spatial.KDTree(self._x[vertices].mean(axis=1)).query(centres)
-        is_far = gaps > _NEAR_IN_WIDTHS * np.sqrt(self._measure[new_cell[missed]].sum(axis=1))
+        is_far = gaps > _NEAR_IN_WIDTHS * np.sqrt(self._areas[new_cell[missed]].sum(axis=1))
         if len(self._new.kept.cells) and old.density.masses[missed[is_far]].any():
             # A kept cell may be nearer to what has been left out, and only new cells can take it.
             return np.full(len(masses), np.nan)
@@ -137,7 +139,7 @@ class _NewCells:
         layout = self._body.layout
         nodes = self._nodes
         neck = self._new.neck
-        volumes = layout.volumes[self.cells]
+        volumes = layout.flat.volumes[self.cells]
         corners = self._x[nodes[:, :3]]
         gaps = scipy.spatial.KDTree(self._new.buried).query(corners.mean(axis=1))[0]
         nearness = np.maximum(1 - (gaps / (_SMOOTHED_EDGES * neck)) ** 2, 0)
@@ -210,7 +212,7 @@ class _NewCells:
         cells = self._replaced
         layout = old_body.layout
         places = layout.basis.values(layout.points) @ self._old.points[layout.cell_nodes[cells]]
-        masses = old_body.weight[cells] * layout.weights * layout.volumes[cells, None]
+        masses = (old_body.weight * layout.point_shares * layout.volumes[:, None])[cells]
         is_outside = ~shapely.intersects_xy(self._new.support.region, *places.transpose(2, 0, 1))
         return places[is_outside], masses[is_outside]
 
@@ -225,6 +227,9 @@ def _raw(old: OldDensity, points: Floats, cells: Ints) -> Floats:
         determinants(x, nodes, gradients, layout.scale[cells])
         for x in (old_body.origin, old.points)
     )
+    if layout.symmetry:
+        before = before * layout.widening(old_body.origin, points)[cells]
+        now = now * layout.widening(old.points, points)[cells]
     profile = replace(old_body.profile, coefficients=old_body.profile.coefficients[cells])
     return profile.at(points) * before / now
 

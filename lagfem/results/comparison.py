@@ -25,7 +25,7 @@ def relative_distance(first: Solution, second: Solution) -> float:
     distances = []
     equation = second.flow.equation
     state = second.flow.state
-    names = second.names if equation.species_names else [None, *second.names]
+    names = second.names if equation.is_mixture else [None, *second.names]
     for name, least in zip(names, state.sizes.least(len(names)), strict=True):
         values, others = ((s[name] if name else s).density_at(points) for s in (second, first))
         if name in equation.field_names:
@@ -48,7 +48,7 @@ def _samples(solution: Solution) -> tuple[Floats, Floats]:
     cells = sum_of(comm, len(frame.cells))
     count = max(round(_POINTS / cells), 1)
     kept = min(_POINTS / cells, 1)
-    places = corners.mean(axis=1) / frame.volumes[:, None] ** (1 / frame.dim)
+    places = corners.mean(axis=1) / frame.sizes[:, None] ** (1 / frame.dim)
     # One more axis decides which cells are sampled, if there are too many.
     numbers = scattered(places, count, _LATTICE_STEPS[: frame.dim + 1])
     chosen = numbers[:, 0, -1] < kept

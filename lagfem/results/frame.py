@@ -9,12 +9,30 @@ import scipy
 from lagfem.base import messages
 from lagfem.base.arrays import Floats, Ints
 from lagfem.base.parallel import Comm, on_root
+from lagfem.fem.symmetry import Symmetry, mean_weights
 from lagfem.meshes.simplices import components, signed_volumes
 
 # Two ranks' copies of a point differ by this share of the coordinates. At a blow-up so may
 # neighbours, so copies must also be closer than the second share of their shortest edge.
 _ROUND_OFF = 1e-13
 _SAME_POINT = 1e-3
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What pictures need to know of a frame, beyond its arrays. It is the same on all ranks.
+
+    Attributes:
+        symmetry: That of the flow.
+        species: The named values whose sum the density is.
+        free_ends: In 1D, where the density drops to the vacuum beyond the mesh.
+        markers: The positions of some particles, which are the same in all frames of a run.
+    """
+
+    symmetry: Symmetry | None = None
+    species: Sequence[str] = ()
+    free_ends: Sequence[float] = ()
+    markers: Sequence[Sequence[float]] = ()
 
 
 @dataclass(frozen=True)
@@ -32,6 +50,7 @@ class Frame:
         named: By name, the value at each point of every species and field.
         label: What a picture calls the density.
         generation: How many changes of mesh came before it, if that is known.
+        notes: What else pictures need to know.
     """
 
     t: float
@@ -44,13 +63,34 @@ class Frame:
     named: Mapping[str, Floats] = field(default_factory=dict)
     label: str = "density"
     generation: int | None = None
+    notes: Notes = Notes()
 
     def of(self, name: str) -> "Frame":
         """Return the frame with a species or a field in the place of the density."""
         values = self.named[name]
+        means = values[self.cells].mean(axis=1)
+        notes = replace(self.notes, species=(), free_ends=())
+        return replace(self, density=means, nodal_density=values, label=name, notes=notes)
+
+    def cross_section(self) -> "Frame":
+        """Return an (r, z) frame with its mirror image, and any other as it is."""
+        if self.dim == 1 or not self.notes.symmetry:
+            return self
         return replace(
-            self, density=values[self.cells].mean(axis=1), nodal_density=values, label=name
+            self,
+            points=np.vstack([self.points, self.points * [-1, 1]]),
+            cells=np.vstack([self.cells, self.cells[:, ::-1] + len(self.points)]),
+            parent=np.append(self.parent, self.parent + self.parent.max() + 1),
+            named={name: np.tile(values, 2) for name, values in self.named.items()},
+            density=np.tile(self.density, 2),
+            nodal_density=np.tile(self.nodal_density, 2),
+            quality=np.tile(self.quality, 2),
         )
+
+    @property
+    def axis_labels(self) -> list[str]:
+        """What a picture calls the coordinates."""
+        return [f"${name}$" for name in ("rz" if self.notes.symmetry else "xyz")[: self.dim]]
 
     @property
     def dim(self) -> int:
@@ -58,9 +98,14 @@ class Frame:
         return self.cells.shape[1] - 1
 
     @property
-    def volumes(self) -> Floats:
+    def sizes(self) -> Floats:
         """The length, area or volume of each piece."""
         return np.abs(signed_volumes(self.points[self.cells]))
+
+    @property
+    def volumes(self) -> Floats:
+        """The same, or with a symmetry that of the ring or the shell that each stands for."""
+        return self.sizes * np.abs(mean_weights(self.notes.symmetry, self.points[self.cells]))
 
 
 def gather(comm: Comm, frame: Frame) -> Frame | None:
@@ -85,6 +130,7 @@ def join(shares: Sequence[Frame]) -> Frame:
         named={n: np.concatenate([share.named[n] for share in shares]) for n in shares[0].named},
         label=shares[0].label,
         generation=shares[0].generation,
+        notes=shares[0].notes,
     )
     used = np.unique(whole.cells)
     first = np.arange(len(whole.points))

@@ -1,13 +1,11 @@
 """A flow at one time."""
 
 import enum
-import zlib
 from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -15,17 +13,22 @@ from numpy.typing import ArrayLike
 from lagfem.base.arrays import Floats
 from lagfem.base.atomic import PathLike
 from lagfem.base.errors import InputError
+from lagfem.base.messages import broadcast
 from lagfem.base.names import meant
-from lagfem.base.parallel import on_root, together, total
+from lagfem.base.parallel import largest, on_root, together, total
 from lagfem.body.density import Density, at_nodes, nodal_at
 from lagfem.body.profile import flattened
-from lagfem.fem.reference import VARIANT
+from lagfem.fem.symmetry import mean_weights
 from lagfem.flows.flow import Flow
 from lagfem.geometry.locate import locate
 from lagfem.geometry.quality import cell_quality
-from lagfem.meshes.simplices import CELL_NAMES, signed_volumes
+from lagfem.meshes.simplices import signed_volumes
 from lagfem.results import plots
-from lagfem.results.frame import Frame
+from lagfem.results.export import as_function, as_grid, deformed_mesh
+from lagfem.results.frame import Frame, Notes
+from lagfem.results.front import front_of
+from lagfem.results.integrals import Integrals, integrand
+from lagfem.results.points import same_points
 from lagfem.results.vtk import write_frame
 from lagfem.time.history import History
 
@@ -93,14 +96,63 @@ class Solution:
     @cached_property
     def density(self) -> Any:
         """ρ(x(X)) as a discontinuous `fem.Function` on `mesh`, with each cell's exact mass."""
-        field = self._field(False)
-        layout = self._layout
-        element = basix.ufl.element("DG", CELL_NAMES[layout.dim], field.degree, VARIANT)
-        function = fem.Function(fem.functionspace(self.mesh, element), name="density")
-        if layout.cells:
-            function.x.array[function.function_space.dofmap.list[: layout.cells]] = field.nodal
-        function.x.scatter_forward()
-        return function
+        return as_function(self._field(False), self.mesh, "density", is_continuous=False)
+
+    @cached_property
+    def tracers(self) -> Floats:
+        """Where the `tracers` of `solve` are, of shape (n, dim). One that has left is NaN."""
+        found = self._state.positions_of(self._state.tracers)
+        if found is None:
+            raise InputError("This run has no tracers. Pass them to solve, as tracers=points.")
+        return found.copy()
+
+    def integral(self, f: Any, *, on: int | str | None = None) -> float:
+        """Return the integral of a function over the deformed mesh, or the boundary with a tag.
+
+        It is given as a source is, and may ask for `x`, `t`, `rho`, species and fields.
+        """
+        label = "The function to integrate"
+        function = integrand(label, f, self._equation, self._state)
+        if self._name and "rho" in function.needs:
+            raise InputError(f"Ask the whole solution for the integral, and name {self._name}.")
+        integrals = Integrals(self._equation, self._state)
+        if on is None:
+            return integrals.over_the_cells(label, function)
+        return integrals.over_a_boundary(label, function, on)
+
+    def front(self) -> Floats:
+        """Return points on the free boundary, of shape (n, dim). Without one there are none."""
+        has_fronts = self._equation.has_fronts(self._body.typical_density, self._name)
+        return front_of(self._field(None), self._state, has_fronts=has_fronts)
+
+    def function(self, name: str = "rho") -> Any:
+        """Return the density, a species or a field as a `fem.Function` on the deformed mesh.
+
+        A field is continuous. A density has a polynomial of its own in each cell, and its mass.
+        """
+        name = (self._name or name) if name == "rho" else self._checked(name)
+        part = self._field(None) if name == "rho" else self._equation.parts(self._state, True)[name]
+        is_field = name in self._equation.field_names
+        return as_function(part, self._deformed_mesh, name, is_continuous=is_field)
+
+    def to_pyvista(self) -> Any:
+        """Return the whole deformed mesh with all its fields, as a PyVista grid on every rank."""
+        return as_grid(self._whole_frame(None))
+
+    @cached_property
+    def _deformed_mesh(self) -> Any:
+        return deformed_mesh(self._layout, self._x)
+
+    def _whole_frame(self, recovered: bool | None) -> Frame:
+        comm = self._layout.comm
+        whole: Any = plots.gather(comm, self.frame(recovered))
+        return broadcast(comm, whole)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.flow, self.status, self.error_estimate, self._name)
+
+    def __copy__(self) -> "Solution":
+        return _unpickled(self.flow, self.status, self.error_estimate, self._name)
 
     def density_at(self, points: ArrayLike, *, recovered: bool | None = None) -> Floats:
         """Return the density at points of shape (n, dim), which all ranks must pass alike.
@@ -137,10 +189,7 @@ class Solution:
         """Evaluate at the user's points, which may lie beyond periodic sides. Collective."""
         layout = self._layout
         comm = self._layout.comm
-        with together(comm):
-            points = _checked_points(points, layout.dim)
-        if len(set(comm.allgather(zlib.crc32(points.data) if points.size else 0))) > 1:
-            raise InputError("density_at and field_at need the same points on every rank.")
+        points = same_points(comm, points, layout.dim, "density_at and field_at need")
         if tags := self._equation.periodic:
             walls = self._body.walls
             lower = walls.points.min(axis=0)
@@ -160,12 +209,35 @@ class Solution:
         edges: bool | None = None,
         log: bool = False,
         recovered: bool | None = None,
-    ) -> plots.Picture:
-        """Draw "density", "mesh", "quality", a species or a field. It shows in a notebook."""
+        ax: Any = None,
+        cmap: Any = None,
+        clim: tuple[float, float] | None = None,
+        title: str | None = None,
+    ) -> Any:
+        """Draw the solution, and return a picture that shows in a notebook, or else `ax`.
+
+        Args:
+            path: Where to save it, as .png, .jpg, .pdf or .svg.
+            view: "density", "mesh", "quality", or the name of a species or a field.
+            edges: Whether to outline the cells. By default, if there are few enough to see.
+            log: Whether the scale is logarithmic.
+            recovered: See `Solution`.
+            ax: Matplotlib axes to draw into, in 1D and 2D.
+            cmap: A Matplotlib colour map, or its name. In 1D, it colours the curves.
+            clim: The least and the greatest value of the scale.
+            title: What to write above it, in the place of the time.
+        """
         comm = self._layout.comm
         view = meant(view, self.names)
-        whole: Any = plots.gather(comm, self.frame(recovered))
-        return on_root(comm, lambda: plots.draw(whole, path, view=view, edges=edges, log=log))
+        look = plots.Look(edges, log, cmap, clim, title)
+        if not largest(comm, ax is not None):
+            whole: Any = plots.gather(comm, self.frame(recovered))
+            return on_root(comm, lambda: plots.draw_with(whole, path, view, look))
+        whole = self._whole_frame(recovered)
+        with together(comm):
+            if ax is not None:
+                plots.draw_into(ax, whole, path if comm.rank == 0 else None, view, look)
+        return ax
 
     def plot_history(self, path: PathLike | None = None) -> plots.Picture:
         """Draw the energy, the step sizes and their ratios, and the peak density."""
@@ -187,10 +259,11 @@ class Solution:
         x = self._x
         basis = layout.basis
         pieces = layout.pieces()
-        volumes = np.abs(signed_volumes(x[pieces]))
+        volumes = np.abs(signed_volumes(x[pieces])) * mean_weights(layout.symmetry, x[pieces])
         values = _means_of_pieces(field, volumes)
 
         parts = self._equation.parts(self._state, True) if self.names else {}
+        shown = [name for name in self.names if name not in self._equation.reservoir_names]
         used, cells = np.unique(pieces, return_inverse=True)
         parent = np.arange(layout.cells) + (layout.comm.exscan(layout.cells) or 0)
         return Frame(
@@ -201,10 +274,31 @@ class Solution:
             at_nodes(field)[used],
             cell_quality(layout, x).repeat(len(basis.pieces)),
             parent.repeat(len(basis.pieces)),
-            {name: at_nodes(parts[name])[used] for name in self.names},
-            self._name or "density",
+            {name: at_nodes(parts[name])[used] for name in shown},
+            self._name or self._equation.label,
             self._body.generation,
+            Notes(
+                layout.symmetry,
+                () if self._name else tuple(self._equation.species_names),
+                self._jumps_to_zero(field),
+                _listed(self._state.positions_of(self._state.markers)),
+            ),
         )
+
+    def _jumps_to_zero(self, field: Density) -> tuple[float, ...]:
+        """Return the free ends of a moving line that carries a density."""
+        if self._layout.dim > 1 or self._state.is_held or field.outside != 0:
+            return ()
+        return tuple(front_of(field, self._state, has_fronts=False)[:, 0].tolist())
+
+
+def _listed(points: Floats | None) -> list[list[float]]:
+    return [] if points is None else points.tolist()
+
+
+def _unpickled(flow: Flow, status: Status, estimate: float | None, name: str | None) -> Solution:
+    solution = Solution(flow, status, estimate)
+    return solution[name] if name else solution
 
 
 def _means_of_pieces(field: Density, volumes: Floats) -> Floats:
@@ -220,20 +314,3 @@ def _means_of_pieces(field: Density, volumes: Floats) -> Floats:
     values = centres + (means - np.average(centres, axis=1, weights=volumes))[:, None]
     low, high = (np.full(len(means), bound) for bound in field.bounds)
     return np.clip(flattened(values, means, low, high, values), *field.bounds)
-
-
-def _checked_points(points: ArrayLike, dim: int) -> Floats:
-    """Return the user's points with one row each, and as many columns as the mesh has axes."""
-    try:
-        array = np.array(points, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"points must be numbers of shape (n, {dim}): {error}") from error
-    if array.ndim == 1 and (dim == 1 or not array.size):
-        array = array.reshape(-1, dim)
-    if array.ndim == 2 and array.shape[1] == 3 and not array[:, dim:].any():
-        array = array[:, :dim]
-    if array.ndim != 2 or array.shape[1] != dim:
-        raise InputError(f"points must have the shape (n, {dim}), not {array.shape}.")
-    if not np.isfinite(array).all():
-        raise InputError("points must be finite.")
-    return np.ascontiguousarray(array)

@@ -1,7 +1,10 @@
 """One frame in VTK's XML formats: a .vtu file, or a .pvtu file that lists several."""
 
+import json
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
@@ -11,7 +14,8 @@ import numpy as np
 from lagfem.base.atomic import PathLike, replacing
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import Comm, on_root
-from lagfem.results.frame import Frame, gather, join
+from lagfem.fem.symmetry import checked_symmetry
+from lagfem.results.frame import Frame, Notes, gather, join
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 # No species or field has a dot in its name.
@@ -84,7 +88,8 @@ def write_vtu(frame: Frame, path: Path) -> None:
         numbers = {"TimeValue": frame.t}
         if frame.generation is not None:
             numbers[_own_name("remeshings", frame.named)] = frame.generation
-        stamped = tag + b"\n" + _field_data(numbers).encode()
+        notes = json.dumps({"label": frame.label, **asdict(frame.notes)})
+        stamped = tag + f"\n{_field_data(numbers)}\n<!-- lagfem {notes} -->".encode()
         temporary.write_bytes(temporary.read_bytes().replace(tag, stamped, 1))
 
 
@@ -134,7 +139,13 @@ def _read_vtu(path: Path) -> Frame:
         dim = {name: dim for dim, name in _CELL_TYPES.items()}[block.type]
         cell_data = {n.removeprefix(_PREFIX): values for n, values in mesh.cell_data.items()}
         count = mesh.field_data.get(_PREFIX + "remeshings", mesh.field_data.get("remeshings"))
+        comment = re.search(rb"<!-- lagfem (.*) -->", path.read_bytes())
+        notes = json.loads(comment[1]) if comment else {}
+        label = notes.pop("label", "density")
+        notes["symmetry"] = checked_symmetry(notes.get("symmetry"), dim)
         return Frame(
+            label=label,
+            notes=Notes(**notes),
             t=float(mesh.field_data["TimeValue"].item()),
             points=np.array(mesh.points[:, :dim]),
             cells=block.data,

@@ -13,12 +13,15 @@ import numpy as np
 
 from lagfem.base.atomic import replacing
 from lagfem.base.errors import InputError
+from lagfem.base.function import Function
 from lagfem.base.messages import broadcast
 from lagfem.base.parallel import Comm, on_root
 from lagfem.body.boundaries import BoundaryFacets
 from lagfem.body.gathered import GatheredBody, cell_values, own_cell_values
+from lagfem.body.mesh_data import Labels
 from lagfem.body.profile import Profile
 from lagfem.body.walls import Walls
+from lagfem.fem.symmetry import checked_symmetry
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.cahn_hilliard import CahnHilliard
 from lagfem.flows.densities import DensityEquation
@@ -48,6 +51,7 @@ _SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
 _USER_MESH = "home_"
 _LINEARISED = "linearised"
 _ON_NODES = (FIELDS, CHEMICAL_POTENTIAL, ERROR)
+_PARTICLES = ("tracers", "markers")
 _BODY_NUMBERS = ("degree", "quadrature_degree", "cell_budget", "generation")
 _STEP_NUMBERS = ("t", "dt", "ratio")
 _WALL_ARRAYS = ("points", "facets", "kind", "tag", "patch")
@@ -84,6 +88,8 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
         others = {name: tuple(islice(rest, len(each))) for name, each in on_nodes.items()}
         others |= {GAIN: gains, ENTERED: state.unknowns.get(ENTERED, ())}
         arrays |= {name: np.stack(each) for name, each in others.items() if each}
+        particles = {name: getattr(state, name) for name in _PARTICLES}
+        arrays |= {name: each for name, each in particles.items() if each is not None}
         columns = list(run.rows[0].columns())
         header = {
             "format": FORMAT,
@@ -103,6 +109,8 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
             "jacobian_units": reused and reused.units,
             "sizes": asdict(state.sizes),
             "columns": columns,
+            "facet_names": dict(state.labels.facet_names),
+            "record": {name: each.to_data() for name, each in state.integrands.items()},
             "frames": checkpoint.frames,
             "seconds": checkpoint.seconds,
         }
@@ -125,9 +133,8 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     header, rows, whole, user_mesh, others = (
         on_root(comm, lambda: _parse(path), share=False) or (None,) * 5
     )
-    header, rows, names, entered = broadcast(
-        comm, header and (header, rows, list(others), others.get(ENTERED))
-    )
+    small = header and {name: others.get(name) for name in (ENTERED, *_PARTICLES)}
+    header, rows, names, small = broadcast(comm, header and (header, rows, list(others), small))
     body, levels = GatheredBody.from_root(comm, lambda: whole).restore(comm)
     count = len(header["steps"]) + 1
     reused = None
@@ -142,7 +149,7 @@ def read(path: Path, comm: Comm) -> Checkpoint:
             own_cell_values(body, others and others[GAIN][i]) for i in range(count)
         )
     if ENTERED in names:
-        unknowns[ENTERED] = tuple(entered)
+        unknowns[ENTERED] = tuple(small[ENTERED])
     if header["jacobian"]:
         x, last, before = linearised or rest
         # Before version 3, the Jacobian's own time was not stored.
@@ -160,6 +167,9 @@ def read(path: Path, comm: Comm) -> Checkpoint:
         Resolution.from_data(header.get("resolution", {"t": header["t"]})),
         Sizes(**header.get("sizes", {})),
         _events(header),
+        Labels(header.get("facet_names", {})),
+        {name: Function.from_data(each) for name, each in header.get("record", {}).items()},
+        *(small[name] for name in _PARTICLES),
     )
     run = Flow(_equation(header["physics"]), state, rows, warnings=header.get("warnings", {}))
     settings = Settings.from_data(header["settings"])
@@ -209,6 +219,7 @@ def _stored_body(body: GatheredBody, held: bool) -> tuple[dict[str, Any], dict[s
     profile = body.profile
     described = {
         "wall_insets": body.walls.insets,
+        "symmetry": body.symmetry,
         "material": {name: getattr(body, name) for name in _BODY_NUMBERS},
         "profile": {"degree": profile.degree, "power": profile.power, "bounds": profile.bounds},
     }
@@ -228,7 +239,8 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
     _events(header)
     count = 1 + len(header["steps"]) + _maps_for_the_jacobian(header)
     user_mesh = _loaded_body(header["home"], file, _USER_MESH, 0) if header.get("home") else None
-    others = {name: file[name] for name in (*_ON_NODES, _LINEARISED, GAIN, ENTERED) if name in file}
+    names = (*_ON_NODES, _LINEARISED, GAIN, ENTERED, *_PARTICLES)
+    others = {name: file[name] for name in names if name in file}
     body = _loaded_body(header, file, "", count)
     on_nodes = (others.get(name, ()) for name in (*_ON_NODES, _LINEARISED))
     body = replace(body, carried=(*body.carried, *chain(*on_nodes)))
@@ -264,6 +276,7 @@ def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) 
             **{name: file[f"wall_{name}"] for name in _WALL_ARRAYS},
             insets=tuple(described.get("wall_insets", ())),
         ),
+        symmetry=checked_symmetry(described.get("symmetry"), maps.shape[2]),
         **described["material"],
     )
 

@@ -1,12 +1,13 @@
 """A stepper driven to the end, with its observers and files."""
 
+import math
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
 from lagfem.base import checks
-from lagfem.base.errors import InputError, LagfemError
+from lagfem.base.errors import InputError, LagfemError, SolverError
 from lagfem.base.parallel import largest, warn
 from lagfem.fem import jit
 from lagfem.flows.flow import Flow
@@ -19,6 +20,7 @@ from lagfem.run.schedule import Schedule
 from lagfem.run.settings import Settings
 from lagfem.stepping.stepper import Stepper, StepsCollapsed
 from lagfem.time.endings import is_blowing_up
+from lagfem.time.rest import Restlessness
 
 
 class Run(ExitStack):
@@ -40,6 +42,7 @@ class Run(ExitStack):
         jit.check_options(self._jit_options)
         self.comm = start.body.layout.comm
         self.folder: RunFolder | None = None
+        self._restlessness = Restlessness()
         shown = progress is not False and self.comm.rank == 0
         self._progress = Progress(
             settings.t_end, shown=shown, patience=0.0 if progress else 1.0, stage=stage
@@ -99,7 +102,7 @@ class Run(ExitStack):
             if is_new:
                 self._observe(stepper, schedule.observers_at(stepper.t), solution)
             self._progress.update(now.rows[-1], len(now.rows) - 1)
-            if status := self._ending(stepper, now):
+            if status := self._ending(stepper, now, schedule):
                 return status
             overdue = time.monotonic() - saved >= self._settings.checkpoint_seconds
             stop, save = largest(self.comm, [self._interrupts.requested, overdue])
@@ -124,6 +127,8 @@ class Run(ExitStack):
             rows = stepper.flow.rows
             if isinstance(error, StepsCollapsed) and is_blowing_up(rows, stuck=True):
                 return Status.BLOW_UP
+            if isinstance(error, SolverError) and self._settings.t_end == math.inf:
+                error.args = (f"The flow has reached no steady state. {error}",)
             self._fail(stepper, error, str(error))
             raise
 
@@ -148,7 +153,7 @@ class Run(ExitStack):
         except LagfemError as second:
             error.add_note(str(second))
 
-    def _ending(self, stepper: Stepper, now: Flow) -> Status | None:
+    def _ending(self, stepper: Stepper, now: Flow, schedule: Schedule) -> Status | None:
         settings = self._settings
         if settings.max_density is None:
             if is_blowing_up(now.rows):
@@ -157,8 +162,25 @@ class Run(ExitStack):
             return Status.BLOW_UP
         if stepper.t >= settings.t_end:
             return Status.FINISHED
+        if settings.t_end == math.inf:
+            return self._rest(
+                stepper, now, is_last_stretch=schedule.next_stop(stepper.t) == math.inf
+            )
         is_steady = settings.steady_tol and stepper.is_steady(settings.steady_tol)
         return Status.STEADY if is_steady else None
+
+    def _rest(self, stepper: Stepper, now: Flow, *, is_last_stretch: bool) -> Status | None:
+        """End a run with no end time, after its last output, once it is steady or never will be."""
+        if not is_last_stretch:
+            return None
+        if stepper.has_come_to_rest(self._settings.steady_tol):
+            return Status.STEADY
+        if reason := self._restlessness.reason(now.rows, now.state.past.change):
+            message = f"The flow has no steady state: {reason}. Give it a finite t_end."
+            error = SolverError(message, Solution(stepper.flow, Status.FAILED))
+            self._fail(stepper, error, message)
+            raise error
+        return None
 
     def _finish(self, stepper: Stepper, status: Status, message: str | None = None) -> Solution:
         estimate = self._settings.error_estimate if status in RESULTS else None

@@ -1,5 +1,6 @@
 """A progress bar on a terminal, and plain lines elsewhere."""
 
+import math
 import shutil
 import sys
 import time
@@ -38,8 +39,9 @@ class Progress:
 
     def _write(self, row: Row, steps: int, end: str) -> None:
         share = row.t / self._t_end
+        done = "" if self._t_end == math.inf else f"{share:4.0%}  "
         line = (
-            f"{self._stage}{share:4.0%}  t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  "
+            f"{self._stage}{done}t = {row.t:.5g}  dt = {row.dt:.2g}  step {steps}  "
             f"{'held' if row.held else 'moving'}  {row.cells} cells  E = {row.energy:.6g}"
         )
         if self._terminal:

@@ -42,7 +42,7 @@ class Settings:
     is_scheme_named: bool = True
 
     def __post_init__(self) -> None:
-        self.steps.check(checks.positive("t_end", self.t_end))
+        self.steps.check(checks.duration("t_end", self.t_end))
         checks.non_negative("checkpoint_seconds", self.checkpoint_seconds)
         for name in ("max_density", "steady_tol"):
             if getattr(self, name) is not None:
@@ -63,6 +63,8 @@ class Settings:
             json.dumps(dict({} if self.case is None else self.case), default=_plain)
         except (TypeError, ValueError) as error:
             raise InputError(f"case must be a dict that JSON can hold: {error}.") from None
+        if self.output_interval and self.t_end == math.inf:
+            raise InputError("Equally spaced outputs need a finite t_end.")
         if self.output_interval and self.t_end > 2 * MAX_OUTPUT_TIMES * self.output_interval:
             raise InputError(f"t_end = {self.t_end:g} would need too many outputs.")
 
@@ -94,6 +96,8 @@ class Settings:
 def checked_times(name: str, times: Any, t_end: float) -> list[float]:
     """Return times in order, given as a sequence or as a number of equal intervals."""
     if isinstance(times, Integral):
+        if t_end == math.inf:
+            raise InputError(f"With t_end = inf, {name} must be a list of times, and not a count.")
         count = checks.whole(name, times, 1, MAX_OUTPUT_TIMES)
         return [*(t_end / count * k for k in range(count)), t_end]
     if not isinstance(times, Iterable):

@@ -8,6 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from numpy.typing import ArrayLike
+
 from lagfem.adaptivity.options import COARSE, Motion
 from lagfem.base import checks
 from lagfem.base.atomic import PathLike
@@ -23,6 +25,7 @@ from lagfem.run.settings import Settings, checked_times
 from lagfem.run.trials import check_request, solve_accurately
 from lagfem.schemes.choices import Scheme
 from lagfem.stepping.arguments import checked_method
+from lagfem.stepping.observations import observed
 from lagfem.time.control import SAME_TIME, StepControl
 from lagfem.time.timetable import checked_breakpoints
 
@@ -50,12 +53,14 @@ def solve(
     case: Mapping[str, Any] | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     jit_options: Mapping[str, Any] | None = None,
+    record: Mapping[str, Any] | None = None,
+    tracers: ArrayLike | None = None,
 ) -> Solution:
     """Run a flow from t = 0. Collective.
 
     Args:
         flow: What to solve.
-        t_end: When to stop.
+        t_end: When to stop. With `math.inf`, the run goes on to the steady state.
         scheme: How to take a step. Each flow has a default.
         steps: How to choose its size. The default is `ErrorControl()`.
         observers: Functions of a `Solution`, called at t = 0 and after each step.
@@ -81,6 +86,9 @@ def solve(
         case: A description of the run, to be kept in `summary.json`.
         petsc_options: Options for SNES, without prefix or dash, that override the defaults.
         jit_options: Options for DOLFINx's form compiler.
+        record: By name, functions whose integrals become columns of the history; see
+            `Solution.integral`.
+        tracers: The positions of particles that go with the material, of shape (n, dim).
 
     Raises:
         InputError: If an argument cannot be used.
@@ -88,7 +96,7 @@ def solve(
     """
     is_scheme_named = scheme is not None
     scheme, steps = checked_method(flow, scheme, steps)
-    t_end = checks.positive("t_end", t_end)
+    t_end = checks.duration("t_end", t_end)
     checks.switch("overwrite", overwrite)
     times = checked_times("output_times", () if output_times is None else output_times, t_end)
     spaced = isinstance(output_times, Integral)
@@ -112,6 +120,7 @@ def solve(
         petsc_options=checks.options("petsc_options", petsc_options),
     )
     schedule = Schedule(settings, observers)
+    flow = observed(flow, record, tracers)
     if accuracy is not None:
         check_request(flow, settings)
     with Run(flow, settings, jit_options, progress) as run:
@@ -145,11 +154,13 @@ def resume(
     with RunFolder(folder, comm) as opened:
         start, settings = opened.load()
         if t_end is not None:
-            t_end = checks.positive("t_end", t_end)
+            t_end = checks.duration("t_end", t_end)
             if math.isclose(t_end, start.state.t, rel_tol=SAME_TIME):
                 t_end = start.state.t
         changes: dict[str, Any] = {"t_end": t_end, "steps": steps, "max_density": max_density}
         changes = {name: value for name, value in changes.items() if value is not None}
+        if t_end == math.inf:
+            changes["output_interval"] = None
         checked_method(start, settings.scheme, steps)[1].check_storable()
         options = {**settings.petsc_options, **checks.options("petsc_options", petsc_options)}
         if replace(settings, **changes) != settings:

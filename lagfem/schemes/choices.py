@@ -85,7 +85,7 @@ class LinearBDF2(Scheme):
     viscosity: float | None = None
 
     def check(self, equation: Equation, body: Body) -> None:
-        if not isinstance(equation, DensityEquation) or equation.species_names:
+        if not isinstance(equation, DensityEquation) or equation.is_mixture:
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
         if not _has_only_an_energy(equation):
             raise InputError(
@@ -108,8 +108,10 @@ class ModifiedBDF2(Scheme):
     def check(self, equation: Equation, body: Body) -> None:
         if not isinstance(equation, AllenCahn):
             raise InputError("ModifiedBDF2 is for Allen–Cahn flows. Use ImplicitBDF2.")
-        if body.layout.dim > 1:
-            raise InputError("ModifiedBDF2 is for one dimension. Use ImplicitBDF2.")
+        if body.layout.body_dim > 1:
+            raise InputError(
+                "ModifiedBDF2 is for one dimension, with no symmetry. Use ImplicitBDF2."
+            )
 
     def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:
         return ModifiedSystem(
@@ -119,7 +121,7 @@ class ModifiedBDF2(Scheme):
 
 def _has_only_an_energy(equation: Any) -> bool:
     """Tell whether one density descends a fixed energy with the mobility 1, as in the paper."""
-    if equation.species_names or equation.fields:
+    if equation.is_mixture or equation.fields:
         return False
     is_fixed = needs_of(equation.rho.potentials) <= {"x"}
     return is_fixed and not any(equation.rho.transport.labelled())
@@ -144,5 +146,5 @@ def system_for(scheme: Scheme, equation: Equation, state: State, jit_options: Ji
 
 def default_scheme(equation: Equation, body: Body) -> Scheme:
     """Return the scheme with the best guarantee for a flow."""
-    one_dimensional = body.layout.dim == 1
+    one_dimensional = body.layout.body_dim == 1
     return ModifiedBDF2() if isinstance(equation, AllenCahn) and one_dimensional else ImplicitBDF2()

@@ -1,6 +1,6 @@
 """Species and fields as the columns of one unknown: their given values, sizes and history."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from lagfem.body.conditions import Conditions, tagged
 from lagfem.fem.layout import Layout
 from lagfem.fem.pins import BlockMatrix
 from lagfem.flows.densities import seen_time
+from lagfem.flows.field import FieldEquation
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.sizes import Sizes
 
@@ -104,16 +105,16 @@ def greatest_gap(gaps: Floats, is_elliptic: Mask) -> float:
 
 
 def field_columns(
-    comm: Comm, names: Sequence[str], fields: Floats, weights: Floats
+    comm: Comm, equations: Mapping[str, FieldEquation], fields: Floats, weights: Floats
 ) -> dict[str, float]:
     """Return the history's columns for the fields, given this rank's share of each ∫φᵢ."""
     ends = largest(comm, np.stack([-fields, fields]).max(axis=1, initial=-np.inf))
     numbers = {"min": 0 - ends[0], "max": ends[1], "integral": total(comm, weights @ fields)}
-    return {
-        f"{name}.{kind}": float(values[index])
-        for index, name in enumerate(names)
-        for kind, values in numbers.items()
-    }
+    found: dict[str, float] = {}
+    for index, (name, equation) in enumerate(equations.items()):
+        own = {f"{name}.{kind}": float(values[index]) for kind, values in numbers.items()}
+        found |= {name: own[f"{name}.max"]} if equation.is_reservoir else own
+    return found
 
 
 def entered_columns(entered: Floats) -> dict[str, Any]:

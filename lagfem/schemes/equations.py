@@ -25,6 +25,7 @@ class Structure:
         has_dear_jacobian: Whether a new one costs as much as dozens of iterations with an old one.
         is_fourth_order: Whether the two columns of x are a phase field and its chemical potential.
         linear: Whether one linear solve is exact.
+        has_reservoirs: Whether only an exact linear solve keeps what those exchange in balance.
         splits: The groups of the columns of x for which multigrid works, if it does.
     """
 
@@ -35,6 +36,7 @@ class Structure:
     has_dear_jacobian: bool = False
     is_fourth_order: bool = False
     linear: bool = False
+    has_reservoirs: bool = False
     splits: tuple[tuple[int, ...], ...] = ()
 
 

@@ -32,10 +32,15 @@ def inflow(s: FunctionSymbols, u: Any, conditions: Conditions) -> Any:
 
 
 def field_form(s: FunctionSymbols, field: FieldEquation, storing: Any) -> Any:
-    """Return storing = ∇·(D∇c) + reaction, where `storing` is the capacity times c_t."""
+    """Return storing = ∇·(D∇c) + reaction, where `storing` is the capacity times c_t.
+
+    The drift is added to that.
+    """
     c = s.fields[field.name]
     flux = -s.tensor(field.diffusion) * s.gradient(c)
     form = outflow(s, c, flux) + tested(s, c, storing)
+    if field.drift:
+        form += tested(s, c, s.evaluate(field.capacity) * dot(s.vector(field.drift), s.gradient(c)))
     return form - tested(s, c, s.evaluate(field.reaction)) - inflow(s, c, field.conditions)
 
 

@@ -169,7 +169,8 @@ class Newton:
             self._choose_units(start)
         petsc.unknown.array[:] = self._own(start).ravel()
         inexact = tolerance / 4 if self._own_test else _ACCURATE_SOLVE
-        petsc.solve(_EXACT_SOLVE if system.structure.linear else inexact)
+        is_exact = system.structure.linear or system.structure.has_reservoirs
+        petsc.solve(_EXACT_SOLVE if is_exact else inexact)
         if not self._own_search:
             self._follow(petsc.unknown)
         if now.failure or self.snes.getConvergedReason() <= 0:

@@ -45,6 +45,10 @@ class Forecast:
             )
         return self._timetable
 
+    def is_over(self, state: State) -> bool:
+        """Tell whether the user's functions have made their last change."""
+        return self.timetable(state, math.inf).is_constant_after(state.t)
+
     def times_to_foresee(self, state: State, until: float) -> list[float]:
         """Return when the user first looks, if that is known, and when the first pulses end."""
         if math.isinf(until):

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from lagfem.adaptivity.controller import CannotGoOn, MeshController
 from lagfem.adaptivity.decisions import Action, Decision
 from lagfem.adaptivity.monitor import TakenStep
@@ -14,7 +16,9 @@ from lagfem.adaptivity.options import Foresee, Motion, checked_motion
 from lagfem.base import checks
 from lagfem.base.errors import InputError, RemeshFailure, SolverError, StepFailure
 from lagfem.base.parallel import OnceEach
+from lagfem.body.axis import has_passed_the_axis
 from lagfem.fem import jit
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Flow
 from lagfem.results.solution import Solution, Status
 from lagfem.schemes.choices import Scheme, system_for
@@ -22,6 +26,8 @@ from lagfem.solvers import options
 from lagfem.stepping.arguments import checked_method, with_budget
 from lagfem.stepping.attempt import Attempts, TooInaccurate
 from lagfem.stepping.forecast import Forecast
+from lagfem.stepping.observations import observed, with_integrals
+from lagfem.stepping.particles import HeldPaths, markers_on
 from lagfem.stepping.rough import RoughRuns
 from lagfem.time.control import SAME_STEP, ErrorControl, Rejection, StepControl
 from lagfem.time.endings import has_no_bound, is_stuck, runaway
@@ -34,6 +40,8 @@ _LOST_IN_ROUND_OFF = 1e-14
 _MOST_REJECTIONS = 60
 # What has made them collapse is looked for at this multiple of the time.
 _JUST_AFTER = 1 + 1e-6
+# A flow is at rest if it would change by less than this share in as long a time again.
+_AT_REST = 1e-8
 
 
 class StepsCollapsed(SolverError):
@@ -64,6 +72,7 @@ class Stepper:
 
     _state: State
     _attempts: Attempts
+    _paths: HeldPaths | None
     _baseline: Row
     """What the next step's energy is compared with."""
 
@@ -81,8 +90,11 @@ class Stepper:
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
         first_output: float | None = None,
+        record: Mapping[str, Any] | None = None,
+        tracers: ArrayLike | None = None,
     ) -> None:
         self._scheme, self._control = checked_method(flow, scheme, steps)
+        flow = observed(flow, record, tracers)
         self._equation = flow.equation
         comm = flow.body.layout.comm
         self._jit_options = checks.options("jit_options", jit_options)
@@ -93,16 +105,18 @@ class Stepper:
         self._warn_once = OnceEach(comm, flow.warnings)
         flow, budget = with_budget(flow, remesh, max_cells)
         if t_end is not None:
-            t_end = checks.positive("t_end", t_end)
+            t_end = checks.duration("t_end", t_end)
         if first_output is not None:
-            first_output = checks.positive("first_output", first_output)
+            first_output = checks.duration("first_output", first_output)
         # A method of this stepper would make a cycle, which keeps the mesh's communicators alive.
         rough = RoughRuns(self._scheme, self._equation, self._options, self._jit_options)
         held_change = rough.held_change
         self._meshes = MeshController(
             flow.equation, checked_motion(motion), budget, t_end, self._warn_once, held_change
         )
-        self._forecast = Forecast(flow.equation, checked_breakpoints(breakpoints), t_end)
+        self._forecast = Forecast(
+            flow.equation, checked_breakpoints(breakpoints), None if t_end == math.inf else t_end
+        )
         self._numbers = self._equation.to_data()
         self._rows = list(flow.rows)
         until = first_output or t_end or math.inf
@@ -142,6 +156,20 @@ class Stepper:
         is_slow = len(state.steps) == 2 and state.past.change < tolerance and state.past.growth <= 0
         return is_slow and not self._equation.forcings and self._meshes.is_in_equilibrium(state)
 
+    def has_come_to_rest(self, tolerance: float | None = None) -> bool:
+        """Tell whether nothing will change in all the time to come.
+
+        That takes a change per time below `tolerance`, or else one that is all but round-off.
+        """
+        state, past = self._state, self._state.past
+        is_dying_out = past.growth * state.t < -1 or not past.change
+        is_slow = past.change * state.t < _AT_REST and is_dying_out
+        if tolerance is not None:
+            is_slow = past.change < tolerance and past.growth <= 0
+        if not is_slow or len(state.steps) < 2 or past.settling:
+            return False
+        return self._forecast.is_over(state) and self._meshes.is_in_equilibrium(state)
+
     def step(self, until: float = math.inf) -> Solution:
         """Take one step, which ends at `until` or leaves room for a decent one.
 
@@ -161,6 +189,13 @@ class Stepper:
         state, row = accepted.state, accepted.row
         if fault := self._equation.fault(state):
             raise self._error(f"At t = {state.t:.6g}: {fault}")
+        if not state.is_held and has_passed_the_axis(state.body.layout, state.x):
+            raise self._error(
+                f"By t = {state.t:.6g} the free boundary has run into the axis, which it cannot "
+                "join. Mesh a container that reaches to the axis"
+            )
+        state, row = self._observed(state, row)
+        accepted = replace(accepted, state=state)
 
         law = self._attempts.system.law
         steps = self._state.steps
@@ -201,13 +236,25 @@ class Stepper:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _observed(self, state: State, row: Row) -> tuple[State, Row]:
+        """Return the result of a step with its tracers and its recorded integrals."""
+        if state.is_held and state.tracers is not None:
+            assert isinstance(self._equation, DensityEquation)
+            self._paths = self._paths or HeldPaths(self._equation, state.body)
+            state = replace(state, tracers=self._paths.moved(self._state, state))
+        try:
+            return state, with_integrals(row, self._equation, state)
+        except InputError as error:
+            raise self._error(f"At t = {state.t:.6g}: {error}".rstrip(".")) from None
+
     def _flow_at(self, state: State) -> Flow:
         return Flow(self._equation, state, Prefix(self._rows), warnings=dict(self._warn_once.given))
 
     def _begin(self, state: State, foresee: Foresee | None) -> None:
         """Adopt the initial state, on another mesh if its own is wrong from the start."""
         # Adopting puts given values on the walls, whose large cells must not hand them on.
-        first = state = replace(state, sizes=self._equation.sizes(state))
+        sizes = self._equation.sizes(state)
+        first = state = replace(state, sizes=sizes, markers=markers_on(state.body))
         self._adopt(first)
         try:
             has_energy = math.isfinite(self._baseline.energy)
@@ -228,12 +275,17 @@ class Stepper:
         if state is not first:
             self.close()
             self._adopt(state)
-        self._rows.append(self._baseline)
+        try:
+            self._rows.append(with_integrals(self._baseline, self._equation, self._state))
+        except InputError:
+            self.close()
+            raise
 
     def _take_up(self, numbers: dict[str, Any]) -> None:
         """Go on with new values of the user's Constants."""
         self._state = self._state.restarted()
         self._numbers = numbers
+        self._paths = None
         self._forecast.forget()
         was_forced = self._meshes.is_forced()
         with _refusing_input():
@@ -249,6 +301,7 @@ class Stepper:
     def _adopt(self, state: State, *, is_new: bool = True) -> None:
         """Build everything that depends on the mesh, and on a new one the elliptic fields."""
         self._meshes.adopt(state)
+        self._paths = None
         self._attempts = attempts = self._attempts_from(state)
         self._state = state = attempts.completed(state)
         if is_new and self._equation.has_elliptic_fields:

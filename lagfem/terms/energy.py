@@ -9,7 +9,8 @@ import numpy as np
 
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
-from lagfem.base.function import Function, Scope
+from lagfem.base.function import Function
+from lagfem.base.scope import Scope
 from lagfem.base.storable import Storable, library_class, own_methods
 from lagfem.body.body import Body
 from lagfem.body.slivers import free_det
@@ -73,7 +74,7 @@ class Term(Energy, Storable):
 
     def recorded(self, scope: Scope) -> "Term":
         """Return the checked term for a flow, whose fields and species it may name."""
-        return self.checked(scope.dim)
+        return self.checked(scope.body_dim or scope.dim)
 
     @property
     def functions(self) -> dict[str, Function]:

@@ -36,10 +36,18 @@ class FunctionSymbols(Symbols):
         """What a user's function may ask for."""
         raise NotImplementedError
 
+    def continuous(self, name: str) -> Any:
+        """Return an unknown that has a gradient."""
+        return self.fields[name]
+
     def evaluate(self, function: Function, values: Values | None = None) -> Any:
         """Return a user's function of `self.values`, or of others. Collective."""
         expression = function.expression.with_finite_slopes()
-        arguments = function.arguments(self.values if values is None else values)
+        gradients = {
+            name: self.gradient(self.continuous(unknown))[axis]
+            for name, (unknown, axis) in function.gradients.items()
+        }
+        arguments = function.arguments({**(self.values if values is None else values), **gradients})
         return expression.in_ufl(arguments, self.following(expression), partial(looked_up, self))
 
     def tensor(self, entries: Sequence[Function]) -> Any:
@@ -66,6 +74,6 @@ class FunctionSymbols(Symbols):
     def area(self) -> Any:
         """On the boundary, the ratio of a facet's moved area to its straight one."""
         if self.dim == 1:
-            return 1
+            return self.widening(self.x)
         normal = ufl.cofac(ufl.grad(self.x)) * ufl.FacetNormal(self.mesh)
-        return ufl.sqrt(ufl.dot(normal, normal))
+        return ufl.sqrt(ufl.dot(normal, normal)) * self.widening(self.x)

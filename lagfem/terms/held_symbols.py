@@ -69,6 +69,9 @@ class HeldSymbols(FunctionSymbols):
         own = {"rho": positive[self._own]} if self._own else {}
         return {"x": list(self.x), "t": self.t, **positive, **own, **self.fields}
 
+    def continuous(self, name: str) -> Any:
+        return self.rho if name == "rho" else {**self.densities, **self.fields}[name]
+
     def evaluate(self, function: Function, values: Values | None = None) -> Any:
         """A polynomial has a value for any density, and may then be linear, and so cheap."""
         densities = {**self.densities, **({"rho": self.rho} if self._own else {})}
@@ -81,11 +84,10 @@ class HeldSymbols(FunctionSymbols):
 
     def gradient_of(self, function: Function) -> Any:
         """Return the gradient in space of a user's function, by the chain rule. Collective."""
-        unknowns = {**self.densities, **self.fields, "rho": self.rho}
         by_position = [function.slope(axis) for axis in range(self.dim) if "x" in function.needs]
         gradient = self.vector(by_position)
         for name in sorted(function.needs - {"x", "t"}):
-            gradient += self.evaluate(function.slope(name)) * self.gradient(unknowns[name])
+            gradient += self.evaluate(function.slope(name)) * self.gradient(self.continuous(name))
         return gradient
 
     def far_potential(self, term: Any, exerted_by: str | None) -> Any:

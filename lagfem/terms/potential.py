@@ -1,15 +1,17 @@
 """The energy of a density in a given potential."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import ufl
 
 from lagfem.base.arrays import Floats
 from lagfem.base.expression import Expression
-from lagfem.base.function import Function, Scope, mean_from_zero
+from lagfem.base.function import Function, mean_from_zero
+from lagfem.base.scope import Scope
 from lagfem.fem.graph import Graph
 from lagfem.terms.energy import LocalTerm
 from lagfem.terms.held_symbols import HeldSymbols
@@ -21,13 +23,15 @@ from lagfem.terms.nodal import Landscape
 class Potential(LocalTerm):
     """∫ ρV, for a V written with UFL or NumPy. It adds the drift ∇·(ρ∇V).
 
-    V is a function of the position, or asks by name for `x`, `t`, fields and species.
+    V is a function of the position, or asks by name for `x`, `t`, fields and species. It may also
+    be a `fem.Function`, a UFL expression, or a dict by cell tag.
     """
 
-    V: Callable[..., Any]
+    V: Any
 
     def __post_init__(self) -> None:
-        Expression.check_callable("V", self.V)
+        if not isinstance(self.V, Mapping | ufl.core.expr.Expr):
+            Expression.check_callable("V", self.V)
 
     @classmethod
     def from_arguments(cls, arguments: dict[str, Any]) -> Self:

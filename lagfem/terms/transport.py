@@ -1,12 +1,16 @@
 """What acts on a density beside its energy: the mobility, a drift, growth and a source."""
 
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lagfem.base.function import Function, Scope, Shape, Values
+from lagfem.base.expression import Expression
+from lagfem.base.function import Function, Shape, Values, composed
+from lagfem.base.scope import Scope
+from lagfem.base.spatial import gradient_name
 
 type Tensor = tuple[Function, ...]
 """One function for a scalar, or those of a matrix row by row."""
@@ -29,18 +33,15 @@ class Transport:
     @classmethod
     def of(cls, scope: Scope, mobility: Any, drift: Any, growth: Any, source: Any) -> "Transport":
         """Record the user's constants and functions."""
-        vector: dict[Shape, str] = {
-            (scope.dim,): f"a vector of length {scope.dim}, like the mesh's positions"
-        }
         is_one = mobility is None or (type(mobility) in (int, float) and mobility == 1)
-        components = () if drift is None else scope.components("drift", drift, vector)
+        components = velocity(scope, "drift", drift)
         rates = (
             None if given is None or (rate := scope.scalar(name, given)).is_zero else rate
             for name, given in (("growth", growth), ("source", source))
         )
         return cls(
             () if is_one else tensor(scope, "mobility", mobility),
-            () if all(component.is_zero for component in components) else components,
+            components,
             *rates,
         )
 
@@ -76,6 +77,42 @@ def tensor(scope: Scope, label: str, given: Any) -> Tensor:
     """Record a scalar or a matrix."""
     dim = scope.dim
     return scope.components(label, given, {(): "a scalar", (dim, dim): f"a {dim} × {dim} matrix"})
+
+
+def velocity(scope: Scope, label: str, given: Any) -> tuple[Function, ...]:
+    """Record a vector. One that is None or zero has no components."""
+    if given is None:
+        return ()
+    shape: Shape = (scope.dim,)
+    description = f"a vector of length {scope.dim}, like the mesh's positions"
+    components = scope.components(label, given, {shape: description})
+    return () if all(component.is_zero for component in components) else components
+
+
+def gradients_of(functions: Sequence[Function]) -> dict[str, tuple[str, int]]:
+    """Return the `gradients` of all of some functions."""
+    return {name: parts for each in functions for name, parts in each.gradients.items()}
+
+
+def potential_of(drift: Sequence[Function]) -> Function | None:
+    """Return V with b = −∇V, if a drift is a sum of unknowns' gradients times plain numbers."""
+    gradients = gradients_of(drift)
+    unknowns = sorted({unknown for unknown, _ in gradients.values()})
+    numbers = (number for component in drift for number in component.expression.numbers)
+    if not unknowns or any(isinstance(number, np.ndarray) for number in numbers):
+        return None
+    names = [gradient_name(each, axis) for each in unknowns for axis in range(len(drift))]
+    slopes = [component.slope(name) for name in names for component in drift]
+    others = [each.slope(name) for each in drift for name in ("t", *unknowns, *range(len(drift)))]
+    is_linear = not needs_of(slopes) and all(each.is_zero for each in others)
+    if not is_linear or needs_of(drift) - {*names, *unknowns} or any(each({}) for each in drift):
+        return None
+    factors = np.reshape([slope({}) for slope in slopes], (-1, len(drift), len(drift)))
+    if (factors != factors[:, :1, :1] * np.eye(len(drift))).any():
+        return None
+    values = [Function(Expression(["argument", 0], []), (name,)) for name in unknowns]
+    pulls = factors[:, 0, 0].tolist()
+    return composed(lambda *each: -sum(map(operator.mul, pulls, each)), values, len(drift))
 
 
 def needs_of(functions: Sequence[Function]) -> frozenset[str]:

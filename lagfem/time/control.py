@@ -311,5 +311,5 @@ class ErrorControl(StepControl):
 
 
 def _check_count(name: str, dt: float, t_end: float) -> None:
-    if t_end > _MOST_STEPS * dt:
+    if math.inf > t_end > _MOST_STEPS * dt:
         raise InputError(f"{name} = {dt:g} needs over 1e9 steps to reach {t_end:g}. Raise it.")

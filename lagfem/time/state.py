@@ -7,8 +7,11 @@ from types import MappingProxyType
 from typing import Any
 
 from lagfem.base.arrays import Floats, read_only
+from lagfem.base.function import Function
 from lagfem.body.body import Body
 from lagfem.body.gathered import GatheredBody
+from lagfem.body.mesh_data import Labels
+from lagfem.geometry.carrying import carried
 from lagfem.time.control import Past
 from lagfem.time.events import Event
 from lagfem.time.sizes import Sizes
@@ -28,6 +31,9 @@ ERROR = "error"
 """The name of the error that a held mesh has caused, with the columns of a step's unknown."""
 ENTERED = "entered"
 """The name of the mass of each species that has come by growth, sources and the boundary."""
+
+# A new mesh may leave a particle at the front outside. Beyond so many cells, it was in vacuum.
+_FARTHEST_PARTICLE = 3.0
 
 type Unknowns = Mapping[str, Floats]
 """By name, each unknown at one time."""
@@ -130,6 +136,11 @@ class State:
         resolution: How fine the mesh must be.
         sizes: What errors count against, where the unknowns may vanish.
         events: The changes of mesh that have led to it.
+        labels: What the user calls the parts of their mesh.
+        integrands: By name, the functions whose integrals the history records.
+        tracers: The user's particles, if there are any. All ranks have all of them, at the places
+            from which the map takes them to where they are.
+        markers: Likewise, the particles whose paths a picture shows. A held mesh leaves them still.
     """
 
     body: Body
@@ -142,6 +153,10 @@ class State:
     resolution: Resolution = field(default_factory=Resolution)
     sizes: Sizes = field(default_factory=Sizes)
     events: tuple[Event, ...] = ()
+    labels: Labels = field(default_factory=Labels)
+    integrands: Mapping[str, Function] = field(default_factory=dict)
+    tracers: Floats | None = None
+    markers: Floats | None = None
 
     def __post_init__(self) -> None:
         locked = {name: tuple(map(read_only, levels)) for name, levels in self.unknowns.items()}
@@ -157,6 +172,12 @@ class State:
         unknowns = {**nodal, **{name: u for name, u in self.now.items() if name == ENTERED}}
         levels = {name: (values,) for name, values in unknowns.items()}
         return replace(self.after_a_jump(), body=body, unknowns=levels)
+
+    def positions_of(self, particles: Floats | None) -> Floats | None:
+        """Return where the `tracers` or the `markers` are now. Collective."""
+        if particles is None or self.is_held:
+            return particles
+        return carried(self.body.layout, self.body.origin, self.x, particles, _FARTHEST_PARTICLE)
 
     def as_rough(self) -> "State":
         """Return the state of a flow whose degree will never be raised again."""

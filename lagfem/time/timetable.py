@@ -21,6 +21,8 @@ _PLACES = 64
 _GREATEST_DETOUR = 0.1
 # A function that varies by less than this share of its size is constant.
 _ROUND_OFF = 1e-9
+# A function that stays the same for this many times the time so far does so for ever.
+_FOR_EVER = 1e12
 # These many halvings find the time of a switch to round-off.
 _BISECTIONS = 64
 # The unknowns are taken to be this share of their typical size, at which no formula vanishes.
@@ -93,6 +95,15 @@ class Timetable:
             dt /= 2
         return dt
 
+    def is_constant_after(self, t: float) -> bool:
+        """Tell whether no breakpoint is to come, and all functions keep their values for good."""
+        later = t * np.geomspace(1, _FOR_EVER, _TIMES)
+        for function in self._forcings:
+            past, future = (self._table(function, times) for times in (self._times, later))
+            if np.ptp(future, axis=0).max() > _ROUND_OFF * np.abs(past).max():
+                return False
+        return self.next_stop(t, math.inf) == math.inf
+
     def peaks(self, t: float) -> list[float]:
         """Return the times after `t` at which each function is greatest, and the horizon."""
         later = self._times > t
@@ -102,16 +113,15 @@ class Timetable:
     @cached_property
     def _tables(self) -> list[Floats]:
         """Each function by time and place."""
+        return [self._table(function, self._times) for function in self._forcings]
+
+    def _table(self, function: Function, times: Floats) -> Floats:
         lower, upper = self._box
-        places = lower + (upper - lower) * scipy.stats.qmc.Halton(
-            len(lower), scramble=False
-        ).random(_PLACES)
-        tables = []
-        for function in self._forcings:
-            values = dict.fromkeys(function.needs, _ARBITRARY * self._typical)
-            found = function({**values, "x": list(places.T), "t": self._times[:, None]})
-            tables.append(np.nan_to_num(found, posinf=0, neginf=0))
-        return tables
+        unit_cube = scipy.stats.qmc.Halton(len(lower), scramble=False).random(_PLACES)
+        places = lower + (upper - lower) * unit_cube
+        values = dict.fromkeys(function.needs, _ARBITRARY * self._typical)
+        found = function({**values, "x": list(places.T), "t": times[:, None]})
+        return np.nan_to_num(found, posinf=0, neginf=0)
 
     @cached_property
     def _samples(self) -> Floats:

@@ -35,7 +35,7 @@ def arguments_of(monkeypatch):
     """A function that returns the arguments with which a case would make its flow."""
     for name in ("WassersteinFlow", "AllenCahnFlow", "CahnHilliardFlow", "Mixture"):
         monkeypatch.setattr(lf, name, lambda mesh, **others: {"mesh": mesh, **others})
-    return lambda case: build.flow(case, COMM)
+    return lambda case: build.problem(case, COMM)["flow"]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_allen_cahn_formulas(arguments_of):
 def test_faults_show_before_meshing(monkeypatch, flow, message):
     monkeypatch.setattr(build, "_mesh", lambda *_: pytest.fail("The mesh was made."))
     with pytest.raises(InputError, match=message):
-        build.flow(resolve(flow=flow), COMM)
+        build.problem(resolve(flow=flow), COMM)["flow"]
 
 
 @pytest.mark.parallel
@@ -166,5 +166,5 @@ def test_examples_build(arguments_of, name):
 @pytest.mark.parametrize("name", catalogue.examples())
 def test_examples_run_without_a_warning(name):
     case = schema.resolve(tomllib.loads(catalogue.examples()[name]))
-    solution = lf.solve(build.flow(case, MPI.COMM_WORLD), **build.settings(case))
+    solution = lf.solve(build.problem(case, MPI.COMM_WORLD)["flow"], **build.settings(case))
     assert solution.status in ("finished", "steady", "blow-up")

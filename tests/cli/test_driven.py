@@ -42,7 +42,7 @@ def solved(folder, text=CASE, hill=HILLS["commas"]):
     (folder / "hill.csv").write_text(hill)
     case = read_case(folder / "case.toml", MPI.COMM_SELF)
     return lf.solve(
-        build.flow(case, MPI.COMM_SELF),
+        build.problem(case, MPI.COMM_SELF)["flow"],
         remesh=False,
         **{k: v for k, v in build.settings(case).items() if k != "remesh"},
     )

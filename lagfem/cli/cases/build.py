@@ -52,22 +52,32 @@ def settings(case: Section) -> dict[str, Any]:
     }
 
 
-def flow(case: Section, comm: Comm, *, progress: bool = False) -> Any:
-    """Make or read the mesh, and return the flow on it. Collective."""
+def problem(case: Section, comm: Comm, *, progress: bool = False) -> dict[str, Any]:
+    """Make or read the mesh, and return the arguments of `solve` that need it. Collective."""
     table = case["flow"]
-    dim = _dimension(case["mesh"])
     given = case["tables"].items()
     tables = on_root(comm, lambda: {n: data.load(n, each, progress=progress) for n, each in given})
-    names = formula.Names([*table.get("species", ()), *table.get("fields", ())], tables)
+    unknowns = [name for key in ("species", "fields", "reservoirs") for name in table.get(key, ())]
+
+    def physics(dim: int, mesh: Any = None) -> Physics:
+        is_meridian = table["symmetry"] is not None and dim == 2
+        return Physics(formula.Names(unknowns, tables, is_meridian), dim, mesh)
+
     # A trial, so that a fault in the physics shows before the wait for the mesh.
-    mesh = _mesh(case["mesh"], Physics(names, dim).arguments(table).get("initial"), dim, comm)
+    trial = physics(_dimension(case["mesh"]))
+    mesh = _mesh(case["mesh"], trial.arguments(table).get("initial"), trial, comm)
+    final = physics(mesh.geometry.dim, mesh)
     kinds: Makers = {
         "wasserstein": lf.WassersteinFlow,
         "mixture": lf.Mixture,
         "allen-cahn": lf.AllenCahnFlow,
         "cahn-hilliard": lf.CahnHilliardFlow,
     }
-    return kinds[table["kind"]](mesh, **Physics(names, mesh.geometry.dim, mesh).arguments(table))
+    return {
+        "flow": kinds[table["kind"]](mesh, **final.arguments(table)),
+        "record": {name: final.function(f"record.{name}", f) for name, f in case["record"].items()},
+        "tracers": case["tracers"],
+    }
 
 
 def _dimension(mesh: Section) -> int:
@@ -77,14 +87,14 @@ def _dimension(mesh: Section) -> int:
     return {"interval": 1, "disk": 2, "polygon": 2}.get(mesh.get("shape", ""), 3)
 
 
-def _mesh(table: Section, initial: Any, dim: int, comm: Comm) -> Any:
+def _mesh(table: Section, initial: Any, physics: Physics, comm: Comm) -> Any:
     """Read or make the mesh that a case asks for."""
     if "file" in table:
         return lf.meshes.read(table["file"], comm=comm)
     shape = table["shape"]
     arguments = {**table, "comm": comm}
     if isinstance(table.get("h"), str):
-        arguments["h"] = formula.of_position("mesh.h", table["h"], dim)
+        arguments["h"] = formula.of_position("mesh.h", table["h"], physics.dim, physics.names)
     if shape == "support":
         arguments["initial"] = initial
     return make("mesh", _SHAPES, arguments, "shape")

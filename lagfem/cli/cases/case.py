@@ -41,8 +41,8 @@ def run_case(
     check_unused(out, overwrite, comm)
     with _naming(path):
         settings = build.settings(case)
-        flow = build.flow(case, comm, progress=progress)
-    return lf.solve(flow, out=out, overwrite=overwrite, progress=progress, case=case, **settings)
+        settings |= build.problem(case, comm, progress=progress)
+    return lf.solve(out=out, overwrite=overwrite, progress=progress, case=case, **settings)
 
 
 def _full_path(case_path: Path, key: str, name: str) -> Path:

@@ -22,6 +22,7 @@ from lagfem.cli.cases.readers import (
     variants,
 )
 from lagfem.cli.cases.spelling import same_word
+from lagfem.fem.symmetry import Symmetry
 
 WALLS = ("free", "pinned", "sliding", "periodic")
 OPENINGS = ("value", "flux")
@@ -78,7 +79,7 @@ def energies(names: Names) -> dict[str, Keys]:
         "porous-medium": {"m": number},
         "entropy": {"strength": Default(number, 1)},
         "internal": {"U": _in_scalar(names, "rho")},
-        "potential": {"V": _in_all(names)},
+        "potential": {"V": _on_the_mesh(in_all(names))},
         "interaction": {"kernel": one_or_more(variants(kernels(names))), "of": Default(text)},
     }
 
@@ -87,10 +88,22 @@ def field(names: Names) -> Keys:
     """Return the keys of a field."""
     return {
         "initial": Default(_initial(names), 0),
-        "diffusion": Default(_entries(names), 1),
-        "reaction": Default(_in_all(names), 0),
-        "capacity": Default(_in_all(names), 1),
+        "diffusion": Default(_on_the_mesh(_entries(names)), 1),
+        "reaction": Default(_on_the_mesh(in_all(names)), 0),
+        "capacity": Default(_on_the_mesh(in_all(names)), 1),
+        "drift": Default(_on_the_mesh(_entries(names))),
         "boundary": Default(_boundary(names)),
+    }
+
+
+def reservoir(names: Names) -> Keys:
+    """Return the keys of a reservoir."""
+    return {
+        "initial": Default(number, 0),
+        "rate": Default(in_all(names), 0),
+        "inside": Default(_on_the_mesh(in_all(names)), 0),
+        "on": Default(by_name(in_all(names))),
+        "capacity": Default(in_all(names), 1),
     }
 
 
@@ -102,10 +115,10 @@ def flows(names: Names) -> dict[str, Keys]:
             "initial": _initial(names),
             "energy": one_or_more(variants(energies(names))),
             "boundary": Default(_boundary(names), boundary),
-            "mobility": Default(_entries(names)),
-            "drift": Default(_entries(names)),
-            "growth": Default(_in_all(names)),
-            "source": Default(_in_all(names)),
+            "mobility": Default(_on_the_mesh(_entries(names))),
+            "drift": Default(_on_the_mesh(_entries(names))),
+            "growth": Default(_on_the_mesh(in_all(names))),
+            "source": Default(_on_the_mesh(in_all(names))),
         }
 
     def mobility(name: str, value: Any) -> float | str:
@@ -121,17 +134,26 @@ def flows(names: Names) -> dict[str, Keys]:
             "degree": Default(count, degree),
         }
 
-    fields = Default(by_name(table(field(names))), {})
-    return {
-        "wasserstein": {**density("free"), "degree": Default(count, 1), "fields": fields},
-        "mixture": {
-            "species": by_name(table(density("sliding"))),
-            "fields": fields,
-            "degree": Default(count, 1),
-        },
-        "allen-cahn": phase("pinned", 1),
-        "cahn-hilliard": phase("sliding", 2),
+    symmetry = {"symmetry": Default(one_of(*map(str, Symmetry)))}
+    coupled = {
+        "fields": Default(by_name(table(field(names))), {}),
+        "reservoirs": Default(by_name(table(reservoir(names))), {}),
+        "degree": Default(count, 1),
+        **symmetry,
     }
+    species = density("sliding")
+    species = {**species, "energy": Default(species["energy"])}
+    return {
+        "wasserstein": {**density("free"), **coupled},
+        "mixture": {"species": Default(by_name(table(species)), {}), **coupled},
+        "allen-cahn": {**phase("pinned", 1), **symmetry},
+        "cahn-hilliard": {**phase("sliding", 2), **symmetry},
+    }
+
+
+def is_stored(value: Any) -> bool:
+    """Tell `{ field = ... }`, which names a field of the mesh file, from a table by cell tag."""
+    return isinstance(value, dict) and set(value) == {"field"}
 
 
 def _source(name: str, value: Any) -> str:
@@ -148,7 +170,7 @@ def _in_scalar(names: Names, variable: str) -> Reader:
     return read
 
 
-def _in_all(names: Names) -> Reader:
+def in_all(names: Names) -> Reader:
     return in_position(names, "t", "rho", *names.unknowns)
 
 
@@ -156,15 +178,24 @@ def _entries(names: Names) -> Reader:
     """Return a reader of a formula, or of a vector or a matrix of them."""
 
     def read(name: str, value: Any) -> Any:
-        return (list_of(read, 1, 3) if isinstance(value, list) else _in_all(names))(name, value)
+        return (list_of(read, 1, 3) if isinstance(value, list) else in_all(names))(name, value)
 
     return read
 
 
 def _initial(names: Names) -> Reader:
-    stored = table({"field": text})
-    written = in_position(names)
-    return lambda name, value: (stored if isinstance(value, dict) else written)(name, value)
+    return _on_the_mesh(in_position(names))
+
+
+def _on_the_mesh(written: Reader) -> Reader:
+    """Return a reader that also takes a field of the mesh file, or a table by cell tag."""
+
+    def read(name: str, value: Any) -> Any:
+        if is_stored(value):
+            return table({"field": text})(name, value)
+        return (by_name(read) if isinstance(value, dict) else written)(name, value)
+
+    return read
 
 
 def _boundary(names: Names) -> Reader:
@@ -172,7 +203,7 @@ def _boundary(names: Names) -> Reader:
 
     def condition(name: str, value: Any) -> str | Section:
         if is_opening(value):
-            return table(dict.fromkeys(value, _in_all(names)))(name, value)
+            return table(dict.fromkeys(value, in_all(names)))(name, value)
         if isinstance(value, dict):
             raise InputError(f"{name} must be a word, {{ value = ... }} or {{ flux = ... }}.")
         return one_of(*WALLS)(name, value)

@@ -25,10 +25,12 @@ class Names:
     Attributes:
         unknowns: Its species and fields.
         tables: Its tables, which formulas call like functions.
+        is_meridian: Whether the mesh is the (r, z) plane of a cylinder.
     """
 
     unknowns: Sequence[str] = ()
     tables: Mapping[str, Function] = field(default_factory=dict)
+    is_meridian: bool = False
 
 
 NO_NAMES = Names()
@@ -53,8 +55,10 @@ def of_position(
     The function takes the position, and then those scalars that it uses, by their names.
     """
     variables: dict[str, Term] = {"x": "x", "y": "y", "z": "z", "r": RADIUS}
+    if names.is_meridian:
+        variables |= {"r": "x", "z": "y"}
     term, used = parse(name, text, variables | {each: each for each in scalars}, names.tables)
-    if absent := sorted(used.intersection(_AXES[dim:])):
+    if not names.is_meridian and (absent := sorted(used.intersection(_AXES[dim:]))):
         raise InputError(
             f"{name} uses {absent[0]}, but the mesh is {dim}D. "
             f"Write it in {', '.join(_AXES[:dim])} and r."

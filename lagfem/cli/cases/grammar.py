@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lagfem.base.errors import InputError
+from lagfem.base.symbols import gradient
 from lagfem.base.vocabulary import CONSTANTS, FUNCTIONS
 from lagfem.cli.cases.spelling import nearest, plain, shown
 from lagfem.cli.cases.terms import Call, Term, call, combined, power, product
@@ -16,7 +17,14 @@ from lagfem.cli.cases.terms import Call, Term, call, combined, power, product
 MAX_LENGTH = 10_000
 MAX_DEPTH = 64
 
-_ARGUMENTS = {"atan2": 2, "hypot": 2, "min": 2, "max": 2, "where": 3}
+VECTOR_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "grad": gradient,
+    "dot": lambda first, second: np.sum(first * second),
+    "norm": lambda vector: np.sqrt(np.sum(vector * vector)),
+}
+"""For the coefficients of an equation. A field or a table with such a name hides the function."""
+
+_ARGUMENTS = {"dot": 2, "atan2": 2, "hypot": 2, "min": 2, "max": 2, "where": 3}
 _COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 _CONDITIONS = (*_COMPARISONS.values(), np.logical_and, np.logical_or, np.logical_not)
 _SUPERSCRIPTS = "⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -89,7 +97,13 @@ class _Parser:
         self.name = name
         self.text = text
         self.variables = variables
-        self.functions = {**FUNCTIONS, **tables}
+        self.tables = tables
+        of_vectors = VECTOR_FUNCTIONS.items() if "t" in variables else ()
+        self.functions = {
+            **FUNCTIONS,
+            **{n: f for n, f in of_vectors if n not in variables},
+            **tables,
+        }
         self.tokens = [*_tokens(text, [*variables, *tables]), ("", len(text))]
         self.index = 0
         self.depth = 0
@@ -188,11 +202,13 @@ class _Parser:
         self.expect(")")
         count = _ARGUMENTS.get(name, 1)
         open_ended = name in ("min", "max")
-        count = count if name in FUNCTIONS else len(arguments)
+        count = len(arguments) if name in self.tables else count
         if len(arguments) < count or (len(arguments) > count and not open_ended):
             wanted = f"{count} or more" if open_ended else count
             self.fail(f"The number of arguments of {name} must be {wanted}, not {len(arguments)}.")
         operands = [self.number(argument) for argument in arguments]
+        if self.functions[name] is gradient and isinstance(operands[0], float):
+            self.fail("This takes the gradient of a constant.")
         if name == "where":
             operands[0] = self.condition(arguments[0])
         if open_ended:

@@ -10,7 +10,7 @@ from typing import Any
 import lagfem as lf
 from lagfem.base.errors import InputError
 from lagfem.cli.cases import formula
-from lagfem.cli.cases.flow_schema import is_opening
+from lagfem.cli.cases.flow_schema import is_opening, is_stored
 from lagfem.cli.cases.formula import Function, Names
 from lagfem.cli.cases.readers import Section
 from lagfem.cli.cases.spelling import shown, suggestion
@@ -23,6 +23,8 @@ _WALLS: Makers = {
     "sliding": lf.Sliding,
     "periodic": lf.Periodic,
 }
+_PARTS: Makers = {"species": lf.Species, "fields": lf.Field, "reservoirs": lf.Reservoir}
+_TAG = re.compile("0|-?[1-9][0-9]{0,17}")
 _OPENINGS: Makers = {"value": lf.Value, "flux": lf.Flux}
 
 
@@ -52,37 +54,63 @@ class Physics:
             label = f"{name}.{key}"
             match key:
                 case "initial":
-                    arguments[key] = self._initial(label, value)
+                    arguments[key] = self._on_the_mesh(label, value, self._initial)
+                case "symmetry":
+                    pass
+                case "on":
+                    parts = self._by_tag(value, "facet_names").items()
+                    arguments[key] = {tag: self.function(f"{label}.{tag}", f) for tag, f in parts}
                 case "energy":
                     arguments[key] = self._energy(label, value)
                 case "boundary":
                     arguments[key] = self._boundary(label, value)
-                case "species" | "fields":
-                    kind = lf.Species if key == "species" else lf.Field
+                case "species" | "fields" | "reservoirs":
+                    kind = _PARTS[key]
                     arguments[key] = {
                         n: kind(**self.arguments(each, f"{label}.{n}")) for n, each in value.items()
                     }
                 case _ if isinstance(value, str) and is_phase:
                     arguments[key] = formula.of_scalar(label, value, "rho", self.names)
-                case _ if isinstance(value, str | list):
-                    arguments[key] = self._function(label, value)
+                case _ if isinstance(value, str | list | dict):
+                    arguments[key] = self._on_the_mesh(label, value, self.function)
+        if "reservoirs" in arguments:
+            arguments["fields"] |= arguments.pop("reservoirs")
         return arguments
 
-    def _function(self, label: str, value: str | list[Any]) -> Function:
+    def function(self, label: str, value: str | list[Any]) -> Function:
         """Turn a formula, or a list of them, into a function of the position and the unknowns."""
         if isinstance(value, list):
             return formula.stacked(
-                [self._function(f"{label}[{i}]", v) for i, v in enumerate(value, 1)]
+                [self.function(f"{label}[{i}]", v) for i, v in enumerate(value, 1)]
             )
         scalars = ["t", "rho", *self.names.unknowns]
         return formula.of_position(label, value, self.dim, self.names, scalars)
 
-    def _initial(self, label: str, value: str | Section) -> Any:
-        """Return initial data from a formula, or from a field of the mesh file."""
-        if isinstance(value, str):
-            return formula.of_position(label, value, self.dim, self.names)
+    def _initial(self, label: str, value: str | float) -> Any:
+        if not isinstance(value, str):
+            return value
+        return formula.of_position(label, value, self.dim, self.names)
+
+    def _on_the_mesh(self, label: str, value: Any, written: Callable[[str, Any], Any]) -> Any:
+        """Return a formula, a field of the mesh file, or a dict of them by cell tag."""
+        if is_stored(value):
+            return self._stored(label, value)
+        if not isinstance(value, dict):
+            return written(label, value)
+        parts = self._by_tag(value, "cell_names").items()
+        return {tag: self._on_the_mesh(f"{label}.{tag}", each, written) for tag, each in parts}
+
+    def _by_tag(self, table: Section, names: str) -> dict[int | str, Any]:
+        """TOML's keys are all text. Digits mean a tag, unless the mesh has them as a name."""
+        known = getattr(self.mesh, names, ())
+        return {
+            int(key) if _TAG.fullmatch(key) and key not in known else key: value
+            for key, value in table.items()
+        }
+
+    def _stored(self, label: str, value: Section) -> Any:
         if self.mesh is None:
-            return None
+            return lambda x: 0.0
         name = value["field"]
         known = self.mesh.fields
         if name not in known:
@@ -105,7 +133,7 @@ class Physics:
             "porous-medium": lf.PorousMedium,
             "entropy": lf.Entropy,
             "internal": lambda U: lf.InternalEnergy(formula.of_scalar("U", U, "rho", self.names)),
-            "potential": lambda V: lf.Potential(self._function("V", V)),
+            "potential": lambda V: lf.Potential(self._on_the_mesh("V", V, self.function)),
             "interaction": lambda kernel, of: lf.Interaction(
                 _sum("kernel", kernels, kernel), of=of
             ),
@@ -118,14 +146,9 @@ class Physics:
             return _WALLS[value]()
         if is_opening(value):
             ((kind, text),) = value.items()
-            return _OPENINGS[kind](self._function(f"{label}.{kind}", text))
-        parts: dict[int | str, Any] = {}
-        for key, condition in value.items():
-            # TOML's keys are all text. Digits mean a tag, unless the mesh has them as a name.
-            is_name = key in getattr(self.mesh, "facet_names", ())
-            is_tag = re.fullmatch("0|-?[1-9][0-9]{0,17}", key) and not is_name
-            parts[int(key) if is_tag else key] = self._boundary(f"{label}.{key}", condition)
-        return parts
+            return _OPENINGS[kind](self.function(f"{label}.{kind}", text))
+        parts = self._by_tag(value, "facet_names").items()
+        return {tag: self._boundary(f"{label}.{tag}", condition) for tag, condition in parts}
 
 
 def _sum(name: str, makers: Makers, tables: list[Section]) -> Any:

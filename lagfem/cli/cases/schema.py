@@ -1,5 +1,6 @@
 """The keys of a case file. Most are named after the arguments that they become."""
 
+import math
 from typing import Any
 
 from lagfem.adaptivity.options import MOTIONS
@@ -24,7 +25,7 @@ from lagfem.cli.cases.readers import (
     text,
     variants,
 )
-from lagfem.flows.field import check_name
+from lagfem.flows.coupling import check_name
 from lagfem.run.settings import MAX_OUTPUT_TIMES
 
 
@@ -42,6 +43,12 @@ def _numbers(name: str, value: Any) -> Any:
 def _data(name: str, value: Any) -> Section:
     is_stored = isinstance(value, dict) and "file" in value
     return table(STORED_DATA if is_stored else INLINE_DATA)(name, value)
+
+
+def _end(name: str, value: Any) -> float:
+    """Read t_end, which is infinite for a steady state."""
+    is_word = isinstance(value, str) and value.strip().lower() in ("inf", "infinity", "∞")
+    return math.inf if is_word or value == math.inf else positive(name, value)
 
 
 def _times(name: str, value: Any) -> int | list[float]:
@@ -68,12 +75,13 @@ def _mesh(name: str, value: Any) -> Section:
     return variants(SHAPES, "shape")(name, value)
 
 
+_NOT_ON_CELLS = ("boundary", "species", "fields", "reservoirs")
 _POINT = list_of(number, 2, 2)
 _OUTLINE = list_of(_POINT, 3)
 _LIMITS: Keys = {"dt_min": positive, "dt_max": positive, "max_ratio": positive}
 
 SHAPES: dict[str, Keys] = {
-    "interval": {"a": number, "b": number, "cells": count},
+    "interval": {"a": number, "b": number, "cells": Default(count), "h": Default(_cell_size)},
     "rectangle": {
         "lower": _corner,
         "upper": _corner,
@@ -120,7 +128,7 @@ OUTPUT: Keys = {
     "checkpoint_seconds": Default(non_negative, 60),
 }
 RUN: Keys = {
-    "t_end": positive,
+    "t_end": _end,
     "max_density": Default(positive),
     "steady_tol": Default(positive),
     "remesh": Default(flag, True),
@@ -128,11 +136,13 @@ RUN: Keys = {
     "accuracy": Default(positive),
     "max_cells": Default(count),
     "breakpoints": Default(list_of(non_negative, 0), []),
+    "tracers": Default(list_of(_corner)),
 }
 TABLES: Keys = {
     "mesh": _mesh,
     "tables": Default(by_name(_data), {}),
     "flow": variants(FLOWS),
+    "record": Default(by_name(flow_schema.in_all(NO_NAMES)), {}),
     "scheme": Default(variants(SCHEMES)),
     "steps": Default(variants(STEPS), {"kind": "error"}),
     "output": Default(table(OUTPUT), {}),
@@ -146,12 +156,17 @@ def resolve(tables: Section) -> Section:
     for key in [*RUN, *OUTPUT]:
         if isinstance(tables.get("petsc"), dict) and key in tables["petsc"]:
             raise InputError(f"{key} is not a PETSc option. {_home_of(key)}")
+    names = _names(tables)
+    with_names: Keys = {
+        "flow": variants(flow_schema.flows(names)),
+        "record": Default(by_name(flow_schema.in_all(names)), {}),
+    }
     try:
-        case = table({**RUN, **TABLES, "flow": variants(flow_schema.flows(_names(tables)))})(
-            "", tables
-        )
+        case = table({**RUN, **TABLES, **with_names})("", tables)
     except UnknownKey as error:
         raise InputError(f"{error} {_home_of(error.key)}".strip()) from None
+    if case["t_end"] == math.inf and "times" not in tables.get("output", {}):
+        case["output"]["times"] = None
     _check_across_tables(case)
     return case
 
@@ -168,6 +183,7 @@ def _names(tables: Section) -> Names:
     for label, given in {
         "flow.species": within(flow, "species"),
         "flow.fields": within(flow, "fields"),
+        "flow.reservoirs": within(flow, "reservoirs"),
         "tables": (data := within(tables, "tables")),
     }.items():
         for name in given:
@@ -203,8 +219,16 @@ def _check_across_tables(case: Section) -> None:
         f"flow.{k}.{n}": each for k in ("species", "fields") for n, each in flow.get(k, {}).items()
     }
     for name, owner in {"flow": flow, **owners}.items():
-        if isinstance(owner.get("initial"), dict) and "file" not in mesh:
-            raise InputError(f"{name}.initial names a field, so the mesh must come from mesh.file.")
+        for key, value in owner.items():
+            if isinstance(value, dict) and key not in _NOT_ON_CELLS and "file" not in mesh:
+                what = "a field" if flow_schema.is_stored(value) else "cell tags"
+                raise InputError(
+                    f"{name}.{key} names {what}, so the mesh must come from mesh.file."
+                )
+    if mesh.get("shape") == "interval" and (mesh["cells"] is None) == (mesh["h"] is None):
+        raise InputError("The case must give mesh.cells or mesh.h, and only one of them.")
+    if case["t_end"] == math.inf and isinstance(times, int):
+        raise InputError("With t_end = inf, output.times must be a list of times, and not a count.")
     if mesh.get("shape") == "support" and "initial" not in flow:
         raise InputError("A mixture needs a container, so mesh.shape cannot be 'support'.")
     if len(mesh.get("lower", ())) != len(mesh.get("upper", ())):

@@ -9,7 +9,7 @@ from lagfem.base.errors import InputError, format_point
 from lagfem.meshes import simplices
 from lagfem.meshes.formats.polygons import split
 from lagfem.meshes.formats.raw import Block, RawMesh, Shape
-from lagfem.meshes.formats.tags import facet_tags
+from lagfem.meshes.formats.tags import cell_tags, facet_tags
 from lagfem.meshes.mesh import MeshData
 from lagfem.meshes.sizing import MAX_CELLS
 from lagfem.meshes.snapping import QuadraticSnap
@@ -83,6 +83,7 @@ def clean(raw: RawMesh) -> Cleaned:
     row[used] = np.arange(len(used))
     point_fields = {name: values[used].astype(float) for name, values in raw.point_fields.items()}
     data = MeshData(points[used], row[cells], row[tagged], tags, names, point_fields, fields)
+    data.cell_tags, data.cell_names = cell_tags(raw, cells, points)
     return Cleaned(data, snap, warnings)
 
 

@@ -79,7 +79,7 @@ def _table(parent: Element, keys: list[str]) -> Floats:
 
 
 def _add_values(raw: RawMesh, name: str, values: Element) -> None:
-    """Add values on cells or vertices as a field, and values on facets as tags."""
+    """Add values on cells or vertices as a field, and whole numbers on facets or cells as tags."""
     cells = raw.blocks[0]
     dim = int(values.attrib["dim"])
     on_facets = dim == cells.shape.dim - 1 and values.get("type") not in ("double", "float", "bool")
@@ -114,6 +114,8 @@ def _add_values(raw: RawMesh, name: str, values: Element) -> None:
         field = np.full(count, np.nan)
         field[entities[:, 0]] = numbers
         (cells.fields if dim else raw.point_fields)[name] = field
+        if dim and cells.tags is None and values.get("type") not in ("double", "float"):
+            cells.tags = np.where(field < _UNMARKED, field, -1).astype(np.int64)
 
 
 def _numbered_facets(facets: Ints, markers: Floats) -> Ints:

@@ -44,7 +44,7 @@ _READERS = {
 
 
 def read(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Mesh:
-    """Read a mesh with its facet tags, their names, and its scalar fields.
+    """Read a mesh with its facet and cell tags, their names, and its scalar fields.
 
     Polygons are split, unused points and a constant z are dropped, and second-order cells
     become straight ones with a `snap`.

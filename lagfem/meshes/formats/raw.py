@@ -124,7 +124,7 @@ def tags_among(fields: dict[str, Floats]) -> Ints | None:
     for name in ("gmsh:physical", "CellEntityIds"):
         if name in fields:
             return np.where(fields[name] > 0, fields[name], -1).astype(np.int64)
-    for name in ("facet_tags", "name_to_read", "medit:ref", "avsucd:material"):
+    for name in ("facet_tags", "cell_tags", "name_to_read", "medit:ref", "avsucd:material"):
         if name in fields:
             return fields[name].astype(np.int64)
     whole = [values for values in fields.values() if values.dtype.kind in "iu"]

@@ -70,7 +70,8 @@ def read_with_meshio(path: Path, format_name: str) -> RawMesh:
     elif format_name == "su2":
         raw.names = _su2_markers(path, points.shape[1] - 1)
     elif format_name == "netgen":
-        raw.names = _netgen_names(path, points.shape[1] - 1)
+        dim = points.shape[1]
+        raw.names = _netgen_names(path, "bcnames", dim - 1) + _netgen_names(path, "materials", dim)
     _check_complete(raw, path, format_name)
     return raw
 
@@ -137,9 +138,9 @@ def _su2_markers(path: Path, dim: int) -> list[tuple[int, int, str]]:
     return names
 
 
-def _netgen_names(path: Path, dim: int) -> list[tuple[int, int, str]]:
-    """Return the names of the boundaries. Of a name that several share, meshio keeps the last."""
+def _netgen_names(path: Path, kind: str, dim: int) -> list[tuple[int, int, str]]:
+    """Return the names in one section. Of a name that several share, meshio keeps the last."""
     content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-    section = re.search(r"(?m)^bcnames\s+\d+\s+((?:\d.*\n)*)", content.decode(errors="replace"))
+    section = re.search(rf"(?m)^{kind}\s+\d+\s+((?:\d.*\n)*)", content.decode(errors="replace"))
     names = re.findall(r"(?m)^(\d+)[ \t]+(.*\S)", section[1] if section else "")
     return [(dim, int(tag), name) for tag, name in names if name != "default"]

@@ -71,7 +71,7 @@ def read_xdmf(path: Path) -> RawMesh:
             start += len(block.nodes)
             block.tags = tags_among(block.fields)
             if blocks is not main:
-                if block.tags is None and len(fields) == 1:
+                if block.tags is None and len(fields) == 1 and block.shape.dim < main[0].shape.dim:
                     block.tags = next(iter(block.fields.values())).astype(np.int64)
                 _attach(raw, main, block)
     return raw
@@ -84,6 +84,8 @@ def _attach(raw: RawMesh, main: list[Block], block: Block) -> None:
         rows = simplices.find(same.nodes, block.nodes)
         if (rows >= 0).sum() == len(block.nodes):
             same.fields |= {k: np.append(v, np.nan)[rows] for k, v in block.fields.items()}
+            if same.tags is None and block.tags is not None:
+                same.tags = np.append(block.tags, -1)[rows]
             return
     raw.blocks.append(block)
 

@@ -12,6 +12,7 @@ from lagfem.base.checks import positive
 from lagfem.base.errors import InputError
 from lagfem.results.frame import Frame
 from lagfem.results.plots.extent import measure
+from lagfem.results.plots.look import Look
 from lagfem.results.plots.profiles import spread
 from lagfem.results.plots.views import pictures, seen_as
 
@@ -43,7 +44,7 @@ def animate(
     milliseconds = 10 * round(min(max(100 / positive("fps", fps), 2), 65_535))
     frames, view = seen_as(frames if isinstance(frames, Sequence) else list(frames), view)
     extent = measure(frames)
-    with closing(pictures(frames, extent, view, None, extent.needs_log, _DPI)) as drawn:
+    with closing(pictures(frames, extent, view, Look(log=extent.needs_log), _DPI)) as drawn:
         stills = [picture.png for picture in drawn]
 
     def decoded(png: bytes) -> Image.Image:

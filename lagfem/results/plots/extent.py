@@ -27,6 +27,7 @@ class Extent:
         volumes: The smallest and the largest volume of a cell.
         focus: Where the density of the last frame is concentrated.
         label: What is drawn as the density.
+        axis_labels: What the coordinates are called.
     """
 
     times: list[float]
@@ -38,6 +39,7 @@ class Extent:
     volumes: tuple[float, float]
     focus: Floats
     label: str
+    axis_labels: list[str]
 
     @property
     def signed(self) -> bool:
@@ -81,7 +83,11 @@ def measure(frames: Iterable[Frame]) -> Extent:
         dims.add(frame.dim)
         points = frame.points[frame.cells.ravel()]
         values = frame.nodal_density[frame.cells]
-        volumes = cell_sums(frame, frame.volumes)
+        if frame.dim == 1:
+            # The picture shows each species, and comes down to the vacuum at a free end.
+            shown = [frame.named[name][frame.cells] for name in frame.notes.species] or [values]
+            values = np.append(shown, np.zeros(len(frame.notes.free_ends)))
+        volumes = cell_sums(frame, frame.sizes)
         positive = values.min(where=values > 0, initial=np.inf)
         box = points.min(axis=0), points.max(axis=0)
         span = volumes.min(), volumes.max()
@@ -102,7 +108,8 @@ def measure(frames: Iterable[Frame]) -> Extent:
         peaks=peaks,
         volumes=(float(small.min()), float(large.max())),
         focus=_focus(frame),
-        label=frame.label,
+        label="density" if frame.dim == 1 and frame.notes.species[1:] else frame.label,
+        axis_labels=frame.axis_labels,
     )
 
 

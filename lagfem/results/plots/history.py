@@ -20,7 +20,7 @@ def draw_history(history: Mapping[str, ArrayLike], path: PathLike | None = None)
     Args:
         history: The columns `t`, `dt`, `energy` and `max_density`, and optionally
             `modified_energy`. The first row is the initial state, which has no step.
-        path: Where to save the picture, as .png, .jpg or .pdf.
+        path: Where to save the picture, as .png, .jpg, .pdf or .svg.
     """
     check_path(path)
     columns = _columns(history)

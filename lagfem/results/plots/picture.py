@@ -12,7 +12,8 @@ from lagfem.base.errors import InputError
 
 DPI = 200
 INK = "#1f3b57"
-_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".pdf": "PDF"}
+_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".pdf": "PDF", ".svg": "SVG"}
+_VECTOR_FORMATS = (".pdf", ".svg")
 _STYLE = {"axes.formatter.limits": (-3, 4), "axes.formatter.use_mathtext": True}
 
 
@@ -27,18 +28,23 @@ class Picture:
     png: bytes = field(repr=False)
 
     def save(self, path: PathLike) -> None:
-        """Write the image as .png, .jpg or .pdf. Missing folders are made."""
+        """Write the image as .png, .jpg, .pdf or .svg. Missing folders are made."""
         check_path(path)
         kind = _FORMATS[Path(path).suffix.lower()]
         with replacing(path) as temporary:
             if kind == "PNG":
                 temporary.write_bytes(self.png)
-            else:
-                from PIL import Image
+                return
+            from PIL import Image
 
-                Image.init()  # The PDF writer needs the JPEG one, but does not load it.
-                image = Image.open(io.BytesIO(self.png)).convert("RGB")
+            Image.init()  # The PDF writer needs the JPEG one, but does not load it.
+            image = Image.open(io.BytesIO(self.png)).convert("RGB")
+            if kind != "SVG":
                 image.save(temporary, kind, quality=95, dpi=(DPI, DPI))
+                return
+            with new_figure(image.width / DPI, image.height / DPI, fit=False) as figure:
+                figure.figimage(image)
+                figure.savefig(temporary, format="svg")
 
     def _repr_png_(self) -> bytes:
         return self.png
@@ -69,9 +75,20 @@ def finish(figure: Any, path: PathLike | None = None) -> Picture:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     picture = Picture(buffer.getvalue())
-    if path is not None:
+    if path is not None and Path(path).suffix.lower() in _VECTOR_FORMATS:
+        save_figure(figure, path)
+    elif path is not None:
         picture.save(path)
     return picture
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    """Write a figure. In .pdf and .svg, its lines and letters stay sharp at any size."""
+    from matplotlib import rc_context
+
+    # Journals refuse the fonts of type 3 that Matplotlib would embed.
+    with replacing(path) as temporary, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=DPI)
 
 
 def time_labels(times: list[float]) -> list[str]:

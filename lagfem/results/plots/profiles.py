@@ -1,6 +1,7 @@
 """Pictures of frames in 1D."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lagfem.base.atomic import PathLike
 from lagfem.base.errors import InputError
 from lagfem.results.frame import Frame
 from lagfem.results.plots.extent import Extent, measure
+from lagfem.results.plots.look import Look
 from lagfem.results.plots.picture import INK, Picture, check_path, finish, new_figure, time_labels
 
 _MOST_PROFILES = 7
@@ -25,6 +27,8 @@ def draw_profiles(frames: Sequence[Frame], path: PathLike | None = None) -> Pict
 
     check_path(path)
     chosen = [frames[int(index)] for index in spread(len(frames), _MOST_PROFILES)]
+    # These curves are of the whole density, and not of each species.
+    chosen = [replace(each, notes=replace(each.notes, species=())) for each in chosen]
     extent = measure(chosen)
     if len(extent.lower) != 1:
         raise InputError(f"Profiles need frames in 1D, but these are in {len(extent.lower)}D.")
@@ -33,16 +37,14 @@ def draw_profiles(frames: Sequence[Frame], path: PathLike | None = None) -> Pict
         axes = figure.add_subplot()
         # Spreading by a factor of ten or so still reads best on a linear scale.
         log = extent.needs_log and extent.peaks.max() > 30 * extent.peaks.min()
-        _density_axes(axes, extent, log)
+        _density_axes(axes, extent, Look(log=log))
         for frame, colour, label in zip(chosen, colours, time_labels(extent.times), strict=True):
-            axes.plot(*_curve(frame, frame.nodal_density[frame.cells]), color=colour, label=label)
+            axes.plot(*_profile(frame, frame.nodal_density), color=colour, label=label)
         figure.legend(loc="outside right upper", frameon=False)
         return finish(figure, path)
 
 
-def draw_line(
-    frame: Frame, extent: Extent, title: str, view: str, edges: bool | None, log: bool, dpi: int
-) -> Picture:
+def draw_line(axes: Any, frame: Frame, extent: Extent, view: str, look: Look) -> None:
     """Draw one view of a 1D frame, on axes that hold the whole extent."""
     parent = np.unique(frame.parent, return_inverse=True)[1]
     ends = frame.points[frame.cells, 0]
@@ -50,34 +52,44 @@ def draw_line(
     right = np.full(parent.max() + 1, -np.inf)
     np.minimum.at(left, parent, ends.min(axis=1))
     np.maximum.at(right, parent, ends.max(axis=1))
-    if edges is None:
-        edges = view == "mesh" or len(left) <= _MOST_CELLS_WITH_MARKS
 
-    with new_figure(6.4, 4.0, dpi, fit=False) as figure:
-        axes = figure.add_axes((0.14, 0.13, 0.82, 0.77))
-        if view == "density":
-            _density_axes(axes, extent, log)
-            values = frame.nodal_density[frame.cells]
-        elif view == "mesh":
-            small, large = extent.volumes
-            _x_axis(axes, extent)
-            axes.set(ylabel="cell length", ylim=(0, 1.1 * large))
-            if large > 20 * small > 0:
-                axes.set(ylim=(small / 2, large * 2), yscale="log")
-            values = np.column_stack([(right - left)[parent]] * 2)
-        else:
-            _x_axis(axes, extent)
-            axes.set(ylabel="cell quality", ylim=(0, 1.05))
-            values = np.column_stack([frame.quality] * 2)
-        x, y = _curve(frame, values)
-        axes.plot(x, y, color=INK)
+    if view == "density":
+        _density_axes(axes, extent, look)
+        shown = {name: frame.named[name] for name in frame.notes.species}
+        shown = shown or {frame.label: frame.nodal_density}
+        curves = {name: _profile(frame, values) for name, values in shown.items()}
+    elif view == "mesh":
+        small, large = extent.volumes
+        _x_axis(axes, extent)
+        axes.set(ylabel="cell length", ylim=(0, 1.1 * large))
+        if large > 20 * small > 0:
+            axes.set(ylim=(small / 2, large * 2), yscale="log")
+        curves = {view: _curve(frame, np.column_stack([(right - left)[parent]] * 2))}
+    else:
+        _x_axis(axes, extent)
+        axes.set(ylabel="cell quality", ylim=(0, 1.05) if look.clim is None else look.clim)
+        curves = {view: _curve(frame, np.column_stack([frame.quality] * 2))}
+    _draw_curves(axes, curves, None if look.cmap is None else look.colours(extent, view))
+
+    has_few_cells = view == "mesh" or len(left) <= _MOST_CELLS_WITH_MARKS
+    if has_few_cells if look.edges is None else look.edges:
+        nodes = np.union1d(left, right)
+        axes.vlines(nodes, 0, 0.025, transform=axes.get_xaxis_transform(), color=INK, lw=0.5)
+
+
+def _draw_curves(axes: Any, curves: Mapping[str, tuple[Floats, Floats]], colours: Any) -> None:
+    """A curve that is alone is filled. Beside others, it takes the axes' next colour."""
+    is_alone = len(curves) == 1 and not axes.lines
+    for index, (name, (x, y)) in enumerate(curves.items()):
+        colour = INK if is_alone else None
+        if colours is not None:
+            colour = colours((index + 0.5) / len(curves))
+        axes.plot(x, y, color=colour, label=name)
+    if len(curves) > 1:
+        axes.legend(frameon=False)
+    if is_alone and colours is None:
         base = axes.get_ylim()[0] if axes.get_yscale() == "log" else 0.0
         axes.fill_between(x, np.maximum(y, base) if base else y, base, color="#d5e4f2", lw=0)
-        if edges:
-            nodes = np.union1d(left, right)
-            axes.vlines(nodes, 0, 0.025, transform=axes.get_xaxis_transform(), color=INK, lw=0.5)
-        axes.set_title(title)
-        return finish(figure)
 
 
 def spread(count: int, most: int) -> Ints:
@@ -87,22 +99,39 @@ def spread(count: int, most: int) -> Ints:
 
 def _x_axis(axes: Any, extent: Extent) -> None:
     margin = 0.03 * (extent.upper[0] - extent.lower[0])
-    axes.set(xlabel="$x$", xlim=(extent.lower[0] - margin, extent.upper[0] + margin))
+    limits = extent.lower[0] - margin, extent.upper[0] + margin
+    axes.set(xlabel=extent.axis_labels[0], xlim=_widened(axes, axes.get_xlim(), limits))
     axes.grid(color="0.92")
     axes.set_axisbelow(True)
 
 
-def _density_axes(axes: Any, extent: Extent, log: bool) -> None:
+def _density_axes(axes: Any, extent: Extent, look: Look) -> None:
     """Set limits and labels that suit all the frames."""
     _x_axis(axes, extent)
-    norm = extent.norm(log)
+    norm = look.norm(extent, "density")
     low = norm.vmin
     high = norm.vmax
-    if log:
-        axes.set(ylim=(low / 1.5, high * 1.5), yscale="log")
-    else:
-        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    margin = 0.05 * (high - low)
+    limits = (low / 1.5, high * 1.5) if look.log else (low - margin, high + margin)
+    axes.set_ylim(_widened(axes, axes.get_ylim(), limits) if look.clim is None else look.clim)
+    if look.log:
+        axes.set_yscale("log")
     axes.set_ylabel(extent.label)
+
+
+def _widened(axes: Any, old: Sequence[float], new: Sequence[float]) -> Sequence[float]:
+    """Return limits that still hold what the user has drawn before."""
+    return (min(old[0], new[0]), max(old[1], new[1])) if axes.has_data() else new
+
+
+def _profile(frame: Frame, nodal: Floats) -> tuple[Floats, Floats]:
+    """Return the curve of a density, which comes down to zero at a free end."""
+    x, y = _curve(frame, nodal[frame.cells])
+    # An end has one piece, and so is in the curve once: on the left or the right of that piece.
+    ends = np.flatnonzero(np.isin(x, frame.notes.free_ends))
+    is_left = np.isnan(np.append(np.nan, x))[ends]
+    places = ends + ~is_left
+    return np.insert(x, places, x[ends]), np.insert(y, places, 0.0)
 
 
 def _curve(frame: Frame, values: Floats) -> tuple[Floats, Floats]:

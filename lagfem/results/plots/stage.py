@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints
+from lagfem.base.atomic import PathLike
 from lagfem.results.frame import Frame
 from lagfem.results.plots import scene
 from lagfem.results.plots.extent import Extent
-from lagfem.results.plots.picture import INK, Picture, finish, new_figure
+from lagfem.results.plots.look import EDGE_OPACITY, PAPER, Look, edge_colour, edges_of
+from lagfem.results.plots.picture import Picture, finish, new_figure
 from lagfem.results.plots.render import photograph
 
 # In inches. The layout is fixed, so that nothing jumps between the frames of an animation.
@@ -19,22 +21,19 @@ _RIGHT = 1.25
 _BELOW = 0.6
 _ABOVE = 0.45
 _SUPERSAMPLING = 2
-_MOST_CELLS_WITH_EDGES = {2: 6_000, 3: 30_000}
 
 
 class Stage:
     """A camera, a colour scale and a layout that stay the same for all frames in an extent."""
 
-    def __init__(self, extent: Extent, view: str, log: bool, dpi: int) -> None:
-        from matplotlib.colors import Normalize
-
+    def __init__(self, extent: Extent, view: str, look: Look, dpi: int) -> None:
         self._extent = extent
         self._view = view
+        self._edges = look.edges
         self._dpi = dpi
         self._solid = len(extent.lower) == 3
-        self._norm: Any = extent.norm(log) if view == "density" else Normalize(0, 1)
-        of_density = "RdBu_r" if extent.signed else "viridis"
-        self._colours = of_density if view == "density" else "RdYlBu"
+        self._norm = look.norm(extent, view)
+        self._colours = look.colours(extent, view)
         # OpenGL works in single precision, so it is given a scene of unit size at the origin.
         self._centre = (extent.lower + extent.upper) / 2
         self._size = float((extent.upper - extent.lower).max()) or 1.0
@@ -50,11 +49,11 @@ class Stage:
         width, height = np.rint(self._inches * self._dpi * _SUPERSAMPLING)
         return int(width), int(height)
 
-    def draw(self, plotter: Any, frame: Frame, title: str, edges: bool | None) -> Picture:
+    def draw(self, plotter: Any, frame: Frame, title: str, path: PathLike | None) -> Picture:
         """Make the picture of one frame."""
         from matplotlib.cm import ScalarMappable
 
-        image = self._render(plotter, frame, edges)
+        image = self._render(plotter, frame)
         left, below = (0.25, 0.1) if self._solid else (_LEFT, _BELOW)
         right = 0.4 if self._view == "mesh" else _RIGHT
         width, height = self._inches
@@ -68,7 +67,7 @@ class Stage:
             else:
                 low = self._centre + self._size * low
                 high = self._centre + self._size * high
-                axes.set(xlabel="$x$", ylabel="$y$")
+                axes.set(xlabel=frame.axis_labels[0], ylabel=frame.axis_labels[1])
                 axes.locator_params(nbins=6)
             axes.imshow(image, extent=(low[0], high[0], low[1], high[1]), aspect="auto", zorder=1)
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
@@ -82,26 +81,24 @@ class Stage:
                     label=self._extent.label if self._view == "density" else "cell quality",
                 )
                 bar.ax.yaxis.set_offset_position("left")
-            return finish(figure)
+            return finish(figure, path)
 
-    def _render(self, plotter: Any, frame: Frame, edges: bool | None) -> Ints:
+    def _render(self, plotter: Any, frame: Frame) -> Ints:
         """Draw a frame's surfaces and edges, and return the pixels."""
-        count = len(np.unique(frame.parent))
-        # Cells on a side of the picture, roughly, decide how heavy the lines may be.
-        across = count ** (1 / frame.dim)
-        if edges is None:
-            edges = self._view == "mesh" or count <= _MOST_CELLS_WITH_EDGES[frame.dim]
+        edges, points = edges_of(frame, self._view, self._edges)
         frame = replace(frame, points=(frame.points - self._centre) / self._size)
         if self._view == "density":
             floor = np.maximum(frame.nodal_density, self._norm.vmin)
             frame = replace(frame, nodal_density=np.asarray(self._norm(floor)))
+        else:
+            frame = replace(frame, quality=np.asarray(self._norm(frame.quality)))
         if self._solid:
             cut = scene.sliced if self._view == "density" else scene.carved
             parts = cut(frame, self._corner(), edges)
         else:
             parts = scene.flat(frame, edges)
 
-        paint: dict[str, Any] = {"color": "#e3edf6"}
+        paint: dict[str, Any] = {"color": PAPER}
         if self._view != "mesh":
             paint = {"scalars": self._view, "cmap": self._colours, "clim": (0, 1)}
         for surface in parts.surfaces:
@@ -117,13 +114,13 @@ class Stage:
                     render=False,
                     **paint,
                 )
-        width = self._dpi * _SUPERSAMPLING / 72 * np.clip(16 / across, 0.15, 0.5)
+        width = self._dpi * _SUPERSAMPLING / 72 * points
         for lines in parts.lines:
             if lines.n_cells:
                 plotter.add_mesh(
                     self._turned(lines, 2e-3),
-                    color="white" if self._colours == "viridis" else INK,
-                    opacity={"density": 0.35, "quality": 0.6, "mesh": 1.0}[self._view],
+                    color=edge_colour(self._colours),
+                    opacity=EDGE_OPACITY[self._view],
                     line_width=max(width, 1.0),
                     lighting=False,
                     render=False,

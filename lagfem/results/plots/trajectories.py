@@ -1,6 +1,7 @@
 """The paths of mesh nodes."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from lagfem.results.plots.skeleton import boundary
 def draw_trajectories(frames: Sequence[Frame], path: PathLike | None = None) -> Picture:
     """Draw the paths of some nodes: against time in 1D, and in the plane in 2D.
 
-    The lines break wherever the mesh was replaced, since nodes then lose their identity.
+    They go on through every change of mesh. Only in frames without markers, as earlier releases
+    stored them, do the lines break there.
     """
     check_path(path)
     frames = frames if isinstance(frames, Sequence) else list(frames)
@@ -32,7 +34,9 @@ def draw_trajectories(frames: Sequence[Frame], path: PathLike | None = None) -> 
 
 def _against_time(figure: Any, frames: Sequence[Frame]) -> None:
     """Draw the paths of the nodes of a 1D mesh, with time upwards."""
-    axes = figure.add_subplot(xlabel="$x$", ylabel="$t$", title="Node trajectories")
+    axes = figure.add_subplot(
+        xlabel=frames[0].axis_labels[0], ylabel="$t$", title="Node trajectories"
+    )
     for times, positions, outer in _stretches(frames):
         marker = "." if len(times) == 1 else ""
         for chosen, colour, width in ((~outer, INK, 0.6), (outer, "#c8452d", 1.4)):
@@ -45,7 +49,8 @@ def _in_the_plane(figure: Any, frames: Sequence[Frame]) -> None:
     """Draw the paths of the nodes of a 2D mesh, coloured by time."""
     from matplotlib.collections import LineCollection
 
-    axes = figure.add_subplot(xlabel="$x$", ylabel="$y$", title="Node paths", aspect="equal")
+    across, up = frames[0].axis_labels
+    axes = figure.add_subplot(xlabel=across, ylabel=up, title="Node paths", aspect="equal")
     first = frames[0]
     last = frames[-1]
     for frame, colour in ((first, "0.7"), (last, "0.2")):
@@ -66,7 +71,32 @@ def _in_the_plane(figure: Any, frames: Sequence[Frame]) -> None:
 
 
 def _stretches(frames: Sequence[Frame]) -> Iterator[tuple[Floats, Floats, Mask]]:
-    """For each mesh, yield its times, the positions of some nodes, and which are on its edge."""
+    """Yield times, the positions of some particles at each, and which are on the mesh's edge."""
+    if (markers := _markers(frames)) is not None:
+        times, paths = markers
+        yield times, paths, np.zeros(paths.shape[1], dtype=bool)
+        if paths.shape[2] == 1:
+            yield from _ends(frames)
+        return
+    yield from _by_mesh(frames)
+
+
+def _markers(frames: Sequence[Frame]) -> tuple[Floats, Floats] | None:
+    """Return the times and the positions of the markers, if all frames have the same ones."""
+    times, markers = zip(*((frame.t, frame.notes.markers) for frame in frames), strict=True)
+    counts = set(map(len, markers))
+    return (np.array(times), np.array(markers)) if len(counts) == 1 and 0 not in counts else None
+
+
+def _ends(frames: Sequence[Frame]) -> Iterator[tuple[Floats, Floats, Mask]]:
+    """Yield the paths of the ends of a 1D mesh, for as long as their number stays the same."""
+    ends = ((f.t, np.sort(f.points[boundary(f.cells)[0][:, 0]], axis=0)) for f in frames)
+    for count, stretch in groupby(ends, key=lambda each: len(each[1])):
+        times, positions = map(np.array, zip(*stretch, strict=True))
+        yield times, positions, np.ones(count, dtype=bool)
+
+
+def _by_mesh(frames: Sequence[Frame]) -> Iterator[tuple[Floats, Floats, Mask]]:
     previous = frames[0]
     nodes, outer = _some_nodes(previous)
     times: list[float] = []

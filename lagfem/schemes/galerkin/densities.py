@@ -55,9 +55,10 @@ class SmoothDensities(GalerkinSystem):
 
         self.structure = Structure(
             moves_the_mesh=False,
-            local=not s.far,
+            local=not (s.far or self.columns.reservoirs),
             keeps_jacobian=True,
             has_dear_jacobian=True,
+            has_reservoirs=bool(self.columns.reservoirs),
             splits=tuple((column,) for column in range(self.matrix.width)),
         )
         self.law = replace(ZERO_STABLE, descends=equation.descends)
@@ -108,19 +109,22 @@ class SmoothDensities(GalerkinSystem):
         if not self._is_closed:
             self._add_supplies()
         columns.anchor(self.matrix, self.constraints.floating)
+        self.columns.reservoirs.gather_jacobian(x, self.step, self.matrix)
 
     def on_branch(self, old: Floats, new: Floats) -> Floats:
         return self._branches.kept(old, new, self.step.rate)
 
     def far_product(self, x: Floats, direction: Floats) -> Floats:
         """The form is linear in the potentials, and those are linear in the densities."""
-        assert self._far_form is not None
+        product = self.columns.reservoirs.far_product(direction)
+        if self._far_form is None:
+            return product
         self.elements.place(x)
         data = self.symbols.data
         present = {symbol: data.array(symbol) for symbol in self.symbols.far}
         for symbol, response in self.elements.far_potentials(direction).items():
             data.set(symbol, response)
-        product = self._far_form.vector()
+        product += self._far_form.vector()
         for symbol, potential in present.items():
             data.set(symbol, potential)
         return product
@@ -159,6 +163,7 @@ class SmoothDensities(GalerkinSystem):
         for column in self.constraints.floating:
             # What a mesh leaves of the sum of the sources is spread evenly.
             residual[:, column] -= self.mass.shares * self._parts.means(residual[:, column])
+        self.columns.reservoirs.gather_residual(x, self.step, residual)
         return residual
 
     def _spreading(self, x: Floats, rates: Floats) -> Floats:

@@ -4,12 +4,13 @@ A derivative is by a column of the unknown, or by a function that takes a change
 """
 
 from functools import cached_property, partial
+from operator import mul
 
 import numpy as np
 
 from lagfem.base.arrays import TINY, Floats, Mask
-from lagfem.base.dual import Dual, Value, chained, plain, where
-from lagfem.base.function import Function, Values, mean_from_zero
+from lagfem.base.dual import Dual, Value, chained, maximum, plain, where
+from lagfem.base.function import Function, Values, composed, mean_from_zero
 from lagfem.base.parallel import largest, max_of
 from lagfem.base.primitive import Primitive
 from lagfem.body.body import Body
@@ -19,6 +20,7 @@ from lagfem.fem.loads import Load
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.held.carrier import Carrier
 from lagfem.schemes.held.conductance import Conductance
+from lagfem.schemes.held.drift import Drift
 from lagfem.schemes.held.energy import GraphEnergy
 from lagfem.schemes.held.exchange import Exchange
 from lagfem.schemes.held.fluxes import (
@@ -32,10 +34,12 @@ from lagfem.schemes.held.fluxes import (
 from lagfem.schemes.storage import Storage
 from lagfem.terms.internal import is_constant
 from lagfem.terms.nodal import NodalEnergy
-from lagfem.terms.transport import needs_of
+from lagfem.terms.transport import gradients_of, needs_of
 from lagfem.time.step import Step
 
 _ROUND_OFF = 1e-12
+# The slopes of a quotient would overflow below this speed.
+_LEAST_SPEED = 1e-150
 # A mobility shows how it varies at these shares of the typical density.
 _SOME_DENSITIES = np.array([0.1, 0.5, 1.0])
 
@@ -45,7 +49,10 @@ class Balance:
 
     Attributes:
         exchange: What gives the `gain` in one loop, if the flows are that simple.
+        is_local: Whether the flows depend only on the nodes of the pieces round their edges.
     """
+
+    is_local = True
 
     def __init__(
         self, equation: DensityEquation, name: str, conditions: Conditions, body: Body, graph: Graph
@@ -75,9 +82,17 @@ class Balance:
         """Return the whole flow from each second node to the first."""
         raise NotImplementedError
 
+    def shared(self, values: Values) -> Value | None:
+        """Return what both nodes of each edge gain alike, if anything."""
+        return None
+
     def gain(self, values: Values) -> Floats:
-        """Return this rank's share of what those flows add at each node, without derivatives."""
-        return self._graph.gain(self.flows(values) * self._graph.portions)
+        """Return this rank's share of what those two add at each node, without derivatives."""
+        graph = self._graph
+        gain = graph.gain(self.flows(values) * graph.portions)
+        if (shared := self.shared(values)) is not None:
+            gain += graph.shared_gain(shared * graph.portions)
+        return gain
 
     def supplies(self, values: Values) -> list[Value]:
         """Return this rank's share of what growth, sources and the boundary add at each node."""
@@ -126,6 +141,7 @@ class SpeciesBalance(Balance):
         self._source = transport.source and self._load(transport.source)
         self._fitted = self._fitted_flux()
         self._carrier = Carrier(graph, self.column)
+        self._drift = Drift(graph, transport.drift)
         at_rest = carried_share(graph.rise(self._landscape), self._energy.vacuum_diffusivity)
         is_carried = transport.drift or max_of(graph.layout.comm, at_rest) > 0
         self.is_local = not (is_carried or varying or self._energy.far)
@@ -136,7 +152,8 @@ class SpeciesBalance(Balance):
     @property
     def can_jam(self) -> bool:
         """Whether a density may be so high that a scalar mobility vanishes."""
-        return bool(self._fillers) and len(self._species.transport.mobility) == 1
+        mobility = self._species.transport.mobility
+        return bool(self._fillers) and len(mobility) == 1 and not gradients_of(mobility)
 
     @cached_property
     def steepening(self) -> float:
@@ -170,10 +187,7 @@ class SpeciesBalance(Balance):
         forces += [self._rise(each(seen)) for each in self._crowds]
         if not (forces or transport.drift):
             return flows
-        drifting: Value = 0.0
-        if transport.drift:
-            velocity = [component(seen) for component in transport.drift]
-            drifting = self._carrier.speeds(velocity, is_even="x" not in needs_of(transport.drift))
+        drifting = self._drift.speeds(seen) if transport.drift else 0.0
         if not forces:
             return flows + self._carrier.flows(density, drifting)
         force = sum(forces)
@@ -294,15 +308,34 @@ class FieldBalance(Balance):
         self._conductance = Conductance(graph, field.diffusion, self._typical)
         self._reaction = self._load(field.reaction)
         self._capacity = self._load(field.capacity)
-        if not needs_of(field.diffusion) - {"x"}:
+        self._carrier = Carrier(graph, self.column)
+        dim = graph.layout.dim
+        self._drift = Drift(graph, [composed(mul, [field.capacity, b], dim) for b in field.drift])
+        self.is_local = not field.drift
+        if not (field.drift or needs_of(field.diffusion) - {"x"}):
             self.exchange = Exchange(graph, self._conductance({}) * graph.portions)
 
     def gain(self, values: Values) -> Floats:
         return self.exchange.gain(values[self.name]) if self.exchange else super().gain(values)
 
     def flows(self, values: Values) -> Value:
+        flows = self._diffusion(values)
+        if not self._field.drift:
+            return flows
+        speeds = self._drift.speeds(values)
+        # As far as diffusion outweighs the drift, the mean on an edge makes no new extremes.
+        sizes = speeds * np.sign(plain(speeds))
+        spare = 2 * maximum(self._conductance(values), 0.0)
+        is_fast = plain(sizes) > plain(spare) + _LEAST_SPEED
+        shares = where(is_fast, 1 - spare / where(is_fast, sizes, 1.0), 0.0)
+        return flows + shares * self._carrier.upwinding(values[self.name], speeds)
+
+    def shared(self, values: Values) -> Value | None:
+        """With the mean on each edge, this is −capacity · b·∇c."""
+        if not self._field.drift:
+            return None
         first, second = self._graph.ends(values[self.name])
-        return self._conductance(values) * (second - first)
+        return self._drift.speeds(values) * (second - first) / 2
 
     def supplies(self, values: Values) -> list[Value]:
         return [self._reaction(values), self._inflow(values)]
@@ -319,20 +352,24 @@ class FieldBalance(Balance):
         work = field @ mean_from_zero(lambda v: sum(self.supplies(v)), alone, [self.name])
         return weight * float((self.flows(values) * graph.portions) @ graph.rise(field) / 2 - work)
 
+    def _diffusion(self, values: Values) -> Value:
+        first, second = self._graph.ends(values[self.name])
+        return self._conductance(values) * (second - first)
+
 
 class StoringBalance(FieldBalance):
     """A field whose capacity depends on the field itself."""
 
     storage: Storage
 
-    def flows(self, values: Values) -> Value:
+    def _diffusion(self, values: Values) -> Value:
         """A diffusion that changes with the phase is integrated between the two values.
 
         With the mean of its two ends, a flow could fall as the difference grows.
         """
         diffusion = self._field.diffusion
         if len(diffusion) != 1 or diffusion[0].needs - {"t"} != {self.name}:
-            return super().flows(values)
+            return super()._diffusion(values)
         graph = self._graph
         first, second = graph.ends(values[self.name])
         primitive = Primitive(diffusion[0], self.name, values)

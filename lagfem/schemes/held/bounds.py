@@ -13,6 +13,7 @@ from lagfem.fem.pins import BlockMatrix
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes import columns
 from lagfem.schemes.held.system import Range
+from lagfem.schemes.reservoirs import Reservoirs
 from lagfem.time.state import FIELDS, VALUES, Unknowns
 
 
@@ -40,6 +41,7 @@ class HeldColumns:
         self.has_given_densities = any(givens[: self.count])
         of_fields = [field.is_elliptic for field in equation.fields.values()]
         self.is_elliptic: Mask = np.array([False] * self.count + of_fields)
+        self.reservoirs = Reservoirs(equation, layout, len(equation.names))
 
     def packed(self, unknowns: Unknowns) -> Floats:
         """Return the columns of a state's unknowns."""
@@ -108,6 +110,7 @@ class DensityBounds(Range):
         x = x.copy()
         densities = x[:, : self._columns.count]
         np.maximum(densities, self.low, out=densities)
+        self._columns.reservoirs.even(x)
         for column in self.floating:
             x[:, column] -= parts.means(x[:, column] * parts.shares)
         for column, masses in self._masses.items():

@@ -1,6 +1,6 @@
 """Mass that a velocity carries along the edges, with no help from diffusion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,9 +8,9 @@ from scipy import sparse
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.base.compiled import compiled
-from lagfem.base.dual import Dual, Value, chained, dot, maximum, minimum, plain, where
+from lagfem.base.dual import Dual, Value, chained, maximum, minimum, plain, where
 from lagfem.fem.graph import Graph
-from lagfem.meshes.simplices import edge_pairs, hat_gradients
+from lagfem.meshes.simplices import hat_gradients
 
 # An edge carries at most this many times the density of the node that it drains.
 _MOST_CARRIED = 3.0
@@ -34,17 +34,8 @@ class Carrier:
         self._graph = graph
         self._column = column
 
-    def speeds(self, velocity: Sequence[Value], *, is_even: bool) -> Value:
-        """Return the volume that a nodal velocity takes from each second node to the first.
-
-        One that `is_even` in space uses the edges as diffusion does, and as a potential would.
-        Otherwise the two would not cancel in a layer at a wall, and mass would creep along it.
-        """
-        means = (first + second for first, second in map(self._graph.ends, velocity))
-        return dot(means, self._faces_of_diffusion if is_even else self._faces) / 2
-
     def flows(self, density: Value, speeds: Value) -> Value:
-        """Return the mass that such volumes hold."""
+        """Return the mass in the volumes that go from each second node to the first."""
         backwards = plain(speeds) > 0
         trend = self._varying_trend(backwards, density)
         return speeds * self._on_edges(_carried, density, backwards, trend)
@@ -65,6 +56,17 @@ class Carrier:
         slowing = where(is_moving, 1 - speeds / where(is_moving, upwind_speeds, 1.0), 0.0)
         shares = shares * minimum(maximum(slowing / _FULL_SLOWING, 0.0), 1.0)
         return usual + held_back * (shares * ((plain(held_back) > 0) == backwards))
+
+    def upwinding(self, field: Value, speeds: Value) -> Value:
+        """Return what van Leer's upwind scheme carries of a field beyond each edge's mean."""
+        backwards = plain(speeds) > 0
+        trend = self._varying_trend(backwards, field)
+        first, second = self._graph.ends(field)
+        ahead = (second - first) * np.where(backwards, -1.0, 1.0)
+        behind = 2 * trend - ahead
+        is_monotone = plain(ahead) * plain(behind) > _LEAST_DIVISOR
+        mean = ahead * behind / where(is_monotone, trend, 1.0)
+        return speeds * (where(is_monotone, mean, 0.0) - ahead) / 2
 
     def _on_edges(
         self, rule: Callable[..., Floats], density: Value, backwards: Mask, trend: Value
@@ -91,27 +93,13 @@ class Carrier:
         return self._graph.x[self._graph.second] - self._graph.x[self._graph.first]
 
     @cached_property
-    def _faces_of_diffusion(self) -> list[Floats]:
-        graph = self._graph
-        return list(-self._edges.T * graph.whole_weights)
-
-    @cached_property
-    def _faces(self) -> list[Floats]:
-        """The components of the face between two nodes' volumes, pointing to the first."""
-        graph = self._graph
-        corners = self._graph.layout.dim + 1
-        a, b = edge_pairs(corners).T
-        normals = (self._slopes[:, a] - self._slopes[:, b]) / corners
-        normals[graph.is_flipped] *= -1
-        return [graph.whole(graph.over_pieces(each)) for each in np.moveaxis(normals, 2, 0)]
-
-    @cached_property
     def _gradient(self) -> sparse.csr_array:
         """Takes nodal values to this rank's share of the mean gradient round each node."""
         graph = self._graph
         nodes = self._graph.layout.nodes
         dim = self._graph.layout.dim
-        shares = graph.piece_volumes[:, None] / (graph.volumes[graph.pieces] * (dim + 1))
+        around = np.bincount(graph.pieces.ravel(), graph.piece_volumes.repeat(dim + 1), nodes)
+        shares = graph.piece_volumes[:, None] / graph.layout.summed(around * 1.0)[graph.pieces]
         entries, rows, columns = np.broadcast_arrays(
             shares[:, :, None, None] * self._slopes[:, None],
             graph.pieces[:, :, None, None] * dim + np.arange(dim),

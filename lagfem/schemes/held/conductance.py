@@ -1,18 +1,18 @@
 """The weight of each edge for a mobility or a diffusivity that varies."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lagfem.base.arrays import Floats, Mask
-from lagfem.base.dual import Value, dot, keyed, mapped, maximum, minimum, plain, where
+from lagfem.base.dual import Value, dot, mapped, maximum, minimum, plain, where
 from lagfem.base.function import Function, Values
 from lagfem.base.parallel import max_of, sum_of
 from lagfem.fem.cubature import just_inside
 from lagfem.fem.graph import Graph
 from lagfem.meshes.simplices import edge_pairs, hat_gradients
-from lagfem.terms.transport import Tensor, needs_of
+from lagfem.schemes.held.pieces import InPieces
+from lagfem.terms.transport import Tensor, gradients_of, needs_of
 
 # A scalar is sampled along each edge of each cell: at so many points in all if that is done only
 # once, and otherwise at the fewest.
@@ -44,7 +44,8 @@ class Conductance:
         self._tensor = tensor
         dim = graph.layout.dim
         self._needs = needs_of(tensor)
-        self._unknowns = sorted(self._needs - {"x", "t"})
+        self._in_pieces = InPieces(graph, tensor)
+        self._is_even = len(tensor) == 1 and not ("x" in self._needs or gradients_of(tensor))
         self._weights = graph.whole_weights
         self._known: tuple[Any, tuple[Value, Value]] | None = None
         if not tensor:
@@ -86,10 +87,10 @@ class Conductance:
         """Return the weights with the unknowns of each edge's first node, and of its second."""
         if not self._tensor:
             return self._weights, self._weights
-        if self._unknowns and len(self._tensor) == 1 and "x" not in self._needs:
+        if self._in_pieces.unknowns and self._is_even:
             first, second = self._graph.ends(maximum(self._tensor[0](values), 0.0))
             return first * self._weights, second * self._weights
-        if self._unknowns:
+        if self._in_pieces.unknowns:
             return self._integrated(values, 0), self._integrated(values, 1)
         t = values["t"] if "t" in self._needs else None
         if self._known is None or self._known[0] != t:
@@ -130,20 +131,13 @@ class Conductance:
 
     def _integrated(self, values: Values, end: int) -> Value:
         """Return the weights with the unknowns in K taken at one end of each edge."""
-        graph = self._graph
-        corners = np.where(graph.is_flipped, self._pairs[1 - end], self._pairs[end])
-        nodes = np.take_along_axis(graph.pieces, corners, axis=1)[:, :, None]
-        there = {name: mapped(partial(graph.at, nodes), values[name]) for name in self._unknowns}
-        there |= {"x": self._centres, "t": values["t"] if "t" in self._needs else 0.0}
+        there = self._in_pieces.seen(values, end) | {"x": self._centres}
         entries = [self._sampled(entry, there, 1) for entry in self._tensor]
         entries = [mapped(lambda each: each[..., 0], entry) for entry in entries]
         if self._unresolved is not None:
             entries = [self._across_barriers(entries[0], there)]
-        parts = dot(entries, self._geometry)
-        weights = mapped(lambda each: graph.whole(graph.over_pieces(each)), parts)
-        if len(self._tensor) == 1 and "x" not in self._needs:
-            weights = weights * (self._weights != 0)
-        return keyed(weights, end)
+        weights = self._in_pieces.summed(dot(entries, self._geometry), end)
+        return weights * (self._weights != 0) if self._is_even else weights
 
     def _sampled(self, entry: Function, there: Values, count: int) -> Value:
         shape = (*self._graph.is_flipped.shape, count)

@@ -33,6 +33,7 @@ from lagfem.schemes.held.system import EdgeSystem
 from lagfem.schemes.overshoot import overshoots
 from lagfem.schemes.storage import corrected, foretold
 from lagfem.schemes.system import Miss
+from lagfem.terms.transport import gradients_of
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.sizes import Sizes
 from lagfem.time.state import ENTERED, State, Unknowns
@@ -61,7 +62,8 @@ class HeldDensities(EdgeSystem):
         self.measures = EdgeMeasures(body, scheme)
         self.structure = Structure(
             moves_the_mesh=False,
-            local=all(each.is_local for each in scheme.species),
+            local=all(each.is_local for each in scheme.balances) and not scheme.reservoirs,
+            has_reservoirs=bool(scheme.reservoirs),
             splits=tuple((column,) for column in range(self.matrix.width)),
         )
         self.law = replace(ZERO_STABLE, descends=equation.descends)
@@ -75,6 +77,7 @@ class HeldDensities(EdgeSystem):
         )
         self.carries_its_error &= has_tails and not (scheme.storing or equation.collapses)
         self._known_capacities: Floats | None = None
+        self._reacts_to_slopes = bool(gradients_of(equation.functions))
         self.most_stages = _most_stages(scheme)
         self._volume = self.graph.integral(np.ones(self.layout.nodes))
         # Diffusion with the coefficient 1 empties a node at no more than about this rate.
@@ -127,6 +130,7 @@ class HeldDensities(EdgeSystem):
         for column in self.constraints.floating:
             # What a mesh leaves of the sum of the sources is spread evenly.
             residual[:, column] -= self.graph.shares * self._parts.means(residual[:, column])
+        self.scheme.reservoirs.gather_residual(x, self.step, residual)
         return residual
 
     def add_jacobian(self, x: Floats) -> None:
@@ -137,13 +141,14 @@ class HeldDensities(EdgeSystem):
                 self.matrix.add_at_nodes(slopes, balance.column, column)
         self.scheme.subtract_jacobian(x, self.matrix)
         columns.anchor(self.matrix, self.constraints.floating)
+        self.scheme.reservoirs.gather_jacobian(x, self.step, self.matrix)
         for balance in self.scheme.storing:
             field = x[:, balance.column]
             diagonal = self.matrix.blocks[self.matrix.diagonal, balance.column, balance.column]
             balance.linearise(field, diagonal / self.step.rate - balance.storage.capacity(field))
 
     def far_product(self, x: Floats, direction: Floats) -> Floats:
-        return -self.scheme.far_product(direction)
+        return self.scheme.reservoirs.far_product(direction) - self.scheme.far_product(direction)
 
     def overshoots(self, old: Floats, new: Floats) -> bool:
         count = self.scheme.count
@@ -244,14 +249,16 @@ class HeldDensities(EdgeSystem):
     def _subtract_slopes(self, x: Floats, t: float) -> bool:
         self.scheme.look_at(t)
         self.scheme.subtract_jacobian(x, self.matrix)
-        return not all(each.is_local for each in self.scheme.species)
+        return not all(each.is_local for each in self.scheme.balances) or self._reacts_to_slopes
 
     def _spreading(self, x: Floats, rates: Floats) -> Floats:
         return self.equation.spreading(self.scheme.named(x), rates)
 
     def _own_capacities(self, x: Floats) -> Floats:
         values = self.scheme.named(x)
-        return np.stack([each.capacities(values) for each in self.scheme.balances], axis=1)
+        own = np.stack([each.capacities(values) for each in self.scheme.balances], axis=1)
+        self.scheme.reservoirs.add_capacities(self.scheme.t, own)
+        return own
 
     def _capacities(self) -> Floats:
         if self._known_capacities is None:
@@ -347,6 +354,7 @@ def _most_stages(scheme: EdgeScheme) -> int:
     has_rates = not any(field.is_elliptic or field.capacity.needs - {"x"} for field in fields)
     # Each new time of such a function needs a new rule, and an explicit step could overfill.
     has_moving_loads = any("x" in function.needs for function in equation.forcings)
+    has_rates &= not equation.reservoirs
     if not has_rates or has_moving_loads or any(each.can_jam for each in scheme.species):
         return 0
     is_compiled = all(each.exchange for each in scheme.balances)

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lagfem.base.arrays import Floats
-from lagfem.base.dual import slopes_of
+from lagfem.base.dual import Value, slopes_of
 from lagfem.base.function import Values
 from lagfem.body.body import Body
 from lagfem.fem.edge_matrix import EdgeMatrix
+from lagfem.fem.gradients import Spread
 from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.held.balances import Balance, SpeciesBalance, StoringBalance, field_balance
 from lagfem.schemes.held.bounds import HeldColumns
 from lagfem.schemes.held.measures import ColumnMeasures
+from lagfem.terms.transport import gradients_of
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.state import Unknowns
 
@@ -85,11 +87,12 @@ class EdgeScheme(HeldColumns):
 
     def new_matrix(self) -> EdgeMatrix:
         """Return a matrix with room for the derivative of `rate`."""
-        transports = [each.transport for each in self.equation.species.values()]
+        transports: list[Any] = [each.transport for each in self.equation.species.values()]
         tensors = [each.mobility for each in transports]
         tensors += [field.diffusion for field in self.equation.fields.values()]
         is_uneven = any(len(each) > 1 or (each and "x" in each[0].needs) for each in tensors)
-        all_edges = is_uneven or any(each.drift for each in transports)
+        drifts = [each.drift for each in (*transports, *self.equation.fields.values())]
+        all_edges = is_uneven or any(drifts) or bool(gradients_of(self.equation.functions))
         return EdgeMatrix(self.graph, len(self.balances), all_edges=all_edges)
 
     def subtract_jacobian(self, u: Floats, matrix: EdgeMatrix) -> None:
@@ -100,15 +103,30 @@ class EdgeScheme(HeldColumns):
             with np.errstate(over="ignore", invalid="ignore"):
                 supplies = sum(balance.supplies(values))
                 flows = balance.flows(values) * self.graph.portions
+                shared = balance.shared(values)
             key: Any
             for key, slopes in slopes_of(supplies).items():
-                matrix.add_at_nodes(-slopes, row, key)
-            for key, slopes in slopes_of(flows).items():
-                source, end = key
-                if callable(source):
-                    self._far.append(_FarSlope(row, source, end, slopes))
+                if isinstance(key, Spread):
+                    factors = slopes[self.graph.pieces, None]
+                    matrix.add_in_pieces(-factors * key.slopes, row, key.column)
                 else:
-                    matrix.subtract_gain(slopes, end, row, source)
+                    matrix.add_at_nodes(-slopes, row, key)
+            self._subtract_gain(flows, matrix, row, is_shared=False)
+            if shared is not None:
+                self._subtract_gain(shared * self.graph.portions, matrix, row, is_shared=True)
+
+    def _subtract_gain(
+        self, flows: Value, matrix: EdgeMatrix, row: int, *, is_shared: bool
+    ) -> None:
+        key: Any
+        for key, slopes in slopes_of(flows).items():
+            source, end = key
+            if isinstance(source, Spread):
+                matrix.subtract_spread_gain(source, slopes, row, is_shared=is_shared)
+            elif callable(source):
+                self._far.append(_FarSlope(row, source, end, slopes))
+            else:
+                matrix.subtract_gain(slopes, end, row, source, is_shared=is_shared)
 
     def far_product(self, direction: Floats) -> Floats:
         """Return the rest of the derivative of `rate`, times a direction."""

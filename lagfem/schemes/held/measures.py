@@ -39,7 +39,7 @@ class NodalMeasures(Measures):
 
     def _nodal_row(self, t: float, unknowns: Unknowns, energy: float) -> Row:
         """Return the row, given this rank's share of the energy."""
-        density = reduce(np.add, unknowns[VALUES].T)
+        density = reduce(np.add, unknowns[VALUES].T, np.zeros(len(self._shares)))
         return self._row(
             t,
             unknowns,
@@ -69,8 +69,7 @@ class ColumnMeasures(NodalMeasures):
             named |= {f"{name}.{kind}": value for kind, value in own.items()}
         if equation.fields:
             comm = self.graph.layout.comm
-            names = equation.field_names
-            named |= columns.field_columns(comm, names, unknowns[FIELDS], self._shares)
+            named |= columns.field_columns(comm, equation.fields, unknowns[FIELDS], self._shares)
         row = self._nodal_row(t, unknowns, sum(energies))
         return row._replace(named=named, **columns.entered_columns(entered))
 

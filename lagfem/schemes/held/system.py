@@ -60,7 +60,7 @@ class HeldSystem(System):
     def completed(self, state: State) -> State:
         if state.steps or not self.layout.is_periodic:
             return state
-        evened = {name: (self._evened(u),) for name, u in state.nodal.items()}
+        evened = {name: (self._evened(u),) for name, u in state.nodal.items() if u.shape[1]}
         return replace(state, unknowns={**state.unknowns, **evened})
 
     def _evened(self, columns: Floats) -> Floats:

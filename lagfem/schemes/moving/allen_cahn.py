@@ -85,12 +85,12 @@ class StandardSystem(CarriedSystem):
     def _state_friction(self, others: Any) -> None:
         s = self.symbols
         velocity = self._step.rate(s.x)
-        if s.dim == 1:
+        if s.layout.body_dim == 1:
             work = ufl.dot(self._resistance, velocity) ** 2 * s.per_cell("inverse_det")
         else:
             extrapolated = s.map("extrapolated")
             normal_speed = ufl.dot(_moved_gradient(self._resistance, extrapolated), velocity)
-            work = normal_speed**2 * ufl.det(ufl.grad(extrapolated))
+            work = normal_speed**2 * s.volume_ratio(extrapolated)
         self._functional = work / (2 * self._step.c) * s.dx + others
         self.form = Residual(s, {s.x: variation(self._functional, s.x, s.v)})
 
@@ -100,7 +100,7 @@ class StandardSystem(CarriedSystem):
     def begin(self, step: Step) -> None:
         super().begin(step)
         layout = self.layout
-        if layout.dim == 1:
+        if layout.body_dim == 1:
             r = step.ratio
             last, before = layout.det(step.last), layout.det(step.before)
             # Whichever of J and 1/J is growing is extrapolated, so that J* stays positive.
@@ -161,7 +161,7 @@ class CarriedMeasures(MapMeasures):
         layout = self.body.layout
         x = read_only(unknowns[MAP])
         self._s.set(x=x)
-        masses = self._values * layout.weights * layout.deformed_volumes(x)[:, None]
+        masses = self._values * layout.point_shares * layout.deformed_volumes(x)[:, None]
         squares = (layout.positions(x, layout.points) ** 2).sum(axis=2)
         return self._row(
             t,
@@ -185,7 +185,7 @@ class CarriedMeasures(MapMeasures):
         edges = [np.diff(y[layout.cell_nodes], axis=1) for y in (x, body.origin)]
         slopes = body.slopes @ np.linalg.solve(*edges).transpose(0, 2, 1)
         change = (slopes * layout.positions(x - old[MAP], layout.points)).sum(axis=2)
-        volumes = layout.weights * layout.deformed_volumes(x)[:, None]
+        volumes = layout.point_shares * layout.deformed_volumes(x)[:, None]
         weights = np.linalg.norm(slopes, axis=2) * volumes
         square, norm = total(layout.comm, [np.vdot(weights, change**2), weights.sum()])
         return float(np.sqrt(square / norm) / np.ptp(body.profile.bounds))
@@ -232,6 +232,6 @@ def _missing_friction(equation: AllenCahn, body: Body) -> Floats:
         interface = height**2 / _greatest_mobility(equation, body)
         return np.full(layout.cells, _TANGENTIAL_FRICTION * interface)
     friction = layout.cell_means((_resistance(equation, body) ** 2).sum(axis=2))
-    typical = sum_of(layout.comm, np.sqrt(friction) * layout.volumes) / body.extent
+    typical = sum_of(layout.comm, np.sqrt(friction) * layout.flat.volumes) / body.extent
     sizes = squared_edges(body.origin, layout.cell_nodes)
     return sizes * np.maximum(_FLAT * typical**2 - friction, 0)

@@ -11,6 +11,7 @@ from lagfem.fem.pins import BlockMatrix, pin
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes import columns
 from lagfem.schemes.moving.measures import node_volumes
+from lagfem.schemes.reservoirs import Reservoirs
 
 # Newton's method goes back and forth among so many iterates.
 _REMEMBERED = 6
@@ -37,6 +38,7 @@ class FieldConstraints:
         self.given: Mask = np.stack([each.nodes for each in self._values], axis=1)
         self.is_elliptic = np.array([field.is_elliptic for field in fields], dtype=bool)
         self.floating = [self._dim + i for i, field in enumerate(fields) if field.floats]
+        self.reservoirs = Reservoirs(equation, body.layout, matrix.width)
         self.t = 0.0
         self.resting = False
         self._maps: list[tuple[Floats, Floats]] = []
@@ -77,6 +79,7 @@ class FieldConstraints:
     def retract(self, x: Floats) -> Floats:
         on_walls = self.map_of(x) if self.resting else self._walls.retract(self.map_of(x))
         x = np.hstack([on_walls, x[:, self._dim :]])
+        self.reservoirs.even(x)
         if self.floating:
             weights = node_volumes(self._layout, on_walls)
             *sums, volume = total(

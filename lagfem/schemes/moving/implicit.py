@@ -196,6 +196,7 @@ class ImplicitSystem(MovingSystem):
             residual[:, storage.column] += storage.change(x)
         if self._fields:
             self._fields.spread_sources(x, residual)
+            self._fields.reservoirs.gather_residual(x, self.step, residual)
         return residual
 
     def _lower_bases(self, x: Floats) -> None:
@@ -210,8 +211,13 @@ class ImplicitSystem(MovingSystem):
             eliminate_gain(self.form, self.matrix)
         if self._fields:
             columns.anchor(self.matrix, self._fields.floating)
+            self._fields.reservoirs.gather_jacobian(x, self.step, self.matrix)
         for storage in self._storages.values():
             storage.add_jacobian(x, self.matrix)
+
+    def far_product(self, x: Floats, direction: Floats) -> Floats:
+        product = super().far_product(x, direction)
+        return product + self._fields.reservoirs.far_product(direction) if self._fields else product
 
     def overshoots(self, old: Floats, new: Floats) -> bool:
         # A symmetric step has its objective to judge a move by.
@@ -328,7 +334,7 @@ class ImplicitSystem(MovingSystem):
         return Structure(
             moves_the_mesh=True,
             symmetric=symmetric,
-            local=self._is_local(),
+            local=self._is_local() and not self._equation.reservoirs,
             keeps_jacobian=symmetric and not self._jacobian_follows_time(),
             splits=splits,
         )
@@ -349,7 +355,7 @@ class ImplicitSystem(MovingSystem):
             return energy_law.ZERO_STABLE
         if self._extrapolates:
             return energy_law.EXPLICIT
-        if self.layout.dim > 1:
+        if self.layout.body_dim > 1:
             return energy_law.GENERAL
         offsets = np.linspace(-_CONVEX_REACH, _CONVEX_REACH, _CONVEX_POINTS)
         line = self.measures.centre[0] + self.body.extent * offsets

@@ -70,7 +70,7 @@ class DensityMeasures(MapMeasures):
         self._counted = counted
         basis = layout.basis.values(layout.points)
         self._gain_basis = gain_table(layout, layout.points)
-        self._first_masses = body.weight * layout.weights * layout.volumes[:, None]
+        self._first_masses = body.weight * layout.point_shares * layout.volumes[:, None]
         self.mass = sum_of(layout.comm, body.masses)
         positions = layout.positions(body.origin, layout.points)
         self.centre = total(layout.comm, np.tensordot(self._first_masses, positions)) / self.mass
@@ -103,9 +103,7 @@ class DensityMeasures(MapMeasures):
             row = row._replace(**columns.entered_columns(unknowns[ENTERED]))
         if self._fields:
             weights = node_volumes(layout, x)
-            named = columns.field_columns(
-                layout.comm, list(self._fields), unknowns[FIELDS], weights
-            )
+            named = columns.field_columns(layout.comm, self._fields, unknowns[FIELDS], weights)
             row = row._replace(named=named)
         return row
 
@@ -182,8 +180,7 @@ class DensityMeasures(MapMeasures):
 
 def node_volumes(layout: Layout, x: Floats) -> Floats:
     """Return this rank's share of each ∫ φᵢ on the deformed mesh."""
-    weights = layout.det(x) * layout.weights * layout.volumes[:, None]
-    in_cells = weights @ layout.basis.values(layout.points)
+    in_cells = layout.point_volumes(x) @ layout.basis.values(layout.points)
     return np.bincount(layout.cell_nodes.ravel(), in_cells.ravel(), layout.nodes)
 
 

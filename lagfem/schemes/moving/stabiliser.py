@@ -60,7 +60,7 @@ class Stabiliser(Functional):
         diffusivity = np.zeros_like(density)
         filled = density > NEGLIGIBLE_DENSITY * body.typical_density
         diffusivity[filled] = np.maximum(self._diffusivity(density[filled]), 0)
-        stiffness = layout.cell_means(weight * diffusivity) * layout.volumes[cells]
+        stiffness = layout.flat.cell_means(weight * diffusivity) * layout.volumes[cells]
 
         # λτ = push / friction for the fastest mode of each cell alone, which bounds the mesh's.
         slopes = hat_gradients(x[nodes])

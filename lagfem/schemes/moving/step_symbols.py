@@ -58,7 +58,7 @@ class StepSymbols:
 
     def _logarithmic(self) -> Any:
         det = self._s.det
-        last_det = ufl.det(ufl.grad(self.last))
+        last_det = self._s.volume_ratio(self.last)
         return det * ufl.ln(det / last_det) - det + last_det
 
     def _regulariser(

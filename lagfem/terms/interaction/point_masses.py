@@ -13,6 +13,7 @@ from lagfem.fem.products import multiply
 from lagfem.fem.reference import barycentric, simplex
 from lagfem.terms.functional import Functional
 from lagfem.terms.interaction.pair_sum import PairSum
+from lagfem.terms.interaction.rings import OWN_GAP, RingMeans, RingSum
 from lagfem.terms.interaction.roughness import Part, Roughness, Rounding, may_be_rough
 from lagfem.terms.interaction.widths import Widths
 from lagfem.terms.kernels import Kernel
@@ -38,6 +39,9 @@ class PointMasses(Functional):
     can_reweigh = True
     _x: Floats | None
     _potential: Floats | None
+    _widths: Widths | None
+    _on_itself: Kernel
+    _sums: list[PairSum | RingSum]
 
     def __init__(self, body: Body, kernel: Kernel, *, diffusive: bool) -> None:
         """Place the points. Without diffusion, one for each cell would let the mesh zigzag."""
@@ -72,6 +76,9 @@ class PointMasses(Functional):
         self.refresh()
 
     def refresh(self) -> None:
+        if symmetry := self._body.layout.symmetry:
+            self._use_rings(RingMeans(self._kernel, symmetry))
+            return
         self._widths = Widths(self._body, self._kernel) if may_be_rough(self._kernel) else None
         self._rounded_for: tuple[Roughness, float] | None = None
         self._has_new_width = False
@@ -129,6 +136,17 @@ class PointMasses(Functional):
         self._on_itself = rounding.on_itself
         self._x = None
 
+    def _use_rings(self, means: RingMeans) -> None:
+        """Their means need no rounding, and hold what each ring does to itself."""
+        origin = self._body.origin
+        gaps = OWN_GAP / SELF_DISTANCE * np.abs(self._to_edges @ origin)
+        shares = (gaps / (self._to_points @ origin))[:, 0]
+        self._sums = [RingSum(self._comm, means, self._masses, shares)]
+        self._on_itself = 0 * self._kernel
+        self._widths = None
+        self._has_new_width = False
+        self._x = None
+
     def _to_nodes(self, per_mass: Floats, on_edges: Floats) -> Floats:
         forces = multiply(self._from_points, self._masses[:, None] * per_mass)
         return forces + multiply(self._from_edges, on_edges)
@@ -160,7 +178,7 @@ class PointMasses(Functional):
 def _points(body: Body, one_suffices: bool) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the basis and its gradients at the points, their masses and their shares of a cell."""
     layout = body.layout
-    masses = body.weight * layout.weights * layout.volumes[:, None]
+    masses = body.weight * layout.point_shares * layout.volumes[:, None]
     basis = layout.basis
     if layout.degree > 1:
         return basis.values(layout.points), basis.gradients(layout.points), masses, layout.weights

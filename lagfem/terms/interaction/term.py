@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from lagfem.base.arrays import TINY
+from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
+from lagfem.base.scope import Scope
 from lagfem.body.body import Body
 from lagfem.fem.forms import Assembler
 from lagfem.fem.graph import Graph
@@ -16,7 +18,9 @@ from lagfem.terms.energy import Term
 from lagfem.terms.held_symbols import HeldSymbols
 from lagfem.terms.interaction.nodal import NodalInteraction
 from lagfem.terms.interaction.point_masses import SELF_DISTANCE, PointMasses
+from lagfem.terms.interaction.rings import RingInteraction, RingMeans
 from lagfem.terms.interaction.roughness import may_be_rough
+from lagfem.terms.nodal import NodalEnergy
 
 _CHECKED_DISTANCES = 100
 # A cusp has a greater misfit than this at any degree, and so has a bell that is too narrow.
@@ -52,6 +56,14 @@ class Interaction(Term):
         self.kernel.check(dim)
         return self
 
+    def recorded(self, scope: Scope) -> Term:
+        if scope.dim == 2 and scope.body_dim == 3:
+            raise InputError(
+                "An Interaction cannot be used on an (r, z) mesh. Mesh the body in 3D, or, for a "
+                "Newtonian kernel, solve for the potential as an elliptic Field."
+            )
+        return super().recorded(scope)
+
     @property
     def exerted_by(self) -> str | None:
         return self.of
@@ -81,11 +93,15 @@ class Interaction(Term):
     def collapses(self) -> bool:
         return bool(self.kernel.derivatives(0.0)[0] == -np.inf)
 
-    def on_held_mesh(self, graph: Graph) -> NodalInteraction:
+    def on_held_mesh(self, graph: Graph) -> NodalEnergy:
+        if symmetry := graph.layout.symmetry:
+            return RingInteraction(graph, RingMeans(self.kernel, symmetry))
         return NodalInteraction(graph, self.kernel)
 
-    def on_smooth_mesh(self, graph: Graph) -> NodalInteraction:
+    def on_smooth_mesh(self, graph: Graph) -> NodalEnergy:
         """Return the sum for elements of a higher degree, whose nodes are those of a rule."""
+        if symmetry := graph.layout.symmetry:
+            return RingInteraction(graph, RingMeans(self.kernel, symmetry), own_gap=0.0)
         return NodalInteraction(graph, self.kernel, self_distance=0.0)
 
     def force(self, s: HeldSymbols) -> Any:
