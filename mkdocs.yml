@@ -14,7 +14,9 @@ nav:
       - meshes.md
       - equations.md
       - coupling.md
+      - data.md
       - running.md
+      - results.md
       - case-files.md
       - accuracy.md
       - held-mesh.md

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from PIL import Image
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 from benchmarks import patterns, radial
 from benchmarks.validation import references
@@ -149,6 +149,32 @@ def test_capacitor(tmp_path):
 def test_turing(tmp_path):
     values = figures_of("turing", tmp_path)["u at three points"]
     assert values == pytest.approx(patterns.SPOTS_VALUES[1], rel=0.01)
+
+
+def test_ice_dome(tmp_path):
+    height, exact = figures_of("ice_dome", tmp_path)["height, and Halfar's"]
+    assert exact == pytest.approx((1 + 180 * (4 / 7) ** 3) ** (-1 / 9))
+    assert height == pytest.approx(exact, rel=0.01)
+
+
+def test_spheroid(tmp_path):
+    # With an infinitely stiff pressure, the radius changes by a third of the mean growth.
+    def speed(_, radius):
+        return radius * ((2 * radius / np.tanh(2 * radius) - 1) / (2 * radius) ** 2 - 1 / 6)
+
+    figures = figures_of("spheroid", tmp_path)
+    radius = integrate.solve_ivp(speed, (0, 16), [0.5], rtol=1e-8).y[0, -1]
+    assert figures["radius"] == pytest.approx(radius, rel=0.05)
+
+
+def test_plume(shared_path):
+    figures = figures_of("plume", shared_path)
+    assert figures["mass_from_sources"] == pytest.approx(3, rel=1e-3)
+    assert -1 < figures["mass_from_boundary"] < -0.01
+
+
+def test_fit(tmp_path):
+    assert figures_of("fit", tmp_path)["D and k"] == pytest.approx([0.3, 2], rel=0.03)
 
 
 # The numbers from here on are those of the finest grid in demo_grids.py.

@@ -1,5 +1,6 @@
 """The examples in the manual run, its links lead somewhere, and its site builds."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from invariants import assert_balance
 
 import lagfem as lf
 from lagfem.cli import main
@@ -64,6 +66,30 @@ def test_equation_and_coupling_examples():
     assert np.abs(names["phases"]) == pytest.approx([0.9073, 0.9073], abs=2e-3)
     names = run("docs/coupling.md")
     assert names["peak"] > 1.1 and 0.1 < names["product"] < 0.5
+    assert names["left_in_the_bath"] == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+def test_data_and_result_examples():
+    names = run("docs/data.md")
+    assert (names["flux"], names["mass"]) == pytest.approx((1 / 100.9, 4 * np.pi), rel=1e-5)
+    names = run("docs/results.md")
+    assert names["copy"].tracers[0] == pytest.approx([0.2, 0], abs=2e-3)
+    assert 0.6 < names["share_ahead"] < 0.7 and Path("panels.pdf").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+def test_the_notebook():
+    names = {}
+    for cell in json.loads((ROOT / "demos" / "aquifer.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    history = names["history"]
+    assert_balance(history)
+    assert history["max_density"].max() < 1.01
+    assert 0 < history["in the clay"][-1] < np.pi * 0.45 * 0.2
+    assert Path("aquifer.pdf").stat().st_size > 10_000
 
 
 def test_mesh_examples():

@@ -13,6 +13,8 @@ from benchmarks.gauntlet.patterns.case import PatternCase
 from benchmarks.gauntlet.problems.drawing import Setup, draw_problem
 from benchmarks.gauntlet.problems.equations import AllenCahn, Problem
 from benchmarks.gauntlet.problems.systems import System
+from benchmarks.gauntlet.radial import drawing as radial
+from benchmarks.gauntlet.radial.case import RadialCase
 from benchmarks.gauntlet.reference.ladder import Reference
 
 
@@ -94,10 +96,12 @@ def _zero_outside(values: Any) -> Any:
     return np.where(np.isnan(values), 0.0, values)
 
 
-type AnyCase = Case | AppliedCase | PatternCase
+type AnyCase = Case | AppliedCase | PatternCase | RadialCase
 
 
 def draw(seed: int) -> AnyCase:
+    if seed >= radial.FIRST_RADIAL_SEED:
+        return RadialCase(seed, *radial.draw_problem(seed))
     if seed >= patterns.FIRST_PATTERN_SEED:
         return PatternCase(seed, *patterns.draw_problem(seed))
     if seed >= applied.FIRST_APPLIED_SEED:

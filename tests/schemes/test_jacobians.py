@@ -87,6 +87,27 @@ BOTH = {
     "an elliptic field": lambda: density(
         1, POROUS + lf.Potential(lambda c: -SATURATION(c)), 2, fields=chemical(capacity=0)
     ),
+    "a field's gradient and drift": lambda: density(
+        2,
+        POROUS,
+        drift=lambda c, rho: ufl.grad(c) / (1 + rho + c.dx(0) ** 2),
+        growth=lambda x, c: x[0] * c.dx(1) ** 2,
+        fields=chemical(
+            diffusion=lambda c: 0.01 + c.dx(0) ** 2 / 100,
+            reaction=lambda c: c * c.dx(1),
+            drift=lambda x, c: [1 + c.dx(1), c + x[0]],
+        ),
+    ),
+    "reservoirs": lambda: density(
+        2,
+        POROUS + lf.Potential(lambda x, a: a * x[0]),
+        fields={
+            "a": lf.Reservoir(1, rate=lambda a, b: a * b, inside=lambda a, rho: a * rho**2),
+            "b": lf.Reservoir(2, on={"left": lambda x, a, rho: x[1] * a * rho}, capacity=3),
+        },
+    ),
+    "rings": lambda: density(1, POROUS + PAIRS, fields=chemical(), symmetry="spherical"),
+    "a cylinder": lambda: density(2, POROUS + SLOPE, growth=1, symmetry="cylindrical"),
     "a phase in 1D": lambda: phase(1),
     "a phase in 2D": lambda: phase(2),
 }
@@ -100,6 +121,9 @@ MOVING = {
 }
 HELD = {
     "a mixture": lambda: mixture(2),
+    "a density's gradient": lambda: density(
+        2, POROUS, mobility=lambda rho: rho + rho.dx(0) ** 2, source=lambda rho: rho.dx(1) ** 2
+    ),
     "no diffusion": lambda: density(2, PAIRS),
     "little diffusion": lambda: density(1, lf.Entropy(3e-4) + SLOPE + PAIRS),
     "almost linear diffusion": lambda: density(
@@ -125,6 +149,8 @@ def mismatch(flow, scheme, motion):
     random = np.random.default_rng(1)
     x = system.packed(state.now)
     x = x + 2e-3 * random.uniform(-1, 1, x.shape)
+    if flow.equation.reservoir_names:
+        x[:, -2:] = x[0, -2:]
     matrix = system.matrix
     matrix.blocks[:] = 0
     system.add_jacobian(x)
@@ -133,6 +159,8 @@ def mismatch(flow, scheme, motion):
     for column in range(x.shape[1]):
         direction = np.zeros(x.shape)
         direction[:, column] = random.uniform(-1, 1, len(x))
+        if flow.equation.reservoir_names:
+            direction[:, -2:] = direction[0, -2:]
         product = np.zeros(x.shape)
         terms = np.einsum("bij,bj->bi", matrix.blocks, direction[matrix.columns])
         np.add.at(product, matrix.rows, terms)

@@ -1,0 +1,1 @@
+"""Problems that vary along one coordinate, with a symmetry, tagged layers or gradients."""
