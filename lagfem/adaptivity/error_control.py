@@ -26,6 +26,9 @@ _GROSS_ERROR = 0.025
 _GROSS_LAG = 0.05
 # At a stop, an estimate still holds if the solution has changed by less than this since.
 _HARDLY_CHANGED = 0.02
+# A steady state is taken to come at these multiples of the time, as the flow settles and before.
+_UNTIL_REST = 3.0
+_LONG_BEFORE_REST = 1e6
 # Cells are given back if this share of them can go, at the cost of the next share of the tolerance.
 _NEEDLESS = 0.2
 _SHARE_FOR_COARSENING = 0.15
@@ -58,7 +61,11 @@ class SpatialErrorControl:
         if not (known.waits or estimate.is_due(state, until) or (is_shown and is_stale)):
             return state, None
 
-        found, known = estimate.estimate(self._equation, state, setting.terms, until)
+        looked_at = until
+        if until == math.inf and not self._is_watched:
+            is_settling = past.change * state.t < _HARDLY_CHANGED
+            looked_at = state.t * (_UNTIL_REST if is_settling else _LONG_BEFORE_REST)
+        found, known = estimate.estimate(self._equation, state, setting.terms, looked_at)
         if is_shown or (until == math.inf and self._is_watched):
             self._judge(state, found)
         most = self._budget.cells(state.body.layout.degree)

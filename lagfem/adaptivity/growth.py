@@ -129,7 +129,9 @@ def _ahead_of_an_invasion(state: State, column: int, errors: Floats) -> Floats:
     )
     centres = layout.corners().mean(axis=1)
     front = all_rows(comm, centres[errors >= _AT_THE_FRONT * max_of(comm, errors)])
-    is_near = scipy.spatial.KDTree(front).query(centres)[0] < _GAIN_AHEAD * mass / outline + edges
+    with np.errstate(over="ignore"):
+        reach = _GAIN_AHEAD * mass / outline
+    is_near = scipy.spatial.KDTree(front).query(centres)[0] < reach + edges
     is_ahead = is_near & (density.max(axis=1) < _AHEAD * max_of(comm, density))
     volumes = layout.volumes * is_ahead
     excess = np.maximum((edges * error / weighted_edges) ** 2 - 1, 0)

@@ -10,7 +10,8 @@ import numpy as np
 from lagfem.base.arrays import Floats
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import all_rows, max_of, range_of
-from lagfem.body.boundaries import Boundaries, Boundary, BoundaryFacets, Flux, Sliding
+from lagfem.body.boundaries import SLIDING, Boundaries, Boundary, BoundaryFacets, Flux, Sliding
+from lagfem.body.walls import Walls
 from lagfem.fem.layout import Layout
 
 AXIS = -2
@@ -18,6 +19,8 @@ AXIS = -2
 
 # A radius of this share of the greatest is 0 but for round-off.
 _ON_THE_AXIS = 1e-12
+# A front comes to rest on the axis, where it has no area left, and may miss it by this share.
+_BEYOND_THE_AXIS = 1e-3
 
 
 def check_radii(mesh: Any) -> None:
@@ -35,7 +38,7 @@ def has_passed_the_axis(layout: Layout, x: Floats) -> bool:
     if not layout.symmetry:
         return False
     least, greatest = range_of(layout.comm, x[:, 0])
-    return least < -np.sqrt(_ON_THE_AXIS) * greatest
+    return least < -_BEYOND_THE_AXIS * greatest
 
 
 def on_the_axis(layout: Layout, facets: BoundaryFacets) -> BoundaryFacets:
@@ -47,6 +50,19 @@ def on_the_axis(layout: Layout, facets: BoundaryFacets) -> BoundaryFacets:
     farthest = radii[facets.cell[:, None], vertices].max(axis=1, initial=0)
     is_on_it = farthest <= _ON_THE_AXIS * max_of(layout.comm, radii)
     return replace(facets, tag=np.where(is_on_it, AXIS, facets.tag))
+
+
+def with_the_centre(layout: Layout, walls: Walls) -> Walls:
+    """Add it to the walls of a ring or a shell, whose hole may then close."""
+    if not layout.symmetry or layout.dim > 1 or AXIS in walls.tag:
+        return walls
+    return Walls(
+        np.vstack([walls.points, [0.0]]),
+        np.vstack([walls.facets, [len(walls.points)]]),
+        np.append(walls.kind, SLIDING),
+        np.append(walls.tag, AXIS),
+        np.append(walls.patch, len(walls.patch)),
+    )
 
 
 def without_conditions(

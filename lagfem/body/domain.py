@@ -19,7 +19,7 @@ from lagfem.base.errors import InputError, format_point
 from lagfem.base.parallel import all_rows, max_of, sum_of, together, warn
 from lagfem.base.scope import Scope
 from lagfem.base.spline import interpolant_of
-from lagfem.body.axis import check_radii, on_the_axis, without_conditions
+from lagfem.body.axis import check_radii, on_the_axis, with_the_centre, without_conditions
 from lagfem.body.body import Body, BoundaryMesh
 from lagfem.body.boundaries import (
     FREE,
@@ -213,7 +213,8 @@ def find_walls(
     patch = boundary.patch.copy()
     patch[fixed] = patches[::pieces][owner == layout.comm.rank]
     boundary = replace(boundary, patch=np.where(boundary.kind == SLIDING, patch, -1))
-    return boundary, Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
+    walls = Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
+    return boundary, with_the_centre(layout, walls)
 
 
 def _by_number(text: str, functions: list[Initial], x: Floats) -> Floats:

@@ -142,6 +142,8 @@ class Layout:
 
     def from_cells(self, values: Floats) -> Floats:
         """Return the nodal array that has `values`, of shape (cells, nodes of a cell, width)."""
+        if not values.shape[2]:
+            return np.zeros((self.nodes, 0))
         # With ghost cells, a rank may own a node that none of its own cells has.
         x = np.zeros((self.nodes, values.shape[2]))
         known = np.zeros((self.nodes, 1))

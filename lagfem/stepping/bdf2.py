@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import sum_of
 from lagfem.schemes.system import Miss, System
@@ -92,9 +94,11 @@ class BDF2:
         share = 0.0
         if self._extrapolates and step.ratio and len(state.steps) == 2 and not state.past.settling:
             share = _share_of_error(state, step)
-            better = system.extrapolated(unknowns, predictor, share / (1 + share))
-            if better is not unknowns:
-                unknowns, share = better, 0.0
+            weight = share / (1 + share)
+            if _damps_stiff_modes(weight, dt, *state.steps):
+                better = system.extrapolated(unknowns, predictor, weight)
+                if better is not unknowns:
+                    unknowns, share = better, 0.0
         dissipation = 0.0
         if weight := system.law.weight:
             dissipation = weight * sum_of(system.layout.comm, system.dissipation(result.x))
@@ -156,6 +160,17 @@ class BDF2:
 def _share_of_error(state: State, step: Step) -> float:
     """Return a step's error over that of its predictor."""
     return 1 / (step.rate * (step.dt + sum(state.steps))) if step.ratio else 1.0
+
+
+def _damps_stiff_modes(weight: float, dt: float, last: float, before: float) -> bool:
+    """Tell whether a result may take on a share of its predictor.
+
+    A mode that the step wipes out comes back by that share, and grows if the steps grow fast.
+    """
+    of_the_oldest = dt * (dt + last) / (before * (last + before))
+    of_the_middle = -dt * (dt + last + before) / (last * before)
+    predictor = np.array([1 - of_the_middle - of_the_oldest, of_the_middle, of_the_oldest])
+    return bool(np.abs(np.roots([1, *(-weight * predictor)])).max() < 1)
 
 
 def _newton_tolerance(state: State, dt: float, is_controlled: bool) -> float:

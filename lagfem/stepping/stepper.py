@@ -189,10 +189,11 @@ class Stepper:
         state, row = accepted.state, accepted.row
         if fault := self._equation.fault(state):
             raise self._error(f"At t = {state.t:.6g}: {fault}")
-        if not state.is_held and has_passed_the_axis(state.body.layout, state.x):
+        is_kept = accepted.decision.action is Action.KEEP
+        if is_kept and not state.is_held and has_passed_the_axis(state.body.layout, state.x):
             raise self._error(
-                f"By t = {state.t:.6g} the free boundary has run into the axis, which it cannot "
-                "join. Mesh a container that reaches to the axis"
+                f"By t = {state.t:.6g} the free boundary has passed through the axis. "
+                "Mesh a container that reaches to the axis"
             )
         state, row = self._observed(state, row)
         accepted = replace(accepted, state=state)

@@ -70,7 +70,8 @@ class HeldSymbols(FunctionSymbols):
         return {"x": list(self.x), "t": self.t, **positive, **own, **self.fields}
 
     def continuous(self, name: str) -> Any:
-        return self.rho if name == "rho" else {**self.densities, **self.fields}[name]
+        unknowns = {**self.densities, **self.fields}
+        return unknowns[self._own if name == "rho" and self._own else name]
 
     def evaluate(self, function: Function, values: Values | None = None) -> Any:
         """A polynomial has a value for any density, and may then be linear, and so cheap."""

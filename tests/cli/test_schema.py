@@ -108,7 +108,14 @@ def test_a_value_of_the_wrong_type_never_crashes(name):
     tables = tomllib.loads(catalogue.examples()[name])
     for holder, key in list(places(tables)):
         right = holder[key]
-        for holder[key] in (True, "", math.inf, [[]], {"?": 1}, tomllib.loads("d=2020-01-01")["d"]):
+        for holder[key] in (
+            True,
+            "",
+            -math.inf,
+            [[]],
+            {"?": True},
+            tomllib.loads("d=2020-01-01")["d"],
+        ):
             with pytest.raises(InputError):
                 schema.resolve(tables)
         holder[key] = right

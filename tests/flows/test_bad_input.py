@@ -37,7 +37,7 @@ def corner(value):
         ({"initial": "1 + x"}, "n real values"),
         ({"energy": lf.PorousMedium}, "must be an energy"),
         ({"energy": lf.InternalEnergy(lambda rho: -(rho**2))}, "must be convex"),
-        ({"energy": lf.Potential(lambda x: x)}, "must return a scalar"),
+        ({"energy": lf.Potential(lambda x: x)}, "must be a scalar"),
         ({"energy": lf.Potential(lambda x: x[2])}, "as many components"),
         ({"energy": lf.Interaction(lf.kernels.PowerLaw(-2))}, "not integrable"),
         ({"boundary": {9: lf.Free()}}, "tag 9.*'left'"),
@@ -91,10 +91,10 @@ def test_complex_petsc(square, monkeypatch):
         lf.WassersteinFlow(square, 1.0, lf.Entropy())
 
 
-def test_a_potential_must_use_the_moving_position(square):
+def test_an_internal_energy_cannot_use_the_position(square):
     fixed = ufl.SpatialCoordinate(square)
-    with pytest.raises(lf.InputError, match="only on its argument"):
-        lf.WassersteinFlow(square, 1.0, lf.Potential(lambda x: fixed[0] ** 2))
+    with pytest.raises(lf.InputError, match="only its argument"):
+        lf.WassersteinFlow(square, 1.0, lf.InternalEnergy(lambda rho: fixed[0] * rho**2))
 
 
 def test_schemes_must_fit_the_flow(square):

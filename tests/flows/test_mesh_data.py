@@ -129,7 +129,7 @@ if solution.mesh.comm.rank == 0:
 
 @pytest.mark.slow
 def test_a_plume_in_a_stokes_flow_resumes_on_other_ranks_without_its_script(tmp_path):
-    flow = load("plume").plume(h=0.1)
+    flow = load("plume").plume(h=0.06)
     record = {"centre": lambda x, rho: x[0] * rho}
     whole = lf.solve(flow, 2, output_times=[1], record=record, progress=False)
     assert_balance(whole.history)

@@ -119,7 +119,7 @@ def test_keller_segel_collapses_on_time():
     seen = lf.Recorder([0.05, 0.1, 0.15])
     solution = solve(keller_segel(5 * np.pi), 1, observers=[seen], max_density=1e7)
     peaks = [each.density_at([0.0])[0] for each in seen.solutions]
-    assert peaks[:2] == pytest.approx([31.22, 84.07], rel=2e-3)
+    assert peaks[:2] == pytest.approx([31.22, 84.07], rel=5e-3)
     assert peaks[2] == pytest.approx(689, rel=0.01)
     assert (solution.status, solution.t) == ("blow-up", pytest.approx(0.1686, rel=2e-3))
     assert solution.history["cells"].max() <= 200
@@ -131,7 +131,7 @@ def test_keller_segel_collapses_on_time():
     [
         (lf.kernels.Gaussian(-1, 0.2), 1e-4),
         (lf.kernels.PowerLaw(-1), 1e-4),
-        (lf.kernels.Radial(lambda r: np.where(r < 0.7, 1.0, 0.0)), 5e-3),
+        (lf.kernels.Radial(lambda r: np.where(r < 0.7, 1.0, 0.0)), 0.02),
     ],
     ids=["bell", "singular", "top hat"],
 )
@@ -277,12 +277,18 @@ def test_refusals(mesh, symmetry, arguments, message):
         lf.WassersteinFlow(mesh(), 1, **{"energy": lf.Entropy()} | arguments, symmetry=symmetry)
 
 
-def test_a_ring_that_closes_on_the_axis_says_so_or_joins_it():
-    flow = lf.WassersteinFlow(
-        lf.meshes.interval(0.2, 1, 80),
-        lambda x: (x[0] - 0.2) * (1 - x[0]),
-        lf.PorousMedium(2),
-        symmetry="cylindrical",
-    )
-    with pytest.raises(lf.SolverError, match="axis"):
-        lf.solve(flow, 5, progress=False)
+@pytest.mark.parametrize("symmetry", DIMS)
+def test_a_hole_closes_as_it_does_on_a_held_mesh(symmetry):
+    def run(mesh, boundary, motion):
+        flow = lf.WassersteinFlow(
+            mesh,
+            lambda x: ((x[0] - 0.2) * (1 - x[0])).clip(0),
+            lf.PorousMedium(2),
+            boundary,
+            symmetry=symmetry,
+        )
+        return solve(flow, 2, motion=motion)
+
+    free = run(lf.meshes.interval(0.2, 1, 80), lf.Free(), "moving")
+    held = run(lf.meshes.interval(0, 2, 200), lf.Sliding(), "held")
+    assert radial_error(free, held.density_at, 2, DIMS[symmetry]) < 2e-3

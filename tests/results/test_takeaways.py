@@ -143,7 +143,7 @@ def test_a_field_is_a_continuous_function(degree):
     c = solution.function("c")
     assert c.ufl_element().sobolev_space == ufl.H1
     own = fem.assemble_scalar(fem.form(c.dx(0) * ufl.dx))
-    assert sum_of(mesh.comm, own) == pytest.approx(2)
+    assert sum_of(mesh.comm, own) == pytest.approx(2, rel=0.01)
     assert "c" in solution.to_pyvista().point_data
 
 

@@ -73,6 +73,7 @@ def test_a_late_switch_and_the_output_times_are_waited_for(tmp_path):
     assert lf.resume(tmp_path, progress=False).t == solution.t
 
 
+@pytest.mark.slow
 def test_an_accuracy_holds_for_the_steady_state():
     solution = rest(slab(growth=-25), accuracy=1e-4)
     x = np.linspace(0, 1, 501)
@@ -125,3 +126,9 @@ def test_a_flow_that_has_none_says_why(flow, reason):
 def test_what_needs_an_end_is_refused(arguments):
     with pytest.raises(lf.InputError, match="inf"):
         lf.solve(slab(), math.inf, **arguments)
+
+
+def test_polynomials_come_to_rest_while_the_steps_double():
+    mesh = lf.meshes.interval(0, 1, 8)
+    flow = lf.WassersteinFlow(mesh, 1, lf.Entropy(), lf.Value(1), 3, source=2)
+    assert lf.solve(flow, 1e3, progress=False).density_at([0.5]) == pytest.approx(1.25, abs=1e-10)

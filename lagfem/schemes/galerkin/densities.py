@@ -56,7 +56,7 @@ class SmoothDensities(GalerkinSystem):
         self.structure = Structure(
             moves_the_mesh=False,
             local=not (s.far or self.columns.reservoirs),
-            keeps_jacobian=True,
+            keeps_jacobian=not self.columns.reservoirs,
             has_dear_jacobian=True,
             has_reservoirs=bool(self.columns.reservoirs),
             splits=tuple((column,) for column in range(self.matrix.width)),

@@ -75,6 +75,8 @@ class RingMeans:
         count = len(logarithms)
         offsets = _SPACING * ((np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5)
         means = self._kernel.derivatives(np.exp(logarithms[:, None] + offsets))[0].mean(axis=1)
+        # A smooth kernel gets back its own values.
+        means -= np.pad(np.diff(means, 2), 1, mode="edge") / 24
         # Chords miss a twelfth of the bend on average, which this makes up for.
         bends = np.diff(means, 2) - _SPACING * (means[2:] - means[:-2])
         values = means - np.pad(bends, 1, mode="edge") / 12
@@ -172,44 +174,51 @@ class RingInteraction(NodalEnergy):
         return layout.with_ghosts(self._matrix @ masses, 1)[:, 0]
 
 
+type _Four = tuple[float, float, float, float]
+
+
 @compiled(error_model="numpy", inline="always")
-def _basis(distance: float, origin: float, count: int, table: Floats) -> int:
-    """Write four B-splines at a distance, and two derivatives by it. Return the first's index."""
+def _basis(distance: float, origin: float, count: int) -> tuple[int, _Four, _Four, _Four]:
+    """Return the first of four B-splines at a distance, their values, and two derivatives."""
     place = np.log(distance) / _SPACING - origin if distance > 0 else 0.0
-    is_inside = 1 < place < count - 3
+    scale = 1 / (_SPACING * distance) if 1 < place < count - 3 else 0.0
     place = min(max(place, 1.0), count - 3.0)
-    index = int(place)
-    t = place - index
+    t = place - int(place)
     s = 1 - t
-    table[0, 0], table[0, 1] = s**3 / 6, 2 / 3 - t * t * (1 - t / 2)
-    table[0, 3], table[0, 2] = t**3 / 6, 2 / 3 - s * s * (1 - s / 2)
-    table[1, 0], table[1, 1] = -s * s / 2, t * (1.5 * t - 2)
-    table[1, 3], table[1, 2] = t * t / 2, s * (2 - 1.5 * s)
-    table[2, 0], table[2, 1] = s, 3 * t - 2
-    table[2, 3], table[2, 2] = t, 3 * s - 2
-    scale = 1 / (_SPACING * distance) if is_inside else 0.0
-    for k in range(4):
-        table[2, k] = (table[2, k] - _SPACING * table[1, k]) * scale**2
-        table[1, k] *= scale
-    return index - 1
+    values = s**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 / 6
+    a, b, c, d = -s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2
+    bends = (
+        (s - _SPACING * a) * scale**2,
+        (3 * t - 2 - _SPACING * b) * scale**2,
+        (3 * s - 2 - _SPACING * c) * scale**2,
+        (t - _SPACING * d) * scale**2,
+    )
+    return int(place) - 1, values, (a * scale, b * scale, c * scale, d * scale), bends
 
 
 @compiled(error_model="numpy", inline="always")
-def _mean(spline: Floats, origin: float, a: float, b: float, work: Floats, found: Floats) -> None:
-    """Write the mean's derivatives, with the order in a as the row and that in b as the column."""
-    row = _basis(a, origin, len(spline), work[0])
-    column = _basis(b, origin, len(spline), work[1])
-    found[:] = 0
+def _mean(spline: Floats, origin: float, a: float, b: float) -> tuple[float, ...]:
+    """Return the mean W, and its derivatives W_a, W_b, W_aa, W_ab and W_bb."""
+    row, at_a, by_a, by_aa = _basis(a, origin, len(spline))
+    column, at_b, by_b, by_bb = _basis(b, origin, len(spline))
+    w = w_a = w_b = w_aa = w_ab = w_bb = 0.0
     for i in range(4):
-        for by_b in range(3):
-            along = 0.0
-            for j in range(4):
-                along += spline[row + i, column + j] * work[1, by_b, j]
-            for by_a in range(3 - by_b):
-                found[by_a, by_b] += along * work[0, by_a, i]
+        value = slope = bend = 0.0
+        for j in range(4):
+            coefficient = spline[np.uint64(row + i), np.uint64(column + j)]
+            value += coefficient * at_b[j]
+            slope += coefficient * by_b[j]
+            bend += coefficient * by_bb[j]
+        w += value * at_a[i]
+        w_a += value * by_a[i]
+        w_b += slope * at_a[i]
+        w_aa += value * by_aa[i]
+        w_ab += slope * by_a[i]
+        w_bb += bend * at_a[i]
+    return w, w_a, w_b, w_aa, w_ab, w_bb
 
 
-@compiled(error_model="numpy")
+@compiled(error_model="numpy", fastmath={"contract", "arcp"})
 def _sums(
     spline: Floats,
     origin: float,
@@ -220,21 +229,18 @@ def _sums(
     masses: Floats,
 ) -> Floats:
     sums = np.zeros((stop - start, 2 + len(radii)))
-    work, w = np.empty((2, 3, 4)), np.empty((3, 3))
     for row, i in enumerate(range(start, stop)):
         for j, mass in enumerate(masses):
+            a, by_a, by_b, share = abs(radii[i] - radii[j]), np.sign(radii[i] - radii[j]), 1.0, mass
             if i == j:
                 # This pair is counted once, and both of its radii move.
-                _mean(spline, origin, gaps[i], 2 * radii[i], work, w)
-                by_a, by_b, share = gaps[i] / radii[i], 2.0, mass / 2
-            else:
-                _mean(spline, origin, abs(radii[i] - radii[j]), radii[i] + radii[j], work, w)
-                by_a, by_b, share = np.sign(radii[i] - radii[j]), 1.0, mass
-                sums[row, 2 + j] = mass * (w[0, 2] - w[2, 0])
-            sums[row, 0] += mass * w[0, 0]
-            sums[row, 1] += share * (by_a * w[1, 0] + by_b * w[0, 1])
-            bend = by_a**2 * w[2, 0] + 2 * by_a * by_b * w[1, 1] + by_b**2 * w[0, 2]
-            sums[row, 2 + i] += share * bend
+                a, by_a, by_b, share = gaps[i], gaps[i] / radii[i], 2.0, mass / 2
+            w, w_a, w_b, w_aa, w_ab, w_bb = _mean(spline, origin, a, radii[i] + radii[j])
+            sums[row, 0] += mass * w
+            sums[row, 1] += share * (by_a * w_a + by_b * w_b)
+            sums[row, 2 + i] += share * (by_a**2 * w_aa + 2 * by_a * by_b * w_ab + by_b**2 * w_bb)
+            if i != j:
+                sums[row, 2 + j] = mass * (w_bb - w_aa)
     return sums
 
 
@@ -243,11 +249,10 @@ def _pairs(
     spline: Floats, origin: float, start: int, stop: int, radii: Floats, gaps: Floats
 ) -> Floats:
     means = np.empty((stop - start, len(radii)))
-    work, w = np.empty((2, 3, 4)), np.empty((3, 3))
     for i in range(start, stop):
         for j, other in enumerate(radii):
             a = gaps[i] if i == j else abs(radii[i] - other)
             # The node on the axis stands for a small disk or ball.
-            _mean(spline, origin, a, max(radii[i] + other, 2 * a * (i == j)), work, w)
-            means[i - start, j] = w[0, 0]
+            b = max(radii[i] + other, 2 * a * (i == j))
+            means[i - start, j] = _mean(spline, origin, a, b)[0]
     return means
