@@ -38,13 +38,15 @@ def main(run: Callable[[Path, bool], Figures], script: str, description: str | N
 
 
 def chart(path: Path, curves: Mapping[str, tuple[ArrayLike, ArrayLike]], **axes: Any) -> None:
-    """Draw labelled curves, dashed if exact. `axes` holds matplotlib's, such as xlabel."""
+    """Draw labelled curves, dashed if exact, or dots if measured. `axes` are matplotlib's."""
     if not IS_ROOT:
         return
     figure = Figure((6.0, 4.2), dpi=150, layout="constrained")
     panel = figure.add_subplot(**axes)
     for label, (x, y) in curves.items():
         style = "k--" if label.startswith("exact") else "o-" if np.size(x) < 10 else "-"
+        if label == "measured":
+            style = "ko"
         panel.plot(x, y, style, label=label, linewidth=1.2)
     panel.grid(color="0.92")
     panel.legend()

@@ -17,8 +17,8 @@ TIMES = np.geomspace(0.02, 3, 9)
 TRUE = np.array([0.3, 2.0])
 
 
-def bath(parameters: Array) -> Array:
-    """Return the concentration of the bath at the times of the measurements."""
+def bath(parameters: Array, times: Array = TIMES) -> Array:
+    """Return the concentration of the bath at some times."""
     diffusivity, transfer = parameters
     flow = lf.WassersteinFlow(
         lf.meshes.interval(0, 1, 40),
@@ -33,7 +33,7 @@ def bath(parameters: Array) -> Array:
     # With the same steps in every run, the result is a smooth function of the parameters.
     steps = lf.PrescribedSteps(np.diff(np.geomspace(1e-3, 3, 70), prepend=0))
     history = lf.solve(flow, 3, steps=steps, output_times=TIMES, progress=False).history
-    return np.interp(TIMES, history["t"], history["a"])
+    return np.interp(times, history["t"], history["a"])
 
 
 def run(out: Path, small: bool = False) -> Figures:
@@ -43,10 +43,11 @@ def run(out: Path, small: bool = False) -> Figures:
         lambda logarithms: bath(np.exp(logarithms)) - measured, np.log(guess), diff_step=1e-3
     )
     found = np.exp(fit.x)
+    times = np.geomspace(TIMES[0], TIMES[-1])
     curves = {
         "measured": (TIMES, measured),
-        "first guess": (TIMES, bath(guess)),
-        f"fit: $D$ = {found[0]:.3f}, $k$ = {found[1]:.2f}": (TIMES, bath(found)),
+        "first guess": (times, bath(guess, times)),
+        f"fit: $D$ = {found[0]:.3f}, $k$ = {found[1]:.2f}": (times, bath(found, times)),
     }
     chart(out / "fit.png", curves, xlabel="$t$", ylabel="concentration of the bath", xscale="log")
     return {"fit": {"D and k": found, "true D and k": TRUE}}

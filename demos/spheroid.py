@@ -2,7 +2,7 @@
 
 With `symmetry="spherical"` the line is the radius of a ball. Oxygen enters through the surface and
 is used up on its way in. Cells divide where there is enough of it, and die where there is not, so
-the ball tends to a size of its own.
+the core thins out.
 """
 
 from pathlib import Path
@@ -26,7 +26,7 @@ def run(out: Path, small: bool = False) -> Figures:
         symmetry="spherical",
     )
     seen = lf.Recorder([0, 4, 8, 16])
-    solution = lf.solve(flow, t_end=16, observers=[seen])
+    lf.solve(flow, t_end=16, observers=[seen])
 
     figure = Figure((9, 3.4), dpi=150, layout="constrained")
     cells, supply = figure.subplots(1, 2)
@@ -37,8 +37,7 @@ def run(out: Path, small: bool = False) -> Figures:
     if IS_ROOT:
         out.mkdir(parents=True, exist_ok=True)
         figure.savefig(out / "spheroid.png")
-    history = solution.history
-    return {"t = 16": {"radius": solution.front()[0, 0], "mass": history["mass"][-1]}}
+    return {"t = 0, 4, 8, 16": {"radius": [each.front()[0, 0] for each in seen.solutions]}}
 
 
 if __name__ == "__main__":

@@ -158,13 +158,14 @@ def test_ice_dome(tmp_path):
 
 
 def test_spheroid(tmp_path):
-    # With an infinitely stiff pressure, the radius changes by a third of the mean growth.
+    # Until the core starves, the density is about 0.91, and the volume has the mean growth.
     def speed(_, radius):
-        return radius * ((2 * radius / np.tanh(2 * radius) - 1) / (2 * radius) ** 2 - 1 / 6)
+        depth = np.sqrt(4 * 0.91) * radius
+        return radius * ((depth / np.tanh(depth) - 1) / depth**2 - 1 / 6)
 
-    figures = figures_of("spheroid", tmp_path)
-    radius = integrate.solve_ivp(speed, (0, 16), [0.5], rtol=1e-8).y[0, -1]
-    assert figures["radius"] == pytest.approx(radius, rel=0.05)
+    radii = figures_of("spheroid", tmp_path)["radius"]
+    stiff = integrate.solve_ivp(speed, (0, 8), [0.5], t_eval=[4, 8], rtol=1e-8).y[0]
+    assert radii[1:3] == pytest.approx(stiff, rel=0.02)
 
 
 def test_plume(shared_path):

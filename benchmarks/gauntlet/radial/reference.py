@@ -75,7 +75,7 @@ class _Grid:
         flux = speed * carried - mobility * np.diff(np.sign(rho) * np.abs(rho) ** problem.m) / h
         # The last half cell lies between the wall and the last centre.
         last = self._in_cells(problem.mobility or Coefficient(), in_cells)[-1]
-        resistance = h / 2 / (last * problem.m * max(rho[-1], a / 2) ** (problem.m - 1))
+        resistance = h / 2 / (last * problem.m * max(rho[-1], a / 2, 1e-3) ** (problem.m - 1))
         inflow = problem.exchange * (a - rho[-1]) / (1 + problem.exchange * resistance)
         rates = [self._gain(flux, inflow)]
         if problem.growth:
