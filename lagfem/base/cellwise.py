@@ -7,6 +7,7 @@ import binascii
 import io
 import itertools
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,8 @@ PREFIX = "cells:"
 _REACH = 0.25
 # A point is on a face if it is this share of the cell away.
 _ON_A_FACE = 1e-12
+# A held mesh asks for the same few sets of points in each step.
+_REMEMBERED_SEARCHES = 4
 
 
 def powers_of(dim: int, degree: int) -> Ints:
@@ -73,6 +76,7 @@ class Cellwise:
         self._powers = powers_of(corners.shape[2], int(degree))
         self._centres, self._sizes = _frames(corners)
         self._search = CellSearch(corners)
+        self._recent: deque[tuple[Floats, Ints]] = deque(maxlen=_REMEMBERED_SEARCHES)
 
     def __call__(self, orders: Sequence[int], *coordinates: Floats) -> Floats:
         """Return some derivative."""
@@ -83,7 +87,7 @@ class Cellwise:
 
     def write_derivatives(self, orders: ArrayLike, points: Floats, out: Floats) -> None:
         """Write a column for each derivative, and a row for each point."""
-        cells = self._search.cells_of(points)
+        cells = self._cells_of(points)
         wanted = np.array(orders, dtype=np.int64)
         polynomials = self._coefficients, self._powers, self._centres, self._sizes
         _evaluate(*polynomials, cells, np.ascontiguousarray(points), wanted, out)
@@ -92,8 +96,16 @@ class Cellwise:
     def covers(self, *coordinates: Floats) -> Mask:
         """Mark the points at which it has a value."""
         points = _stacked(coordinates)
-        cells = self._search.cells_of(points.reshape(-1, len(self.axes)))
+        cells = self._cells_of(points.reshape(-1, len(self.axes)))
         return (cells >= 0).reshape(points.shape[:-1]) | self._is_everywhere
+
+    def _cells_of(self, points: Floats) -> Ints:
+        for known, cells in self._recent:
+            if np.array_equal(known, points):
+                return cells
+        cells = self._search.cells_of(points)
+        self._recent.append((points.copy(), cells))
+        return cells
 
 
 class CellSearch:

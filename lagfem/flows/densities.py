@@ -341,10 +341,11 @@ class DensityEquation(Equation):
             columns = [layout.summed(masses) / layout.summed(weights)]
         columns += list(state.now[FIELDS].T) if self.fields else []
         named = dict(zip(self.names, columns, strict=True))
-        if gradients_of(self.functions):
-            for name, values in dict(named).items():
-                gradient = recovered_gradient(layout, state.x, values)
-                named |= {gradient_name(name, axis): each for axis, each in enumerate(gradient.T)}
+        wanted = {unknown for unknown, _ in gradients_of(self.functions).values()}
+        # In a mixture, "rho" is each species to its own functions.
+        for name in self.names if "rho" in wanted else sorted(wanted):
+            gradient = recovered_gradient(layout, state.x, named[name])
+            named |= {gradient_name(name, axis): each for axis, each in enumerate(gradient.T)}
         seen = seen_time(state.t if t is None else t)
         return {"x": list(state.x.T), "t": seen, **named}, weights
 

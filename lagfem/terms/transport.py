@@ -63,7 +63,7 @@ class Transport:
         if "rho" not in (needs := needs_of(self.mobility)):
             return np.ones(len(density))
         values: dict[str, Any] = dict.fromkeys(needs, _ARBITRARY)
-        values |= {"x": [_ARBITRARY] * 3, "rho": density}
+        values |= {"x": [np.full(len(density), _ARBITRARY)] * 3, "rho": density}
         return np.abs(np.nan_to_num(matrices(self.mobility, values))).max(axis=(1, 2))
 
     def labelled(self) -> Iterator[tuple[str, Function]]:

@@ -140,3 +140,17 @@ def test_the_gradient_of_an_expression_in_the_position():
 def test_where_a_gradient_cannot_work(arguments, message):
     with pytest.raises(lf.InputError, match=message):
         lf.WassersteinFlow(lf.meshes.interval(0, 1, 4), 1, **{"energy": lf.Entropy()} | arguments())
+
+
+def test_a_mobility_of_the_slope_alone_has_the_same_fronts_as_none():
+    def has_fronts(energy):
+        flow = lf.WassersteinFlow(
+            lf.meshes.interval(0, 1, 20),
+            initial=lambda x: 1 + x[0],
+            energy=energy,
+            mobility=lambda rho: 1 + ufl.grad(rho)[0] ** 2,
+        )
+        return flow.equation.species["rho"].has_fronts(1.0)
+
+    assert has_fronts(lf.PorousMedium(2))
+    assert not has_fronts(lf.Entropy(1.0))
