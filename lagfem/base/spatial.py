@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import ufl
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.classes import Coefficient, Grad, SpatialCoordinate, VariableDerivative
+from ufl.classes import Coefficient, Grad, Index, SpatialCoordinate, VariableDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lagfem.base.errors import InputError
@@ -110,12 +110,18 @@ class Space:
         if not isinstance(node, Grad):
             return node._ufl_expr_reconstruct_(*operands) if operands else node
         (operand,) = operands
-        if operand.ufl_free_indices:
-            raise InputError(f"{self._label} has a free index in a derivative. Use ufl.div.")
-        entries = (operand[index] if index else operand for index in np.ndindex(operand.ufl_shape))
-        return _tensor(
-            [slope for each in entries for slope in self._gradient(each)], node.ufl_shape
-        )
+        if not operand.ufl_free_indices:
+            return self._gradient_of_tensor(operand)
+        # A divergence is a sum over such an index.
+        free = tuple(Index(count) for count in operand.ufl_free_indices)
+        own, along = ufl.indices(len(operand.ufl_shape)), Index()
+        whole = ufl.as_tensor(operand[own] if own else operand, (*free, *own))
+        return ufl.as_tensor(self._gradient_of_tensor(whole)[*free, *own, along], (*own, along))
+
+    def _gradient_of_tensor(self, tensor: Any) -> Any:
+        entries = (tensor[index] if index else tensor for index in np.ndindex(tensor.ufl_shape))
+        slopes = [slope for each in entries for slope in self._gradient(each)]
+        return _tensor(slopes, (*tensor.ufl_shape, len(self.x)))
 
     def _gradient(self, scalar: Any) -> list[Any]:
         """Apply the chain rule."""

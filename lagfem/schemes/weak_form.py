@@ -32,10 +32,7 @@ def inflow(s: FunctionSymbols, u: Any, conditions: Conditions) -> Any:
 
 
 def field_form(s: FunctionSymbols, field: FieldEquation, storing: Any) -> Any:
-    """Return storing = ∇·(D∇c) + reaction, where `storing` is the capacity times c_t.
-
-    The drift is added to that.
-    """
+    """Return storing + capacity · b·∇c = ∇·(D∇c) + reaction, with storing = capacity · c_t."""
     c = s.fields[field.name]
     flux = -s.tensor(field.diffusion) * s.gradient(c)
     form = outflow(s, c, flux) + tested(s, c, storing)

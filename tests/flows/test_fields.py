@@ -245,29 +245,7 @@ def test_a_large_moving_mesh_with_a_field_is_solved_by_splitting(monkeypatch):
     assert kind == "fieldsplit" and found[1] == pytest.approx(found[0], rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        {"drift": lambda c: 20 * ufl.grad(c)},
-        {"drift": lambda rho: -ufl.nabla_grad(ufl.ln(rho))},
-        {"growth": lambda c: c.dx(0)},
-        {"growth": lambda x: ufl.div(x)},
-        {"source": lambda x: ufl.Dx(ufl.sin(x[0]), 0)},
-        {"mobility": lambda rho: 1 + ufl.inner(ufl.grad(rho), ufl.grad(rho))},
-        {"energy": lambda: lf.Potential(lambda x, c: ufl.div(ufl.grad(c)))},
-        {"energy": lambda: lf.InternalEnergy(lambda rho: rho**2 + rho.dx(0) ** 2)},
-        {"fields": {"c": lf.Field(reaction=lambda c: ufl.grad(c * c)[0])}},
-        {"boundary": lf.Flux(lambda c: ufl.grad(c)[0])},
-    ],
-)
-def test_a_derivative_in_space_is_refused_and_not_taken_for_zero(arguments):
-    given = {"energy": lf.Entropy, "boundary": lf.Sliding(), "fields": {"c": lf.Field()}}
-    given |= arguments
-    with pytest.raises(lf.InputError, match="takes a derivative in space"):
-        lf.WassersteinFlow(interval(0, 1, 5), 1, **given | {"energy": given["energy"]()})
-
-
-def test_a_derivative_by_the_position_that_the_refusal_advises_works():
+def test_a_derivative_by_the_position_works():
     def peak(drift):
         flow = lf.WassersteinFlow(interval(0, 1, 20), 1, lf.Entropy(), lf.Sliding(), drift=drift)
         return lf.solve(flow, 0.1).history["max_density"][-1]

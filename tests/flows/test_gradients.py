@@ -127,12 +127,32 @@ def test_the_gradient_of_an_expression_in_the_position():
 
 
 @pytest.mark.parametrize(
+    ("stated", "written_out"),
+    [
+        (lambda x: ufl.div(x), lambda x: 2.0),
+        (lambda x: ufl.nabla_div(x[1] * x), lambda x: 3 * x[1]),
+        (lambda x: ufl.div(ufl.grad(x[0] ** 3 * x[1])), lambda x: 6 * x[0] * x[1]),
+        (lambda x: ufl.div(ufl.outer(x, ufl.as_vector([x[0], 1])))[1], lambda x: x[1] + 1),
+        (lambda x: ufl.curl(ufl.as_vector([-x[1], x[0] ** 2])), lambda x: 2 * x[0] + 1),
+        (lambda x: ufl.nabla_grad(x[0] * x)[0, 1], lambda x: x[1]),
+    ],
+)
+def test_each_of_ufls_derivatives_has_its_value(stated, written_out):
+    mesh = lf.meshes.rectangle((0, 0), (1, 1), h=0.5)
+    flow = lf.WassersteinFlow(mesh, 1, lf.Entropy(), lf.Sliding(), growth=stated)
+    growth = flow.equation.species["rho"].transport.growth
+    x = [0.3, 0.7]
+    assert growth({"x": x}) == pytest.approx(written_out(x))
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (lambda: {"energy": lf.InternalEnergy(lambda rho: rho.dx(0) ** 2)}, "CahnHilliardFlow"),
         (lambda: {"energy": lf.Potential(lambda x, rho: rho.dx(0))}, "Put a gradient into"),
         (lambda: {"boundary": lf.Flux(lambda rho: rho.dx(0))}, "Put a gradient into"),
         (lambda: {"source": lambda rho: rho.dx(0).dx(0)}, "second derivative"),
+        (lambda: {"source": lambda rho: ufl.div(ufl.grad(rho))}, "second derivative"),
         (lambda: {"growth": lambda rho: rho.dx(1)}, "growth"),
         (lambda: {"fields": {"c": lf.Field(capacity=lambda c: c.dx(0) ** 2)}}, "gradient of c"),
     ],

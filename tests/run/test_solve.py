@@ -185,7 +185,7 @@ def test_a_run_ends_at_the_first_step_past_max_density():
     ("name", "values"),
     {
         "flow": [None, "disk"],
-        "t_end": [0, -1, np.nan, np.inf, "1", None, True],
+        "t_end": [0, -1, np.nan, -np.inf, "1", None, True],
         "scheme": ["bdf2", lf.ImplicitBDF2],
         "steps": [0.01, lf.FixedSteps, lf.PrescribedSteps([0.01])],
         "observers": [print, [1], [lf.Recorder([5.0])], [lf.Recorder(0.5)]],
