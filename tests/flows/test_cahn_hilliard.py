@@ -137,10 +137,10 @@ def blobs(cells, comm=MPI.COMM_WORLD, **options):
 @pytest.mark.parametrize("boundary", [lf.Sliding(), lf.Periodic()], ids=str)
 def test_the_block_preconditioner_needs_no_more_iterations_on_a_finer_mesh(monkeypatch, boundary):
     options = {"steps": lf.FixedSteps(2e-3), "remesh": False}
-    factorised = lf.solve(blobs(24, boundary=boundary), 4e-3, **options)
+    factorised = lf.solve(blobs(32, boundary=boundary), 4e-3, **options)
     monkeypatch.setitem(choice._BLOCKS_FROM, 2, 0)
     iterations = []
-    for cells in (48, 24):
+    for cells in (64, 32):
         with lf.Stepper(blobs(cells, boundary=boundary), **options) as stepper:
             solution = [stepper.step() for _ in range(2)][-1]
             assert stepper.snes.getKSP().getPC().getType() == "python"

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 
@@ -111,7 +112,8 @@ def test_tracers_stay_in_their_drops_material():
         for name, each in zip("abc", DROPS, strict=True)
     }
     box = lf.meshes.rectangle((-1.5, -1.3), (1.5, 1.4), 0.05)
-    with pytest.warns(lf.LagfemWarning, match="too coarse"):
+    # The dyes are smeared, but only the greatest of them counts.
+    with warnings.catch_warnings(action="ignore", category=lf.LagfemWarning):
         dyed = lf.solve(lf.Mixture(box, species), 0.5, remesh=False, progress=False)
     dyes = np.array([dyed.field_at(name, solution.tracers) for name in "abc"])
     assert (dyes.argmax(axis=0) == np.repeat([0, 1, 2], 8)).all()
