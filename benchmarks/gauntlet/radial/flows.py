@@ -38,7 +38,7 @@ class Statement:
     def flow(self) -> lf.WassersteinFlow:
         """Return the flow."""
         problem, length, rate = self._problem, self._length, self._rate
-        energy = lf.Entropy() if problem.m == 1 else lf.PorousMedium(problem.m)
+        energy: Any = lf.Entropy() if problem.m == 1 else lf.PorousMedium(problem.m)
         if potential := problem.potential:
             energy += lf.Potential(lambda x: potential(self._radius(x)))
         fields: dict[str, Any] = {}
