@@ -200,7 +200,7 @@ def estimate(
     if (carried := found.carried()) is not None:
         # A front that advances in jerks is fast only for a moment.
         steady_change = min(past.change, known.change / (state.t - known.t + TINY))
-        if steady_change * state.t > _FASTER_THAN_DIFFUSION:
+        if steady_change * state.t > _FASTER_THAN_DIFFUSION and growth.magnifies():
             to_come = _growth_to_come(state, carried, rate_error, until)
             if min(carried, known.carried) > _ASTRAY:
                 known = replace(known, unseen=Remnant(_ASTRAY, state.t))

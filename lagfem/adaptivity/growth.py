@@ -8,7 +8,7 @@ import scipy
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import all_rows, max_of, sum_of, total
-from lagfem.flows.coefficients import positive_values, self_gain
+from lagfem.flows.coefficients import only_exchanges, positive_values, self_gain
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.time.state import State
@@ -40,6 +40,11 @@ class Growth:
         if state.is_held and isinstance(equation, DensityEquation):
             for name in equation.species:
                 self._net_shares[name] = _net_share(equation, state, name, changes[name][:, 0])
+
+    def magnifies(self) -> bool:
+        """Tell whether the flow can make an error greater as it is now."""
+        equation = self._equation
+        return not (isinstance(equation, DensityEquation) and only_exchanges(equation, self._state))
 
     def undamped(self, name: str) -> float:
         """Return the share of the error of an unknown's rate that stays in the solution."""

@@ -9,7 +9,7 @@ from lagfem.base.parallel import max_of, sum_of
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
 from lagfem.meshes.simplices import scattered_in
-from lagfem.terms.transport import Tensor, least_eigenvalues, matrices
+from lagfem.terms.transport import Tensor, gradients_of, least_eigenvalues, matrices
 from lagfem.time.state import State
 
 # Functions see at least this share of a density's peak, so that they have a value.
@@ -18,6 +18,8 @@ _VANISHING_DENSITY = 1e-12
 _SAMPLES = 16
 # In a harmonic mean, a value counts as at least this share of the cell's greatest.
 _LEAST_SHARE = 1e-12
+# Slopes that should cancel may leave this share of themselves.
+_ROUND_OFF = 1e-9
 
 
 def least_eigenvalue(tensor: Tensor, values: Values) -> Floats:
@@ -57,6 +59,30 @@ def self_gain(equation: DensityEquation, name: str, values: Values) -> Floats:
     with np.errstate(all="ignore"):
         rate = equation.reaction_rate(name, {**values, name: Dual(values[name], {0: 1.0})})
     return slopes_of(rate).get(0, 0.0) + np.zeros(len(values[name]))
+
+
+def only_exchanges(equation: DensityEquation, state: State) -> bool:
+    """Tell whether the reactions only pass matter on, and pass more when there is more. Collective.
+
+    The L¹ distance of two solutions then never grows, however fast the reactions are.
+    """
+    if equation.steers_itself or equation.reservoirs or gradients_of(equation.functions):
+        return False
+    names = equation.names
+    values = dict(positive_values(equation, state))
+    slopes = np.zeros((len(names), len(names), state.body.layout.nodes))
+    values |= {name: Dual(values[name], {index: 1.0}) for index, name in enumerate(names)}
+    with np.errstate(all="ignore"):
+        for row, name in enumerate(names):
+            field = equation.fields.get(name)
+            rate = field.reaction(values) if field else equation.reaction_rate(name, values)
+            for column, slope in slopes_of(rate).items():
+                slopes[row, column] = slope
+        lost = -np.diagonal(slopes).T
+        allowed = _ROUND_OFF * np.abs(lost)
+        is_kept = np.abs(slopes.sum(axis=0)) <= allowed
+        is_passed_on = np.abs(slopes).sum(axis=0) <= 2 * lost + allowed
+    return not sum_of(state.body.layout.comm, ~(is_kept & is_passed_on))
 
 
 def hidden_resistances(

@@ -182,13 +182,17 @@ class DensityEquation(Equation):
         )
 
     @cached_property
-    def may_magnify(self) -> bool:
-        """Diffusion, a given drift and a linear decay or growth keep a relative error as it is."""
-        unknowns = {"rho", *self.names}
+    def steers_itself(self) -> bool:
+        """Whether the way in which an unknown is carried depends on the unknowns."""
         species = self.species.values()
         moving = [f for each in species for f in (*each.transport.drift, *each.transport.mobility)]
         moving += [component for each in self.fields.values() for component in each.drift]
-        if self.gathers or needs_of(moving) & unknowns:
+        return self.gathers or bool(needs_of(moving) & {"rho", *self.names})
+
+    @cached_property
+    def may_magnify(self) -> bool:
+        """Diffusion, a given drift and a linear decay or growth keep a relative error as it is."""
+        if self.steers_itself:
             return True
         partners = (needs_of(self.reactions(name)) - {name} for name in self.names)
         is_coupled = any(each.intersection(self.names) for each in partners)

@@ -8,6 +8,7 @@ import pytest
 from invariants import balanced_solve
 
 import lagfem as lf
+from lagfem.flows.coefficients import only_exchanges
 
 interval = lf.meshes.interval
 
@@ -16,6 +17,25 @@ def steps_of(solution):
     return len(solution.history["t"]) - 1
 
 
+@pytest.mark.parametrize(
+    ("taken", "share_gained", "is_an_exchange"),
+    [
+        (lambda a, b: a * (3 - b) - b, 1, True),
+        (lambda a, b: a * (3 - b) - b, 2, False),
+        # This keeps the mass too, but more b draws in still more, which makes patterns.
+        (lambda a, b: a * b**2 - b, 1, False),
+    ],
+)
+def test_only_an_exchange_is_taken_to_magnify_no_error(taken, share_gained, is_an_exchange):
+    species = {
+        "a": lf.Species(1, lf.Entropy(), source=lambda a, b: -taken(a, b)),
+        "b": lf.Species(2, source=lambda a, b: share_gained * taken(a, b)),
+    }
+    flow = lf.solve(lf.Mixture(interval(0, 1, 4), species), 1e-6, progress=False).flow
+    assert only_exchanges(flow.equation, flow.state) == is_an_exchange
+
+
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 @pytest.mark.parametrize(
     ("cells", "mobility", "most_steps"),
     [(60, 1e-12, 800), pytest.param(300, 0, 1500, marks=pytest.mark.slow)],
