@@ -87,7 +87,9 @@ class _Grid:
             rates[1] += self._in_cells(signal.reaction, in_cells)
             if signal.drift:
                 rates[1] -= self._in_cells(signal.drift, in_cells) * in_cells.c_slope
-        return np.append(np.transpose(rates), -inflow * (problem.power + 1) / problem.bath[1])
+        # SciPy's differences overflow for an unknown on which nothing depends, so an idle a decays.
+        lost = inflow * (problem.power + 1) / problem.bath[1] if problem.exchange else a
+        return np.append(np.transpose(rates), -lost)
 
     def _gain(self, flux: Any, inflow: float) -> Any:
         return -np.diff(self._areas * np.concatenate([[0], flux, [-inflow]])) / self.volumes
