@@ -48,7 +48,7 @@ def for_what_comes(
     """Return an initial state on a mesh that resolves a rough forecast.
 
     Cells that are cut later take over what the large ones held. That is beyond repair where a layer
-    is far thinner than they are.
+    is thinner than they are, because they have then let in the wrong amount.
     """
     most = budget.cells(state.body.layout.degree)
     tolerance = state.resolution.tolerance
@@ -57,7 +57,7 @@ def for_what_comes(
         if not (futures := foresee(state)):
             break
         found = estimate.of_the_cells(equation, futures)
-        limit = tolerance if first_decision else max(estimate.UNRESOLVED, tolerance)
+        limit = tolerance if first_decision else max(estimate.GROSS_ERROR, tolerance)
         decision = refinement(Setting(), state, found, limit, most, is_foreseen=True)
         if not decision:
             break
