@@ -55,6 +55,7 @@ def test_coarsening_reaches_an_accuracy_by_its_degree():
     assert np.abs(solution.density_at(SQUARE) - exact).sum() < 1e-3 * np.abs(exact).sum()
 
 
+@slow
 @pytest.mark.parallel
 def test_a_kink_of_burgers_and_huxley_reaches_its_accuracy():
     steepness = (1 + 17**0.5) / 4

@@ -42,6 +42,7 @@ def test_a_collapse_into_a_corner_is_on_time():
     assert solution.t == pytest.approx(0.05, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_square_block_spreads_as_it_should():
     assert lf.solve(square_block(0.1), 0.3).density_at([[0, 0]]) == pytest.approx(0.8526, rel=0.005)
@@ -64,6 +65,7 @@ def narrowing(comm=WORLD, h=0.25):
     return closed(lf.meshes.disk(1, h, comm=comm), 1.0, energy)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("options", [{"remesh": False, "motion": "held"}, {"max_cells": 170}])
 def test_one_warning_says_where_when_and_what_to_do(options, shared_path):
@@ -78,6 +80,7 @@ def test_one_warning_says_where_when_and_what_to_do(options, shared_path):
     assert summary_in(shared_path)["warnings"] == said
 
 
+@pytest.mark.slow
 def test_a_blow_up_on_too_few_cells_is_warned_of():
     solution, said = with_warnings(corner_collapse(0.3), 1, max_density=1e4, remesh=False)
     assert abs(solution.t / 0.05 - 1) > 0.05
@@ -99,6 +102,7 @@ def test_ranks_refine_alike_and_keep_the_mass(motion):
     assert shared.density_at(points) == pytest.approx(alone.density_at(points), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 @pytest.mark.parametrize("offset", [-1, 0, 2])
@@ -146,6 +150,7 @@ def test_a_run_whose_every_step_is_an_output_is_still_refined():
     assert cells[-1] > cells[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 @pytest.mark.parametrize("max_cells", [600, 5000])

@@ -90,6 +90,7 @@ def test_with_accuracy_only_the_run_that_is_returned_is_logged(caplog, observers
     assert len(logged(caplog)) == (len(events) if COMM.rank == 0 else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [

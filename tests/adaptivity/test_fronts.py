@@ -84,6 +84,7 @@ def test_a_jump_in_a_solid_that_dissolves_everywhere_does_not_loosen_the_steps()
     assert balanced_solve(flow, 1)["b"].history["mass"][-1] == pytest.approx(wanted, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [pytest.param(130, marks=pytest.mark.parallel), 400])
 def test_the_nose_of_a_current_has_no_spike(cells):
     energy = lf.InternalEnergy(lambda h: 0.005 * h * h) + lf.Potential(lambda x: -x[0])
@@ -178,6 +179,7 @@ def test_cells_that_a_front_has_left_behind_are_given_back(dim):
     assert np.abs(found - exact([x], 30)).sum() < 0.03 * found.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_resumed_run_gives_cells_back_as_an_unbroken_one_does(shared_path):
     flow, _ = invasion(1, 0.025)

@@ -39,6 +39,7 @@ def electrode(length, voltage, period=None):
     return lf.Mixture(interval(0, length, 200), {"p": ion(1), "n": ion(-1)}, fields={"phi": phi})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("length", "voltage", "accuracy"),
     [
@@ -86,6 +87,7 @@ def skin_error(solution, thickness):
     return error(found, erfc(depths / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thickness", [3e-3, 1e-5])
 @pytest.mark.parametrize("as_field", [True, False])
 def test_a_skin_gets_its_cells_before_the_first_output(as_field, thickness):
@@ -130,6 +132,7 @@ def wave_error(solution, periods):
     return error(found, 1 + np.exp(-(number**2) * solution.t) * np.cos(number * x) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("periods", "as_field"), [pytest.param(60, False, marks=pytest.mark.parallel), (120, True)]
 )

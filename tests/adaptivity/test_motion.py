@@ -32,6 +32,7 @@ def at_times(flow, times, **options):
     return seen.solutions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "tolerance"), [(1, 0.01), (2, 0.02)])
 @pytest.mark.parametrize("strength", BARRIER_SHARES)
 def test_mass_crosses_a_barrier(dim, tolerance, strength):
@@ -115,6 +116,7 @@ def test_a_passage_one_cell_wide_lets_mass_through():
     assert unevenness(solution, grid([-1.5, -0.5], [1.5, 0.5], 30)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_two_rooms_in_3d_even_out(shared_path):
     points = grid([0, 0, 0], [3, 1, 1], [48, 16, 16])
@@ -175,6 +177,7 @@ def test_heat_at_a_high_degree_fills_its_interval(degree):
     assert l1_error(checked_solve(flow, 1), exact, grid([-2], [2], 500)) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_a_drop_at_a_high_degree_falls_to_the_floor(degree):
     energy = lf.PorousMedium(2) + lf.Potential(lambda x: 10 * x[0])

@@ -76,6 +76,7 @@ def test_a_particle_in_a_bath(tmp_path):
     assert solution.tracers.tolist() == [[0]]
 
 
+@pytest.mark.slow
 def test_gradients_and_the_coordinates_of_a_cylinder(tmp_path):
     history = solved(SLOPES, tmp_path).history
     assert history["height"] == pytest.approx(np.pi / 2)

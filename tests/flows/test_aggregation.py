@@ -105,6 +105,7 @@ def test_patch(shape):
     assert solution.history["second_moment"][-1] == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_quadratic_attraction_in_space_contracts_at_the_exact_rate():
     energy = lf.Interaction(lambda r: r**2 / 2)
     solution = checked_solve(lf.WassersteinFlow(lf.meshes.ball(1, 0.6), 0.25, energy), 0.5)

@@ -36,6 +36,7 @@ def test_density_is_second_order_in_space():
     assert fine.density_at([0.5, 0.8, 0.95]) == pytest.approx([0.88168, 0.53655, 0.15923], abs=3e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A step ratio")
 @pytest.mark.parametrize(
     "scheme", [lf.ModifiedBDF2(), lf.ImplicitBDF2(), lf.ModifiedBDF2(log_det=0.1)]
@@ -253,6 +254,7 @@ def test_a_jump_on_tetrahedra_keeps_its_bounds_unaided():
     assert np.abs(drift[np.abs(found) == 1]).max(initial=0) < 1e-9
 
 
+@pytest.mark.slow
 def test_growing_circles_merge_and_shrinking_ones_keep_their_moving_mesh():
     def circles(x):
         return np.tanh((0.3 - np.hypot(abs(x[0]) - 0.65, x[1])) / (np.sqrt(2) * 0.05))

@@ -64,6 +64,7 @@ def test_a_ripple_grows_at_its_linear_rate(dim, cells, degree, boundary):
     assert found @ ripple(points.T) / (ripple(points.T) ** 2).sum() == pytest.approx(np.e, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_an_interface_settles_into_its_exact_profile_with_the_accuracy_asked_for():
     flow = lf.CahnHilliardFlow(cube(1, 12), lambda x: -0.8 * np.cos(np.pi * x[0]), 0.04)
     solution = solve(flow, 5, accuracy=1e-4)
@@ -133,6 +134,7 @@ def blobs(cells, comm=MPI.COMM_WORLD, **options):
     return lf.CahnHilliardFlow(cube(2, cells, comm), initial, 0.07, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("boundary", [lf.Sliding(), lf.Periodic()], ids=str)
 def test_the_block_preconditioner_needs_no_more_iterations_on_a_finer_mesh(monkeypatch, boundary):

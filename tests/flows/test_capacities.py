@@ -134,6 +134,7 @@ def test_dry_soil_gains_the_rain_that_falls_on_it(cells):
     assert water(solution.field_at("u", heights)) - water(0) == pytest.approx(2, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "end"), [(0.51, 0.54), (0.49, 0.51)])
 def test_a_latent_heat_may_lie_within_one_cell(start, end):
     def capacity(x, u):

@@ -111,6 +111,7 @@ def stirred(dim, degree, motion, **field):
     return x, solution.field_at("c", np.column_stack([x, *[np.full(21, 0.1)] * (dim - 1)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "degree", "motion"),
     [(1, 3, "moving"), (2, 1, "moving"), (2, 1, "held"), (3, 1, "moving")],

@@ -62,6 +62,7 @@ def test_ornstein_uhlenbeck(dim):
     assert l1_error(solution, exact, scattered([-3] * dim, [4] * dim), recovered=False) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(("shape", "degree"), [("disk", 1), ("disk", 3), ("L", 1)])
 def test_gibbs_state(shape, degree):

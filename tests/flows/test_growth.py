@@ -51,6 +51,7 @@ def orders_in_time(flow, t_end, counts=(8, 16, 32), **arguments):
     return rates([distance(*pair) for pair in pairwise(runs)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "degree"),
     [(1, 1), (1, 4), pytest.param(2, 2, marks=pytest.mark.parallel), (2, 3), (3, 2)],

@@ -53,6 +53,7 @@ def test_a_layer_of_clay_sets_the_flux(mobility, degree, shared_path):
     assert solution.integral({"clay": 1, "sand": 0}) == pytest.approx(0.02)
 
 
+@pytest.mark.slow
 def test_materials_keep_their_faces_when_cells_are_cut(shared_path):
     mesh = lf.meshes.read(layered_slab(shared_path / "slab.msh", 0.1))
     heat = lf.Field(diffusion=by_name(mesh), reaction={2: 1, 1: 0}, boundary=lf.Value(0))

@@ -66,6 +66,7 @@ def test_slab_of_two_materials_and_with_a_leaky_end(dim, length, density):
     assert l1_error(rough(leaky), lambda x: density * (1 - x[0] / length / 2), points) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "length", "density"),
     [SHAPES[0], pytest.param(*SHAPES[1], marks=pytest.mark.parallel), SHAPES[2]],

@@ -22,6 +22,7 @@ def test_a_glacier_ends_where_all_its_snow_has_melted():
     assert solution.history["mass_from_sources"][-1] == pytest.approx(np.trapezoid(wanted, x), 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_field", [False, True])
 @pytest.mark.parametrize("half_saturation", [1e-4, 1e-9])
 def test_monods_uptake_is_not_taken_beyond_its_pole(half_saturation, as_field):

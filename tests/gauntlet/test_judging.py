@@ -232,6 +232,7 @@ def test_lagfem_gets_a_few_seeds_right(seed, accuracy):
     assert accuracy is None or (outcome.meets(accuracy) and outcome.knows_its_error() is not False)
 
 
+@pytest.mark.slow
 def test_a_wall_lets_the_right_amount_into_a_layer_that_is_about_one_cell_thin():
     assert trial.run_trial(draw(50211), None).verdict == Verdict.RIGHT
 

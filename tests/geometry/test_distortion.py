@@ -12,6 +12,7 @@ def test_a_regular_cell_is_distorted_by_the_mean_of_the_eigenvalues_over_their_g
     assert distortion(REGULAR, np.array([7 * np.eye(2)])) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_lies_across_a_mobility_is_right_or_warned_of(recwarn):
     mobility, start = np.array([[1, -0.85], [-0.85, 1]]), 0.02 * np.eye(2)
 

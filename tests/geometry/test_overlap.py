@@ -40,6 +40,7 @@ def test_an_island_in_a_hole_is_no_overlap():
     assert len(test.contacts(1.1 * points)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("dim", "degree", "h"), [(1, 1, 0.05), (2, 1, 0.1), (2, 3, 0.25), (3, 1, 0.2)]

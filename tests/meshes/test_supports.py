@@ -97,6 +97,7 @@ def two_balls(x):
     return np.maximum(0.5 - r(x, 0.55), 0.5 - r(x, -0.55))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("initial", "lower", "volume"),
     [

@@ -85,6 +85,7 @@ def test_a_merger_leaves_the_cells_of_another_drop_alone(degree, h):
     )
 
 
+@pytest.mark.slow
 def test_steep_drops_merge_as_on_a_fine_grid_and_the_steps_stay_long():
     problem = Problem(5, lambda x: cases.two_drops(x) ** 0.25, (-1.45, -0.85), (1.45, 0.85), 0.5)
     solution = checked_solve(on_support(problem.initial, 5, 0.2, 3), problem.t_end)
@@ -124,6 +125,7 @@ def test_specks_that_need_more_cells_than_the_budget_get_hardly_more():
     assert body.masses.sum() == pytest.approx(flow.body.masses.sum(), rel=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_curved_drops_merge_against_walls_and_each_other(seed):
     initial = cases.random_drops(seed)

@@ -42,6 +42,7 @@ def test_fronts_merge_and_the_error_falls_under_refinement(initial, m, t_end, an
     assert layouts.overlap(solution) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degree", "h"), [(1, 0.08), pytest.param(2, 0.1, marks=pytest.mark.parallel), (4, 0.25)]
 )
@@ -97,6 +98,7 @@ def test_a_support_splits_in_a_double_well():
         )
 
 
+@pytest.mark.slow
 def test_a_drop_fills_an_l_shaped_container():
     mesh = lf.meshes.polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]], 0.08)
     drop = cases.drops(np.array([[1.5, 0.5]]), np.array([0.4]))
@@ -127,6 +129,7 @@ def test_drops_merge_on_a_floor():
     assert min_of(mesh.comm, solution.flow_map.x.array[1::2]) == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_narrow_gaussian_reaches_the_gibbs_state():
     energy = lf.Entropy() + lf.Potential(lambda x: x[0] ** 2 + x[1] ** 2)
     flow = lf.WassersteinFlow(
@@ -144,6 +147,7 @@ def test_a_narrow_gaussian_reaches_the_gibbs_state():
     assert solution.density_at(points) == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_random_layouts(seed):
     solution = layouts.merge(seed, 0.1)
@@ -183,6 +187,7 @@ def test_a_run_that_needs_no_remeshing_is_unchanged_by_the_option():
     assert distance(lf.solve(flow, 0.2), lf.solve(flow, 0.2, remesh=False)) == 0
 
 
+@pytest.mark.slow
 def test_a_thin_film_round_a_drop_is_kept():
     mesh = lf.meshes.disk(6, lambda x: 0.08 + 0.2 * np.hypot(x[0], x[1]))
     flow = lf.WassersteinFlow(

@@ -40,6 +40,7 @@ def test_only_one_rank_needs_axes():
     assert axes is None or axes.get_ylim() == (0, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_vector_formats_keep_their_letters(dim, tmp_path):
     picture = drop(dim).plot(tmp_path / "a.pdf", title="Mine", cmap="Greys", clim=(0, 4))

@@ -34,6 +34,7 @@ def assert_known(solution, error, accuracy):
     assert error / 3 < solution.error_estimate < 3 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3])
 def test_a_spike_from_four_cells(accuracy):
     solution = lf.solve(spike(4), 1, accuracy=accuracy)
@@ -42,6 +43,7 @@ def test_a_spike_from_four_cells(accuracy):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "accuracy"), [(1, 1e-2), (1, 1e-3), (2, 1e-3)])
 def test_a_free_front_from_a_coarse_disk(degree, accuracy):
     flow = lf.WassersteinFlow(

@@ -20,6 +20,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("flow", [fed_tumour, reactor])
 def test_a_resumed_run_is_the_unbroken_one(flow, shared_path):

@@ -37,6 +37,7 @@ def papers_integrand(x, x_last, x_before, rho0, u, v, *, tau, r, epsilon, eta):
     return friction + energy + viscosity + log_det
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 2)])
 def test_dolfinx_makes_the_same_of_the_papers_functional(dim, degree):
     mesh = lf.meshes.interval(0, 1, 5) if dim == 1 else lf.meshes.rectangle((0, 0), (1, 1), 0.4)

@@ -44,6 +44,7 @@ ENERGIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENERGIES)
 @pytest.mark.parametrize("dim", [1, 2])
 def test_held_and_moving_runs_converge_to_each_other(dim, name):
@@ -63,6 +64,7 @@ def test_held_and_moving_runs_converge_to_each_other(dim, name):
     assert gaps[-1] < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENERGIES)
 def test_second_order_in_time_with_uneven_steps(name):
     flow, pattern = closed(box(1, 0.05), wave, ENERGIES[name]), np.array([2, 3, 2, 1.5, 1.5]) / 200

@@ -175,6 +175,7 @@ def mismatch(flow, scheme, motion):
 
 @pytest.mark.filterwarnings("ignore::lagfem.LagfemWarning")
 class TestAgainstDifferences:
+    @pytest.mark.slow
     @pytest.mark.parametrize("name", [*BOTH, *MOVING])
     def test_on_a_moving_mesh(self, name):
         scheme = lf.ImplicitBDF2(viscosity=3, log_det=5)

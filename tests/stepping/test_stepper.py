@@ -29,6 +29,7 @@ def ratios(solution):
     return steps[1:] / steps[:-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2])
 def test_error_is_proportional_to_rtol(dim):
     mesh = lf.meshes.interval(-1, 1, 40) if dim == 1 else lf.meshes.disk(1, 0.25)
@@ -262,6 +263,7 @@ def test_any_number_of_ranks_agrees_with_one(make):
         assert shared.history[name] == pytest.approx(column, rel=1e-8), name
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=12, deadline=None)
 @given(
     st.floats(1.2, 6),

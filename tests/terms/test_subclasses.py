@@ -79,6 +79,7 @@ def test_a_new_term_needs_no_edit_elsewhere_but_cannot_be_stored(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("theirs", "ours"),
     [
