@@ -47,6 +47,8 @@ _GREATEST_SHIFT = 1e3
 _IMBALANCE = 1e-6
 # A step that needs more iterations than this is far too long to be accurate.
 _ITERATIONS_FOR_A_GUESS = 8
+# An iterate that has come close to a pole of a reaction only doubles its distance each time.
+_PATIENT_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -185,6 +187,16 @@ class Newton:
         is_kept = now.reusable and system.structure.keeps_jacobian
         linearisation = self._in_matrix if is_kept else None
         return Candidate(now.x, self.snes.getIterationNumber(), linearisation)
+
+    def solve_patiently(self, step: Step, tolerance: float) -> Candidate:
+        """Solve a problem that no shorter step would make easier."""
+        most = self.snes.getTolerances()[3]
+        if "snes_max_it" not in self._petsc.user_set:
+            self.snes.setTolerances(max_it=_PATIENT_ITERATIONS)
+        try:
+            return self.solve(step, step.last, tolerance, None)
+        finally:
+            self.snes.setTolerances(max_it=most)
 
     def solve_linear(self, residual: Floats) -> Floats:
         """Return the last Jacobian's inverse times a residual, to about two digits. Collective."""

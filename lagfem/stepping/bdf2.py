@@ -129,7 +129,7 @@ class BDF2:
         """Return the state with its elliptic fields solved for."""
         self.system.start_from(state, resting=True)
         step = state.restarted().step(1.0, state.t, self.system.packed)
-        x = self.newton.solve(step, step.last, _WITHOUT_ERROR_CONTROL, None).x
+        x = self.newton.solve_patiently(step, _WITHOUT_ERROR_CONTROL).x
         fields = self.system.finished(x)[FIELDS]
         return replace(state, unknowns={**state.unknowns, FIELDS: (fields,)})
 

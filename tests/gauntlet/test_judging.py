@@ -244,6 +244,12 @@ def test_newton_does_not_run_off_while_a_cut_held_mesh_settles():
     assert peaks.max() < 1.5 * max(peaks[0], peaks[-1])
 
 
+def test_an_elliptic_field_is_found_from_near_the_pole_of_its_uptake():
+    case = draw(24518)
+    with lf.Stepper(case.flow()) as stepper:
+        assert stepper.step(case.t_end).history["c.min"][0] >= 0
+
+
 def test_a_factorisation_that_ran_out_of_room_is_begun_anew():
     case = draw(20828)
     with lf.Stepper(case.flow()) as stepper:
