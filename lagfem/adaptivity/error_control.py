@@ -7,7 +7,7 @@ from functools import partial
 from lagfem.adaptivity import estimate
 from lagfem.adaptivity.decisions import Action, Decision
 from lagfem.adaptivity.degrees import higher_degree
-from lagfem.adaptivity.estimate import GROSS_ERROR, UNRESOLVED, Estimate, place_of
+from lagfem.adaptivity.estimate import UNRESOLVED, Estimate, place_of
 from lagfem.adaptivity.facts import Setting
 from lagfem.adaptivity.marking import cutter, refinement
 from lagfem.adaptivity.options import COARSE, Warn
@@ -21,7 +21,8 @@ from lagfem.remeshing.degrees import raised
 from lagfem.remeshing.refining import refined
 from lagfem.time.state import State
 
-# The user is told of a time of blow-up that is off by this share.
+# The user is told of an error above this share, and of a time of blow-up that is off by the next.
+_GROSS_ERROR = 0.025
 _GROSS_LAG = 0.05
 # At a stop, an estimate still holds if the solution has changed by less than this since.
 _HARDLY_CHANGED = 0.02
@@ -56,7 +57,7 @@ class SpatialErrorControl:
             known = replace(known, inherited=replace(known.inherited, change=past.change))
         state = replace(state, resolution=known)
         is_shown = state.t == until
-        is_stale = known.change > _HARDLY_CHANGED or not known.t or known.error > GROSS_ERROR
+        is_stale = known.change > _HARDLY_CHANGED or not known.t or known.error > _GROSS_ERROR
         if not (known.waits or estimate.is_due(state, until) or (is_shown and is_stale)):
             return state, None
 
@@ -136,7 +137,7 @@ class SpatialErrorControl:
         return coarser, Decision(Action.COARSEN, reason)
 
     def _judge(self, state: State, found: Estimate) -> None:
-        if found.error <= GROSS_ERROR:
+        if found.error <= _GROSS_ERROR:
             return
         when = f"at t = {state.t:.6g}"
         where = f"near {place_of(state, found.cells)}"

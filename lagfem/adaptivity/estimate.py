@@ -59,9 +59,6 @@ _MEASURED_SHARE = 1 / 2
 _NO_SEED = 1e-9
 _FAINT = 0.1
 
-GROSS_ERROR = 0.025
-"""The user is told of an error above this share."""
-
 UNRESOLVED = 0.07
 """Cells that show the solution with this error no longer tell how wrong it is."""
 

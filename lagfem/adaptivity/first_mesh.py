@@ -57,8 +57,7 @@ def for_what_comes(
         if not (futures := foresee(state)):
             break
         found = estimate.of_the_cells(equation, futures)
-        limit = tolerance if first_decision else max(estimate.GROSS_ERROR, tolerance)
-        decision = refinement(Setting(), state, found, limit, most, is_foreseen=True)
+        decision = refinement(Setting(), state, found, tolerance, most, is_foreseen=True)
         if not decision:
             break
         finer = refined(equation, state, cutter(equation, state, found, tolerance, most))

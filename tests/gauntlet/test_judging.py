@@ -233,8 +233,9 @@ def test_lagfem_gets_a_few_seeds_right(seed, accuracy):
 
 
 @pytest.mark.slow
-def test_a_wall_lets_the_right_amount_into_a_layer_that_is_about_one_cell_thin():
-    assert trial.run_trial(draw(50211), None).verdict == Verdict.RIGHT
+@pytest.mark.parametrize("seed", [50211, 50319])
+def test_a_wall_lets_the_right_amount_into_a_layer_that_is_about_one_cell_thin(seed):
+    assert trial.run_trial(draw(seed), None).verdict == Verdict.RIGHT
 
 
 @pytest.mark.slow
