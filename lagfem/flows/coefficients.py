@@ -76,8 +76,8 @@ def only_exchanges(equation: DensityEquation, state: State) -> bool:
         for row, name in enumerate(names):
             field = equation.fields.get(name)
             rate = field.reaction(values) if field else equation.reaction_rate(name, values)
-            for column, slope in slopes_of(rate).items():
-                slopes[row, column] = slope
+            for column in range(len(names)):
+                slopes[row, column] = slopes_of(rate).get(column, 0.0)
         lost = -np.diagonal(slopes).T
         allowed = _ROUND_OFF * np.abs(lost)
         is_kept = np.abs(slopes.sum(axis=0)) <= allowed
