@@ -26,6 +26,7 @@ from lagfem.stepping.stepper import Stepper
 from lagfem.terms.interaction.term import Interaction
 from lagfem.terms.internal import Entropy, InternalEnergy, PorousMedium
 from lagfem.terms.potential import Potential
+from lagfem.terms.tension import Cohesion, GradientEnergy, SurfaceTension
 from lagfem.time.control import (
     EnergyControl,
     ErrorControl,
@@ -37,6 +38,7 @@ from lagfem.time.control import (
 __all__ = [
     "AllenCahnFlow",
     "CahnHilliardFlow",
+    "Cohesion",
     "EnergyControl",
     "Entropy",
     "ErrorControl",
@@ -44,6 +46,7 @@ __all__ = [
     "FixedSteps",
     "Flux",
     "Free",
+    "GradientEnergy",
     "ImplicitBDF2",
     "InputError",
     "Interaction",
@@ -66,6 +69,7 @@ __all__ = [
     "Species",
     "Status",
     "Stepper",
+    "SurfaceTension",
     "Table",
     "TrajectoryControl",
     "Value",

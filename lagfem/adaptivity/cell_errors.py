@@ -10,7 +10,7 @@ from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import Comm, total
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
-from lagfem.time.state import ENTERED, ERROR, FIELDS, GAIN, MAP, VALUES, State
+from lagfem.time.state import ENTERED, ERROR, FIELDS, MAP, VALUES, State
 
 # A map changes the density by up to so many times its shift, as a share of the extent.
 _SQUEEZE_PER_SHIFT = 100.0
@@ -27,6 +27,7 @@ class CellErrors:
         self._equation = equation
         self._state = state
         self._parts = parts = equation.parts(state, recovered=True)
+        self._carried_count = len(equation.species_names) or 1
         least = state.sizes.least(len(parts))
         self.sizes = {
             name: max(parts[name].size, floor) for name, floor in zip(parts, least, strict=True)
@@ -70,10 +71,10 @@ class CellErrors:
         """The last step's change at the nodes. A moving density has that of its map."""
         state = self._state
         now, before = state.now, state.level(1)
-        changes = [] if state.is_held else [now[MAP] - before[MAP]]
+        changes = [] if state.is_held else [now[MAP] - before[MAP]] * self._carried_count
         for kind in (kind for kind in (VALUES, FIELDS) if kind in now):
             changes.extend((now[kind] - before[kind]).T[:, :, None])
-        return dict(zip(self._parts, changes, strict=True))
+        return dict(zip(self._parts, changes, strict=False))
 
     def of_the_rates(self) -> dict[str, Floats]:
         """Return the errors of the rates of change."""
@@ -84,13 +85,13 @@ class CellErrors:
             name: part.rate_errors(changes[name]) * self._distortions.get(name, 1.0)
             for name, part in parts.items()
         }
-        if len(parts) == 1 and not now.keys() & {GAIN, ENTERED}:
+        if len(parts) == 1 and ENTERED not in now:
             return rates
         # What hardly changes, or changes only by round-off, puts nothing behind in time.
         whole_shift = np.full(len(state.x), state.body.extent / _SQUEEZE_PER_SHIFT)
-        values = [] if state.is_held else [whole_shift]
+        values = [] if state.is_held else [whole_shift] * self._carried_count
         values += [column for kind in (VALUES, FIELDS) if kind in now for column in now[kind].T]
-        for name, own in zip(parts, values, strict=True):
+        for name, own in zip(parts, values, strict=False):
             sums = [np.abs(each[: state.body.layout.owned]).sum() for each in (changes[name], own)]
             moved, size = total(state.body.layout.comm, sums)
             moved *= parts[name].size / self.sizes[name]

@@ -268,6 +268,8 @@ class MeshController:
         lowering = None
         if degree > 1:
             reason = smoothness.obstacle(equation, state, degree)
+            if not reason and equation.is_mixture:
+                reason = "The species may have interfaces."
             if not (reason or (setting.has_container and setting.fills_container)):
                 reason = "The density has a front."
             if not reason:
@@ -324,7 +326,7 @@ def _recorded(state: State, *decisions: Decision | None) -> State:
 def _monitor_for(equation: Equation, state: State, setting: Setting) -> Monitor:
     if isinstance(equation, AllenCahn) and not state.is_held:
         return PhaseMonitor(equation, state.body)
-    if not isinstance(equation, DensityEquation) or equation.is_mixture:
+    if not isinstance(equation, DensityEquation) or not equation.is_carried:
         return Monitor()
     if state.is_held:
         return HeldDensityMonitor(equation, state.body)

@@ -23,6 +23,10 @@ _GREATEST_SWELLING = 12.0
 # Where the mass itself grows, as at an invading front, the flow hangs on the cells that swell.
 _GREATEST_OVERGROWTH = 2.5
 _GREATEST_FOLDING = 2.0
+# A tension needs the curvature of the front, which an edge that turns by more radians misses.
+_GREATEST_BEND = 0.8
+# A new mesh leaves out what is well above this share of the peak of a film.
+_LEAST_FILM = VACUUM / 2
 # After so many failed attempts at one step, it is the mesh that is at fault and not the step.
 _MANY_FAILURES = 3
 
@@ -141,11 +145,11 @@ def _required_kind(facts: Facts) -> Answer:
     setting = facts.setting
     if setting.obstacle:
         reason = f"A moving mesh cannot carry {setting.obstacle}."
-        if setting.motion == "moving":
+        if setting.motion == "moving" and not setting.must_move:
             return Decision(Action.STOP, f"{reason} Leave `motion` out.")
-        return None if setting.is_held else Decision(Action.HOLD, reason)
+        return None if setting.is_held else _hold_or_stop(setting, reason)
     if setting.motion == "held" and not setting.is_held:
-        return Decision(Action.HOLD, 'The run has motion="held".')
+        return _hold_or_stop(setting, 'The run has motion="held".')
     if setting.motion == "moving" and setting.is_held:
         return Decision(Action.MOVE, 'The run has motion="moving".')
     return None
@@ -201,7 +205,7 @@ def _open_wall(facts: Facts) -> Answer:
     )
     if facts.setting.motion == "moving":
         return Decision(Action.STOP, f"{reason} A moving mesh cannot pass it. Leave `motion` out.")
-    return Decision(Action.HOLD, reason)
+    return _hold_or_stop(facts.setting, reason)
 
 
 def _contact(facts: Facts) -> Answer:
@@ -253,13 +257,26 @@ def _saturated_pressure(facts: Facts) -> Answer:
 def _stiff_front(facts: Facts) -> Answer:
     """A front that is all but a jump would crush the empty cells ahead of it."""
     setting = facts.setting
-    if facts.empty_steepness > STIFF and setting.may_remesh and not setting.has_fields:
+    has_only_mass = not (setting.has_fields or setting.has_tension)
+    if facts.empty_steepness > STIFF and setting.may_remesh and has_only_mass:
         return Decision(
             Action.REMESH,
             "A stiff front would crush the empty cells: the diffusivity grows like the density "
             f"to the power {facts.empty_steepness:.3g}, and the limit is {STIFF:g}.",
         )
     return None
+
+
+def _rupture(facts: Facts) -> Answer:
+    """A drop has run dry within. A new mesh leaves that place out, and so gets a front there."""
+    rupture = facts.rupture
+    if not (rupture and rupture.value < _LEAST_FILM):
+        return None
+    reason = (
+        f"The film ruptures at {rupture.place}: its height is {rupture.value:.3g} of the peak, and "
+        f"the limit is {_LEAST_FILM:g}."
+    )
+    return Decision(Action.REMESH if facts.setting.may_remesh else Action.STOP, reason)
 
 
 def _vanishing_phase(facts: Facts) -> Answer:
@@ -406,6 +423,7 @@ RULES: tuple[Callable[[Facts], Answer], ...] = (
     _corner,
     _saturated_pressure,
     _stiff_front,
+    _rupture,
     _vanishing_phase,
     _worn_cells,
     _jumps,
@@ -415,6 +433,15 @@ RULES: tuple[Callable[[Facts], Answer], ...] = (
     _large_error,
     _corner_without_holding,
 )
+
+
+def _hold_or_stop(setting: Setting, reason: str) -> Decision:
+    """Return what to do about a flow that cannot go on with a moving mesh."""
+    if setting.must_move:
+        return Decision(
+            Action.STOP, f"{reason} But a tension on a free boundary needs a moving mesh."
+        )
+    return Decision(Action.HOLD, reason)
 
 
 def _why_always_held(setting: Setting) -> str | None:
@@ -445,6 +472,7 @@ def _why_cells_are_worn(facts: Facts) -> str | None:
             return f"{finding.format(f'{value:.2%}')}, and the limit is {least:.0%}."
     for value, most, finding in (
         (facts.folding, _GREATEST_FOLDING, "A curved cell is folding: J fell {}-fold in one step"),
+        (facts.bend, _GREATEST_BEND, "An edge of the front turns by {} radians"),
         (wear.overgrowth, _GREATEST_OVERGROWTH, "A cell has grown {} times as much as the whole"),
         (wear.swelling, _GREATEST_SWELLING, "A cell has swollen to {} times the others"),
     ):

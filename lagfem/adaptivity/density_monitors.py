@@ -22,13 +22,15 @@ from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
 from lagfem.remeshing.peaks import fall_from_peak
 from lagfem.time.history import Row
-from lagfem.time.state import State
+from lagfem.time.state import FILM, State
 
 # Cells wear slowly, so they are looked at every few steps, and after one that changes much.
 _STEPS_BETWEEN_LOOKS = 3
 _LARGE_CHANGE = 0.05
 # The descent of the energy is taken over so many meshes.
 _RECENT_MESHES = 3
+# A film can rupture where it has fallen to this share of what it had when the mesh was made.
+_THINNED = 0.5
 
 
 class MovingDensityMonitor(Monitor):
@@ -69,6 +71,8 @@ class MovingDensityMonitor(Monitor):
         )
         if self._contacts and (found := self._contacts.after(step.before.x, state.x)):
             facts = facts._replace(contacts=found[0], contact_depth=found[1])
+        if FILM in state.now:
+            facts = facts._replace(rupture=self._rupture(state))
         is_due = len(step.rows) % _STEPS_BETWEEN_LOOKS == 0 or past.change * past.dt > _LARGE_CHANGE
         if is_due or step.failures:
             facts = self._with_slow_changes(facts, step)
@@ -95,11 +99,23 @@ class MovingDensityMonitor(Monitor):
             return facts
         masses = state.material.masses
         facts = facts._replace(wear=self._wear.of_cells(state.x, masses))
+        if setting.has_tension and setting.dim == 2:
+            facts = facts._replace(bend=self._wear.bend(state.x))
         if self._body.generation >= _RECENT_MESHES and not setting.has_fronts:
             facts = facts._replace(recent_descent=self._recent_descent(step.rows))
         if setting.may_hold and setting.is_smooth:
             facts = facts._replace(jumps=_jumps(state.material, state.x) - self._initial_jumps)
         return facts
+
+    def _rupture(self, state: State) -> Located | None:
+        """A film that is thin from the start, as before a front with no slope, is no rupture."""
+        layout = self._body.layout
+        heights = state.now[FILM][:, 0][layout.cell_nodes].mean(axis=1)
+        peak = max_of(layout.comm, heights)
+        chosen = ~self._body.cells_at_the_front & (heights < _THINNED * self._body.initial_means)
+        centres = state.x[layout.cell_nodes[chosen]].mean(axis=1)
+        found = places.greatest(self._body, -heights[chosen] / peak, centres)
+        return found and replace(found, value=-found.value)
 
     def _open_wall(self, state: State) -> Approach | None:
         return self._open_walls.reached(state) if self._open_walls else None
@@ -133,12 +149,12 @@ class HeldDensityMonitor(Monitor):
         self._initial_peak = max_of(body.layout.comm, body.nodal_values[:, 0])
 
     def at_start(self, facts: Facts, state: State, row: Row) -> Facts:
-        return facts._replace(spill=self._spill(state.values[:, 0], self._initial_peak))
+        return facts._replace(spill=self._spill(state.values.sum(axis=1), self._initial_peak))
 
     def after_step(self, facts: Facts, step: TakenStep) -> Facts:
         peak = step.row.max_density
         return facts._replace(
-            spill=self._spill(step.after.values[:, 0], peak),
+            spill=self._spill(step.after.values.sum(axis=1), peak),
             peak_growth_on_mesh=peak / (self._initial_peak + TINY),
         )
 

@@ -116,7 +116,7 @@ def field_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:
     vertices = layout.cell_nodes[:, : layout.dim + 1]
     errors = {}
     for name, field in equation.fields.items():
-        if field.is_reservoir:
+        if field.is_reservoir or field.is_hidden:
             continue
         has_layers = state.is_held and field.is_elliptic and field.reaction.needs - {"x", "t"}
         has_barriers = not state.is_held and field.has_uneven_diffusion

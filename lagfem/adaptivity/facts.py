@@ -47,7 +47,8 @@ class Setting:
         is_held: Whether the mesh stands still.
         is_phase_field: Whether a moving mesh carries values, and not mass.
         obstacle: What no moving mesh can carry, if the flow has such a thing.
-        can_be_held: Whether every term has a form for a held mesh.
+        has_tension: Whether the energy depends on the shape of the material, or on its slope.
+        can_be_held: Whether every term has a form for a held mesh, which would blur no interface.
         has_container: Whether walls enclose the user's own mesh.
         fills_container: Whether this mesh has no front, neither as its boundary nor within it.
         is_open: Whether mass can pass the boundary.
@@ -70,6 +71,7 @@ class Setting:
     is_held: bool = False
     is_phase_field: bool = False
     obstacle: str | None = None
+    has_tension: bool = False
     can_be_held: bool = True
     has_container: bool = False
     fills_container: bool = False
@@ -95,6 +97,11 @@ class Setting:
         return self.may_switch and self.can_be_held and self.has_container
 
     @property
+    def must_move(self) -> bool:
+        """Whether a tension acts on a free boundary, which a held mesh does not have."""
+        return self.has_tension and not self.has_container
+
+    @property
     def may_remesh(self) -> bool:
         """Whether a new mesh of the material can be made."""
         return self.remesh and self.dim < 3 and not self.is_phase_field
@@ -108,7 +115,7 @@ class Setting:
     def has_equilibrium(self) -> bool:
         """Whether the density comes to rest where δE/δρ is constant, and that can be checked."""
         is_closed = not self.is_open and self.terms.drive < NEGLIGIBLE
-        return self.diffuses and self.can_be_held and is_closed
+        return self.diffuses and self.can_be_held and is_closed and not self.has_tension
 
 
 @dataclass(frozen=True)
@@ -195,6 +202,9 @@ class Facts(NamedTuple):
 
         wear: The state of the cells.
         folding: The factor by which the last step lowered J in a curved cell where J is low.
+        bend: The greatest angle by which an edge of a front with a tension turns, of those that
+            turned much less when the mesh was made.
+        rupture: The least height of a film away from its front, over its peak.
         empty_steepness: At the start, the power of the density like which the diffusivity grows,
             if the mesh has empty cells.
         peak_diffusivity: The diffusivity at the peak, over its greatest at lower densities.
@@ -236,6 +246,8 @@ class Facts(NamedTuple):
 
     wear: CellWear = CellWear()
     folding: float = 1.0
+    bend: float = 0.0
+    rupture: Located | None = None
     empty_steepness: float = 0.0
     peak_diffusivity: float = 1.0
     jumps: float = 0.0

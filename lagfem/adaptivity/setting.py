@@ -12,6 +12,7 @@ from lagfem.body.body import Body
 from lagfem.flows.coefficients import hidden_resistance
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
+from lagfem.flows.populations import PARTING, Populations
 from lagfem.remeshing.changes import is_container
 from lagfem.terms.transport import gradients_of, needs_of
 from lagfem.time.state import State
@@ -33,12 +34,14 @@ def setting_of(
     if not isinstance(equation, DensityEquation):
         obstacle = _obstacle_to_carrying_values(equation, state)
         return replace(setting, is_phase_field=True, has_container=True, obstacle=obstacle)
-    if equation.is_mixture:
+    if not equation.is_carried:
         return replace(setting, obstacle="a Mixture")
     return replace(
         setting,
-        obstacle=_obstacle_to_carrying_mass(equation, body),
-        can_be_held=equation.rho.can_be_held,
+        obstacle=_obstacle_to_sharing(equation, state)
+        or _obstacle_to_carrying_mass(equation, body),
+        has_tension=equation.rho.has_tension,
+        can_be_held=equation.rho.can_be_held and not equation.is_mixture,
         has_container=is_container(state.user_mesh or body),
         fills_container=fills_container(equation, body),
         is_open=equation.rho.is_open,
@@ -60,6 +63,15 @@ def fills_container(equation: DensityEquation, body: Body) -> bool:
     return not (body.boundary_mesh.has_free or has_inner_front)
 
 
+def _obstacle_to_sharing(equation: DensityEquation, state: State) -> str | None:
+    """Name what keeps populations off one moving mesh."""
+    if not isinstance(equation, Populations):
+        return None
+    if equation.obstacle or not state.is_held:
+        return equation.obstacle
+    return "species that have been held" if equation.has_one_mobility else PARTING
+
+
 def _obstacle_to_carrying_mass(equation: DensityEquation, body: Body) -> str | None:
     """Name what no moving mesh can carry, wherever the material is."""
     density = equation.rho
@@ -71,18 +83,20 @@ def _obstacle_to_carrying_mass(equation: DensityEquation, body: Body) -> str | N
     field_values = [function for each in fields for _, function in each.conditions.values]
     changes_on_a_wall = any(each.conditions.differ_on_a_wall(body) for each in fields)
     gradients = gradients_of(equation.functions).values()
+    densities = {"rho", *equation.species}
     obstacles = {
+        "a film that has no free boundary": equation.is_held_film,
         "a source": density.transport.source,
         "a boundary through which mass enters": lets_mass_in,
         "an open or periodic boundary that diffusion reaches at once": density.is_open and has_tail,
         "a kernel or a field that acts across periodic sides": conditions.periodic and acts_across,
         "a potential that asks for rho": "rho" in needs_of(density.potentials),
         "a potential that jumps between cells": _jumps_between_cells(density.potentials),
-        "a function of the gradient of rho": any(unknown == "rho" for unknown, _ in gradients),
+        "a function of the gradient of rho": any(unknown in densities for unknown, _ in gradients),
         "a field with a capacity of its own, and a drift or a symmetry": any(
             each.has_own_capacity and (each.drift or body.layout.symmetry) for each in fields
         ),
-        "a field whose Value asks for rho": "rho" in needs_of(field_values),
+        "a field whose Value asks for rho": densities & needs_of(field_values),
         "a field whose condition changes along a wall": changes_on_a_wall,
     }
     return next((name for name, applies in obstacles.items() if applies), None)

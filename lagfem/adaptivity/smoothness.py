@@ -35,6 +35,8 @@ _JUMP_AT_A_WALL = 0.05
 # A tail lies below the first share of the peak, and is round-off below the second.
 _TAIL = 1e-2
 _NOISE = 1e-12
+# Below this share of its peak, a film has a contact line that polynomials would overshoot.
+_THIN_FILM = 0.02
 # Each cell of a tail may be off by this share of the tolerance, since the errors add up.
 _TAIL_SHARE = 1 / 8
 
@@ -184,6 +186,11 @@ def _vanishing_diffusion(
     equation: DensityEquation, state: State, name: str, values: Values, degree: int
 ) -> str | None:
     """A diffusion that ends at some density makes a front there."""
+    species = equation.species.get(name)
+    if species and species.capillarity:
+        least, greatest = range_of(state.body.layout.comm, values[name])
+        share = least / greatest
+        return _front("The film", share, _THIN_FILM) if share < _THIN_FILM else None
     if field := equation.fields.get(name):
         is_constant = not needs_of(field.diffusion) - {"x", "t"} or field.is_elliptic
     else:
@@ -251,10 +258,10 @@ def _steepest_fall(degree: int, error: float) -> float:
     return float((error / factor) ** (1 / order))
 
 
-def _front(what: str, share: float) -> str:
+def _front(what: str, share: float, limit: float = VACUUM) -> str:
     return (
         f"{what} falls to {max(share, 0):.2g} of its greatest, which makes a front; the limit is "
-        f"{VACUUM:g}."
+        f"{limit:g}."
     )
 
 

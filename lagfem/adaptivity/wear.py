@@ -6,8 +6,10 @@ from lagfem.adaptivity.facts import CellWear
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import largest, max_of, total
 from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
 from lagfem.fem.reference import simplex
 from lagfem.flows.species import VACUUM
+from lagfem.geometry.bends import bends
 from lagfem.geometry.quality import cell_quality
 
 # A cell is drained when it is well below the level at which a new mesh would leave it out.
@@ -16,6 +18,8 @@ _DRAINED = VACUUM / 3
 _LEAST_OVERGROWN_VOLUME = 0.4
 # A curved cell is near folding once its least J is below this share of what it was.
 _LOW_DETERMINANT = 0.25
+# A new mesh would do no better for an edge that has not turned this many times as far since.
+_FURTHER_BENT = 1.5
 
 
 class Wear:
@@ -57,6 +61,13 @@ class Wear:
         ]
         quality, empty_volume, swelling, overgrowth = largest(layout.comm, own).tolist()
         return CellWear(-quality, -empty_volume, swelling, overgrowth)
+
+    def bend(self, x: Floats) -> float:
+        """Return the greatest angle by which an edge of a 2D front turns, if that has grown."""
+        body = self._body
+        nodes = body.boundary.where(body.boundary.kind == FREE).nodes(body.layout)
+        first, now = (bends(each, nodes)[1] for each in (body.origin, x))
+        return max(max_of(body.layout.comm, now[now > _FURTHER_BENT * first]), 0.0)
 
     def folding(self, before: Floats, x: Floats) -> float:
         """Return the greatest factor by which a step has lowered a J that is low.

@@ -45,6 +45,11 @@ class Function:
         """Rebuild the function from its `to_data`."""
         return cls(Expression(data["tree"], data["numbers"]), tuple(data.get("names", ())))
 
+    @classmethod
+    def named(cls, name: str) -> "Function":
+        """Return the function that is one named scalar."""
+        return cls(Expression(["argument", 0], []), (name,))
+
     def to_data(self) -> dict[str, Any]:
         """Return plain data for a checkpoint."""
         return self.expression.to_data() | ({"names": list(self.names)} if self.names else {})

@@ -1,6 +1,6 @@
 """The body that moves: a mesh, what it carries and what confines it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -35,6 +35,7 @@ class Body:
         walls: The fixed walls.
         cell_budget: The number of cells of the user's mesh.
         generation: How many remeshings lie between that mesh and this one.
+        shares: If populations share the mass, their amounts, as `body.populations` has them.
     """
 
     layout: Layout
@@ -44,6 +45,7 @@ class Body:
     walls: Walls
     cell_budget: int
     generation: int = 0
+    shares: Floats | None = None
 
     def __post_init__(self) -> None:
         # The properties below are computed once from these.
@@ -91,17 +93,21 @@ class Body:
         layout = self.layout
         coefficients = values[layout.cell_nodes, 0]
         profile = Profile(layout.dim, layout.degree, coefficients, bounds=self.profile.bounds)
-        return replace(self, profile=profile)
+        return replace(self, profile=profile, shares=None)
 
     def grown(self, gain: Floats) -> "Body":
         """Return the body with e^θ times the mass, given θ at the nodes of one degree less."""
+        return self.scaled(lambda points: np.exp(gain @ gain_table(self.layout, points).T))
+
+    def scaled(self, factors_at: Callable[[Floats], Floats]) -> "Body":
+        """Return the body with its mass times a factor, which is given at any reference points."""
         layout = self.layout
         profile = self.profile
-        factors = np.exp(gain @ gain_table(layout, layout.points).T)
+        factors = factors_at(layout.points)
         if layout.degree == 1:
             return replace(self, profile=profile.scaled(factors[:, 0]))
-        at_nodes = gain @ gain_table(layout, simplex(layout.dim, profile.degree).nodes).T
-        body = replace(self, profile=profile.scaled(np.exp(at_nodes)))
+        at_nodes = factors_at(simplex(layout.dim, profile.degree).nodes)
+        body = replace(self, profile=profile.scaled(at_nodes))
         masses = layout.cell_means(self.weight * factors) * layout.volumes
         misses = np.divide(masses, body.masses, out=np.ones(len(masses)), where=body.masses > 0)
         return replace(body, profile=body.profile.scaled(misses))
@@ -115,6 +121,11 @@ class Body:
         marks = np.zeros(self.layout.nodes)
         marks[self.boundary.where(facets).nodes(self.layout)] = 1
         return self.layout.summed(marks) > 0
+
+    @cached_property
+    def cells_at_the_front(self) -> Mask:
+        """The cells that touch the free boundary. Collective."""
+        return self.nodes_on(FREE)[self.layout.cell_nodes].any(axis=1)
 
     def joined(self, tags: Sequence[int]) -> Layout:
         """Return the layout in which the periodic sides with these tags are one. Collective."""

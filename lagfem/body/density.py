@@ -1,6 +1,7 @@
 """The density on the deformed mesh, in the forms that results need."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -249,12 +250,48 @@ class MovedDensity(Density):
         """The L¹ distance in each cell from the continuous function with the nodes' means."""
         layout = self.layout
         values = self.body.weight_at_nodes / layout.det_at(self.x, layout.basis.nodes)
-        volumes = np.broadcast_to(self._volumes[:, None], values.shape)
-        means = layout.to_nodes(values * volumes) / layout.to_nodes(volumes)
-        return np.abs(values - means[layout.cell_nodes]).mean(axis=1) * self._volumes
+        counted = self._continuous_volumes
+        volumes = np.broadcast_to(counted[:, None], values.shape)
+        means = layout.to_nodes(values * volumes) / (layout.to_nodes(volumes) + TINY)
+        return np.abs(values - means[layout.cell_nodes]).mean(axis=1) * counted
+
+    @property
+    def _continuous_volumes(self) -> Floats:
+        """The volumes of the cells across which the true density is continuous, and else 0."""
+        return self._volumes
 
     def rate_errors(self, change: Floats) -> Floats:
         return self.errors() / self.size
+
+
+class PopulationDensity(MovedDensity):
+    """That of one population, which rightly jumps to nothing at an interface."""
+
+    @property
+    def _continuous_volumes(self) -> Floats:
+        return self._volumes * (self.body.masses > 0)
+
+
+class SummedDensity(Density):
+    """The total of some populations."""
+
+    def __init__(self, body: Body, x: Floats, parts: Sequence[Density]) -> None:
+        super().__init__(body, x)
+        self._parts = parts
+
+    def in_cells(self, cells: Ints, points: Floats) -> Floats:
+        return np.sum([each.in_cells(cells, points) for each in self._parts], axis=0)
+
+    @cached_property
+    def nodal(self) -> Floats:
+        return np.sum([each.nodal for each in self._parts], axis=0)
+
+    @property
+    def masses(self) -> Floats:
+        return np.sum([each.masses for each in self._parts], axis=0)
+
+    def errors(self) -> Floats:
+        return np.sum([each.errors() for each in self._parts], axis=0)
 
 
 class RecoveredDensity(Density):

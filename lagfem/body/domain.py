@@ -38,17 +38,20 @@ from lagfem.body.mesh_data import GivenOnMesh, Labels, geometry_at
 from lagfem.body.profile import Profile, sample_rule
 from lagfem.body.walls import Walls, find_patches
 from lagfem.fem.jit import compile_expression
-from lagfem.fem.layout import Layout
+from lagfem.fem.layout import Layout, quadrature_degree
 from lagfem.fem.reference import barycentric
 from lagfem.fem.symmetry import checked_symmetry
 from lagfem.geometry.quality import squared_edges
 from lagfem.meshes import memory
+from lagfem.meshes.mesh import Snap
 from lagfem.meshes.simplices import CELL_NAMES
 
 # A cell with less than this share of the volume that its edges allow is flat but for round-off.
 _FLAT = 1e-12
 # Initial data may be negative by this share of its peak, which is round-off.
 _ROUND_OFF = 1e-12
+# A vertex that is this share of a cell from the boundary that its mesh was made for has been moved.
+_OFF_THE_BOUNDARY = 1e-4
 
 
 class Domain:
@@ -60,8 +63,8 @@ class Domain:
         boundary: Boundaries,
         facet_tags: Any,
         degree: int,
-        quadrature_degree: int,
         *,
+        rule: int | None = None,
         cell_tags: Any = None,
         symmetry: str | None = None,
     ) -> None:
@@ -70,7 +73,7 @@ class Domain:
         memory.check_running(mesh.comm, mesh.topology.index_map(dim).size_local, dim)
         if revolution := checked_symmetry(symmetry, dim):
             check_radii(mesh)
-        self.layout = layout = Layout(mesh, degree, quadrature_degree, revolution)
+        self.layout = layout = Layout(mesh, degree, rule or quadrature_degree(degree), revolution)
         self._check_cells()
         self.data = GivenOnMesh(mesh, cell_tags)
         self._tagged = find_boundary(mesh, facet_tags)
@@ -79,7 +82,7 @@ class Domain:
         self.boundary = with_kinds(layout.comm, self._facets, self.conditions)
         self._own_geometry = mesh.geometry.cmaps[0].degree > 1
         self.origin = layout.from_cells(geometry_at(mesh, layout.basis.nodes))
-        snap = getattr(mesh, "snap", None)
+        self._snap = snap = _snap_of(layout, self.boundary)
         if degree > 1 and layout.dim > 1 and snap is not None:
             self.origin = curved(layout, self.origin, self.boundary, snap)
         self._curved = degree > 1 and (self._own_geometry or snap is not None)
@@ -95,6 +98,11 @@ class Domain:
         layout = self.layout
         tell = partial(warn, layout.comm)
         return Scope(layout.dim, unknowns, True, is_mixture, tell, self.data, layout.body_dim)
+
+    @property
+    def has_free_boundary(self) -> bool:
+        """Whether some of the boundary moves with the material. Collective."""
+        return sum_of(self.layout.comm, self.boundary.kind == FREE) > 0
 
     @property
     def labels(self) -> Labels:
@@ -129,12 +137,14 @@ class Domain:
         self.refuse(samples < least, points, "is negative", remedy)
         return samples
 
-    def carrying(self, profile: Profile, *nodal: Floats) -> tuple[Body, list[Floats]]:
+    def carrying(
+        self, profile: Profile, *nodal: Floats, shares: Floats | None = None
+    ) -> tuple[Body, list[Floats]]:
         """Return the finished body, and some arrays on the nodes in its order."""
         layout = self.layout
         boundary, walls = find_walls(layout, self.origin, self.boundary, is_curved=self._curved)
         cells = int(sum_of(layout.comm, layout.cells))
-        body = Body(layout, self.origin, profile, boundary, walls, cells)
+        body = Body(layout, self.origin, profile, boundary, walls, cells, shares=shares)
         if self._own_geometry:
             # The forms take the mesh's cells to be straight, and the map to hold the curves.
             return GatheredBody.of(body, nodal).restore(layout.comm)
@@ -156,7 +166,7 @@ class Domain:
         unsnapped = body.origin
         if layout.degree > 1:
             unsnapped = layout.from_cells(barycentric(layout.basis.nodes) @ layout.corners())
-        return InitialData(formula, misfits, getattr(self.layout.mesh, "snap", None), unsnapped)
+        return InitialData(formula, misfits, self._snap, unsnapped)
 
     def _sampled(self, initial: Initial, points: Floats) -> Floats:
         if isinstance(initial, ufl.core.expr.Expr):
@@ -215,6 +225,19 @@ def find_walls(
     boundary = replace(boundary, patch=np.where(boundary.kind == SLIDING, patch, -1))
     walls = Walls(points, boundary_mesh.facets, labels.kind, labels.tag, patches)
     return boundary, with_the_centre(layout, walls)
+
+
+def _snap_of(layout: Layout, boundary: BoundaryFacets) -> Snap | None:
+    """Return the mesh's way to its true boundary, unless its points have been moved off that."""
+    snap: Snap | None = getattr(layout.mesh, "snap", None)
+    if snap is None:
+        return None
+    sides = layout.basis.facet_nodes[boundary.side, : layout.dim]
+    vertices = layout.corners()[boundary.cell[:, None], sides].reshape(-1, layout.dim)
+    with together(layout.comm):
+        moves = snap(vertices) - vertices if len(vertices) else vertices
+    shares = np.abs(moves).max(axis=1) / layout.mean_edges[boundary.cell].repeat(layout.dim)
+    return None if max_of(layout.comm, shares) > _OFF_THE_BOUNDARY else snap
 
 
 def _by_number(text: str, functions: list[Initial], x: Floats) -> Floats:

@@ -44,6 +44,7 @@ class GatheredBody:
     cell_budget: int
     generation: int
     symmetry: Symmetry | None = None
+    shares: Floats | None = None
 
     @classmethod
     def of(cls, body: Body, carried: Sequence[Floats] = ()) -> "GatheredBody":
@@ -80,6 +81,7 @@ class GatheredBody:
             body.cell_budget,
             body.generation,
             layout.symmetry,
+            None if body.shares is None else root_rows(comm, body.shares)[order],
         )
 
     def restore(self, comm: Comm) -> BodyAndArrays:
@@ -102,7 +104,10 @@ class GatheredBody:
         boundary = boundary.where(np.lexsort([boundary.side, boundary.cell]))
         budget = self.cell_budget
         generation = self.generation
-        return Body(layout, origin, profile, boundary, self.walls, budget, generation), carried
+        shares = None if self.shares is None else _take(comm, self.shares, cells)
+        return Body(
+            layout, origin, profile, boundary, self.walls, budget, generation, shares
+        ), carried
 
     @staticmethod
     def remade(
@@ -140,6 +145,7 @@ class GatheredBody:
                 profile=profile,
                 cell_nodes=whole.cell_nodes[:0],
                 origin=whole.origin[:0],
+                shares=None if whole.shares is None else whole.shares[:0],
                 carried=tuple(array[:0] for array in whole.carried),
             )
 

@@ -1,7 +1,9 @@
 """The user's initial data, kept so that it can be asked again on a finer mesh."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -70,6 +72,22 @@ class Formula:
             values = evaluate(self._function, positions)
         return np.where(np.isfinite(values), values, 0.0)
 
+    @staticmethod
+    def sum_of(formulas: Sequence["Formula | None"]) -> "Formula | None":
+        """Return the sum of some formulas on one mesh, if none of them is missing."""
+        parts = [each for each in formulas if each]
+        if len(parts) < len(formulas):
+            return None
+        summed = copy.copy(parts[0])
+        summed._function = partial(_summed, [each._function for each in parts])
+        summed._values = np.sum([each._values for each in parts], axis=0)
+        summed._comm = parts[0]._comm
+        return summed
+
+    def on_one_rank(self) -> "Formula":
+        """Return a copy whose methods are not collective."""
+        return copy.copy(self)
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_comm": MPI.COMM_SELF}
 
@@ -104,6 +122,10 @@ class InitialData:
     unsnapped: Floats
     named: Mapping[str, Formula | None] = field(default_factory=dict)
     named_misfits: Floats | float = 0.0
+
+
+def _summed(functions: Sequence[Initial], x: Floats) -> Floats:
+    return np.sum([evaluate(each, x.T) for each in functions], axis=0)
 
 
 def as_function(expression: Initial, layout: Layout) -> Initial | None:

@@ -46,7 +46,7 @@ class NodalField(Density):
         if self.layout.degree == 1:
             difference = NodalField(self.body, self.x, change[:, 0])
             return difference.errors() / difference.size
-        amplitudes = Modes(self.layout, change[:, 0]).amplitudes
+        amplitudes = np.sqrt(sum(Modes(self.layout, each).amplitudes ** 2 for each in change.T))
         sizes = np.linalg.norm(amplitudes, axis=1)
         # The highest degree's share of the square is the error of the rate of diffusion.
         errors = amplitudes[:, -1] ** 2 / (sizes + TINY) * self._volumes
@@ -115,3 +115,11 @@ class SmoothDensity(BoundedField):
 
     def __init__(self, body: Body, values: Floats) -> None:
         super().__init__(body, values, (0.0, np.inf), keeps_mass=True)
+
+
+class Height(SmoothDensity):
+    """That of a film on a moving mesh."""
+
+    def __init__(self, body: Body, x: Floats, values: Floats) -> None:
+        super().__init__(body, values)
+        self.x = x

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lagfem.base.arrays import Floats, Ints, Mask, row_numbers
-from lagfem.body.body import Body
+from lagfem.body.body import Body, gain_table
 from lagfem.body.boundaries import BoundaryFacets
 from lagfem.fem.layout import Layout, quadrature_degree
 from lagfem.fem.reference import Simplex, barycentric, simplex, subdivision
@@ -93,6 +93,10 @@ class Edges:
 
     def halved(self, marked: Mask) -> Refinement:
         """Halve the marked edges, the longest first."""
+        return self.cut_at(marked, None)
+
+    def cut_at(self, marked: Mask, shares: Floats | None) -> Refinement:
+        """Cut the marked edges at a share of the way from their lower node, or else in halves."""
         count = self._count
         corners = self._cells.shape[1]
         middles = count + np.cumsum(marked) - 1
@@ -100,7 +104,7 @@ class Edges:
         parent = np.arange(len(self._cells))
         weights = np.tile(np.eye(corners), (len(cells), 1, 1))
         done = []
-        if corners == 3:
+        if corners == 3 and shares is None:
             # Three bisections would make obtuse triangles of an acute one.
             whole = marked[self.of_cells].all(axis=1)
             done.append(self._quartered(np.flatnonzero(whole), middles))
@@ -117,7 +121,10 @@ class Edges:
             chosen = ranks[splits].argmax(axis=1)
             ends = self._pairs[chosen]
             middle = middles[edges[rows, chosen]].repeat(2)
-            mean = weights[rows[:, None], ends].mean(axis=1).repeat(2, axis=0)
+            along = np.full(len(rows), 0.5) if shares is None else shares[edges[rows, chosen]]
+            along = np.where(np.less(*cells[rows[:, None], ends].T), along, 1 - along)[:, None]
+            start, end = weights[rows[:, None], ends].transpose(1, 0, 2)
+            mean = ((1 - along) * start + along * end).repeat(2, axis=0)
             rows = rows.repeat(2)
             cells = cells[rows]
             parent = parent[rows]
@@ -173,7 +180,19 @@ def refined_body(
     profile = replace(body.profile, degree=new_basis.degree, coefficients=coefficients[:, :, 0])
     boundary = _cut_boundary(body.boundary, cut, old.cells)
     new = replace(body, layout=layout, origin=origin, profile=profile, boundary=boundary)
+    if body.shares is not None:
+        new = replace(new, shares=_cut_shares(body.shares, old, cut, layout))
     return new, carried, cut.parent
+
+
+def _cut_shares(shares: Floats, old: Layout, cut: Refinement, new: Layout) -> Floats:
+    """Restrict polynomials that have one degree less than their layout."""
+    count = gain_table(new, new.points).shape[1]
+    if old.degree == 1:
+        return shares[cut.parent].repeat(count, axis=1)
+    points = simplex(new.dim, max(new.degree - 1, 1)).nodes
+    found = _restricted(simplex(old.dim, old.degree - 1), shares, cut, points)
+    return found if new.degree > 1 else found.mean(axis=1, keepdims=True)
 
 
 def _restricted(basis: Simplex, values: Floats, cut: Refinement, points: Floats) -> Floats:

@@ -64,7 +64,7 @@ class AllenCahnFlow(Flow):
             boundary = {"default": Pinned(), **boundary}
         rule = quadrature_degree(degree) if degree > 1 else 2 * _PROFILE_DEGREE
         domain = Domain(
-            mesh, boundary, facet_tags, degree, rule, cell_tags=cell_tags, symmetry=symmetry
+            mesh, boundary, facet_tags, degree, rule=rule, cell_tags=cell_tags, symmetry=symmetry
         )
         if any(isinstance(each, Value | Flux) for each in domain.conditions.values()):
             raise InputError("An Allen–Cahn flow takes Pinned(), Sliding() or Periodic().")

@@ -18,7 +18,6 @@ from lagfem.body.initial import Formula, Initial, InitialData
 from lagfem.body.nodal_field import BoundedField
 from lagfem.body.profile import Profile, sample_rule
 from lagfem.body.projection import onto_polynomials
-from lagfem.fem.layout import quadrature_degree
 from lagfem.flows.flow import Flow
 from lagfem.flows.phases import PhaseEquation, Pointwise, first_without, holding, inside
 from lagfem.time.state import VALUES, State
@@ -62,15 +61,7 @@ class CahnHilliardFlow(Flow):
         equation = CahnHilliard.of(epsilon, mobility, well)
         if isinstance(boundary, Mapping):
             boundary = {"default": Sliding(), **boundary}
-        domain = Domain(
-            mesh,
-            boundary,
-            facet_tags,
-            degree,
-            quadrature_degree(degree),
-            cell_tags=cell_tags,
-            symmetry=symmetry,
-        )
+        domain = Domain(mesh, boundary, facet_tags, degree, cell_tags=cell_tags, symmetry=symmetry)
         if not all(isinstance(each, Sliding | Periodic) for each in domain.conditions.values()):
             raise InputError("A Cahn–Hilliard flow takes Sliding() or Periodic().")
         equation = equation.on(domain)

@@ -16,8 +16,11 @@ from lagfem.body.domain import Domain
 from lagfem.body.initial import Formula
 from lagfem.body.profile import sample_rule
 from lagfem.body.projection import on_nodes
+from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import Field, FieldEquation
+from lagfem.flows.film import CapillaryPressure
 from lagfem.flows.reservoir import Reservoir, ReservoirEquation
+from lagfem.flows.species import SpeciesEquation
 from lagfem.time.history import Row
 from lagfem.time.state import FIELDS
 
@@ -56,7 +59,7 @@ def check_name(label: str, name: Any, taken: Sequence[str]) -> None:
 
 
 def initial_fields(
-    fields: Mapping[str, Field | Reservoir], domain: Domain
+    equation: DensityEquation, fields: Mapping[str, Field | Reservoir], domain: Domain
 ) -> tuple[dict[str, Floats], dict[str, Formula | None]]:
     """Return the fields among the unknowns, if there are any, and their formulas. Collective."""
     points = sample_rule(domain.layout)[0]
@@ -69,7 +72,16 @@ def initial_fields(
         samples = domain.sample(field.initial, points)
         columns.append(on_nodes(domain.layout, domain.origin, samples)[0])
         formulas[name] = domain.formula(field.initial, points, samples)
-    return {FIELDS: np.stack(columns, axis=1)} if fields else {}, formulas
+    columns += [np.zeros(domain.layout.nodes)] * (len(equation.fields) - len(fields))
+    return {FIELDS: np.stack(columns, axis=1)} if columns else {}, formulas
+
+
+def capillary_pressures(species: Mapping[str, SpeciesEquation]) -> dict[str, FieldEquation]:
+    """Return the fields that films need on a held mesh. They come after the user's."""
+    films = [
+        CapillaryPressure.of_species(n, each) for n, each in species.items() if each.capillarity
+    ]
+    return {pressure.name: pressure for pressure in films}
 
 
 def recorded_fields(

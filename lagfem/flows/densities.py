@@ -17,20 +17,22 @@ from lagfem.body.body import Body
 from lagfem.body.cell_means import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.initial import Formula, InitialData
-from lagfem.body.nodal_field import NodalField, SmoothDensity
+from lagfem.body.nodal_field import Height, NodalField, SmoothDensity
 from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.body.projection import on_nodes, onto_polynomials
 from lagfem.body.vacuum import averaged_near_walls
 from lagfem.fem.gradients import recovered_gradient
 from lagfem.flows.faults import Inspection
 from lagfem.flows.field import FieldEquation
+from lagfem.flows.film import CapillaryPressure, with_a_height
 from lagfem.flows.flow import Equation
 from lagfem.flows.noise import noise
 from lagfem.flows.reservoir import ReservoirEquation
 from lagfem.flows.species import SpeciesEquation
+from lagfem.terms.held_symbols import pressure_name
 from lagfem.terms.transport import gradients_of, needs_of
 from lagfem.time.sizes import Sizes
-from lagfem.time.state import FIELDS, VALUES, State
+from lagfem.time.state import FIELDS, FILM, VALUES, State
 
 # A step that ends where a forcing is switched must still see it as it was before.
 _JUST_BEFORE = 1 - 4e-12
@@ -55,10 +57,7 @@ class DensityEquation(Equation):
         fields = data.get("fields", {})
         return cls(
             {name: SpeciesEquation.from_data(each) for name, each in species.items()},
-            {
-                name: (ReservoirEquation if "rate" in each else FieldEquation).from_data(name, each)
-                for name, each in fields.items()
-            },
+            {name: _field_from_data(name, each) for name, each in fields.items()},
         )
 
     def to_data(self) -> dict[str, Any]:
@@ -83,6 +82,30 @@ class DensityEquation(Equation):
     @property
     def is_mixture(self) -> bool:
         return "rho" not in self.species
+
+    @property
+    def is_carried(self) -> bool:
+        """Whether there is one density `rho` that a moving mesh could carry."""
+        return not self.is_mixture
+
+    @property
+    def grows(self) -> bool:
+        """Whether the mass of a particle can change."""
+        return any(each.transport.growth or each.transport.source for each in self.species.values())
+
+    @property
+    def is_held_film(self) -> bool:
+        """Whether some species has a gradient energy, and no free boundary."""
+        return any(field.is_hidden for field in self.fields.values())
+
+    @property
+    def is_moving_film(self) -> bool:
+        """Whether the density has a gradient energy, and a free boundary."""
+        return (
+            self.is_carried
+            and bool(self.rho.capillarity)
+            and pressure_name("rho") not in self.fields
+        )
 
     @property
     def label(self) -> str:
@@ -187,7 +210,7 @@ class DensityEquation(Equation):
         species = self.species.values()
         moving = [f for each in species for f in (*each.transport.drift, *each.transport.mobility)]
         moving += [component for each in self.fields.values() for component in each.drift]
-        return self.gathers or bool(needs_of(moving) & {"rho", *self.names})
+        return self.gathers or self.is_held_film or bool(needs_of(moving) & {"rho", *self.names})
 
     @cached_property
     def may_magnify(self) -> bool:
@@ -221,7 +244,7 @@ class DensityEquation(Equation):
 
     @property
     def field_names(self) -> Sequence[str]:
-        return list(self.fields)
+        return [name for name, field in self.fields.items() if not field.is_hidden]
 
     @cached_property
     def forcings(self) -> Sequence[Function]:
@@ -243,6 +266,8 @@ class DensityEquation(Equation):
 
     def _descends_with(self, field: FieldEquation) -> bool:
         """Tell whether a field has an energy that falls together with the densities'."""
+        if field.is_hidden:
+            return True
         walls = [function for _, function, _ in field.conditions.labelled()]
         others = {"t", *self.fields} - {field.name}
         is_alone = not needs_of([field.reaction, *walls]) & others
@@ -296,6 +321,8 @@ class DensityEquation(Equation):
             return next(p for n, p in self.parts(state, True).items() if n not in self.reservoirs)
         if state.is_held:
             return _held_density(state, state.values.sum(axis=1))
+        if recovered and FILM in state.now:
+            return Height(state.body, state.x, state.now[FILM][:, 0])
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.material, state.x)
 
@@ -318,16 +345,22 @@ class DensityEquation(Equation):
 
     def parts(self, state: State, recovered: bool) -> Mapping[str, Density]:
         body = state.body
-        parts = dict[str, Density]()
-        for index, name in enumerate(self.species):
-            parts[name] = (
-                _held_density(state, state.values[:, index])
-                if state.is_held
-                else self.density(state, recovered)
-            )
-        for index, name in enumerate(self.fields):
+        if state.is_held:
+            densities = [_held_density(state, each) for each in state.values.T]
+        else:
+            densities = self._carried(state, recovered)
+        parts = dict(zip(self.species, densities, strict=True))
+        for index, name in enumerate(self.field_names):
             parts[name] = NodalField(body, state.x, state.now[FIELDS][:, index])
         return parts
+
+    def _carried(self, state: State, recovered: bool) -> list[Density]:
+        """Return each species on a moving mesh."""
+        return [self.density(state, recovered)]
+
+    def _cell_masses(self, state: State) -> Floats:
+        """Return the mass of each species in each moving cell."""
+        return state.material.masses[:, None]
 
     def at_nodes(self, state: State, t: float | None = None) -> tuple[Values, Floats]:
         """Return what functions may ask for, and this rank's share of each node's volume."""
@@ -338,11 +371,11 @@ class DensityEquation(Equation):
         else:
             nodes = layout.cell_nodes.ravel()
             count = layout.cell_nodes.shape[1]
-            weights, masses = (
+            weights, *masses = (
                 np.bincount(nodes, each.repeat(count), layout.nodes) / count
-                for each in (layout.deformed_volumes(state.x), state.material.masses)
+                for each in (layout.deformed_volumes(state.x), *self._cell_masses(state).T)
             )
-            columns = [layout.summed(masses) / layout.summed(weights)]
+            columns = [layout.summed(each) / layout.summed(weights) for each in masses]
         columns += list(state.now[FIELDS].T) if self.fields else []
         named = dict(zip(self.names, columns, strict=True))
         wanted = {unknown for unknown, _ in gradients_of(self.functions).values()}
@@ -407,6 +440,8 @@ class DensityEquation(Equation):
         formulas = dict(start.named)
         if state.is_held and not self.is_mixture:
             formulas["rho"] = start.formula
+        if not state.is_held:
+            formulas = {name: each for name, each in formulas.items() if name not in self.species}
         for name, formula in formulas.items():
             if formula and formula.is_unchanged():
                 samples = formula(layout.positions(body.origin, sample_rule(layout)[0]))
@@ -421,7 +456,17 @@ class DensityEquation(Equation):
                 misfits = np.maximum(misfits, misfit)
         state = state.on(body, nodal) if formulas else state
         state = replace(state, body=state.material)
+        state = self.on_a_new_mesh(state.without(FILM))
         return state, replace(start, named_misfits=misfits)
+
+    def on_a_new_mesh(self, state: State) -> State:
+        return with_a_height(state) if self.is_moving_film else state
+
+
+def _field_from_data(name: str, data: dict[str, Any]) -> FieldEquation:
+    if "species" in data:
+        return CapillaryPressure.from_data(name, data)
+    return (ReservoirEquation if "rate" in data else FieldEquation).from_data(name, data)
 
 
 def _held_density(state: State, values: Floats) -> Density:

@@ -52,6 +52,7 @@ class FieldEquation:
     conditions: Conditions
     drift: tuple[Function, ...] = ()
     is_reservoir = False
+    is_hidden = False
 
     @classmethod
     def of(

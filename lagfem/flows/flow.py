@@ -60,7 +60,7 @@ class Equation(ABC):
 
     @property
     def field_names(self) -> Sequence[str]:
-        """The names of the fields, reservoirs among them."""
+        """The names of the user's fields, reservoirs among them."""
         return ()
 
     @property
@@ -110,6 +110,10 @@ class Equation(ABC):
     def refitted(self, state: State, start: InitialData) -> tuple[State, InitialData]:
         """Give the species and fields of an initial state their data anew. Collective."""
         return state, start
+
+    def on_a_new_mesh(self, state: State) -> State:
+        """Return a state whose mesh has just been made or cut, fit for a first step. Collective."""
+        return state
 
     def bounds_on(self, body: Body) -> tuple[float, float]:
         """Return two values that the true solution on a body never passes. Collective."""

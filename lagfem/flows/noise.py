@@ -7,10 +7,13 @@ from lagfem.base.function import Function, Values
 from lagfem.base.parallel import max_of, total
 from lagfem.body.body import Body
 from lagfem.flows.field import FieldEquation
+from lagfem.flows.film import CapillaryPressure
 from lagfem.terms.transport import matrices
 
 # Below this share of its terms, a sum has too few digits left for a step's error to show.
 _NOISE = 1e-10
+# The curvature of a flat film is known to this share of its height over the square of its width.
+_OF_A_CURVATURE = 1e-6
 
 
 def cancelling_terms(function: Function, values: Values) -> Floats:
@@ -30,6 +33,9 @@ def noise(field: FieldEquation, values: Values, weights: Floats, body: Body) -> 
     if field.is_reservoir:
         return 0.0, False
     comm = body.layout.comm
+    if isinstance(field, CapillaryPressure):
+        mass = total(comm, values[field.species] @ weights)
+        return float(_OF_A_CURVATURE * field.strength * mass / body.extent**2), False
     terms = cancelling_terms(field.reaction, values)
     capacity = field.capacity(values)
     decay = field.reaction.slope(field.name)(values)

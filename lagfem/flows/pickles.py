@@ -15,7 +15,7 @@ from lagfem.base.messages import broadcast
 from lagfem.base.parallel import Comm, together
 from lagfem.body.gathered import GatheredBody, cell_values, own_cell_values
 from lagfem.body.initial import InitialData
-from lagfem.time.state import ENTERED, GAIN, State
+from lagfem.time.state import ENTERED, ON_CELLS, State
 
 # A rank waits so many seconds for the others to pickle too.
 _PATIENCE = 60.0
@@ -30,9 +30,12 @@ def packed(state: State, start: InitialData | None, others: Any) -> bytes:
     body = state.body
     comm = body.layout.comm
     _meet(comm)
-    nodal = {name: each for name, each in state.unknowns.items() if name not in (GAIN, ENTERED)}
+    nodal = {
+        name: each for name, each in state.unknowns.items() if name not in (*ON_CELLS, ENTERED)
+    }
+    inner = {name: each for name, each in state.unknowns.items() if name in ON_CELLS}
     on_nodes = [*chain(*nodal.values())]
-    on_cells = [*state.unknowns.get(GAIN, ())]
+    on_cells = [*chain(*inner.values())]
     if start:
         on_nodes.append(start.unsnapped)
         on_cells += [start.misfits, start.named_misfits + 0 * start.misfits]
@@ -47,6 +50,7 @@ def packed(state: State, start: InitialData | None, others: Any) -> bytes:
     contents = (
         attributes,
         list(nodal),
+        list(inner),
         [cell_values(body, each) for each in on_cells],
         start,
         others,
@@ -64,7 +68,7 @@ def packed(state: State, start: InitialData | None, others: Any) -> bytes:
 
 def unpacked(data: bytes) -> tuple[State, InitialData | None, Any]:
     """Return the arguments of `packed`, on this process alone."""
-    attributes, names, gathered, start, others = pickle.loads(data)
+    attributes, names, inner, gathered, start, others = pickle.loads(data)
     body, on_nodes = attributes["body"].restore(MPI.COMM_SELF)
     on_cells = [own_cell_values(body, each) for each in gathered]
     if start:
@@ -73,7 +77,7 @@ def unpacked(data: bytes) -> tuple[State, InitialData | None, Any]:
         start = replace(start, misfits=misfits, unsnapped=unsnapped, named_misfits=named_misfits)
     levels = iter(on_nodes)
     unknowns = {name: tuple(islice(levels, len(attributes["steps"]) + 1)) for name in names}
-    unknowns |= attributes["unknowns"] | ({GAIN: tuple(on_cells)} if on_cells else {})
+    unknowns |= attributes["unknowns"] | dict.fromkeys(inner, tuple(on_cells))
     return State(**attributes | {"body": body, "unknowns": unknowns}), start, others
 
 

@@ -117,6 +117,16 @@ class SpeciesEquation:
         """Whether there is a pressure."""
         return any(term.has_pressure for term in self.terms)
 
+    @property
+    def has_tension(self) -> bool:
+        """Whether the energy depends on the shape of the material, or on its slope."""
+        return any(term.is_tension for term in self.terms)
+
+    @property
+    def capillarity(self) -> float:
+        """The strength of its gradient energy, which makes it a film."""
+        return sum(term.capillarity for term in self.terms)
+
     @cached_property
     def diffuses_linearly(self) -> bool:
         """Whether the coefficient of its diffusion depends on no unknown."""
@@ -148,6 +158,8 @@ class SpeciesEquation:
 
     def has_fronts(self, typical: float) -> bool:
         """Tell whether diffusion dies out with the density, so that supports stay bounded."""
+        if self.has_tension:
+            return True
         thin, dense = self.diffusivity(np.array([_VANISHING_DENSITY, 1.0]) * typical)
         if thin <= _VANISHED_DIFFUSION * dense:
             return True
@@ -161,7 +173,9 @@ class SpeciesEquation:
         return _TABULATED_DIFFUSION if has_table else _CANCELLED_DIFFUSION
 
     def check_range(self, peak: float) -> None:
-        """Refuse a pressure that falls as the density rises, for that is backward diffusion."""
+        """Refuse a falling pressure, which is backward diffusion, without a gradient energy."""
+        if self.capillarity:
+            return
         density = peak * np.linspace(0, 1, 201)[1:]
         diffusivity = self.diffusivity(density) if peak > 0 else density
         if (backward := diffusivity < -self.slack * np.abs(diffusivity).max()).any():

@@ -14,13 +14,18 @@ from lagfem.body.conditions import Conditions
 from lagfem.body.domain import Domain
 from lagfem.body.initial import Initial
 from lagfem.body.profile import fit_density, sample_rule
-from lagfem.fem.layout import quadrature_degree
-from lagfem.flows.coupling import checked_names, initial_fields, recorded_fields
+from lagfem.flows.coupling import (
+    capillary_pressures,
+    checked_names,
+    initial_fields,
+    recorded_fields,
+)
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import Field
 from lagfem.flows.flow import Flow
 from lagfem.flows.reservoir import Reservoir
 from lagfem.flows.species import SpeciesEquation
+from lagfem.flows.tension import check_tension, degree_for
 from lagfem.terms.energy import Energy
 from lagfem.terms.transport import Transport
 from lagfem.time.state import State
@@ -68,17 +73,9 @@ class WassersteinFlow(Flow):
         cell_tags: Any = None,
         symmetry: str | None = None,
     ) -> None:
-        degree = checks.whole("degree", degree, 1, 4)
+        degree, events = degree_for([energy], checks.whole("degree", degree, 1, 4))
         fields = checked_names("fields", fields, (Field, Reservoir))
-        domain = Domain(
-            mesh,
-            boundary,
-            facet_tags,
-            degree,
-            quadrature_degree(degree),
-            cell_tags=cell_tags,
-            symmetry=symmetry,
-        )
+        domain = Domain(mesh, boundary, facet_tags, degree, cell_tags=cell_tags, symmetry=symmetry)
         layout = domain.layout
         scope = domain.scope(list(fields))
         conditions = Conditions.of(domain.conditions, scope, "rho")
@@ -87,11 +84,13 @@ class WassersteinFlow(Flow):
             raise InputError("energy must be an energy, such as PorousMedium(2), not None.")
         density = SpeciesEquation.of(energy, scope, transport, conditions)
         field_equations = recorded_fields(fields, scope, domain, conditions.periodic)
+        if not domain.has_free_boundary:
+            field_equations |= capillary_pressures({"rho": density})
         equation = DensityEquation({"rho": density}, field_equations)
 
         samples = domain.density_samples(initial)
         formula = domain.formula(initial, sample_rule(layout)[0], samples)
-        nodal, formulas = initial_fields(fields, domain)
+        nodal, formulas = initial_fields(equation, fields, domain)
         profile = fit_density(layout, np.maximum(samples, 0), density.powers)
         body, carried = domain.carrying(profile, *nodal.values())
         body, misfits = equation.completed(body, formula)
@@ -102,9 +101,10 @@ class WassersteinFlow(Flow):
                 "or an open boundary."
             )
         density.check_range(peak)
+        check_tension(density, body)
         state, start = equation.refitted(
             State.at_origin(body, **dict(zip(nodal, carried, strict=True))),
             replace(domain.start(body, formula, misfits), named=formulas),
         )
         equation.check(state)
-        super().__init__(equation, replace(state, labels=domain.labels), start=start)
+        super().__init__(equation, replace(state, labels=domain.labels, events=events), start=start)

@@ -47,3 +47,18 @@ def nearest_pieces(layout: Layout, x: Floats, points: Floats) -> tuple[Ints, Flo
     weights = 1 / (layout.dim + 1) + np.einsum("pcvi,pci->pcv", slopes, offsets)
     best = np.arange(len(points)), weights.min(axis=2).argmax(axis=1)
     return near[best], weights[best]
+
+
+def sampled(layout: Layout, x: Floats, fields: Floats, points: Floats) -> Floats:
+    """Return nodal columns at any points. Those outside the mesh get the nearest values."""
+    point, cell, local = locate(layout, x, points)
+    values = np.zeros((len(points), fields.shape[1]))
+    if len(point):
+        nodal = fields[layout.cell_nodes[cell]]
+        values[point] = np.einsum("pn,pnk->pk", layout.basis.values(local), nodal)
+    outside = np.setdiff1d(np.arange(len(points)), point)
+    pieces, weights = nearest_pieces(layout, x, points[outside])
+    weights = np.maximum(weights, 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    values[outside] = np.einsum("pv,pvk->pk", weights, fields[pieces])
+    return values

@@ -13,18 +13,20 @@ from lagfem.base.arrays import Floats
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE
 from lagfem.body.gathered import BodyAndArrays, GatheredBody
+from lagfem.body.populations import population
 from lagfem.body.refinement import Edges, refined_body
 from lagfem.fem.graph import Graph
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
+from lagfem.flows.populations import Populations
+from lagfem.geometry.carrying import sampled
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.contents import with_the_same_contents
 from lagfem.remeshing.filling import carrying
 from lagfem.remeshing.holding import (
     interpolated,
     projected,
-    sampled,
     smoothly_projected,
     subdivided,
 )
@@ -32,7 +34,7 @@ from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.peaks import is_too_sharp
 from lagfem.remeshing.refining import bent_to_walls
 from lagfem.remeshing.remesh import remeshed
-from lagfem.time.state import FIELDS, MAP, VALUES, Resolution, State
+from lagfem.time.state import FIELDS, FILM, MAP, VALUES, Resolution, State
 
 # By the degree, a held interface moves within about 1 % of its speed on edges of so many decay
 # lengths. That suits the default tolerance.
@@ -71,6 +73,11 @@ def hold_density(
     """
 
     def make(old: State, user_mesh: GatheredBody) -> Body:
+        if equation.is_mixture:
+            mesh = (
+                _restored(user_mesh) if is_container(user_mesh) else replace(old.body, origin=old.x)
+            )
+            return _finer(equation, mesh, budget)
         density = OldDensity.of(equation, old)
         adapts = may_adapt and old.body.layout.dim < 3
         if old.t == 0 or is_container(user_mesh):
@@ -169,27 +176,42 @@ def _changed(
     """
     body = state.material
     user_mesh = state.user_mesh or GatheredBody.of(state.body).shared(body.layout.comm)
-    fields = [state.now[FIELDS]] if FIELDS in state.now else []
+    nodal = {MAP: state.x} | {n: u for n, u in state.nodal.items() if n in (FIELDS, FILM)}
 
     def with_fields(serial: Body, carried: list[Floats]) -> BodyAndArrays:
-        x, *fields = carried
-        new = make(State(serial, state.t, {MAP: (x,)}), user_mesh)
-        fields = [sampled(serial.layout, x, each, new.origin) for each in fields]
-        return replace(new, generation=body.generation + (state.t > 0)), fields
+        old = State(serial, state.t, {n: (u,) for n, u in zip(nodal, carried, strict=True)})
+        new = make(old, user_mesh)
+        arrays = [
+            sampled(serial.layout, old.x, u, new.origin) for u in old.unknowns.get(FIELDS, ())
+        ]
+        if held:
+            new, values = _held_values(equation, old, new)
+            arrays.append(values)
+        return replace(new, generation=body.generation + (state.t > 0)), arrays
 
-    made = GatheredBody.remade(body, [state.x, *fields], with_fields)
+    made = GatheredBody.remade(body, list(nodal.values()), with_fields)
     assert made is not None
-    new, fields = made
-    nodal = {VALUES: new.nodal_values} if held else {MAP: new.origin}
-    if fields:
-        nodal[FIELDS] = fields[0]
+    new, arrays = made
+    names = [FIELDS] * (FIELDS in nodal) + [VALUES if held else MAP]
+    unknowns = dict(zip(names, arrays if held else [*arrays, new.origin], strict=True))
     changed = replace(
-        state.on(new, nodal),
+        state.on(new, unknowns),
         user_mesh=user_mesh,
         tracers=state.positions_of(state.tracers),
         markers=state.positions_of(state.markers),
     )
-    return with_the_same_contents(equation, state, changed)
+    return with_the_same_contents(equation, state, equation.on_a_new_mesh(changed))
+
+
+def _held_values(equation: Equation, old: State, new: Body) -> tuple[Body, Floats]:
+    """Return a held body and its values. Populations have yet to be put on it, one by one."""
+    if not isinstance(equation, Populations):
+        return new, new.nodal_values
+    alone = DensityEquation({"rho": equation.shared}, {})
+    bodies = (population(old.body, index) for index in range(len(equation.species)))
+    densities = (OldDensity.of(alone, replace(old, body=each)) for each in bodies)
+    values = np.hstack([projected(each, new).nodal_values for each in densities])
+    return new.carrying(values.sum(axis=1, keepdims=True)), values
 
 
 def _restored(user_mesh: GatheredBody) -> Body:

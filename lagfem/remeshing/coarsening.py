@@ -14,12 +14,12 @@ from lagfem.body.gathered import BodyAndArrays, GatheredBody, cell_values, strai
 from lagfem.body.refinement import Edges, refined_body
 from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
+from lagfem.geometry.carrying import sampled
 from lagfem.geometry.locate import locate
 from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.changes import first_held_mesh
 from lagfem.remeshing.contents import room, with_the_same_contents
-from lagfem.remeshing.holding import sampled
 from lagfem.remeshing.refining import in_own_order, on_walls
 from lagfem.time.state import VALUES, State
 

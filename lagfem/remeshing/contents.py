@@ -36,7 +36,7 @@ def with_the_same_contents(equation: Equation, old: State, new: State) -> State:
     fields = new.now[FIELDS].copy()
     for column, (name, field) in enumerate(equation.fields.items()):
         # A capacity that follows other unknowns alone stores nothing that is conserved.
-        if field.is_reservoir:
+        if field.is_reservoir or field.is_hidden:
             continue
         if field.is_elliptic or (field.capacity.needs - {"x", "t"} and not field.has_own_capacity):
             continue

@@ -12,8 +12,8 @@ from lagfem.body.refinement import refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
 from lagfem.fem.mass_matrix import MassMatrix
 from lagfem.flows.flow import Equation
+from lagfem.geometry.carrying import sampled
 from lagfem.remeshing.contents import with_the_same_contents
-from lagfem.remeshing.holding import sampled
 from lagfem.remeshing.refining import all_cells, refined
 from lagfem.time.state import VALUES, State
 

@@ -13,13 +13,14 @@ from lagfem.base.errors import RemeshFailure
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, SLIDING, UNTAGGED, BoundaryFacets, find_boundary
 from lagfem.body.curving import blended, curved
-from lagfem.fem.layout import Layout
+from lagfem.body.profile import Profile
+from lagfem.fem.layout import Layout, quadrature_degree
 from lagfem.fem.reference import barycentric
-from lagfem.flows.wasserstein import quadrature_degree
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.plane import NewMesh
 from lagfem.remeshing.pressure import with_pressure
+from lagfem.remeshing.resampling import resampled
 from lagfem.remeshing.transfer import transfer
 from lagfem.remeshing.wall_outline import NO_WALL, WallOutline
 
@@ -31,6 +32,8 @@ _LEAST_VOLUME = 0.3
 
 def carrying(old: OldDensity, body: Body) -> Body:
     """Return a body with the density as its profile, and with exactly its mass."""
+    if old.has_tension:
+        return resampled(old, body)
     flat = body.layout.flat
     profile = transfer(old, flat, body.origin, body.boundary)
     factor = old.masses.sum() / replace(body, layout=flat, profile=profile).masses.sum()
@@ -59,7 +62,9 @@ def straight(
     wall_tags = np.append(walls.tag, 0)[wall]
     tag = np.where(wall == NO_WALL, _front_tags(old_body, old.points, centres), wall_tags)
     boundary = replace(boundary, kind=kind, tag=tag, patch=np.where(kind == SLIDING, patch, -1))
-    return replace(old_body, layout=layout, origin=origin, boundary=boundary), wall
+    empty = Profile(layout.dim, degree, np.zeros(layout.cell_nodes.shape))
+    body = replace(old_body, layout=layout, origin=origin, boundary=boundary, profile=empty)
+    return replace(body, shares=None), wall
 
 
 def filled(old: OldDensity, new: NewMesh, container: WallOutline, degree: int) -> Body:
@@ -77,11 +82,18 @@ def filled(old: OldDensity, new: NewMesh, container: WallOutline, degree: int) -
         origin = curved(layout, body.origin, facets, lambda p: _snap(p, walls, container, new))
         body = replace(body, origin=origin)
 
-    if old.power and (found := with_pressure(old, new, body)):
-        return found
-    if len(kept):
+    return with_the_density(old, body, new)
+
+
+def with_the_density(old: OldDensity, body: Body, new: NewMesh | None = None) -> Body:
+    """Return a new body with the old density, on cells that follow any populations."""
+    if old.populations:
+        body = old.populations.followed_by(body)
+    found = with_pressure(old, new, body) if new and old.power and not old.has_tension else None
+    if not found and new and len(new.kept.cells):
         raise RemeshFailure("the cavity cannot take its mass")
-    return carrying(old, body)
+    found = found or carrying(old, body)
+    return old.populations.within(found) if old.populations else found
 
 
 def _with_kept_cells(old: OldDensity, body: Body, kept: Ints, rows: Ints) -> Body:

@@ -13,11 +13,10 @@ from lagfem.body.profile import Profile
 from lagfem.body.projection import limited
 from lagfem.body.refinement import refined_body, uniform_refinement
 from lagfem.fem.graph import Graph
-from lagfem.fem.layout import Layout, quadrature_degree
+from lagfem.fem.layout import quadrature_degree
 from lagfem.fem.mass_matrix import MassMatrix
 from lagfem.fem.symmetry import Symmetry
 from lagfem.flows.phases import holding
-from lagfem.geometry.carrying import nearest_pieces
 from lagfem.geometry.locate import locate
 from lagfem.remeshing.old_density import OldDensity
 
@@ -30,7 +29,9 @@ def subdivided(body: Body, parts: int, degree: int = 1) -> Body:
     if parts > 1 or not (has_the_rule and np.array_equal(vertices, layout.corners())):
         body, _, _ = refined_body(body, uniform_refinement(layout, parts), degree=degree)
     return replace(
-        body, profile=Profile(layout.dim, degree, np.zeros(body.layout.cell_nodes.shape))
+        body,
+        profile=Profile(layout.dim, degree, np.zeros(body.layout.cell_nodes.shape)),
+        shares=None,
     )
 
 
@@ -86,19 +87,4 @@ def _values_at(field: Density, points: Floats) -> Floats:
     values = np.bincount(point, field.in_cells(cell, local), len(hits)) / np.maximum(hits, 1)
     # A node that has slid along a curved wall leaves a sliver of the old mesh uncovered.
     values[hits == 0] = at_nodes(field)[scipy.spatial.KDTree(field.x).query(points[hits == 0])[1]]
-    return values
-
-
-def sampled(layout: Layout, x: Floats, fields: Floats, points: Floats) -> Floats:
-    """Return nodal columns at any points. Those outside the mesh get the nearest values."""
-    point, cell, local = locate(layout, x, points)
-    values = np.zeros((len(points), fields.shape[1]))
-    if len(point):
-        nodal = fields[layout.cell_nodes[cell]]
-        values[point] = np.einsum("pn,pnk->pk", layout.basis.values(local), nodal)
-    outside = np.setdiff1d(np.arange(len(points)), point)
-    pieces, weights = nearest_pieces(layout, x, points[outside])
-    weights = np.maximum(weights, 0)
-    weights /= weights.sum(axis=1, keepdims=True)
-    values[outside] = np.einsum("pv,pvk->pk", weights, fields[pieces])
     return values

@@ -8,14 +8,17 @@ import scipy
 
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
-from lagfem.body.density import Density
+from lagfem.body.density import Density, at_nodes
 from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.fem.symmetry import hat_shares, mean_weights
 from lagfem.flows.densities import DensityEquation
+from lagfem.flows.populations import Populations
 from lagfem.flows.species import STIFF, VACUUM
+from lagfem.geometry.bends import bends
 from lagfem.geometry.clipping import Overlaps, overlaps
 from lagfem.meshes.simplices import components, signed_volumes
 from lagfem.remeshing.old_edge import OldEdge
+from lagfem.remeshing.populations import OldPopulations
 from lagfem.terms.transport import needs_of
 from lagfem.time.state import State
 
@@ -27,6 +30,9 @@ _ROUND_OFF = 1e-10
 _LEAST_STEEPNESS = 0.45
 # A steepness is a difference quotient, good to so many digits.
 _DIGITS = 6
+# Under a tension, a new edge of the front turns by at most so many radians.
+_NEW_BEND = 0.3
+_STRAIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,9 @@ class OldDensity:
         steepness: The power of the density like which the pressure's slope grows.
         density: The density itself, of which the pieces are only a likeness.
         power: The power of it that is smooth up to a front, or 0 if none is known to be.
+        has_tension: Whether a tension holds it together.
+        smooth: The most accurate likeness of it.
+        populations: Those that share it.
     """
 
     points: Floats
@@ -54,6 +63,9 @@ class OldDensity:
     steepness: float
     density: Density
     power: float
+    has_tension: bool
+    smooth: Density
+    populations: OldPopulations | None = None
 
     @classmethod
     def of(cls, equation: DensityEquation, state: State) -> "OldDensity":
@@ -64,14 +76,24 @@ class OldDensity:
         has_fronts = equation.rho.has_fronts(body.typical_density)
         # A field lives in all of a container, wherever the density is.
         has_container_field = equation.fields and not body.boundary_mesh.has_free
-        if has_fronts and not has_container_field:
+        if equation.rho.has_tension:
+            occupied = _unruptured_cells(equation, state)
+        elif has_fronts and not has_container_field:
             occupied = _occupied_cells(equation, state)
         else:
             occupied = np.ones(layout.cells, dtype=bool)
 
         steepness = equation.rho.steepness(body.typical_density)
-        is_smooth = has_fronts and equation.rho.diffusive and layout.dim == 2
+        is_smooth = (
+            has_fronts
+            and equation.rho.diffusive
+            and layout.dim == 2
+            and not equation.rho.capillarity
+        )
         has_power = is_smooth and _LEAST_STEEPNESS <= steepness <= STIFF
+        populations = None
+        if isinstance(equation, Populations) and body.shares is not None:
+            populations = OldPopulations(body, state.x, equation.has_interfaces)
         return cls(
             points=state.x,
             pieces=pieces,
@@ -82,7 +104,20 @@ class OldDensity:
             steepness=steepness,
             density=equation.density(state, recovered=False),
             power=round(steepness, _DIGITS) if has_power else 0.0,
+            has_tension=equation.rho.has_tension,
+            smooth=equation.density(state, recovered=True),
+            populations=populations,
         )
+
+    @property
+    def needs_small_cells(self) -> bool:
+        """Whether a new mesh may have more cells than the old one, for its necks and bends."""
+        return bool(self.power or self.has_tension or self.populations)
+
+    @property
+    def may_keep_cells(self) -> bool:
+        """Whether the sound cells can stay in a new mesh."""
+        return bool(self.power) and not (self.has_tension or self.populations)
 
     @property
     def occupied_cells(self) -> Mask:
@@ -93,6 +128,24 @@ class OldDensity:
     def edge(self) -> OldEdge:
         """The edge of those cells, in 2D."""
         return OldEdge.of(self.density.body, self.points, self.occupied_cells)
+
+    @cached_property
+    def at_nodes(self) -> Floats:
+        """A continuous density."""
+        return np.maximum(at_nodes(self.smooth), 0)
+
+    @cached_property
+    def longest_edges(self) -> Floats:
+        """For each node, the longest new edge that would keep the shape of a front or a layer."""
+        body = self.density.body
+        longest = np.full(len(self.points), np.inf)
+        if self.populations:
+            longest = self.populations.longest_edges()
+        if self.has_tension and body.layout.dim == 2:
+            nodes = body.boundary.where(body.boundary.kind == FREE).nodes(body.layout)
+            lengths, angles = bends(self.points, nodes)
+            np.minimum.at(longest, nodes, (_NEW_BEND * lengths / (angles + _STRAIGHT))[:, None])
+        return longest
 
     @cached_property
     def corners(self) -> Floats:
@@ -163,6 +216,18 @@ def _occupied_cells(equation: DensityEquation, state: State) -> Mask:
     if equation.rho.is_stiff(body.typical_density):
         occupied &= ~_fringe(layout.cell_nodes, means, occupied, body.nodes_on(FREE))
     return occupied
+
+
+def _unruptured_cells(equation: DensityEquation, state: State) -> Mask:
+    """Mark all cells, but for the places in which a film has run dry."""
+    body = state.body
+    means = body.masses / body.layout.deformed_volumes(state.x)
+    if not equation.is_moving_film:
+        return np.ones(len(means), dtype=bool)
+    is_dry = means < VACUUM * means.max()
+    place = _drops(body.layout.cell_nodes, is_dry)
+    # Just behind the front, any film is thin.
+    return ~np.isin(place, place[is_dry & ~body.cells_at_the_front])
 
 
 def _peak(equation: DensityEquation, state: State) -> float:

@@ -26,6 +26,8 @@ _SPECK = 0.3
 # A stretch of wall or front shorter than this share of the closing radius would make a sliver
 # of a cell, so it joins its neighbour.
 _SCRAP = 0.6
+# Under a tension, a neck pinches off when its half width is this share of the closing radius.
+_THINNEST_NECK = 0.5
 # A loop starts at its leftmost point. Of two on a symmetric loop, round-off must not choose.
 _LEFTMOST = np.array([1, 1e-6])
 # A loop has at least so many edges, however small it is.
@@ -68,6 +70,10 @@ class Support:
         covered = _covered(self._edge.segments)
         solid = container.solid
         joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
+        if old.has_tension:
+            # A neck pinches off, and its stumps are too far apart to be joined again.
+            thinnest = _THINNEST_NECK * radius
+            joined = joined.difference(_necks(joined, thinnest))
         parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))
         parts = parts[shapely.intersects(parts, covered) & (shapely.area(parts) > 0)]
         local = sizes(shapely.get_coordinates(shapely.point_on_surface(parts)))
@@ -226,6 +232,14 @@ def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:
         here = (first <= at) & (at < last)
         is_whole = not here.any() and ((first <= on_edges) & (on_edges < last)).any()
         yield None if is_whole else _Ends(vertices[here], begins[here], at[here] - first)
+
+
+def _necks(region: Any, radius: float) -> Any:
+    """Return the parts of a region that a disk cannot enter, and that join two wider ones."""
+    wide = region.buffer(-radius, quad_segs=4).buffer(radius, quad_segs=4)
+    narrow = shapely.get_parts(region.difference(wide.buffer(_MOVED * radius)))
+    contacts = shapely.intersection(narrow, wide.buffer(2 * _MOVED * radius))
+    return shapely.union_all(narrow[shapely.get_num_geometries(contacts) > 1]).buffer(radius)
 
 
 def _edges(path: Floats) -> Floats:

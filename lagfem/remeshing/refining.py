@@ -13,6 +13,7 @@ from lagfem.body.boundaries import SLIDING
 from lagfem.body.curving import blended, shifted
 from lagfem.body.domain import find_walls
 from lagfem.body.gathered import BodyAndArrays, GatheredBody, cell_values, straightened
+from lagfem.body.populations import population_masses, with_masses
 from lagfem.body.refinement import Edges, Refinement, refined_body, uniform_refinement
 from lagfem.body.walls import Walls
 from lagfem.fem.mass_matrix import MassMatrix
@@ -143,6 +144,8 @@ def refined(equation: Equation, state: State, cutter: Cutter, degree: int | None
         if not state.is_held:
             nodal[MAP] = to_walls(body, nodal[MAP])
             body = _with_masses(body, old.masses, parent) if equation.has_mass else body
+            if old.shares is not None:
+                body = with_masses(body, population_masses(old).sum(axis=0))
         else:
             if equation.has_mass:
                 nodal[VALUES] = _with_the_same_integrals(equation, exact, body, nodal[VALUES])
@@ -157,7 +160,7 @@ def refined(equation: Equation, state: State, cutter: Cutter, degree: int | None
     new = replace(
         new, past=state.past.before_settling(), user_mesh=_user_mesh_after_a_cut(equation, state)
     )
-    return with_the_same_contents(equation, state, new)
+    return with_the_same_contents(equation, state, equation.on_a_new_mesh(new))
 
 
 def _with_the_same_integrals(equation: Equation, old: Body, new: Body, values: Floats) -> Floats:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from lagfem.base.errors import RemeshFailure
 from lagfem.body.body import Body
-from lagfem.remeshing.filling import carrying, filled, straight
+from lagfem.remeshing.filling import filled, straight, with_the_density
 from lagfem.remeshing.line import mesh_line
 from lagfem.remeshing.old_density import OldDensity
 from lagfem.remeshing.plane import PlaneMesher
@@ -30,12 +30,12 @@ def remeshed(old: OldDensity, degree: int, most_cells: int = 0, *, locally: bool
     if old_body.layout.dim == 1:
         data, ends, on_wall = mesh_line(old, old_body.walls, budget)
         body, _ = straight(old, data, degree, ends, on_wall)
-        return carrying(old, body)
+        return with_the_density(old, body)
 
     container = WallOutline(old_body.walls, old_body.boundary_mesh.points(old_body.origin))
-    most = max(budget, most_cells) if old.power else budget
+    most = max(budget, most_cells) if old.needs_small_cells else budget
     mesher = PlaneMesher(old, container, _wanted_cells(old, container, budget), most)
-    if locally and old.power:
+    if locally and old.may_keep_cells:
         with suppress(RemeshFailure):
             return filled(old, mesher.local(), container, degree)
     return filled(old, mesher.whole(), container, degree)

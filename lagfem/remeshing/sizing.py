@@ -13,6 +13,8 @@ from lagfem.remeshing.old_density import OldDensity
 _SHARES = np.array([0.45, 0.3, 0.25])
 # How fast sizes may grow with distance.
 _GRADING = 0.25
+# The shape of a front may ask for cells down to this share of the others.
+_SMALLEST_SHARE = 0.15
 # From this steepness of the pressure on, a slope counts as at most so many times the mean one.
 _STEEP = 2.5
 _MOST_SLOPE = 5.0
@@ -43,15 +45,24 @@ def wanted_sizes(old: OldDensity, cells: float) -> Floats:
     crowding = np.maximum(VertexMeans(pieces, volumes, count)(crowding), _SHARES[0] / volumes.sum())
     ungraded = (cells * crowding * regular_volume(dim)) ** (-1 / dim)
 
+    sizes = _graded(old, ungraded)
+    expected = volumes @ (sizes[pieces] ** -dim).mean(axis=1) / regular_volume(dim)
+    sizes *= (expected / cells) ** (1 / dim)
+    if np.isfinite(old.longest_edges).any():
+        return _graded(old, np.clip(old.longest_edges, _SMALLEST_SHARE * sizes, sizes))
+    return sizes
+
+
+def _graded(old: OldDensity, sizes: Floats) -> Floats:
+    """Return the greatest sizes within some others that grow slowly with the distance."""
+    count = len(old.points)
     ends = np.stack([old.pieces.ravel(), np.roll(old.pieces, 1, axis=1).ravel()])
     start, end = np.divmod(np.unique(ends.min(axis=0) * np.int64(count) + ends.max(axis=0)), count)
     lengths = _GRADING * np.linalg.norm(old.points[start] - old.points[end], axis=1)
     # The graded size is the shortest path from an extra node that is tied to all the others.
     links = (np.append(start, np.full(count, count)), np.append(end, np.arange(count)))
-    graph = sparse.csr_array((np.append(lengths, ungraded), links), (count + 1,) * 2)
-    sizes = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=count)[:count]
-    expected = volumes @ (sizes[pieces] ** -dim).mean(axis=1) / regular_volume(dim)
-    return sizes * (expected / cells) ** (1 / dim)
+    graph = sparse.csr_array((np.append(lengths, sizes), links), (count + 1,) * 2)
+    return scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=count)[:count]
 
 
 class SizeField:

@@ -15,7 +15,7 @@ def front_of(density: Density, state: State, *, has_fronts: bool) -> Floats:
     """Return points on the free boundary, in an order that does not depend on the ranks."""
     layout = state.body.layout
     if not state.is_held:
-        points = _edge_of_the_material(state, has_fronts)
+        points = _edge_of_the_material(density, has_fronts)
     elif has_fronts:
         points = _edge_of_the_vacuum(density)
     else:
@@ -23,14 +23,14 @@ def front_of(density: Density, state: State, *, has_fronts: bool) -> Floats:
     return np.unique(all_rows(layout.comm, points), axis=0)
 
 
-def _edge_of_the_material(state: State, has_fronts: bool) -> Floats:
-    body = state.body
+def _edge_of_the_material(density: Density, has_fronts: bool) -> Floats:
+    body = density.body
     layout = body.layout
     is_empty = body.empty & has_fronts
     marks = np.stack([is_empty, ~is_empty], axis=1)[:, None] * np.ones((len(layout.basis.nodes), 1))
     by_vacuum, by_material = (layout.to_nodes(marks) > 0).T
     is_on_it = (body.nodes_on(FREE) | by_vacuum) & by_material
-    return state.x[: layout.owned][is_on_it[: layout.owned]]
+    return density.x[: layout.owned][is_on_it[: layout.owned]]
 
 
 def _edge_of_the_vacuum(density: Density) -> Floats:

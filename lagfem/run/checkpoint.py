@@ -26,6 +26,7 @@ from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.cahn_hilliard import CahnHilliard
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation, Flow
+from lagfem.flows.populations import Populations
 from lagfem.run.settings import Settings
 from lagfem.time.control import Past
 from lagfem.time.events import Event
@@ -36,8 +37,9 @@ from lagfem.time.state import (
     ENTERED,
     ERROR,
     FIELDS,
-    GAIN,
+    FILM,
     MAP,
+    ON_CELLS,
     VALUES,
     Linearisation,
     Resolution,
@@ -50,7 +52,7 @@ VERSION = 3
 _SEAL = 64  # The bytes of a SHA-256 in hexadecimal.
 _USER_MESH = "home_"
 _LINEARISED = "linearised"
-_ON_NODES = (FIELDS, CHEMICAL_POTENTIAL, ERROR)
+_ON_NODES = (FIELDS, FILM, CHEMICAL_POTENTIAL, ERROR)
 _PARTICLES = ("tracers", "markers")
 _BODY_NUMBERS = ("degree", "quadrature_degree", "cell_budget", "generation")
 _STEP_NUMBERS = ("t", "dt", "ratio")
@@ -78,7 +80,10 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     on_nodes = {name: state.unknowns.get(name, ()) for name in _ON_NODES}
     on_nodes[_LINEARISED] = linearised if state.is_held else ()
     gathered = GatheredBody.of(state.body, [*levels, *chain(*on_nodes.values())])
-    gains = tuple(cell_values(state.body, level) for level in state.unknowns.get(GAIN, ()))
+    on_cells = {
+        name: tuple(cell_values(state.body, level) for level in state.unknowns.get(name, ()))
+        for name in ON_CELLS
+    }
 
     def store() -> None:
         described, arrays = _stored_body(
@@ -86,7 +91,7 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
         )
         rest = iter(gathered.carried[len(levels) :])
         others = {name: tuple(islice(rest, len(each))) for name, each in on_nodes.items()}
-        others |= {GAIN: gains, ENTERED: state.unknowns.get(ENTERED, ())}
+        others |= {**on_cells, ENTERED: state.unknowns.get(ENTERED, ())}
         arrays |= {name: np.stack(each) for name, each in others.items() if each}
         particles = {name: getattr(state, name) for name in _PARTICLES}
         arrays |= {name: each for name, each in particles.items() if each is not None}
@@ -144,10 +149,11 @@ def read(path: Path, comm: Comm) -> Checkpoint:
     for name in _ON_NODES:
         if name in names:
             unknowns[name] = tuple(islice(rest, count))
-    if GAIN in names:
-        unknowns[GAIN] = tuple(
-            own_cell_values(body, others and others[GAIN][i]) for i in range(count)
-        )
+    for name in ON_CELLS:
+        if name in names:
+            unknowns[name] = tuple(
+                own_cell_values(body, others and others[name][i]) for i in range(count)
+            )
     if ENTERED in names:
         unknowns[ENTERED] = tuple(small[ENTERED])
     if header["jacobian"]:
@@ -229,6 +235,8 @@ def _stored_body(body: GatheredBody, held: bool) -> tuple[dict[str, Any], dict[s
         "profile": profile.coefficients,
         "rim": body.boundary.table(),
     }
+    if body.shares is not None:
+        arrays["shares"] = body.shares
     return described, arrays | ({"values": np.hstack(body.carried)} if held else {})
 
 
@@ -239,7 +247,7 @@ def _contents(header: dict[str, Any], file: Any) -> tuple[Any, ...]:
     _events(header)
     count = 1 + len(header["steps"]) + _maps_for_the_jacobian(header)
     user_mesh = _loaded_body(header["home"], file, _USER_MESH, 0) if header.get("home") else None
-    names = (*_ON_NODES, _LINEARISED, GAIN, ENTERED, *_PARTICLES)
+    names = (*_ON_NODES, _LINEARISED, *ON_CELLS, ENTERED, *_PARTICLES)
     others = {name: file[name] for name in names if name in file}
     body = _loaded_body(header, file, "", count)
     on_nodes = (others.get(name, ()) for name in (*_ON_NODES, _LINEARISED))
@@ -277,6 +285,7 @@ def _loaded_body(described: dict[str, Any], file: Any, prefix: str, count: int) 
             insets=tuple(described.get("wall_insets", ())),
         ),
         symmetry=checked_symmetry(described.get("symmetry"), maps.shape[2]),
+        shares=file.get(prefix + "shares"),
         **described["material"],
     )
 
@@ -292,5 +301,6 @@ def _equation(data: dict[str, Any]) -> Equation:
         "cahn-hilliard": CahnHilliard,
         "wasserstein": DensityEquation,
         "mixture": DensityEquation,
+        "populations": Populations,
     }
     return kinds[data["kind"]].from_data(data)

@@ -87,10 +87,10 @@ class LinearBDF2(Scheme):
     def check(self, equation: Equation, body: Body) -> None:
         if not isinstance(equation, DensityEquation) or equation.is_mixture:
             raise InputError("LinearBDF2 is for Wasserstein flows. Leave the scheme out.")
-        if not _has_only_an_energy(equation):
+        if not _has_only_an_energy(equation) or equation.rho.has_tension:
             raise InputError(
-                "LinearBDF2 cannot take a mobility, a drift, growth, a source, fields or a "
-                "potential that changes. Leave the scheme out."
+                "LinearBDF2 cannot take a mobility, a drift, growth, a source, fields, a tension "
+                "or a potential that changes. Leave the scheme out."
             )
 
     def system(self, equation: Any, body: Body, jit_options: JitOptions) -> System:

@@ -13,7 +13,7 @@ from lagfem.body.body import Body
 from lagfem.body.conditions import Conditions, tagged
 from lagfem.fem.layout import Layout
 from lagfem.fem.pins import BlockMatrix
-from lagfem.flows.densities import seen_time
+from lagfem.flows.densities import DensityEquation, seen_time
 from lagfem.flows.field import FieldEquation
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.sizes import Sizes
@@ -73,6 +73,11 @@ def anchor(matrix: BlockMatrix, floating: Sequence[int]) -> None:
         matrix.blocks[matrix.diagonal, column, column] *= 1 + _ANCHOR
 
 
+def splits(equation: DensityEquation) -> tuple[tuple[int, ...], ...]:
+    """Return the groups of a held mesh's columns for which multigrid works, if it does."""
+    return () if equation.is_held_film else tuple((each,) for each in range(len(equation.names)))
+
+
 def units(comm: Comm, columns: Floats, sizes: Sizes, volume: float) -> Floats:
     """Return the size of the values in the last columns of those that `sizes` describes."""
     count = columns.shape[1]
@@ -112,6 +117,8 @@ def field_columns(
     numbers = {"min": 0 - ends[0], "max": ends[1], "integral": total(comm, weights @ fields)}
     found: dict[str, float] = {}
     for index, (name, equation) in enumerate(equations.items()):
+        if equation.is_hidden:
+            continue
         own = {f"{name}.{kind}": float(values[index]) for kind, values in numbers.items()}
         found |= {name: own[f"{name}.max"]} if equation.is_reservoir else own
     return found
@@ -120,3 +127,13 @@ def field_columns(
 def entered_columns(entered: Floats) -> dict[str, Any]:
     """Return the history's columns for the mass that has entered some species."""
     return dict(zip(OF_ENTERED, np.atleast_2d(entered).sum(axis=0).tolist(), strict=True))
+
+
+def species_columns(
+    name: str, energy: float, mass: float, second_moment: float, peak: float, entered: Floats
+) -> dict[str, float]:
+    """Return the history's columns for one species of a mixture."""
+    own = {"energy": energy, "mass": mass, "second_moment": second_moment, "max_density": peak}
+    return {
+        f"{name}.{kind}": float(value) for kind, value in (own | entered_columns(entered)).items()
+    }

@@ -65,12 +65,15 @@ class Choice:
         self._is_moving = system.structure.moves_the_mesh
         self._has_dear_jacobian = system.structure.has_dear_jacobian
         self._is_fourth_order = system.structure.is_fourth_order
+        self._needs_pivoting = system.structure.needs_pivoting
         self._unknowns = self._layout.index_map.size_global * self._width
 
     def best(self, stiffness: float) -> Solver:
         """Return the solver for a matrix whose diagonal is `stiffness` times its mass term's."""
         dim = self._layout.dim
         unknowns = self._unknowns
+        if self._needs_pivoting:
+            return self.factorisation()
         if self._is_fourth_order:
             return _FOURTH_ORDER if unknowns >= _BLOCKS_FROM[dim] else self.factorisation()
         is_reused = self._is_moving or self._has_dear_jacobian
@@ -99,7 +102,8 @@ class Choice:
         layout = self._layout
         is_reused = self._has_dear_jacobian and layout.comm.size == 1
         is_reused &= layout.dim == 1 or self._entries <= _OWN_LU_ENTRIES
-        if self._unknowns > (_OWN_LU[layout.dim] if is_reused else 2 * _ALWAYS_DIRECT[layout.dim]):
+        most_for_own = _OWN_LU[layout.dim] if is_reused else 2 * _ALWAYS_DIRECT[layout.dim]
+        if self._needs_pivoting or self._unknowns > most_for_own:
             if PETSc.Sys.hasExternalPackage("mumps"):
                 kind = "cholesky" if self._symmetric else "lu"
                 return options | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}

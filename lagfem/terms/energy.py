@@ -1,6 +1,6 @@
 """The energy of a Wasserstein flow as a sum of terms, and what each term must say of itself."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, is_dataclass
 from functools import partial
 from typing import Any, Self
@@ -114,6 +114,16 @@ class Term(Energy, Storable):
         """Return the sum of this term and another of its `family`, as one term."""
         raise NotImplementedError
 
+    def shared(self, total: Function, others: Sequence[str], dim: int) -> tuple["Term", ...]:
+        """Return what one species feels on a held mesh, if this is a term of the total density.
+
+        Args:
+            total: The sum of the species.
+            others: The names of all the other species.
+            dim: The dimension of the mesh.
+        """
+        return (self,)
+
     def integral(self, material: Material) -> Any:
         """Return what the term adds to the UFL form of the energy on a moving mesh. Collective."""
         return 0
@@ -163,6 +173,16 @@ class Term(Energy, Storable):
     def has_pressure(self) -> bool:
         """Whether the term resists compression."""
         return False
+
+    @property
+    def is_tension(self) -> bool:
+        """Whether the term depends on the shape of the material, or on its slope."""
+        return False
+
+    @property
+    def capillarity(self) -> float:
+        """The κ of κ/2 ∫ |∇ρ|², if the term is that."""
+        return 0.0
 
     @property
     def acts_on_itself(self) -> bool:

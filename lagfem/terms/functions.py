@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import ufl
 
+from lagfem.base.arrays import Mask
 from lagfem.base.function import Function, Values
 from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
 from lagfem.body.conditions import tagged
 from lagfem.fem.symbols import Symbols
 from lagfem.fem.tables import looked_up
@@ -67,7 +69,14 @@ class FunctionSymbols(Symbols):
 
     def on_boundary(self, tags: Sequence[int]) -> Self:
         """Return the symbols on the facets with some tags, over which their `dx` then runs."""
-        facets = self.body.boundary.where(tagged(self.body, tags))
+        return self._on(tagged(self.body, tags))
+
+    def on_the_front(self) -> Self:
+        """Return the same for the free boundary."""
+        return self._on(self.body.boundary.kind == FREE)
+
+    def _on(self, chosen: Mask) -> Self:
+        facets = self.body.boundary.where(chosen)
         return self.on_facets(facets.cell, facets.side)
 
     @property

@@ -60,6 +60,12 @@ class HeldSymbols(FunctionSymbols):
         return self.densities[self._own]
 
     @property
+    def capillary_pressure(self) -> Any:
+        """The field −κΔρ of that species, if it has a gradient energy."""
+        assert self._own is not None
+        return self.fields[pressure_name(self._own)]
+
+    @property
     def values(self) -> Values:
         """A polynomial may dip below 0 where a density does not, and no function sees that."""
         positive = {
@@ -102,6 +108,11 @@ class HeldSymbols(FunctionSymbols):
     @property
     def area(self) -> Any:
         return 1 if self._is_straight else super().area
+
+
+def pressure_name(species: str) -> str:
+    """Return the name of a film's capillary pressure, which no field of the user's can have."""
+    return f"pressure of {species}"
 
 
 def _is_straight(body: Body) -> bool:

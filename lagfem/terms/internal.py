@@ -1,6 +1,6 @@
 """Internal energies ∫ U(ρ), whose pressure makes the density diffuse."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -12,7 +12,7 @@ from lagfem.base import checks
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
-from lagfem.base.function import Function
+from lagfem.base.function import Function, composed
 from lagfem.base.symbols import Symbol
 from lagfem.fem.graph import Graph
 from lagfem.fem.layout import Layout
@@ -21,6 +21,7 @@ from lagfem.terms.functions import NEGLIGIBLE_DENSITY
 from lagfem.terms.held_symbols import HeldSymbols
 from lagfem.terms.material import Material
 from lagfem.terms.nodal import Compression
+from lagfem.terms.potential import Potential
 
 __all__ = ["NEGLIGIBLE_DENSITY", "Entropy", "InternalEnergy", "PorousMedium"]
 
@@ -53,6 +54,11 @@ class Internal(LocalTerm):
         return None
 
     def functional(self, s: Material, det: Any) -> Any:
+        if s.film:
+            # U need not be convex there, so it must see the density that the gradient sees.
+            height = ufl.max_value(s.film[0], s.least_density)
+            energy = s.evaluate(self.energy_density, {"rho": height}) - s.number("at_zero")
+            return energy * det * s.dx
         first_mass = s.body.weight
         growth = ufl.exp(s.gain)
         even = self.equivalent_mass(s.layout, first_mass) if s.degree == 1 else None
@@ -81,6 +87,10 @@ class Internal(LocalTerm):
         at_zero = self._at_zero()
         enthalpy = self.energy_density.slope("rho").expression
         return Compression((lambda rho: energy(rho) - at_zero) if at_zero else energy, enthalpy)
+
+    def shared(self, total: Function, others: Sequence[str], dim: int) -> tuple[Potential]:
+        enthalpy = self.energy_density.slope("rho").expression
+        return (Potential(composed(lambda rho: enthalpy.symbolic([rho]), [total], dim)),)
 
     def force(self, s: HeldSymbols) -> Any:
         """Return −ρU″ ∇ρ."""

@@ -1,5 +1,6 @@
 """A density and its fields on a moving mesh, in the UFL symbols that terms are written with."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -7,7 +8,8 @@ import numpy as np
 import ufl
 
 from lagfem.base.arrays import TINY, Floats
-from lagfem.base.function import Values
+from lagfem.base.errors import InputError
+from lagfem.base.function import Function, Values
 from lagfem.body.body import Body, gain_table
 from lagfem.body.conditions import tagged
 from lagfem.fem.increments import increment
@@ -27,7 +29,10 @@ class Material(FunctionSymbols):
     """The symbols of a density ρ = q/J, where q = q₀e^θ is the mass per straight volume.
 
     Attributes:
+        film: The height h and the pressure π, if there is a gradient energy.
         gain: θ, or 0 without growth. It has one degree less than the map, as J has.
+        amounts: If populations share the mass, each one's part of e^θ.
+        inner: The symbol for θ, or for all the amounts.
         mass: q, at the points of `dx`.
         least_density: What counts as vacuum.
     """
@@ -39,20 +44,61 @@ class Material(FunctionSymbols):
         jit_options: Mapping[str, Any] | None,
         *,
         grows: bool,
+        is_film: bool = False,
+        populations: Sequence[str] = (),
     ) -> None:
         super().__init__(body, jit_options)
         self.grows = grows
+        names = ("height", "pressure") if is_film else ()
+        self.film = [self.unknown(self.scoped().nodal(name)) for name in names]
         self.fields = {name: self.unknown(self.scoped().nodal(name)) for name in field_names}
-        self.gain = self.unknown(self.per_cell("gain", degree=self.degree - 1)) if grows else 0
-        self.mass = self.per_point("first_mass") * ufl.exp(self.gain)
+        shape = (len(populations),) if populations else None
+        self.inner = self.per_cell("inner", shape, degree=self.degree - 1)
+        self.amounts = {name: self.inner[index] for index, name in enumerate(populations)}
+        if populations:
+            self.set(inner=body.shares)
+        self.gain = 0
+        if grows:
+            self.unknown(self.inner)
+            self.gain = ufl.ln(sum(self.amounts.values())) if populations else self.inner
+        self._own: str | None = None
+        self.first_mass = self.per_point("first_mass")
+        self.mass = self.first_mass * ufl.exp(self.gain)
         self.least_density = self.number("least_density")
         self.set(first_mass=body.weight, least_density=NEGLIGIBLE_DENSITY * body.typical_density)
 
     @property
     def values(self) -> Values:
         """What a user's function may ask for. No density is quite 0, so a logarithm is finite."""
-        density = self.mass / self.det + self.least_density
-        return {"x": list(self.x), "t": self.t, "rho": density, **self.fields}
+        return self._values_with(self.least_density)
+
+    def seen_by(self, species: str) -> Self:
+        """Return the symbols for the functions of one species, to which `rho` is its density."""
+        seen = copy.copy(self)
+        seen._own = species
+        return seen
+
+    def share(self, species: str) -> Any:
+        """Return a population's share of the mass. A polynomial may dip below 0, and it may not."""
+        return ufl.max_value(self.amounts[species], 0) / sum(self.amounts.values())
+
+    def growth(self, rate: Function | None) -> Any:
+        """Return how fast a growth raises the amount of the species that sees it."""
+        assert self._own is not None
+        return ufl.max_value(self.amounts[self._own], 0) * self.evaluate(rate) if rate else 0
+
+    def source(self, rate: Function | None) -> Any:
+        """Return the same for a source, which sees exact zeros and so keeps cells pure."""
+        if not rate:
+            return 0
+        per_volume = self.evaluate(rate, self._values_with(0))
+        return per_volume * self.det / (self.first_mass + self.least_density)
+
+    def _values_with(self, least: Any) -> Values:
+        whole = self.mass / self.det
+        densities = {name: whole * self.share(name) + least for name in self.amounts}
+        density = densities.get(self._own or "", whole + least)
+        return {"x": list(self.x), "t": self.t, "rho": density, **densities, **self.fields}
 
     def on_boundary(self, tags: Sequence[int]) -> Self:
         """Return the material on the facets with some tags, over which its `dx` then runs."""
@@ -88,6 +134,8 @@ class Material(FunctionSymbols):
         self.set(**data)
         if not (self.grows and data):
             return form
+        if self.amounts:
+            raise InputError("Populations that grow cannot share a term with material_data.")
         symbols = {name: self.names[name] for name in data}
         slopes = {
             name: self.scoped().like("slope", symbol)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.base.expression import Expression
 from lagfem.base.function import Function, Shape, Values, composed
 from lagfem.base.scope import Scope
 from lagfem.base.spatial import gradient_name
@@ -110,7 +109,7 @@ def potential_of(drift: Sequence[Function]) -> Function | None:
     factors = np.reshape([slope({}) for slope in slopes], (-1, len(drift), len(drift)))
     if (factors != factors[:, :1, :1] * np.eye(len(drift))).any():
         return None
-    values = [Function(Expression(["argument", 0], []), (name,)) for name in unknowns]
+    values = [Function.named(name) for name in unknowns]
     pulls = factors[:, 0, 0].tolist()
     return composed(lambda *each: -sum(map(operator.mul, pulls, each)), values, len(drift))
 

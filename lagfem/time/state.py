@@ -11,6 +11,7 @@ from lagfem.base.function import Function
 from lagfem.body.body import Body
 from lagfem.body.gathered import GatheredBody
 from lagfem.body.mesh_data import Labels
+from lagfem.body.populations import populated
 from lagfem.geometry.carrying import carried
 from lagfem.time.control import Past
 from lagfem.time.events import Event
@@ -25,6 +26,15 @@ FIELDS = "fields"
 """The name of the fields at each node, in a column for each."""
 GAIN = "gain"
 """The name of θ, the logarithm of the factor by which the mass of a moving cell has grown."""
+AMOUNTS = "amounts"
+"""The name of what stands for e^θ if populations share the mass: each one's part, in each cell."""
+
+ON_CELLS = (GAIN, AMOUNTS)
+"""The unknowns that have a row for each cell."""
+
+FILM = "film"
+"""The name of the height and the pressure at each node, for a film on a moving mesh."""
+
 CHEMICAL_POTENTIAL = "chemical potential"
 """The name of μ at each node, for a Cahn–Hilliard flow."""
 ERROR = "error"
@@ -205,13 +215,16 @@ class State:
     @property
     def nodal(self) -> Unknowns:
         """Those of them that live on the nodes."""
-        return {name: u for name, u in self.now.items() if name in (MAP, VALUES, FIELDS, ERROR)}
+        kinds = (MAP, VALUES, FIELDS, FILM, ERROR)
+        return {name: u for name, u in self.now.items() if name in kinds}
 
     @cached_property
     def material(self) -> Body:
         """The body with what it carries now: on a held mesh, the sum of the densities."""
         if self.is_held:
             return self.body.carrying(self.values.sum(axis=1, keepdims=True))
+        if AMOUNTS in self.unknowns:
+            return populated(self.body, self.now[AMOUNTS])
         return self.body.grown(self.now[GAIN]) if GAIN in self.unknowns else self.body
 
     @property

@@ -37,7 +37,7 @@ class SmoothDensities(GalerkinSystem):
     def __init__(
         self, equation: DensityEquation, body: Body, jit_options: Mapping[str, Any] | None
     ) -> None:
-        s = HeldSymbols(body, list(equation.species), equation.field_names, jit_options)
+        s = HeldSymbols(body, list(equation.species), list(equation.fields), jit_options)
         super().__init__(equation, body, s)
         self._equation = equation
         self.columns = HeldColumns(equation, body, self.layout)
@@ -59,7 +59,7 @@ class SmoothDensities(GalerkinSystem):
             keeps_jacobian=not self.columns.reservoirs,
             has_dear_jacobian=True,
             has_reservoirs=bool(self.columns.reservoirs),
-            splits=tuple((column,) for column in range(self.matrix.width)),
+            splits=columns.splits(equation),
         )
         self.law = replace(ZERO_STABLE, descends=equation.descends)
         self._parts = self.mass.parts(self.graph)

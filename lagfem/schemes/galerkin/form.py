@@ -10,6 +10,7 @@ from lagfem.base.function import Function
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.cahn_hilliard import CahnHilliard
 from lagfem.flows.field import FieldEquation
+from lagfem.flows.film import CapillaryPressure
 from lagfem.flows.phases import PhaseEquation
 from lagfem.flows.species import SpeciesEquation
 from lagfem.schemes.weak_form import field_form, inflow, outflow, tested
@@ -42,8 +43,14 @@ def species_balance(s: HeldSymbols, species: SpeciesEquation) -> Balance:
 
 
 def field_balance(s: HeldSymbols, field: FieldEquation) -> Balance:
-    """The form of a moving mesh, with x at rest."""
-    return Balance(s.evaluate(field.capacity), field_form(s, field, storing=0))
+    """The form of a moving mesh, with x at rest. A capillary pressure also has −κΔρ."""
+    rest = field_form(s, field, storing=0)
+    if isinstance(field, CapillaryPressure):
+        own = s.scoped()
+        slope = own.number("strength") * s.gradient(s.densities[field.species])
+        own.set(strength=field.strength)
+        rest += outflow(s, s.fields[field.name], slope)
+    return Balance(s.evaluate(field.capacity), rest)
 
 
 def allen_cahn_balance(s: HeldSymbols, equation: AllenCahn) -> Balance:

@@ -403,9 +403,3 @@ class StoringBalance(FieldBalance):
     def linearise(self, field: Floats, diagonal: Floats) -> None:
         """Note a Jacobian, given this rank's share of its diagonal over c, without `change`."""
         self.storage.linearise(field, self._graph.layout.summed(diagonal) / self._graph.volumes)
-
-
-def field_balance(equation: DensityEquation, name: str, body: Body, graph: Graph) -> FieldBalance:
-    """Return the balance of a field."""
-    kind = StoringBalance if equation.fields[name].has_own_capacity else FieldBalance
-    return kind(equation, name, body, graph)

@@ -64,7 +64,7 @@ class HeldDensities(EdgeSystem):
             moves_the_mesh=False,
             local=all(each.is_local for each in scheme.balances) and not scheme.reservoirs,
             has_reservoirs=bool(scheme.reservoirs),
-            splits=tuple((column,) for column in range(self.matrix.width)),
+            splits=columns.splits(equation),
         )
         self.law = replace(ZERO_STABLE, descends=equation.descends)
         self._parts = self.graph.parts()

@@ -13,8 +13,10 @@ from lagfem.fem.edge_matrix import EdgeMatrix
 from lagfem.fem.gradients import Spread
 from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
-from lagfem.schemes.held.balances import Balance, SpeciesBalance, StoringBalance, field_balance
+from lagfem.flows.field import FieldEquation
+from lagfem.schemes.held.balances import Balance, FieldBalance, SpeciesBalance, StoringBalance
 from lagfem.schemes.held.bounds import HeldColumns
+from lagfem.schemes.held.film import FilmBalance, PressureBalance
 from lagfem.schemes.held.measures import ColumnMeasures
 from lagfem.terms.transport import gradients_of
 from lagfem.time.history import OF_ENTERED
@@ -53,8 +55,13 @@ class EdgeScheme(HeldColumns):
         equation = self.equation
         body = self._body
         graph = self.graph
-        self.species = [SpeciesBalance(equation, name, body, graph) for name in equation.species]
-        fields = [field_balance(equation, name, body, graph) for name in equation.fields]
+        self.species = [
+            (FilmBalance if each.capillarity else SpeciesBalance)(equation, name, body, graph)
+            for name, each in equation.species.items()
+        ]
+        fields = [
+            _kind_of(each)(equation, name, body, graph) for name, each in equation.fields.items()
+        ]
         self.storing = [each for each in fields if isinstance(each, StoringBalance)]
         self.balances: list[Balance] = [*self.species, *fields]
 
@@ -137,6 +144,12 @@ class EdgeScheme(HeldColumns):
             edges = slice(None) if end is None else (graph.first, graph.second)[end]
             flows[row] += slopes * responses[response][edges]
         return np.stack([graph.gain(each) for each in flows], axis=1)
+
+
+def _kind_of(field: FieldEquation) -> type[FieldBalance]:
+    if field.is_hidden:
+        return PressureBalance
+    return StoringBalance if field.has_own_capacity else FieldBalance
 
 
 class EdgeMeasures(ColumnMeasures):

@@ -65,8 +65,9 @@ class ColumnMeasures(NodalMeasures):
         entered = unknowns.get(ENTERED, np.zeros((self._columns.count, len(OF_ENTERED))))
         named: dict[str, float] = {}
         for index, name in enumerate(equation.species_names):
-            own = self._of_species(unknowns[VALUES][:, index], energies[index], entered[index])
-            named |= {f"{name}.{kind}": value for kind, value in own.items()}
+            named |= self._of_species(
+                name, unknowns[VALUES][:, index], energies[index], entered[index]
+            )
         if equation.fields:
             comm = self.graph.layout.comm
             named |= columns.field_columns(comm, equation.fields, unknowns[FIELDS], self._shares)
@@ -88,13 +89,14 @@ class ColumnMeasures(NodalMeasures):
     def _energies(self, t: float, unknowns: Unknowns) -> list[float]:
         """Return this rank's share of the energy of each species, and then of any fields."""
 
-    def _of_species(self, density: Floats, energy: float, entered: Floats) -> dict[str, float]:
+    def _of_species(
+        self, name: str, density: Floats, energy: float, entered: Floats
+    ) -> dict[str, float]:
         """Return the history's columns for one species of a mixture."""
         comm = self.graph.layout.comm
         sums = total(comm, [energy, (self._shares * density).sum(), float(self._moments @ density)])
-        own = dict(zip(("energy", "mass", "second_moment"), sums.tolist(), strict=True))
-        own["max_density"] = float(largest(comm, density.max(initial=0)))
-        return own | columns.entered_columns(entered)
+        peak = float(largest(comm, density.max(initial=0)))
+        return columns.species_columns(name, sums[0], sums[1], sums[2], peak, entered)
 
 
 class PhaseMeasures(NodalMeasures):

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from lagfem.base.arrays import Floats, read_only
-from lagfem.body.body import Body, gain_table
+from lagfem.body.body import Body
 from lagfem.fem.assembly import Residual, Scalar
 from lagfem.fem.forms import Assembler
 from lagfem.flows.densities import DensityEquation, seen_time
+from lagfem.schemes.moving.growth import growth_factors
 from lagfem.schemes.moving.step_symbols import variation
 from lagfem.schemes.weak_form import field_energy
 from lagfem.terms.functional import Functional, gradient
 from lagfem.terms.material import Material
-from lagfem.time.state import FIELDS, GAIN, MAP, Unknowns
+from lagfem.time.state import AMOUNTS, FIELDS, FILM, GAIN, MAP, Unknowns
 
 
 class MovingEnergy:
@@ -40,8 +41,9 @@ class MovingEnergy:
                 self.functionals.append(functional)
                 self._makers.append(make)
         self._of_fields: dict[str, Scalar] = {}
-        self._gain: Floats | None = None
+        self._inner: Floats | None = None
         self._fields: Floats | None = None
+        self._film: Floats | None = None
 
     def place(self, t: float, unknowns: Unknowns) -> None:
         """Give the symbols and the functionals the values of the unknowns at a time."""
@@ -52,10 +54,17 @@ class MovingEnergy:
             self._fields = read_only(unknowns[FIELDS])
             for symbol, column in zip(s.fields.values(), self._fields.T, strict=True):
                 s.data.set(symbol, column)
-        if GAIN in unknowns and s.grows:
-            s.set(gain=read_only(unknowns[GAIN]))
-            if self.functionals and unknowns[GAIN] is not self._gain:
-                self._reweigh(unknowns[GAIN])
+        if s.film and unknowns[FILM] is not self._film:
+            self._film = read_only(unknowns[FILM])
+            for symbol, column in zip(s.film, self._film.T, strict=True):
+                s.data.set(symbol, column)
+        name = AMOUNTS if s.amounts else GAIN
+        if name in unknowns and s.grows:
+            s.set(inner=read_only(unknowns[name]))
+            if self.functionals and unknowns[name] is not self._inner:
+                self._inner = unknowns[name]
+                # A step that is too long leaves no θ, and is about to be given up.
+                self._reweigh({name: np.nan_to_num(self._inner, nan=float(name == AMOUNTS))})
 
     def refresh(self) -> None:
         """Take up new values of the user's Constants."""
@@ -68,7 +77,7 @@ class MovingEnergy:
         for name, field in self._equation.fields.items():
             if weight := self._equation.energy_weight(name):
                 if name not in self._of_fields:
-                    form = field_energy(self.symbols, field, ["rho"])
+                    form = field_energy(self.symbols, field, [*self._equation.species])
                     self._of_fields[name] = Scalar(self.symbols, form)
                 energy += weight * self._of_fields[name].value()
         return energy
@@ -91,14 +100,12 @@ class MovingEnergy:
         s = self.symbols
         return Residual(s, {s.x: variation(self.form, s.x, s.v)})
 
-    def _reweigh(self, gain: Floats) -> None:
-        self._gain = gain
+    def _reweigh(self, unknowns: Unknowns) -> None:
         body, layout = self.symbols.body, self.symbols.layout
-        # A step that is too long leaves no θ, and is about to be given up.
-        gain = np.nan_to_num(gain)
-        factors = np.exp(gain @ gain_table(layout, layout.points).T)
+        factors_at = partial(growth_factors, layout, unknowns)
+        factors = np.broadcast_to(factors_at(layout.points), body.weight.shape).copy()
         for index, functional in enumerate(self.functionals):
             if functional.can_reweigh:
                 functional.reweigh(factors)
             else:
-                self.functionals[index] = self._makers[index](body.grown(gain))
+                self.functionals[index] = self._makers[index](body.scaled(factors_at))

@@ -1,4 +1,4 @@
-"""What confines fields on a moving mesh. They are the last columns of the unknown."""
+"""What confines the columns that follow the map: a film's height and pressure, and the fields."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from lagfem.base.arrays import Floats, Mask, read_only
 from lagfem.base.function import Values
 from lagfem.base.parallel import total
 from lagfem.body.body import Body
+from lagfem.body.boundaries import FREE
 from lagfem.body.constraints import Constraints
 from lagfem.fem.pins import BlockMatrix, pin
 from lagfem.flows.densities import DensityEquation
@@ -21,6 +22,7 @@ class FieldConstraints:
     """The walls for the map, and the given values and zero means for the fields.
 
     Attributes:
+        first: The column of the first field.
         t: The time for which values are given.
         resting: Whether only the elliptic fields may change.
         given: The entries of the fields that have a `Value`.
@@ -34,10 +36,15 @@ class FieldConstraints:
         self._layout = body.layout
         self._dim = body.layout.dim
         self._names = equation.field_names
+        self.first = matrix.width - len(self._names)
+        self._of_a_film = np.zeros((body.layout.nodes, self.first - self._dim), dtype=bool)
+        if equation.is_moving_film:
+            self._of_a_film[:, 0] = body.nodes_on(FREE)
         self._values = [columns.Given(field.conditions, body, body.layout) for field in fields]
-        self.given: Mask = np.stack([each.nodes for each in self._values], axis=1)
+        given = np.array([each.nodes for each in self._values], dtype=bool)
+        self.given: Mask = given.reshape(len(fields), body.layout.nodes).T
         self.is_elliptic = np.array([field.is_elliptic for field in fields], dtype=bool)
-        self.floating = [self._dim + i for i, field in enumerate(fields) if field.floats]
+        self.floating = [self.first + i for i, field in enumerate(fields) if field.floats]
         self.reservoirs = Reservoirs(equation, body.layout, matrix.width)
         self.t = 0.0
         self.resting = False
@@ -70,15 +77,18 @@ class FieldConstraints:
 
     def reduce_matrix(self, x: Floats) -> Floats:
         of_the_map = self._walls.reduce_matrix(self.map_of(x))
-        values = self._named(x, self._dim)
+        values = self._named(x, self.first)
         ties = [tie for i, each in self._imposed() for tie in each.ties(i, values)]
         sizes = pin(self._matrix, self._pinned, ties)
         sizes[:, : self._dim] = of_the_map
+        if self._of_a_film.shape[1]:
+            sizes[:, self._dim + 1] = self._size_of_the_pressure(sizes[:, self._dim])
         return sizes
 
     def retract(self, x: Floats) -> Floats:
         on_walls = self.map_of(x) if self.resting else self._walls.retract(self.map_of(x))
         x = np.hstack([on_walls, x[:, self._dim :]])
+        x[:, self._dim : self.first][self._of_a_film] = 0
         self.reservoirs.even(x)
         if self.floating:
             weights = node_volumes(self._layout, on_walls)
@@ -100,14 +110,21 @@ class FieldConstraints:
     def admits(self, x: Floats) -> bool:
         return self._walls.admits(self.map_of(x))
 
+    def _size_of_the_pressure(self, of_the_height: Floats) -> Floats:
+        """It is not in its own equation. This is its diagonal once the height is eliminated."""
+        matrix = self._matrix
+        ties = matrix.blocks[matrix.diagonal, self._dim + 1, self._dim]
+        return self._layout.summed(ties, ghosts=False) ** 2 / of_the_height
+
     @property
     def _pinned(self) -> Mask:
         of_the_map = np.full((self._layout.nodes, self._dim), self.resting)
-        return np.hstack([of_the_map, self.given | (self.resting & ~self.is_elliptic)])
+        of_the_fields = self.given | (self.resting & ~self.is_elliptic)
+        return np.hstack([of_the_map, self._of_a_film | self.resting, of_the_fields])
 
     def _imposed(self) -> list[tuple[int, columns.Given]]:
         chosen = np.flatnonzero(self.is_elliptic | (not self.resting))
-        return [(self._dim + int(i), self._values[i]) for i in chosen if self._values[i]]
+        return [(self.first + int(i), self._values[i]) for i in chosen if self._values[i]]
 
     def _named(self, x: Floats, first: int | None) -> Values:
-        return columns.named(self._names, x[:, self._dim :], x[:, : self._dim], self.t, first)
+        return columns.named(self._names, x[:, self.first :], x[:, : self._dim], self.t, first)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ufl import dot
+from ufl import as_vector, dot
 
 from lagfem.flows.densities import DensityEquation
 from lagfem.schemes.moving.step_symbols import StepSymbols, variation
@@ -40,10 +40,21 @@ def step_form(
         # A field stays where it is in space, so mass that moves meets other values of it.
         equations[s.x] += variation(energy, c, dot(s.gradient(c), s.v))
 
+    # A film: its height and its pressure make the energy stationary.
+    for unknown in s.film:
+        equations[unknown] = variation(energy, unknown, s.test(unknown))
+
     # The gain in mass: dθ/dt = g along the material.
     if transport.growth:
         excess = step.rate(s.gain) - s.evaluate(transport.growth)
         equations[s.gain] = excess * s.test(s.gain) * s.gain_weight * s.dx
+
+    # Populations have an amount w each in the place of e^θ: dw/dt = w g + source · J/q₀.
+    if s.grows and s.amounts:
+        species = [(s.seen_by(name), each.transport) for name, each in equation.species.items()]
+        rates = [own.growth(each.growth) + own.source(each.source) for own, each in species]
+        excess = step.rate(s.inner) - as_vector(rates)
+        equations[s.inner] = dot(excess, s.test(s.inner)) * s.gain_weight * s.dx
 
     # Each field: capacity · c_t = ∇·(D∇c) + reaction, with a flux through some walls.
     for name, field in equation.fields.items():

@@ -1,5 +1,8 @@
 """The friction of a density, which is the inverse of its mobility."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import ufl
 from scipy import sparse
@@ -54,6 +57,24 @@ class Friction:
         mean = weighted / mass or _LEAST_MOBILITY
         self._s.set(least=_LEAST_MOBILITY * mean)
         return 1 / mean
+
+
+class MixedFriction:
+    """Σ shareᵢ Kᵢ⁻¹, for populations that have mobilities of their own. It acts as a `Friction`."""
+
+    is_uniform = False
+
+    def __init__(self, s: Material, mobilities: Mapping[str, Tensor]) -> None:
+        self._parts = {name: Friction(s.seen_by(name), each) for name, each in mobilities.items()}
+        has_a_matrix = any(len(each) > 1 for each in mobilities.values())
+        self.tensor: Any = 0
+        for name, part in self._parts.items():
+            unit = ufl.Identity(s.dim) if has_a_matrix and len(mobilities[name]) <= 1 else 1
+            self.tensor = s.share(name) * part.tensor * unit + self.tensor
+
+    def begin(self, t: float, mass: float) -> float:
+        """Return the least of their mean frictions."""
+        return min(part.begin(t, mass) for part in self._parts.values())
 
 
 class FixedFriction(Functional):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,10 @@ from lagfem.schemes.equations import Structure
 from lagfem.schemes.moving.energy import MovingEnergy
 from lagfem.schemes.moving.fields import FieldConstraints
 from lagfem.schemes.moving.form import step_form
-from lagfem.schemes.moving.friction import FixedFriction, Friction
-from lagfem.schemes.moving.growth import eliminate_gain, solved_gain
+from lagfem.schemes.moving.friction import FixedFriction, Friction, MixedFriction
+from lagfem.schemes.moving.growth import Gain, eliminate_gain
 from lagfem.schemes.moving.measures import DensityMeasures
+from lagfem.schemes.moving.populations import Amounts, PopulationMeasures
 from lagfem.schemes.moving.step_symbols import StepSymbols
 from lagfem.schemes.moving.storage import MovingStorage
 from lagfem.schemes.moving.system import MovingSystem
@@ -36,7 +38,7 @@ from lagfem.terms.functional import Extrapolated
 from lagfem.terms.material import Material
 from lagfem.terms.transport import needs_of
 from lagfem.time.history import OF_ENTERED
-from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, State, Unknowns
+from lagfem.time.state import ENTERED, FIELDS, FILM, MAP, State, Unknowns
 from lagfem.time.step import Step
 
 # Convexity is tested up to this many lengths of the mesh from its centre, at so many points.
@@ -47,7 +49,7 @@ _REMEMBERED = 8
 
 
 class ImplicitSystem(MovingSystem):
-    """Solves `step_form`. The unknown x has the columns of the map, and one for each field.
+    """Solves `step_form`. The unknown x has the columns of the map, of a film and of each field.
 
     θ is solved for cell by cell, whenever x is given.
     """
@@ -67,13 +69,24 @@ class ImplicitSystem(MovingSystem):
     ) -> None:
         species = equation.rho
         transport = equation.rho.transport
-        s = Material(body, equation.field_names, jit_options, grows=bool(transport.growth))
-        super().__init__(body, s, body.layout.dim + len(equation.fields))
+        s = Material(
+            body,
+            equation.field_names,
+            jit_options,
+            grows=equation.grows,
+            is_film=equation.is_moving_film,
+            populations=equation.species_names,
+        )
+        self._growth = (Amounts if s.amounts else Gain)(s, equation) if s.grows else None
+        self._first_field = s.dim + len(s.film)
+        super().__init__(body, s, self._first_field + len(equation.fields))
         self._equation = equation
+        self._mobilities = {n: each.transport.mobility for n, each in equation.species.items()}
         self._fields: FieldConstraints | None = None
         counted = None
-        if equation.fields:
+        if self.matrix.width > s.dim:
             self.constraints = self._fields = FieldConstraints(equation, body, self.matrix)
+        if self._fields and equation.fields:
             may_jump = np.array([field.may_jump for field in equation.fields.values()])
             counted = ~(self._fields.given | may_jump)
 
@@ -90,7 +103,7 @@ class ImplicitSystem(MovingSystem):
         self._has_vacuum = max_of(self.layout.comm, lack) > 0
         self._steepness = species.steepness(body.typical_density)
         self.structure = self._structure()
-        self.measures = DensityMeasures(
+        self.measures = (PopulationMeasures if s.amounts else DensityMeasures)(
             body,
             self.energy,
             equation.fields,
@@ -100,7 +113,9 @@ class ImplicitSystem(MovingSystem):
         self.law = self._law()
 
         self._step = step = StepSymbols(s, lack, viscosity, log_det)
-        self._friction = Friction(s, transport.mobility)
+        self._friction: Friction | MixedFriction = Friction(s, transport.mobility)
+        if s.amounts and not transport.mobility and any(self._mobilities.values()):
+            self._friction = MixedFriction(s, self._mobilities)
         self._fixed_friction: FixedFriction | None = None
         if self._friction.is_uniform and not (transport.drift or s.grows):
             # The form's first term is then a product with the mass matrix, which is cheaper.
@@ -109,7 +124,7 @@ class ImplicitSystem(MovingSystem):
             self.functionals = [*self.functionals, self._fixed_friction]
         self._storages = {
             name: MovingStorage(field, column, body)
-            for column, (name, field) in enumerate(equation.fields.items(), start=s.dim)
+            for column, (name, field) in enumerate(equation.fields.items(), start=self._first_field)
             if field.has_own_capacity
         }
         self._capacities = {
@@ -123,15 +138,15 @@ class ImplicitSystem(MovingSystem):
         self._resting = False
 
     def completed(self, state: State) -> State:
-        if self._fields and not state.steps:
+        if self._fields and self._equation.fields and not state.steps:
             # The mass matrix would pass a jump on the boundary inwards, however short the step.
             self._fields.t = just_after(state.t)
-            fields = self._fields.with_values(self.packed(state.now))[:, self.layout.dim :].copy()
+            fields = self._at_nodes(self._fields.with_values(self.packed(state.now)))[FIELDS]
             state = replace(state, unknowns={**state.unknowns, FIELDS: (fields,)})
-        if not self.symbols.grows:
+        if not self._growth:
             return state
-        gain = np.zeros(self.symbols.data.array(self.symbols.gain).shape)
-        return state.including({GAIN: gain, ENTERED: np.zeros((1, len(OF_ENTERED)))})
+        entered = np.zeros((len(self._equation.species), len(OF_ENTERED)))
+        return state.including({self._growth.name: self._growth.first(), ENTERED: entered})
 
     def start_from(self, state: State, *, resting: bool = False) -> None:
         super().start_from(state)
@@ -140,7 +155,9 @@ class ImplicitSystem(MovingSystem):
             self._fields.resting = resting
 
     def packed(self, unknowns: Unknowns) -> Floats:
-        return np.hstack([unknowns[MAP], unknowns[FIELDS]]) if self._fields else unknowns[MAP]
+        if not self._fields:
+            return unknowns[MAP]
+        return np.hstack([unknowns[name] for name in (MAP, FILM, FIELDS) if name in unknowns])
 
     def refresh(self) -> None:
         super().refresh()
@@ -157,15 +174,16 @@ class ImplicitSystem(MovingSystem):
         if self._fields:
             self._fields.t = step.t
             of_the_map = replace(step, last=last[MAP], before=self._fields.map_of(step.before))
-            for index, field in enumerate(s.fields.values(), start=s.dim):
+            for index, field in enumerate(s.fields.values(), start=self._first_field):
                 self._step.aim(field, step.target[:, index])
             for storage in self._storages.values():
                 storage.begin(step, foretold(self._equation, self.state, step))
         mass = self.measures.mass
-        if s.grows:
-            last[GAIN] = self.state.now[GAIN]
-            of_the_gain = replace(step, last=last[GAIN], before=self.state.level(1)[GAIN])
-            self._step.aim(s.gain, of_the_gain.target)
+        if self._growth:
+            name = self._growth.name
+            last[name] = self.state.now[name]
+            within = replace(step, last=last[name], before=self.state.level(1)[name])
+            self._step.aim(s.inner, self._growth.target(within))
             mass = sum_of(self.layout.comm, self.measures.masses(last))
         self._last = last
         self.energy.place(step.t, last)
@@ -237,7 +255,7 @@ class ImplicitSystem(MovingSystem):
         known = equation.at_nodes(self.state, self.step.t)[0]
 
         def named(x: Floats) -> Values:
-            return {**known, **dict(zip(equation.fields, x.T[self.layout.dim :], strict=True))}
+            return {**known, **dict(zip(equation.fields, x.T[self._first_field :], strict=True))}
 
         branches = Branches(self.layout.comm, equation, equation.field_names, named)
         return branches.kept(old, new, self.step.rate)
@@ -250,11 +268,19 @@ class ImplicitSystem(MovingSystem):
             return None
         comm, dim = self.layout.comm, self.layout.dim
         volume = sum_of(comm, self.layout.deformed_volumes(self._fields.map_of(x)))
-        of_fields = columns.units(comm, x[:, dim:], self.state.sizes, volume)
-        return np.append(np.full(dim, volume ** (1 / dim)), of_fields)
+        length = volume ** (1 / self.layout.body_dim if self.symbols.film else 1 / dim)
+        units = [length] * dim
+        if self.symbols.film:
+            # The pressure is linear in the equations, and need only be as right as its effect.
+            height, pressure = largest(comm, np.abs(x[:, dim : dim + 2]).max(axis=0, initial=0))
+            spacing = max_of(comm, self.layout.mean_edges) / self.layout.degree
+            units += [height, max(pressure, self._equation.rho.capillarity * height / spacing**2)]
+        if self._equation.fields:
+            units.extend(columns.units(comm, x[:, self._first_field :], self.state.sizes, volume))
+        return np.array(units)
 
     def stiffness(self, trace: float) -> float:
-        if self._has_vacuum or not self.structure.symmetric:
+        if self._has_vacuum or self._equation.rho.has_tension or not self.structure.symmetric:
             return np.inf
         friction = self.step.rate * self._mean_friction * self._mass_trace
         return sum_of(self.layout.comm, trace) / friction
@@ -268,13 +294,14 @@ class ImplicitSystem(MovingSystem):
 
     def finished(self, x: Floats) -> Unknowns:
         found = {**self.state.now, **self._unknowns(x)}
-        if self.symbols.grows:
-            masses = self.measures.masses(found) - self.measures.masses(self.state.now)
-            found[ENTERED] = found[ENTERED] + [sum_of(self.layout.comm, masses), 0, 0]
+        if self._growth:
+            self.place(x)
+            found[ENTERED] = self._growth.entered(self.state, self.step, found)
         return found
 
     def _drag_of(self, move: Floats, x: Floats) -> float:
         """Return ∫ q d·K⁻¹d for a move d of the nodes, with the friction at x."""
+        move = np.ascontiguousarray(move[:, : self.layout.dim])
         if self._fixed_friction:
             return self._mean_friction * self.measures.square(move)
         drag = self._drag_of_a_move
@@ -293,7 +320,12 @@ class ImplicitSystem(MovingSystem):
     def _at_nodes(self, x: Floats) -> dict[str, Floats]:
         if not self._fields:
             return {MAP: x}
-        return {MAP: self._fields.map_of(x), FIELDS: x[:, self.layout.dim :].copy()}
+        others = {
+            FILM: x[:, self.layout.dim : self._first_field],
+            FIELDS: x[:, self._first_field :],
+        }
+        found = {name: each.copy() for name, each in others.items() if each.shape[1]}
+        return {MAP: self._fields.map_of(x), **found}
 
     def _unknowns(self, x: Floats) -> Unknowns:
         """Return the map, the fields and the θ that go with x, as the same arrays each time."""
@@ -301,23 +333,18 @@ class ImplicitSystem(MovingSystem):
             if known is x:
                 return unknowns
         found = self._at_nodes(read_only(x))
-        if self.symbols.grows:
-            found[GAIN] = self._last[GAIN] if self._resting else self._gain_for(found)
+        if growth := self._growth:
+            last = self._last[growth.name]
+            found[growth.name] = last if self._resting else self._grown(growth, found)
         self._unpacked = [(x, found), *self._unpacked[: _REMEMBERED - 1]]
         return found
 
-    def _gain_for(self, at_nodes: Unknowns) -> Floats:
+    def _grown(self, growth: Gain, at_nodes: Unknowns) -> Floats:
         layout = self.layout
-        growth = self._equation.rho.transport.growth
-        feels_density = growth is not None and "rho" in growth.needs
         self.energy.place(self.step.t, at_nodes)
-        guess = self._last[GAIN]
         with np.errstate(all="ignore"):
-            if feels_density:
-                # A stiff pressure keeps the density as it was, and any other g hardly cares.
-                swelling = layout.det(at_nodes[MAP]) / layout.det(self._last[MAP])
-                guess = guess + np.log(layout.cell_means(swelling))[:, None]
-            return solved_gain(self.symbols, self.form, guess, is_linear=not feels_density)
+            swelling = layout.cell_means(layout.det(at_nodes[MAP]) / layout.det(self._last[MAP]))
+            return growth.solved(self.form, self._last[growth.name], swelling)
 
     def _is_local(self) -> bool:
         return all(each.is_local for each in self.functionals)
@@ -326,16 +353,18 @@ class ImplicitSystem(MovingSystem):
         """The step minimises a functional if its friction and drift do not follow the unknowns."""
         transport = self._equation.rho.transport
         dim = self.layout.dim
-        follows = needs_of([*transport.mobility, *transport.drift]) - {"t"}
+        follows = needs_of([*chain(*self._mobilities.values()), *transport.drift]) - {"t"}
         symmetric = not (follows or self.symbols.grows or self._fields)
         splits: tuple[tuple[int, ...], ...] = ()
-        if not (symmetric or self._has_vacuum or self._steepness > STIFF):
+        is_stiff = self._steepness > STIFF or self._equation.rho.has_tension
+        if not (symmetric or self._has_vacuum or is_stiff):
             splits = (tuple(range(dim)), *((i,) for i in range(dim, self.matrix.width)))
         return Structure(
             moves_the_mesh=True,
             symmetric=symmetric,
             local=self._is_local() and not self._equation.reservoirs,
             keeps_jacobian=symmetric and not self._jacobian_follows_time(),
+            needs_pivoting=bool(self.symbols.film),
             splits=splits,
         )
 
@@ -345,13 +374,13 @@ class ImplicitSystem(MovingSystem):
         axes = range(self.layout.dim)
         changing = [each for each in species.potentials if "t" in each.needs]
         curvatures = [each.slope(i).slope(j) for each in changing for i in axes for j in axes]
-        return "t" in needs_of([*species.transport.mobility, *curvatures])
+        return "t" in needs_of([*chain(*self._mobilities.values()), *curvatures])
 
     def _law(self) -> EnergyLaw:
         """The law holds with any mobility, as long as nothing does work on the density."""
         species = self._equation.rho
         is_driven = species.transport.drift or "t" in needs_of(species.potentials)
-        if is_driven or self.symbols.grows or self._fields:
+        if is_driven or self.symbols.grows or self._equation.fields:
             return energy_law.ZERO_STABLE
         if self._extrapolates:
             return energy_law.EXPLICIT

@@ -14,9 +14,10 @@ from lagfem.flows.field import FieldEquation
 from lagfem.schemes import columns
 from lagfem.schemes.measures import Measures
 from lagfem.schemes.moving.energy import MovingEnergy
+from lagfem.schemes.moving.growth import growth_factors
 from lagfem.time.history import Row
 from lagfem.time.sizes import Sizes
-from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, Unknowns
+from lagfem.time.state import ENTERED, FIELDS, GAIN, MAP, ON_CELLS, Unknowns
 
 # Where ρ₀ varies much within a cell, a constant J gives its dense end a false peak. So at
 # degree 1 the peak is at most this many times the cell's mean.
@@ -94,7 +95,7 @@ class DensityMeasures(MapMeasures):
             t,
             unknowns,
             energy=self._energy.value(),
-            mass=self.masses(unknowns).sum() if GAIN in unknowns else self._own_mass,
+            mass=self.masses(unknowns).sum() if _grows(unknowns) else self._own_mass,
             second_moment=self._second_moment(unknowns),
             peak=self.peak(unknowns),
             least_det=self._least_det(x),
@@ -119,16 +120,14 @@ class DensityMeasures(MapMeasures):
         """
         layout = self.body.layout
         masses = self.masses(new)
-        at_points, at_nodes = self._shares(masses) if GAIN in new else self._first_shares
+        at_points, at_nodes = self._shares(masses) if _grows(new) else self._first_shares
         squeeze = np.vdot(at_points, np.abs(layout.det(old[MAP]) / layout.det(new[MAP]) - 1))
         spreads = _spreads(new[MAP], old[MAP], self.centre, at_nodes)
         shift, spread, *centre, squeeze = total(layout.comm, [*spreads, squeeze])
         spread = max(spread - np.dot(centre, centre), _ROUND_OFF * spread)
         distances = [np.sqrt(shift / spread) + squeeze]
-        if GAIN in new:
-            gained = np.abs((new[GAIN] - old[GAIN]) @ self._gain_basis.T)
-            weighted, mass = total(layout.comm, [np.vdot(masses, gained), masses.sum()])
-            distances.append(weighted / mass)
+        if _grows(new):
+            distances.append(self._growth_distance(new, old, sizes))
         is_elliptic = [False] * len(distances)
         is_elliptic += [field.is_elliptic for field in self._fields.values()]
         if self._counted is not None:
@@ -142,15 +141,15 @@ class DensityMeasures(MapMeasures):
 
     def masses(self, unknowns: Unknowns) -> Floats:
         """Return the mass that each quadrature point stands for."""
-        if GAIN not in unknowns:
+        if not _grows(unknowns):
             return self._first_masses
-        return self._first_masses * self._grown(unknowns[GAIN])
+        return self._first_masses * self._grown(unknowns)
 
     def peak(self, unknowns: Unknowns) -> float:
         """Return this rank's greatest density."""
         density = self._peak_weight / self.body.layout.det(unknowns[MAP])
-        if GAIN in unknowns:
-            density = density * self._grown(unknowns[GAIN])
+        if _grows(unknowns):
+            density = density * self._grown(unknowns)
         return float(density.max(initial=0))
 
     def square(self, vectors: Floats) -> float:
@@ -158,15 +157,19 @@ class DensityMeasures(MapMeasures):
         return float(np.vdot(vectors, multiply(self.mass_matrix, vectors)))
 
     def _second_moment(self, unknowns: Unknowns) -> float:
-        if GAIN not in unknowns:
+        if not _grows(unknowns):
             return self.square(unknowns[MAP])
         positions = self.body.layout.positions(unknowns[MAP], self.body.layout.points)
         return float(np.einsum("cp,cpi,cpi->", self.masses(unknowns), positions, positions))
 
-    def _grown(self, gain: Floats) -> Floats:
-        """Return e^θ at the points of J."""
-        with np.errstate(over="ignore"):
-            return np.exp(gain if self.body.layout.degree == 1 else gain @ self._gain_basis.T)
+    def _grown(self, unknowns: Unknowns) -> Floats:
+        return growth_factors(self.body.layout, unknowns, self.body.layout.points)
+
+    def _growth_distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
+        masses = self.masses(new)
+        gained = np.abs((new[GAIN] - old[GAIN]) @ self._gain_basis.T)
+        weighted, mass = total(self.body.layout.comm, [np.vdot(masses, gained), masses.sum()])
+        return float(weighted / mass)
 
     def _shares(self, masses: Floats) -> tuple[Floats, Floats]:
         """Return the shares of all ranks' mass at the points of J, and at the nodes."""
@@ -176,6 +179,10 @@ class DensityMeasures(MapMeasures):
         at_nodes = np.bincount(layout.cell_nodes.ravel(), in_cells.ravel(), layout.nodes)
         sums = total(layout.comm, [at_points.sum(), at_nodes.sum()])
         return at_points / sums[0], at_nodes / sums[1]
+
+
+def _grows(unknowns: Unknowns) -> bool:
+    return any(name in unknowns for name in ON_CELLS)
 
 
 def node_volumes(layout: Layout, x: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The energy of a density that acts on itself at a distance."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from lagfem.base.arrays import TINY
 from lagfem.base.errors import InputError
 from lagfem.base.expression import Expression
+from lagfem.base.function import Function
 from lagfem.base.scope import Scope
 from lagfem.body.body import Body
 from lagfem.fem.forms import Assembler
@@ -88,6 +89,9 @@ class Interaction(Term):
 
     def joined(self, other: "Interaction") -> "Interaction":  # type: ignore[override]
         return Interaction(self.kernel + other.kernel, of=self.of)
+
+    def shared(self, total: Function, others: Sequence[str], dim: int) -> tuple[Term, ...]:
+        return self, *(Interaction(self.kernel, of=name) for name in others)
 
     @property
     def collapses(self) -> bool:
