@@ -1,6 +1,5 @@
 """One seed of the patterns, ready to be given to lagfem and to be judged."""
 
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,23 +10,16 @@ from benchmarks.gauntlet.cache import hash_of, stored
 from benchmarks.gauntlet.patterns.problem import Problem, Setup
 from benchmarks.gauntlet.patterns.reference import solve
 from benchmarks.gauntlet.reference.ladder import Reference
+from benchmarks.gauntlet.scaled_case import ScaledCase
 from benchmarks.spectral.equations import CahnHilliard
 
 _HERE = Path(__file__).parent
 
 
-@dataclass(frozen=True)
-class PatternCase:
-    """`problem` and the reference have their own units. `flow()` and `t_end` have the setup's."""
-
-    seed: int
-    family: str
-    problem: Problem
-    setup: Setup
-
+class PatternCase(ScaledCase[Problem, Setup]):
     is_smooth = True
 
-    def __str__(self) -> str:
+    def _description(self) -> list[str]:
         problem, setup = self.problem, self.setup
         parts = [f"{problem.box.dim}D {'periodic' if problem.box.is_periodic else 'walls'}"]
         parts.append(problem.summary)
@@ -36,22 +28,11 @@ class PatternCase:
         parts.append(f"{problem.wavelength / setup.h:.1f} cells per wave")
         if setup.degree is not None:
             parts.append(f"P{setup.degree}")
-        if setup.units.length != 1:
-            parts.append(f"x~{setup.units.length:.0e} t~{setup.units.time:.0e}")
-        return ", ".join(parts)
+        return parts
 
     @property
     def kind(self) -> str:
         return f"Patterns {self.problem.box.dim}D {self.family}"
-
-    @property
-    def t_end(self) -> float:
-        return self.problem.t_end * self.setup.units.time
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords for `solve` that belong to the problem."""
-        return {}
 
     def flow(self) -> Any:
         # Imported late, so that drawing and the references need neither lagfem nor MPI.

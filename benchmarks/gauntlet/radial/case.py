@@ -1,6 +1,5 @@
 """One radial seed, ready to be given to lagfem and to be judged."""
 
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from benchmarks.gauntlet.cache import hash_of, stored
 from benchmarks.gauntlet.radial.problem import Problem, Setup
 from benchmarks.gauntlet.radial.reference import solve
 from benchmarks.gauntlet.reference.ladder import Reference
+from benchmarks.gauntlet.scaled_case import ScaledCase
 
 _HERE = Path(__file__).parent
 _BODIES = ("slab", "cylinder", "ball")
@@ -18,37 +18,18 @@ _BODIES = ("slab", "cylinder", "ball")
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-@dataclass(frozen=True)
-class RadialCase:
-    """`problem` and the reference have their own units. `flow()` and `t_end` have the setup's."""
-
-    seed: int
-    family: str
-    problem: Problem
-    setup: Setup
-
+class RadialCase(ScaledCase[Problem, Setup]):
     is_smooth = False
 
-    def __str__(self) -> str:
+    def _description(self) -> list[str]:
         problem, setup = self.problem, self.setup
         parts = [f"{_BODIES[problem.power]} on a {setup.shape}", problem.summary]
         parts += ["free" if problem.support else "walls", f"P{setup.degree}"]
-        if setup.units.length != 1:
-            parts.append(f"x~{setup.units.length:.0e} t~{setup.units.time:.0e}")
-        return ", ".join(parts)
+        return parts
 
     @property
     def kind(self) -> str:
         return f"Radial {1 if self.setup.shape == 'line' else 2}D {self.family}"
-
-    @property
-    def t_end(self) -> float:
-        return self.problem.t_end * self.setup.units.time
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords for `solve` that belong to the problem."""
-        return {}
 
     def flow(self) -> Any:
         # Imported late, so that drawing and the references need neither lagfem nor MPI.

@@ -1,8 +1,6 @@
 """A radial problem as a user would give it to lagfem."""
 
-import inspect
 import math
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +12,7 @@ from dolfinx.mesh import meshtags
 
 import lagfem as lf
 from benchmarks.gauntlet.radial.problem import At, Coefficient, Problem, Setup
+from benchmarks.gauntlet.signatures import asking_for
 from lagfem.meshes.mesh import MeshData, distribute
 from lagfem.meshes.simplices import boundary_facets, grid
 
@@ -117,7 +116,7 @@ class Statement:
             value = formula(At(self._radius(x), **{n: at[n] for n in coefficient.needs})) * factor
             return [value * each for each in directions] if is_vector else value
 
-        return _asking_for(["x", *unknowns], function)
+        return asking_for(["x", *unknowns], function)
 
     def _layered(self) -> Any:
         """Return a line or a strip whose faces lie between the layers, each with its tag."""
@@ -145,9 +144,3 @@ class Statement:
         numbers = np.where(tags.values < len(angles), _OUTER, 1).astype(np.int32)
         mesh.facet_tags = meshtags(mesh, 1, tags.indices, numbers)
         return mesh
-
-
-def _asking_for(names: list[str], function: Any) -> Callable[..., Any]:
-    kind = inspect.Parameter.POSITIONAL_ONLY
-    function.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
-    return function
