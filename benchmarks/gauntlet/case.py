@@ -8,6 +8,8 @@ import numpy as np
 from benchmarks.gauntlet.applied import drawing as applied
 from benchmarks.gauntlet.applied.case import AppliedCase
 from benchmarks.gauntlet.cache import reference_for
+from benchmarks.gauntlet.fronts import drawing as fronts
+from benchmarks.gauntlet.fronts.case import FrontCase
 from benchmarks.gauntlet.patterns import drawing as patterns
 from benchmarks.gauntlet.patterns.case import PatternCase
 from benchmarks.gauntlet.problems.drawing import Setup, draw_problem
@@ -96,10 +98,12 @@ def _zero_outside(values: Any) -> Any:
     return np.where(np.isnan(values), 0.0, values)
 
 
-type AnyCase = Case | AppliedCase | PatternCase | RadialCase
+type AnyCase = Case | AppliedCase | PatternCase | RadialCase | FrontCase
 
 
 def draw(seed: int) -> AnyCase:
+    if seed >= fronts.FIRST_FRONT_SEED:
+        return FrontCase(seed, *fronts.draw_problem(seed))
     if seed >= radial.FIRST_RADIAL_SEED:
         return RadialCase(seed, *radial.draw_problem(seed))
     if seed >= patterns.FIRST_PATTERN_SEED:

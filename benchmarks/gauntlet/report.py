@@ -16,7 +16,7 @@ from benchmarks.gauntlet.verdicts import (
 )
 
 _MESSAGE_WIDTH = 90
-_GROUPS = ("Driven", "Coupled", "Applied", "Patterns", "Radial")
+_GROUPS = ("Driven", "Coupled", "Applied", "Patterns", "Radial", "Fronts")
 _ORDER = (*_GROUPS, "All", "Smooth")
 _REFERENCE_ERRORS = (3e-5, 3e-4, 3e-3, 1e-2)
 

@@ -1,0 +1,1 @@
+"""Problems with a tension at the front, thin films, and populations that share a pressure."""

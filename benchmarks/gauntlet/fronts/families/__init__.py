@@ -1,0 +1,1 @@
+"""Each family draws one kind of problem."""

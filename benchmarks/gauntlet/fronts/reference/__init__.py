@@ -1,0 +1,1 @@
+"""Solvers for these problems, which share no code with lagfem."""
