@@ -6,14 +6,17 @@ equation of Polubarinova and Galin: f_t/(ζf′) is analytic, and on |ζ| = 1 it
 speed over |f′|.
 """
 
+from functools import partial
+
 import numpy as np
-from scipy import integrate
+from scipy import integrate, optimize
 
 from benchmarks.gauntlet.fronts.problem import Blob
 from benchmarks.radial import Array
 
 # So many points on the circle for each term keep products from aliasing.
 _POINTS_PER_TERM = 4
+_DIFFERENCE_STEP = 1e-9
 
 
 def evolve(blob: Blob, terms: int) -> Array:
@@ -26,8 +29,12 @@ def evolve(blob: Blob, terms: int) -> Array:
     def rates(_: float, parts: Array) -> Array:
         return _rates(blob, np.ascontiguousarray(parts).view(complex)).view(float)
 
+    def jacobian(t: float, parts: Array) -> Array:
+        # SciPy's own steps shrink with the coefficients, and would be lost in rounding.
+        return optimize.approx_fprime(parts, partial(rates, t), _DIFFERENCE_STEP)
+
     result = integrate.solve_ivp(
-        rates, (0, blob.t_end), start.view(float), "BDF", rtol=1e-6, atol=1e-8
+        rates, (0, blob.t_end), start.view(float), "BDF", jac=jacobian, rtol=1e-6, atol=1e-8
     )
     if not result.success:
         raise RuntimeError(result.message)
