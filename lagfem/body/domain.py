@@ -68,7 +68,7 @@ class Domain:
         cell_tags: Any = None,
         symmetry: str | None = None,
     ) -> None:
-        _check_mesh(mesh)
+        check_mesh(mesh)
         dim = mesh.topology.dim
         memory.check_running(mesh.comm, mesh.topology.index_map(dim).size_local, dim)
         if revolution := checked_symmetry(symmetry, dim):
@@ -249,7 +249,7 @@ def _by_number(text: str, functions: list[Initial], x: Floats) -> Floats:
     return values[numbers, np.arange(len(numbers))]
 
 
-def _check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: Any) -> None:
     """Refuse a mesh, or a build of PETSc, that lagfem cannot work with."""
     if np.dtype(PETSc.ScalarType) != np.float64 or np.dtype(default_scalar_type) != np.float64:
         raise InputError(

@@ -93,10 +93,11 @@ class Mixture(Flow):
             raise InputError("A Mixture needs at least one species or Field.")
         if not species and (energy is not None or boundary is not None):
             raise InputError("The energy and the boundary of a Mixture need some species.")
-        energies = [energy, *(each.energy for each in species.values())]
-        degree, events = degree_for(energies, checks.whole("degree", degree, 1, 4))
         if boundary is None:
             boundary = Sliding() if energy is None else _default_boundary(species)
+        degree = checks.whole("degree", degree, 1, 4)
+        energies = [energy, *(each.energy for each in species.values())]
+        degree, events = degree_for(energies, degree, mesh, boundary)
         domain = Domain(mesh, boundary, facet_tags, degree, cell_tags=cell_tags, symmetry=symmetry)
         equation = _equation(species, energy, fields, domain)
         data = _Data(equation, species, fields, domain)

@@ -1,6 +1,6 @@
 """What a flow with a tension needs of its mesh, its data and its mobility. All is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,13 @@ import numpy as np
 from lagfem.base.errors import InputError
 from lagfem.base.parallel import max_of, sum_of
 from lagfem.body.body import Body
-from lagfem.body.boundaries import FREE
+from lagfem.body.boundaries import FREE, Boundaries, Free
+from lagfem.body.domain import check_mesh
 from lagfem.body.density import MovedDensity, at_nodes
 from lagfem.flows.species import SpeciesEquation
 from lagfem.terms.energy import Energy
 from lagfem.time.events import Event
 
-_LEAST_DEGREE = 2
 # The data of a film may have this share of its peak on the front, which straight facets miss.
 _ON_THE_FRONT = 0.05
 # The power with which a mobility vanishes is read between these shares of the typical density.
@@ -23,17 +23,25 @@ _THIN = np.array([1e-13, 1e-12])
 _NO_SLIP = 1.999
 
 
-def degree_for(energies: Sequence[Any], degree: int) -> tuple[int, tuple[Event, ...]]:
+def degree_for(
+    energies: Sequence[Any], degree: int, mesh: Any, boundary: Boundaries
+) -> tuple[int, tuple[Event, ...]]:
     """Return the degree at which a flow is run, and the event that says so if it is another."""
     terms = [term for each in energies if isinstance(each, Energy) for term in each.terms]
-    tension = next((term for term in terms if term.is_tension), None)
-    if tension is None or degree >= _LEAST_DEGREE:
+    tensions = [term for term in terms if term.is_tension]
+    if not tensions or degree > 1:
         return degree, ()
-    reason = (
-        f"Cells of degree 1 lock under a {type(tension).__name__}, or are of first order. So they "
-        f"get the degree {_LEAST_DEGREE}."
-    )
-    return _LEAST_DEGREE, (Event(0.0, "raise", reason),)
+    check_mesh(mesh)
+    conditions = boundary.values() if isinstance(boundary, Mapping) else [boundary]
+    is_free = any(isinstance(each, Free) for each in conditions)
+    degree = 2
+    reason = "Cells of degree 1 lock under a tension."
+    if all(term.capillarity for term in tensions):
+        reason = "Cells of degree 1 are of first order for a film."
+        if is_free and mesh.topology.dim < 3:
+            degree = 3
+            reason = "A film with no contact angle ends in a parabola, which takes up degree 2."
+    return degree, (Event(0.0, "raise", f"{reason} So the cells get the degree {degree}."),)
 
 
 def check_held(species: SpeciesEquation) -> None:

@@ -73,7 +73,8 @@ class WassersteinFlow(Flow):
         cell_tags: Any = None,
         symmetry: str | None = None,
     ) -> None:
-        degree, events = degree_for([energy], checks.whole("degree", degree, 1, 4))
+        degree = checks.whole("degree", degree, 1, 4)
+        degree, events = degree_for([energy], degree, mesh, boundary)
         fields = checked_names("fields", fields, (Field, Reservoir))
         domain = Domain(mesh, boundary, facet_tags, degree, cell_tags=cell_tags, symmetry=symmetry)
         layout = domain.layout
