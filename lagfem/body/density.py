@@ -10,6 +10,7 @@ from lagfem.base.arrays import TINY, Floats, Ints
 from lagfem.base.parallel import sum_of
 from lagfem.body.body import Body
 from lagfem.body.profile import flattened
+from lagfem.fem.layout import Rule
 from lagfem.fem.modes import spread
 from lagfem.fem.patches import Patches
 from lagfem.fem.reference import barycentric, quadrature, simplex
@@ -204,15 +205,22 @@ class MovedDensity(Density):
     def nodal(self) -> Floats:
         """The projection in each cell, with the cell's mass and no negative nodal value."""
         layout = self.layout
-        body = self.body
-        points, weights = rule = quadrature(layout.dim, (layout.body_dim + 1) * layout.degree)
+        points, weights = self._exact_rule
         table = layout.basis.values(points)
-        det = layout.det_at(self.x, points)
-        values = body.profile.at(points) * layout.det_at(body.origin, points) / det
-        nodal = values @ np.linalg.solve((table.T * weights) @ table, table.T * weights).T
-        integrals = layout.point_volumes(self.x, rule) @ table
+        fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
+        return self._with_the_masses(self.at(points) @ fit.T)
+
+    @property
+    def _exact_rule(self) -> Rule:
+        """The rule that integrates a polynomial over a moved cell."""
+        return quadrature(self.layout.dim, (self.layout.body_dim + 1) * self.layout.degree)
+
+    def _with_the_masses(self, nodal: Floats) -> Floats:
+        """Shift polynomials until they have the cells' masses, and flatten any that dip below 0."""
+        layout, rule = self.layout, self._exact_rule
+        integrals = layout.point_volumes(self.x, rule) @ layout.basis.values(rule[0])
         volumes = integrals.sum(axis=1)
-        nodal += ((self.masses - (nodal * integrals).sum(axis=1)) / volumes)[:, None]
+        nodal = nodal + ((self.masses - (nodal * integrals).sum(axis=1)) / volumes)[:, None]
         low = np.zeros(layout.cells)
         return np.maximum(flattened(nodal, self.masses / volumes, low, low + np.inf, nodal), 0)
 
@@ -247,9 +255,11 @@ class MovedDensity(Density):
 
     @cached_property
     def _jumps(self) -> Floats:
-        """The L¹ distance in each cell from the continuous function with the nodes' means."""
+        return self._jumps_of(self.at(self.layout.basis.nodes))
+
+    def _jumps_of(self, values: Floats) -> Floats:
+        """Return each cell's L¹ distance from the continuous function with the nodes' means."""
         layout = self.layout
-        values = self.body.weight_at_nodes / layout.det_at(self.x, layout.basis.nodes)
         counted = self._continuous_volumes
         volumes = np.broadcast_to(counted[:, None], values.shape)
         means = layout.to_nodes(values * volumes) / (layout.to_nodes(volumes) + TINY)

@@ -151,7 +151,8 @@ class Symbols:
 
         self.x = self.unknown(self.map("x"))
         self.v = self.test(self.x)
-        dx = ufl.dx(domain=self.mesh, degree=exact_degree(self.dim, layout.quadrature_degree))
+        self._quadrature_degree = layout.quadrature_degree
+        dx = ufl.dx(domain=self.mesh, degree=self._rule_degree)
         self.dx = self._revolved(dx)
         self.dx_det = dx(degree=0) if self.degree == 1 else self.dx
         if layout.symmetry and self.degree == 1:
@@ -189,6 +190,13 @@ class Symbols:
         scoped._facets = self.regions[len(self.regions)] = Region(self.layout, cells, sides)
         ds = ufl.ds(len(self.regions) - 1, domain=self.mesh, degree=scoped._rule_degree)
         scoped.dx = self._revolved(ds)
+        return scoped
+
+    def with_rule(self, degree: int) -> Self:
+        """Return scoped symbols whose `dx` and `per_point` have a rule of another degree."""
+        scoped = self.scoped()
+        scoped._quadrature_degree = degree
+        scoped.dx = self._revolved(ufl.dx(domain=self.mesh, degree=scoped._rule_degree))
         return scoped
 
     def only_in(self, cells: Ints, form: Any) -> Any:
@@ -288,7 +296,7 @@ class Symbols:
     @property
     def _rule_degree(self) -> int:
         dim = self.dim if self._facets is None else max(self.dim - 1, 1)
-        return exact_degree(dim, self.layout.quadrature_degree)
+        return exact_degree(dim, self._quadrature_degree)
 
     def _coefficient(self, name: str, space: Any, where: Where) -> Any:
         if name not in self.names:

@@ -17,6 +17,7 @@ from lagfem.body.body import Body
 from lagfem.body.cell_means import scan
 from lagfem.body.density import Density, HeldDensity, MovedDensity, RecoveredDensity
 from lagfem.body.initial import Formula, InitialData
+from lagfem.body.liquid import LiquidDensity
 from lagfem.body.nodal_field import Height, NodalField, SmoothDensity
 from lagfem.body.profile import fit_density, sample_rule, with_means
 from lagfem.body.projection import on_nodes, onto_polynomials
@@ -323,6 +324,8 @@ class DensityEquation(Equation):
             return _held_density(state, state.values.sum(axis=1))
         if recovered and FILM in state.now:
             return Height(state.body, state.x, state.now[FILM][:, 0])
+        if self.rho.is_liquid:
+            return LiquidDensity(state.material, state.x)
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.material, state.x)
 

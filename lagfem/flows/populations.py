@@ -16,6 +16,7 @@ from lagfem.body.density import Density, PopulationDensity, RecoveredDensity, Su
 from lagfem.body.gathered import BodyAndArrays, GatheredBody
 from lagfem.body.initial import Formula, InitialData
 from lagfem.body.interfaces import conforming
+from lagfem.body.liquid import LiquidDensity
 from lagfem.body.populations import (
     fitted_shares,
     labels_of,
@@ -137,6 +138,7 @@ class Populations(DensityEquation):
     def _carried(self, state: State, recovered: bool) -> list[Density]:
         is_linear = state.body.layout.degree == 1
         kind = RecoveredDensity if recovered and is_linear else PopulationDensity
+        kind = LiquidDensity if self.shared.is_liquid else kind
         return [kind(population(state.material, i), state.x) for i in range(len(self.own))]
 
     def _cell_masses(self, state: State) -> Floats:

@@ -127,6 +127,11 @@ class SpeciesEquation:
         """The strength of its gradient energy, which makes it a film."""
         return sum(term.capillarity for term in self.terms)
 
+    @property
+    def is_liquid(self) -> bool:
+        """Whether a tension on its front holds it together against its pressure."""
+        return self.has_tension and not self.capillarity
+
     @cached_property
     def diffuses_linearly(self) -> bool:
         """Whether the coefficient of its diffusion depends on no unknown."""

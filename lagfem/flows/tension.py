@@ -9,8 +9,8 @@ from lagfem.base.errors import InputError
 from lagfem.base.parallel import max_of, sum_of
 from lagfem.body.body import Body
 from lagfem.body.boundaries import FREE, Boundaries, Free
-from lagfem.body.domain import check_mesh
 from lagfem.body.density import MovedDensity, at_nodes
+from lagfem.body.domain import check_mesh
 from lagfem.flows.species import SpeciesEquation
 from lagfem.terms.energy import Energy
 from lagfem.time.events import Event

@@ -204,7 +204,12 @@ class LocalTerm(Term):
     """An integral over the cells, written once as a UFL functional of the map.
 
     In it q is the mass per volume of the straight reference cell, so the density is q/J.
+
+    Attributes:
+        acts_on_the_volume: Whether it depends on q and J alone, and so is part of the pressure.
     """
+
+    acts_on_the_volume = False
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -224,7 +229,7 @@ class LocalTerm(Term):
 
     def integral(self, material: Material) -> Any:
         """Return the `functional` with its data. A pressure does not see the body's slivers."""
-        s = material.scoped()
+        s = (material.pressed if self.acts_on_the_volume else material).scoped()
         form = self.functional(s, s.det)
         if self.has_pressure and s.body.slivers:
             cells, values = s.body.slivers

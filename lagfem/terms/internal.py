@@ -40,6 +40,7 @@ class Internal(LocalTerm):
     """
 
     has_pressure = True
+    acts_on_the_volume = True
 
     @property
     def energy_density(self) -> Function:
@@ -59,7 +60,7 @@ class Internal(LocalTerm):
             height = ufl.max_value(s.film[0], s.least_density)
             energy = s.evaluate(self.energy_density, {"rho": height}) - s.number("at_zero")
             return energy * det * s.dx
-        first_mass = s.body.weight
+        first_mass = s.data.array(s.first_mass)
         growth = ufl.exp(s.gain)
         even = self.equivalent_mass(s.layout, first_mass) if s.degree == 1 else None
         if even is None:

@@ -12,6 +12,7 @@ from lagfem.base.errors import InputError
 from lagfem.base.function import Function, Values
 from lagfem.body.body import Body, gain_table
 from lagfem.body.conditions import tagged
+from lagfem.body.liquid import pressure_degree, pressure_rule
 from lagfem.fem.increments import increment
 from lagfem.fem.reference import facet_quadrature
 from lagfem.fem.symbols import Where
@@ -33,7 +34,8 @@ class Material(FunctionSymbols):
         gain: θ, or 0 without growth. It has one degree less than the map, as J has.
         amounts: If populations share the mass, each one's part of e^θ.
         inner: The symbol for θ, or for all the amounts.
-        mass: q, at the points of `dx`.
+        points: Those of `dx`, on the reference cell.
+        mass: q, at those points.
         least_density: What counts as vacuum.
     """
 
@@ -45,6 +47,7 @@ class Material(FunctionSymbols):
         *,
         grows: bool,
         is_film: bool = False,
+        is_liquid: bool = False,
         populations: Sequence[str] = (),
     ) -> None:
         super().__init__(body, jit_options)
@@ -62,10 +65,27 @@ class Material(FunctionSymbols):
             self.unknown(self.inner)
             self.gain = ufl.ln(sum(self.amounts.values())) if populations else self.inner
         self._own: str | None = None
+        self.points = self.layout.points
         self.first_mass = self.per_point("first_mass")
         self.mass = self.first_mass * ufl.exp(self.gain)
         self.least_density = self.number("least_density")
         self.set(first_mass=body.weight, least_density=NEGLIGIBLE_DENSITY * body.typical_density)
+        self._liquid = self._as_a_liquid() if is_liquid else None
+
+    @property
+    def pressed(self) -> Self:
+        """The same symbols, at the points at which a pressure acts."""
+        return self._liquid or self
+
+    def _as_a_liquid(self) -> Self:
+        body, layout = self.body, self.layout
+        points = pressure_rule(layout)[0]
+        there = self.with_rule(pressure_degree(layout))
+        there.points = points
+        there.first_mass = there.per_point("first_mass")
+        there.mass = there.first_mass * ufl.exp(self.gain)
+        there.set(first_mass=body.profile.at(points) * layout.det_at(body.origin, points))
+        return there
 
     @property
     def values(self) -> Values:
@@ -119,8 +139,8 @@ class Material(FunctionSymbols):
     @property
     def gain_weight(self) -> Any:
         """The first mass over its mean in each cell, raised so that empty cells have a θ too."""
-        weight = self.body.weight
-        means = self.layout.cell_means(weight)[:, None]
+        weight = self.data.array(self.first_mass)
+        means = self.layout.cell_means(self.body.weight)[:, None]
         symbol = self.per_point("gain weight")
         self.data.set(symbol, weight / (means + TINY) + _LEAST_GAIN_WEIGHT)
         return symbol

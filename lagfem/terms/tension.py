@@ -60,6 +60,8 @@ class SurfaceTension(Tension):
 class Cohesion(Tension):
     """strength × the size of the support."""
 
+    acts_on_the_volume = True
+
     def functional(self, s: Material, det: Any) -> Any:
         return s.number("strength") * det * s.dx
 

@@ -65,7 +65,7 @@ def problem(case: Section, comm: Comm, *, progress: bool = False) -> dict[str, A
 
     # A trial, so that a fault in the physics shows before the wait for the mesh.
     trial = physics(_dimension(case["mesh"]))
-    mesh = _mesh(case["mesh"], trial.arguments(table).get("initial"), trial, comm)
+    mesh = _mesh(case["mesh"], _total_initial(trial.arguments(table)), trial, comm)
     final = physics(mesh.geometry.dim, mesh)
     kinds: Makers = {
         "wasserstein": lf.WassersteinFlow,
@@ -78,6 +78,14 @@ def problem(case: Section, comm: Comm, *, progress: bool = False) -> dict[str, A
         "record": {name: final.function(f"record.{name}", f) for name, f in case["record"].items()},
         "tracers": case["tracers"],
     }
+
+
+def _total_initial(arguments: dict[str, Any]) -> Any:
+    """Return the initial density of a flow, or the sum of those of its species."""
+    if "initial" in arguments:
+        return arguments["initial"]
+    parts = [each.initial for each in arguments["species"].values()]
+    return lambda x: sum(each(x) if callable(each) else each for each in parts)
 
 
 def _dimension(mesh: Section) -> int:

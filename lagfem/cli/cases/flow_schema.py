@@ -81,6 +81,9 @@ def energies(names: Names) -> dict[str, Keys]:
         "internal": {"U": _in_scalar(names, "rho")},
         "potential": {"V": _on_the_mesh(in_all(names))},
         "interaction": {"kernel": one_or_more(variants(kernels(names))), "of": Default(text)},
+        "surface-tension": {"strength": number},
+        "cohesion": {"strength": number},
+        "gradient": {"strength": Default(number, 1)},
     }
 
 
@@ -110,7 +113,7 @@ def reservoir(names: Names) -> Keys:
 def flows(names: Names) -> dict[str, Keys]:
     """Return the keys of each kind of flow."""
 
-    def density(boundary: str) -> Keys:
+    def density(boundary: str | None) -> Keys:
         return {
             "initial": _initial(names),
             "energy": one_or_more(variants(energies(names))),
@@ -141,11 +144,12 @@ def flows(names: Names) -> dict[str, Keys]:
         "degree": Default(count, 1),
         **symmetry,
     }
-    species = density("sliding")
+    species = density(None)
     species = {**species, "energy": Default(species["energy"])}
+    shared = {key: species[key] for key in ("energy", "boundary")}
     return {
         "wasserstein": {**density("free"), **coupled},
-        "mixture": {"species": Default(by_name(table(species)), {}), **coupled},
+        "mixture": {"species": Default(by_name(table(species)), {}), **shared, **coupled},
         "allen-cahn": {**phase("pinned", 1), **symmetry},
         "cahn-hilliard": {**phase("sliding", 2), **symmetry},
     }

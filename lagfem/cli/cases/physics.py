@@ -137,6 +137,9 @@ class Physics:
             "interaction": lambda kernel, of: lf.Interaction(
                 _sum("kernel", kernels, kernel), of=of
             ),
+            "surface-tension": lf.SurfaceTension,
+            "cohesion": lf.Cohesion,
+            "gradient": lf.GradientEnergy,
         }
         return _sum(label, energies, tables)
 

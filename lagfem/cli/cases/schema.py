@@ -229,8 +229,10 @@ def _check_across_tables(case: Section) -> None:
         raise InputError("The case must give mesh.cells or mesh.h, and only one of them.")
     if case["t_end"] == math.inf and isinstance(times, int):
         raise InputError("With t_end = inf, output.times must be a list of times, and not a count.")
-    if mesh.get("shape") == "support" and "initial" not in flow:
-        raise InputError("A mixture needs a container, so mesh.shape cannot be 'support'.")
+    if mesh.get("shape") == "support" and flow["kind"] == "mixture" and not flow["energy"]:
+        raise InputError(
+            "A mixture with no shared energy needs a container, so mesh.shape cannot be 'support'."
+        )
     if len(mesh.get("lower", ())) != len(mesh.get("upper", ())):
         raise InputError("mesh.lower and mesh.upper must have the same number of entries.")
     if isinstance(times, list) and max(times) > case["t_end"]:

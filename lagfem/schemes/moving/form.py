@@ -45,16 +45,17 @@ def step_form(
         equations[unknown] = variation(energy, unknown, s.test(unknown))
 
     # The gain in mass: dθ/dt = g along the material.
+    there = s.pressed
     if transport.growth:
-        excess = step.rate(s.gain) - s.evaluate(transport.growth)
-        equations[s.gain] = excess * s.test(s.gain) * s.gain_weight * s.dx
+        excess = step.rate(s.gain) - there.evaluate(transport.growth)
+        equations[s.gain] = excess * s.test(s.gain) * there.gain_weight * there.dx
 
     # Populations have an amount w each in the place of e^θ: dw/dt = w g + source · J/q₀.
     if s.grows and s.amounts:
-        species = [(s.seen_by(name), each.transport) for name, each in equation.species.items()]
+        species = [(there.seen_by(n), each.transport) for n, each in equation.species.items()]
         rates = [own.growth(each.growth) + own.source(each.source) for own, each in species]
         excess = step.rate(s.inner) - as_vector(rates)
-        equations[s.inner] = dot(excess, s.test(s.inner)) * s.gain_weight * s.dx
+        equations[s.inner] = dot(excess, s.test(s.inner)) * there.gain_weight * there.dx
 
     # Each field: capacity · c_t = ∇·(D∇c) + reaction, with a flux through some walls.
     for name, field in equation.fields.items():

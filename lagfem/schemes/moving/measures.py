@@ -77,7 +77,9 @@ class DensityMeasures(MapMeasures):
         self.centre = total(layout.comm, np.tensordot(self._first_masses, positions)) / self.mass
         self._own_mass = float(body.masses.sum())
         self.mass_matrix = energy.assembler.weighted_matrix(body.weight)
-        self._peak_weight = body.weight
+        pressed = energy.symbols.pressed
+        self._pressed_points = pressed.points
+        self._peak_weight = pressed.data.array(pressed.first_mass)
         if layout.degree == 1:
             greatest = body.weight.max(axis=1, keepdims=True)
             self._peak_weight = np.minimum(
@@ -147,10 +149,22 @@ class DensityMeasures(MapMeasures):
 
     def peak(self, unknowns: Unknowns) -> float:
         """Return this rank's greatest density."""
-        density = self._peak_weight / self.body.layout.det(unknowns[MAP])
-        if _grows(unknowns):
-            density = density * self._grown(unknowns)
-        return float(density.max(initial=0))
+        return float(
+            (self._pressed_density(unknowns) * self._pressed_growth(unknowns)).max(initial=0)
+        )
+
+    def _pressed_density(self, unknowns: Unknowns) -> Floats:
+        """Return q₀/J at the points at which the pressure acts."""
+        layout, x = self.body.layout, unknowns[MAP]
+        is_usual = self._pressed_points is layout.points
+        return self._peak_weight / (
+            layout.det(x) if is_usual else layout.det_at(x, self._pressed_points)
+        )
+
+    def _pressed_growth(self, unknowns: Unknowns) -> Floats | float:
+        if not _grows(unknowns):
+            return 1.0
+        return growth_factors(self.body.layout, unknowns, self._pressed_points)
 
     def square(self, vectors: Floats) -> float:
         """Return this rank's share of ∫ ρ₀ |v|², for vectors at the nodes."""

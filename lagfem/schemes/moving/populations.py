@@ -42,8 +42,11 @@ class Amounts(Gain):
         self._has_source = np.array([bool(each.source) for each in transports])
         rates = [rate for each in transports for rate in (each.growth, each.source) if rate]
         self._feels_density = bool(needs_of(rates) & {"rho", *equation.species})
+        there = s.pressed
         self._sources = {
-            index: Scalar(s, s.seen_by(name).source(each.transport.source) * s.first_mass * s.dx)
+            index: Scalar(
+                s, there.seen_by(name).source(each.transport.source) * there.first_mass * there.dx
+            )
             for index, (name, each) in enumerate(equation.species.items())
             if each.transport.source and each.transport.growth
         }
@@ -111,7 +114,8 @@ class PopulationMeasures(DensityMeasures):
         energies, mass, moments = total(layout.comm, sums)
         # What acts at a distance is shared out by mass.
         energies += (row.energy - energies.sum()) * mass / mass.sum()
-        densities = (self._peak_weight / layout.det(unknowns[MAP]))[:, :, None] * amounts
+        pressed = gain_table(layout, self._pressed_points) @ self._amounts(unknowns)
+        densities = self._pressed_density(unknowns)[:, :, None] * pressed
         peaks = largest(layout.comm, densities.max(axis=(0, 1), initial=0))
         entered = unknowns.get(ENTERED, np.zeros((len(mass), len(OF_ENTERED))))
         named: dict[str, float] = {}
