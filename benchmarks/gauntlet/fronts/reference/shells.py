@@ -83,6 +83,7 @@ class _Shells:
         self._columns = 1 + len(drop.populations)
         self._mobilities = np.array([each.mobility for each in drop.populations.values()])
         self._walls = [0] * (not drop.has_two_fronts) + [-1] * drop.is_confined
+        self._last_jacobian: sparse.csc_array | None = None
 
     def start(self, shells_per_layer: int) -> Array:
         drop = self._drop
@@ -110,6 +111,9 @@ class _Shells:
         return np.diff(faces**power) / power
 
     def rates(self, _: float, unknowns: Array) -> Array:
+        if self._is_folded(unknowns):
+            # This makes SciPy try a shorter step.
+            return np.full_like(unknowns, np.nan)
         faces, masses = self.split(unknowns)
         total = masses.sum(axis=0) / self.volumes(faces)
         friction = _means(_padded((1 / self._mobilities) @ masses))
@@ -121,6 +125,9 @@ class _Shells:
 
     def jacobian(self, t: float, unknowns: Array) -> sparse.csc_array:
         """Differentiate by complex steps, since real ones would be lost in the thinnest shells."""
+        # SciPy also asks at its predictions, and keeps the answer for the shorter steps.
+        if self._is_folded(unknowns):
+            return self._last_jacobian
         size = len(unknowns)
         reach = (_REACH + 1) * self._columns - 1
         stride = 2 * reach + 1
@@ -132,7 +139,12 @@ class _Shells:
         offsets = np.arange(-reach, reach + 1)
         rows = (columns - offsets[:, None]) % size
         diagonals = responses[columns % stride, rows]
-        return sparse.dia_array((diagonals, offsets), shape=(size, size)).tocsc()
+        self._last_jacobian = sparse.dia_array((diagonals, offsets), shape=(size, size)).tocsc()
+        return self._last_jacobian
+
+    def _is_folded(self, unknowns: Array) -> bool:
+        faces, _ = self.split(unknowns.real)
+        return bool(np.diff(faces).min() <= 0)
 
     def _forces(self, faces: Array, total: Array) -> Array:
         drop = self._drop
