@@ -360,10 +360,10 @@ class RecoveredDensity(Density):
         return shares * amounts / (volumes + TINY)
 
 
-def at_nodes(density: Density) -> Floats:
+def at_nodes(density: Density, nodal: Floats | None = None) -> Floats:
     """Return at each node the mean of the values that its cells have there. Collective."""
     # The first nodes of a higher degree are the vertices too.
-    values = density.nodal[:, : len(density.layout.basis.nodes)]
+    values = (density.nodal if nodal is None else nodal)[:, : len(density.layout.basis.nodes)]
     sums = density.layout.to_nodes(np.stack([values, np.ones_like(values)], axis=2))
     return sums[:, 0] / sums[:, 1]
 

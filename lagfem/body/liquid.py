@@ -37,12 +37,16 @@ class LiquidDensity(PopulationDensity):
 
     @cached_property
     def nodal(self) -> Floats:
+        return self._with_the_masses(self.pressed)
+
+    @cached_property
+    def pressed(self) -> Floats:
+        """The polynomials before they are given the exact masses, which a stiff pressure feels."""
         layout = self.layout
         points, weights = pressure_rule(layout)
         table = gain_table(layout, points)
         fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
-        to_nodes = gain_table(layout, layout.basis.nodes) @ fit
-        return self._with_the_masses(super().at(points) @ to_nodes.T)
+        return super().at(points) @ (gain_table(layout, layout.basis.nodes) @ fit).T
 
     def errors(self) -> Floats:
         return self._jumps_of(self.nodal)

@@ -9,6 +9,7 @@ import scipy
 from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
 from lagfem.body.density import Density, at_nodes
+from lagfem.body.liquid import LiquidDensity
 from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.fem.symmetry import hat_shares, mean_weights
 from lagfem.flows.densities import DensityEquation
@@ -132,7 +133,9 @@ class OldDensity:
     @cached_property
     def at_nodes(self) -> Floats:
         """A continuous density."""
-        return np.maximum(at_nodes(self.smooth), 0)
+        smooth = self.smooth
+        pressed = smooth.pressed if isinstance(smooth, LiquidDensity) else None
+        return np.maximum(at_nodes(smooth, pressed), 0)
 
     @cached_property
     def longest_edges(self) -> Floats:

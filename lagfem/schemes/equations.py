@@ -24,6 +24,7 @@ class Structure:
         keeps_jacobian: Whether the last step's Jacobian is still right for the slow modes.
         has_dear_jacobian: Whether a new one costs as much as dozens of iterations with an old one.
         is_fourth_order: Whether the two columns of x are a phase field and its chemical potential.
+        may_buckle: Whether a step that is too long has no root nearby, so that damping is in vain.
         needs_pivoting: Whether a factorisation may meet a zero on the diagonal.
         linear: Whether one linear solve is exact.
         has_reservoirs: Whether only an exact linear solve keeps what those exchange in balance.
@@ -37,6 +38,7 @@ class Structure:
     has_dear_jacobian: bool = False
     is_fourth_order: bool = False
     needs_pivoting: bool = False
+    may_buckle: bool = False
     linear: bool = False
     has_reservoirs: bool = False
     splits: tuple[tuple[int, ...], ...] = ()

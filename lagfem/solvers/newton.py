@@ -47,6 +47,8 @@ _GREATEST_SHIFT = 1e3
 _IMBALANCE = 1e-6
 # A step that needs more iterations than this is far too long to be accurate.
 _ITERATIONS_FOR_A_GUESS = 8
+# Where a step can buckle, an iterate is lost after so many damped updates in a row.
+_MOST_DAMPED = 3
 # An iterate that has come close to a pole of a reaction only doubles its distance each time.
 _PATIENT_ITERATIONS = 100
 
@@ -72,6 +74,7 @@ class _Progress:
         stale: Whether the next iteration needs a new Jacobian.
         fresh: Whether the Jacobian belongs to this iterate.
         damped: Whether the last update was shortened or shifted.
+        damped_in_a_row: How many updates have been, up to the last.
         reusable: Whether the Jacobian may serve the next step.
         squares: This rank's share of the squared scaled residual before the last update, of
             the squared update, and of that before the bounds had cut it.
@@ -87,6 +90,7 @@ class _Progress:
     stale: bool
     fresh: bool = False
     damped: bool = False
+    damped_in_a_row: int = 0
     reusable: bool = True
     squares: tuple[float, float, float] = (0.0, 0.0, 0.0)
     move: float = 0.0
@@ -404,4 +408,7 @@ class Newton:
         now.move = move
         if not now.damped and left <= now.tolerance * distance and self._is_balanced():
             return _Reason.CONVERGED_SNORM_RELATIVE
+        now.damped_in_a_row = now.damped_in_a_row + 1 if now.damped else 0
+        if self._system.structure.may_buckle and now.damped_in_a_row >= _MOST_DAMPED:
+            return _Reason.DIVERGED_LINE_SEARCH
         return _Reason.ITERATING if iteration < now.most_iterations else _Reason.DIVERGED_MAX_IT

@@ -366,6 +366,7 @@ class ImplicitSystem(MovingSystem):
             local=self._is_local() and not self._equation.reservoirs,
             keeps_jacobian=symmetric and not self._jacobian_follows_time(),
             needs_pivoting=bool(self.symbols.film),
+            may_buckle=self._equation.rho.has_tension and not symmetric,
             splits=splits,
         )
 
