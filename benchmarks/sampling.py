@@ -41,3 +41,12 @@ def bilinear(
         for start, count in zip(np.asarray(lower), padded.shape, strict=True)
     ]
     return RegularGridInterpolator(lines, padded, bounds_error=beyond == "wall", fill_value=0)
+
+
+def cell_averages(
+    field: Callable[[Array], Array], lower: ArrayLike, h: float, shape: tuple[int, int]
+) -> Array:
+    """Return the means of a function of `x[0], x[1]` over square cells, from 36 points in each."""
+    corners = np.reshape(lower, (2, 1, 1)) + h * np.indices(shape)
+    offsets = (np.indices((6, 6)).reshape(2, -1).T + 0.5) / 6
+    return np.mean([field(corners + h * each[:, None, None]) for each in offsets], axis=0)
