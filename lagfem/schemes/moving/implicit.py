@@ -75,6 +75,7 @@ class ImplicitSystem(MovingSystem):
             jit_options,
             grows=equation.grows,
             is_film=equation.is_moving_film,
+            is_liquid=species.is_liquid,
             populations=equation.species_names,
         )
         self._growth = (Amounts if s.amounts else Gain)(s, equation) if s.grows else None
@@ -365,6 +366,7 @@ class ImplicitSystem(MovingSystem):
             local=self._is_local() and not self._equation.reservoirs,
             keeps_jacobian=symmetric and not self._jacobian_follows_time(),
             needs_pivoting=bool(self.symbols.film),
+            may_buckle=self._equation.rho.has_tension and not symmetric,
             splits=splits,
         )
 
