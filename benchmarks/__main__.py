@@ -4,7 +4,8 @@ import math
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from benchmarks import race
@@ -44,8 +45,8 @@ def _races() -> Iterator[str]:
         yield _row(case, f"{error:g}", peer, seconds, f"{gain:.1f}×", process, memory)
 
 
-def _hard() -> Iterator[str]:
-    heading, *rows = table.rows()
+def _ladders(name: str) -> Iterator[str]:
+    heading, *rows = table.rows(name)
     return (_row(*cells) for cells in (heading, ["---"] * len(heading), *rows))
 
 
@@ -168,7 +169,13 @@ def _scaling() -> Iterator[str]:
 def main() -> None:
     """Print each table, and put it between its markers on the page. Arguments choose tables."""
     page = DOCS / "performance.md"
-    tables = {"races": _races, "hard": _hard, "held": _held, "costs": _costs}
+    tables: dict[str, Callable[[], Iterator[str]]] = {
+        "races": _races,
+        "hard": partial(_ladders, "hard"),
+        "fronts": partial(_ladders, "fronts"),
+        "held": _held,
+        "costs": _costs,
+    }
     for name in sys.argv[1:] or tables:
         text = "\n".join(tables[name]())
         print(text, flush=True)

@@ -18,7 +18,7 @@ def launch(function: str, *arguments: Any, ranks: int = 1) -> Any:
     if ranks > 1:
         beside = shutil.which("mpirun", path=Path(sys.executable).parent)
         command = [beside or "mpirun", "-n", str(ranks), *command]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+    threads = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
     environment = os.environ | threads
     # Giving up the core while waiting helps only where ranks share one.
     environment.pop("MPIR_CVAR_CH4_PROGRESS_THROTTLE", None)

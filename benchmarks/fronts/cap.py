@@ -1,12 +1,15 @@
 """A lopsided drop relaxes towards a paraboloid.
 
-Its height follows h_t = −∇·(h ∇Δh), which is the mobility K = 1, and has the slope 1 at its front.
+Its height follows h_t = −∇·(h ∇Δh), which is the mobility K = 1, with a given slope at its front.
 """
 
 from typing import Any
 
-COHESION = 0.5
-"""The energy of a unit of wetted area, which is half the square of the slope at the front."""
+from benchmarks.radial import Array
+
+SLOPE = 1.0
+COHESION = SLOPE**2 / 2
+"""The energy of a unit of wetted area."""
 
 LOWER, UPPER = (-1.2, -1.25), (1.3, 1.25)
 """The corners of a box that just holds the drop until half way."""
@@ -17,5 +20,5 @@ def cofactor(x: Any) -> Any:
     return 1 + 0.4 * x + 0.4 * x**2
 
 
-def initial(x: Any) -> Any:
+def initial(x: Array) -> Array:
     return (1 - x[0] ** 2 - x[1] ** 2).clip(0) * cofactor(x[0])

@@ -19,15 +19,22 @@ from scipy.optimize import brentq
 from scipy.special import eval_jacobi, roots_legendre
 
 from benchmarks.fronts import cap
-from benchmarks.hard.ladder import stored
 from benchmarks.radial import Array
 from benchmarks.sampling import Sampler, scattered_points
 
-# Degree 12 differs from this by 3e-8. Higher degrees stall on round-off.
-_DEGREE = 16
+# Degree 16 differs from this by 3e-8 in L¹, and takes thirty times as long.
+_DEGREE = 12
 # The drop is past half way by then.
 _LATE = 0.05
 _NEWTON_ITERATIONS = 8
+
+
+@dataclass(frozen=True)
+class Drop:
+    """The height at a time."""
+
+    t: float
+    height: Sampler
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,9 @@ class _Disk:
 
     def initial(self) -> Array:
         data = cap.cofactor(self.r * np.cos(self.angles))
-        return np.append(np.linalg.lstsq(self.cofactors.values, data)[0], np.eye(self.degree + 1)[0])
+        return np.append(
+            np.linalg.lstsq(self.cofactors.values, data)[0], np.eye(self.degree + 1)[0]
+        )
 
     def rate(self, _: float, state: Array) -> Array:
         q, s = self._split(state)
@@ -77,7 +86,9 @@ class _Disk:
             return outward, (angular - radius_angle * outward) / radius
 
         height = self.heights.values @ q[:, None]
-        h_out, h_round = gradient(self.heights.radial @ q[:, None], self.heights.angular @ q[:, None])
+        h_out, h_round = gradient(
+            self.heights.radial @ q[:, None], self.heights.angular @ q[:, None]
+        )
         psi_out, psi_round = gradient(self.heights.radial, self.heights.angular)
         by_height = (dx * (h_out * psi_out + h_round * psi_round)).sum(axis=0)
 
@@ -121,15 +132,9 @@ class _Disk:
 
 
 @cache
-def half_way(degree: int = _DEGREE) -> tuple[float, Sampler]:
-    """Return the time at which the L¹ distance from the final drop has halved, and the height."""
-    disk = _Disk(degree)
-    result = stored(f"cap-{degree}", lambda: _solve(disk))
-    return float(result[0]), disk.sampler(result[1:])
-
-
-def _solve(disk: _Disk) -> Array:
-    """Return the time of half way, followed by the state then."""
+def half_way() -> Drop:
+    """Return the drop when its L¹ distance from the final one has halved."""
+    disk = _Disk(_DEGREE)
     start = disk.initial()
     solution = solve_ivp(
         disk.rate, (0, _LATE), start, method="BDF", rtol=1e-7, atol=1e-9, dense_output=True
@@ -144,17 +149,16 @@ def _solve(disk: _Disk) -> Array:
 
     half = distance(0) / 2
     t = brentq(lambda t: distance(t) - half, 0, _LATE, rtol=1e-8)
-    return np.append(t, solution.sol(t))
+    return Drop(t, disk.sampler(solution.sol(t)))
 
 
 def _paraboloid(disk: _Disk, points: Array) -> Array:
     """Return the final height. With K = 1, the centre of mass stays where it is."""
     x = disk.r * np.cos(disk.angles)
     masses = disk.weights * (1 - disk.r**2) * cap.cofactor(x)
-    slope = np.sqrt(2 * cap.COHESION)
-    radius = (4 * masses.sum() / (np.pi * slope)) ** (1 / 3)
+    radius = (4 * masses.sum() / (np.pi * cap.SLOPE)) ** (1 / 3)
     squares = (points[:, 0] - np.average(x, weights=masses)) ** 2 + points[:, 1] ** 2
-    return slope * (radius**2 - squares).clip(0) / (2 * radius)
+    return cap.SLOPE * (radius**2 - squares).clip(0) / (2 * radius)
 
 
 def _orders(degree: int) -> list[tuple[int, int]]:

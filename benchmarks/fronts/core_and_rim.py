@@ -12,8 +12,8 @@ RIM_MOBILITY = 2.0
 CORE_RADIUS = 1.0
 RADIUS = 2.0
 END_TIME = 3.0
-HALF_WIDTH = 3.25
-"""Half the side of a square that just holds the solution."""
+LOWER, UPPER = (-3.25, -3.25), (3.25, 3.25)
+"""The corners of a square that just holds the solution."""
 
 
 def initial_total(radii: Array) -> Array:

@@ -3,7 +3,7 @@
     h_t = ∇·(h ∇μ),    μ = −Δh + s n (n − 1) (aⁿ − aⁿ⁺¹)/ε,    a = ε/h
 
 The disjoining pressure makes the film's energy lower than the drop's by the cohesion s. Steps are
-of the second-order Runge–Kutta–Legendre method, which on these grids costs less than factorising.
+of the second-order Runge–Kutta–Legendre method.
 """
 
 from collections.abc import Callable
@@ -69,10 +69,15 @@ def _stepper(power: int, flows: bool) -> Callable[[Array, float, float, float], 
             for j in range(len(height) - 2):
                 here = height[i + 1, j + 1]
                 around = (
-                    height[i, j + 1] + height[i + 2, j + 1] + height[i + 1, j] + height[i + 1, j + 2]
+                    height[i, j + 1]
+                    + height[i + 2, j + 1]
+                    + height[i + 1, j]
+                    + height[i + 1, j + 2]
                 )
                 a = epsilon / here
-                potential[i + 1, j + 1] = strength * a**power * (1 - a) - (around - 4 * here) / dx**2
+                potential[i + 1, j + 1] = (
+                    strength * a**power * (1 - a) - (around - 4 * here) / dx**2
+                )
         _mirror(potential)
         _inflow(height, potential, dx, 0.0 if flows else epsilon, out)
 

@@ -92,4 +92,6 @@ def _initial(count: int) -> Shells:
     nodes, weights = roots_legendre(8)
     half_widths = np.diff(edges) / 2
     radii = edges[:-1, None] + half_widths[:, None] * (nodes + 1)
-    return Shells(edges, half_widths * ((2 * np.pi * radii * problem.initial_total(radii)) @ weights))
+    return Shells(
+        edges, half_widths * ((2 * np.pi * radii * problem.initial_total(radii)) @ weights)
+    )

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from benchmarks.fronts import core_and_rim as problem
-from benchmarks.fronts.core_and_rim import EXPONENT, HALF_WIDTH, RIM_MOBILITY
+from benchmarks.fronts.core_and_rim import EXPONENT, RIM_MOBILITY
 from benchmarks.radial import Array
 from benchmarks.sampling import cell_averages
 
@@ -19,11 +19,15 @@ _TRACE = 1e-30
 _STEPS_OF_ONE_SIZE = 50
 
 
+def spacing(cells: int) -> float:
+    return (problem.UPPER[0] - problem.LOWER[0]) / cells
+
+
 def prepare(cells: int) -> Callable[[], tuple[Array, Array]]:
     """Return a compiled solve for the core and the rim, with so many cells along each side."""
-    h = 2 * HALF_WIDTH / cells
+    h = spacing(cells)
     core, rim = (
-        np.pad(cell_averages(data, (-HALF_WIDTH, -HALF_WIDTH), h, (cells, cells)), 1)
+        np.pad(cell_averages(data, problem.LOWER, h, (cells, cells)), 1)
         for data in (problem.initial_core, problem.initial_rim)
     )
     _loop(core.copy(), rim.copy(), h, 0.0)

@@ -26,6 +26,7 @@ class Race:
 
     Attributes:
         errors: The errors at which the times are compared.
+        extrapolates: Whether the peer's ladder is carried on to errors that it does not reach.
     """
 
     errors: Sequence[float]
@@ -34,6 +35,7 @@ class Race:
     theirs: Callable[..., Result]
     their_rungs: Sequence[tuple[Any, ...]]
     peer: str = "grid"
+    extrapolates: bool = False
 
 
 def timed[T](solve: Callable[[], T]) -> tuple[T, float]:

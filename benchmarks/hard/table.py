@@ -1,56 +1,81 @@
-"""Running the races, each in a process of its own, and their table."""
+"""Running the races, each in a process of its own, and their tables."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
+import numpy as np
+
+from benchmarks.fronts import races as front_races
 from benchmarks.hard import corridor, fronts, gathering, pattern_races
 from benchmarks.hard.ladder import Result
 from benchmarks.launch import launch
 from benchmarks.race import reaching
 
-RACES = fronts.RACES | gathering.RACES | corridor.RACES | pattern_races.RACES
+TABLES = {
+    "hard": fronts.RACES | gathering.RACES | corridor.RACES | pattern_races.RACES,
+    "fronts": front_races.RACES,
+}
 
 
-def ladders(name: str) -> list[list[Result]]:
+@dataclass(frozen=True)
+class _Time:
+    """What a ladder takes for an error.
+
+    Attributes:
+        text: Its cell in the table.
+        qualifier: "over" if the ladder fell short, and "about" if it was extrapolated.
+    """
+
+    seconds: float
+    text: str
+    qualifier: str = ""
+
+
+def ladders(table: str, name: str) -> list[list[Result]]:
     """Return the results of lagfem's rungs and of the peer's."""
-    race = RACES[name]
+    race = TABLES[table][name]
     sides = ((race.ours, race.our_rungs), (race.theirs, race.their_rungs))
     for run, rungs in sides:
         run(*rungs[0])  # This compiles.
     return [[run(*rung) for rung in rungs] for run, rungs in sides]
 
 
-def rows() -> Iterator[tuple[str, ...]]:
+def rows(table: str) -> Iterator[tuple[str, ...]]:
     """Yield the heading, and a row for each error of each race."""
     yield "Case", "Error", "lagfem, s", "Peer", "Peer, s", "lagfem is"
-    for name, race in RACES.items():
-        both = launch("hard.table.ladders", name)
+    for name, race in TABLES[table].items():
+        both = launch("hard.table.ladders", table, name)
         for side, results in zip(("lagfem", race.peer), both, strict=True):
             print(
                 f"{name}, {side}:", *(f"{r['error']:.2e} in {r['seconds']:.3g} s;" for r in results)
             )
         for error in race.errors:
-            (ours, we_reach), (theirs, they_reach) = (_seconds(results, error) for results in both)
-            verdict = f"{max(ours / theirs, theirs / ours):.3g}× "
-            verdict += "faster" if ours < theirs else "slower"
-            if not (we_reach and they_reach):
-                is_known = we_reach if ours < theirs else they_reach
-                verdict = f"over {verdict}" if is_known else "undecided"
-            yield (
-                name,
-                f"{error:g}",
-                _cell(both[0], error),
-                race.peer,
-                _cell(both[1], error),
-                verdict,
-            )
+            ours = _time(both[0], error)
+            theirs = _time(both[1], error, race.extrapolates)
+            yield name, f"{error:g}", ours.text, race.peer, theirs.text, _verdict(ours, theirs)
 
 
-def _seconds(results: list[Result], error: float) -> tuple[float, bool]:
-    """Return the time for an error and True, or that of the last rung, which fell short."""
-    found = reaching(results, error)
-    return (found or results[-1])["seconds"], found is not None
+def _time(results: list[Result], error: float, extrapolates: bool = False) -> _Time:
+    if found := reaching(results, error):
+        return _Time(found["seconds"], f"{found['seconds']:.3g}")
+    last = results[-1]
+    shortfall = f"only {last['error']:.1e} in {last['seconds']:.3g}"
+    if not extrapolates:
+        return _Time(last["seconds"], shortfall, "over")
+    errors, times = np.log([(each["error"], each["seconds"]) for each in results]).T
+    seconds = float(np.exp(np.polyval(np.polyfit(errors, times, 1), np.log(error))))
+    return _Time(seconds, f"{shortfall}; extrapolated, {_rough(seconds)}", "about")
 
 
-def _cell(results: list[Result], error: float) -> str:
-    seconds, is_reached = _seconds(results, error)
-    return f"{seconds:.3g}" if is_reached else f"only {results[-1]['error']:.1e} in {seconds:.3g}"
+def _verdict(ours: _Time, theirs: _Time) -> str:
+    quick, slow = sorted((ours, theirs), key=lambda time: time.seconds)
+    if quick.qualifier:
+        return "undecided"
+    ratio = slow.seconds / quick.seconds
+    figure = _rough(ratio) if slow.qualifier == "about" else f"{ratio:.3g}"
+    return f"{slow.qualifier} {figure}× {'faster' if quick is ours else 'slower'}".lstrip()
+
+
+def _rough(value: float) -> str:
+    """Return one significant digit, which is all that an extrapolation knows."""
+    return f"{float(f'{value:.0e}'):,g}"
