@@ -66,13 +66,26 @@ def with_masses(body: Body, masses: Floats) -> Body:
 
 
 def without_dips(body: Body, amounts: Floats) -> Floats:
-    """Draw each amount towards its mean in the cell, until it is nowhere negative."""
+    """Mix the populations of each cell until none is negative anywhere.
+
+    Their masses stay, and so does their sum, which a stiff pressure would feel.
+    """
     cell_masses = _moments(body).sum(axis=1, keepdims=True)
     means = np.maximum(population_masses(body, amounts) / (cell_masses + TINY), 0)[:, None]
-    at_points = gain_table(body.layout, body.layout.points) @ amounts
-    least = np.hstack([amounts, at_points]).min(axis=1, keepdims=True)
-    kept = np.divide(means, means - least, out=np.ones(means.shape), where=least < 0)
-    return np.where(least < 0, np.maximum(means + kept * (amounts - means), 0), amounts)
+    amounts = amounts * (means > 0)
+    whole = means.sum(axis=2, keepdims=True)
+    totals = _drawn_towards(body.layout, amounts.sum(axis=2, keepdims=True), whole)
+    return _drawn_towards(body.layout, amounts, totals * (means / (whole + TINY)))
+
+
+def _drawn_towards(layout: Layout, amounts: Floats, goal: Floats) -> Floats:
+    """Move all amounts of a cell by one share of their way to a goal, until none is negative."""
+    table = np.vstack([np.eye(amounts.shape[1]), gain_table(layout, layout.points)])
+    values, wanted = table @ amounts, table @ np.broadcast_to(goal, amounts.shape)
+    ways = np.maximum(wanted, 0) - values
+    shares = np.divide(-values, ways, out=np.zeros(values.shape), where=values < 0)
+    share = shares.max(axis=(1, 2), keepdims=True, initial=0)
+    return np.maximum(amounts + share * (goal - amounts), 0)
 
 
 def labels_of(densities: Floats, is_marked: Mask) -> Ints:

@@ -130,6 +130,8 @@ class Inspection:
 
     def _of_diffusion(self, species: Mapping[str, SpeciesEquation]) -> str | None:
         """Look for an eigenvalue of the matrix of diffusivities whose real part is negative."""
+        # A gradient energy damps the short waves that would grow.
+        species = {name: each for name, each in species.items() if not each.capillarity}
         names = list(species)
         nodes = len(self.weights)
         functions = [

@@ -100,6 +100,10 @@ class Equation(ABC):
         """Return a state's record of sizes, brought up to date. Collective."""
         return state.sizes
 
+    def fed(self, start: State, end: State) -> Floats | None:
+        """Return what a step has turned into each unknown, if that may have begun in one cell."""
+        return None
+
     def fault(self, state: State, *, thorough: bool = False) -> str | None:
         """Say why the equation makes no sense in a state, if it does not. Collective.
 

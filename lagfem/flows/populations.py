@@ -29,7 +29,8 @@ from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
 from lagfem.flows.species import SpeciesEquation
 from lagfem.terms.transport import Transport, needs_of
-from lagfem.time.state import FIELDS, MAP, State
+from lagfem.time.history import OF_ENTERED
+from lagfem.time.state import ENTERED, FIELDS, MAP, State
 
 PARTING = "species that overlap and have different mobilities"
 """What keeps some initial states off a moving mesh."""
@@ -129,6 +130,14 @@ class Populations(DensityEquation):
         own = list(self.own.items())
         differ = [[a != b and _common(dict([a, b]), "mobility") is None for a in own] for b in own]
         return max_of(body.layout.comm, is_present & (is_present @ np.array(differ))) > 0
+
+    def fed(self, start: State, end: State) -> Floats | None:
+        if start.is_held or self.has_interfaces.all():
+            return None
+        by_sources = (end.now[ENTERED] - start.now[ENTERED])[
+            :, OF_ENTERED.index("mass_from_sources")
+        ]
+        return np.pad(np.maximum(by_sources, 0), (0, len(self.fields)))
 
     def density(self, state: State, recovered: bool) -> Density:
         if recovered and not state.is_held and state.body.layout.degree == 1:

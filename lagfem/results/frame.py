@@ -170,5 +170,9 @@ def _first_copies(frame: Frame, used: Ints, owner: Ints) -> Ints:
     )
     gaps = np.linalg.norm(points[a] - points[b], axis=1)
     same = (owner[a] != owner[b]) & (gaps < _SAME_POINT * np.minimum(shortest[a], shortest[b]))
+    for name in frame.notes.species:
+        # The two sides of an interface keep their own points.
+        values = frame.named[name][used]
+        same &= np.abs(values[a] - values[b]) <= _SAME_POINT * np.abs(values).max()
     groups = components(np.column_stack([a, b])[same], len(used))
     return np.unique(groups, return_index=True)[1][groups]

@@ -16,7 +16,7 @@ from lagfem.base.errors import InputError
 from lagfem.base.messages import broadcast
 from lagfem.base.names import meant
 from lagfem.base.parallel import largest, on_root, together, total
-from lagfem.body.density import Density, at_nodes, nodal_at
+from lagfem.body.density import Density, nodal_at
 from lagfem.body.profile import flattened
 from lagfem.fem.symmetry import mean_weights
 from lagfem.flows.flow import Flow
@@ -24,6 +24,7 @@ from lagfem.geometry.locate import locate
 from lagfem.geometry.quality import cell_quality
 from lagfem.meshes.simplices import signed_volumes
 from lagfem.results import plots
+from lagfem.results.corners import Corners
 from lagfem.results.export import as_function, as_grid, deformed_mesh
 from lagfem.results.frame import Frame, Notes
 from lagfem.results.front import front_of
@@ -264,17 +265,18 @@ class Solution:
 
         parts = self._equation.parts(self._state, True) if self.names else {}
         shown = [name for name in self.names if name not in self._equation.reservoir_names]
-        used, cells = np.unique(pieces, return_inverse=True)
+        carried = () if self._state.is_held else self._equation.species_names
+        corners = Corners(layout, {name: parts[name] for name in carried})
         parent = np.arange(layout.cells) + (layout.comm.exscan(layout.cells) or 0)
         return Frame(
             self.t,
-            x[used],
-            cells.reshape(-1, layout.dim + 1),
+            x[corners.nodes],
+            corners.pieces,
             values.ravel(),
-            at_nodes(field)[used],
+            corners.values(self._name, field),
             cell_quality(layout, x).repeat(len(basis.pieces)),
             parent.repeat(len(basis.pieces)),
-            {name: at_nodes(parts[name])[used] for name in shown},
+            {name: corners.values(name, parts[name]) for name in shown},
             self._name or self._equation.label,
             self._body.generation,
             Notes(

@@ -75,9 +75,12 @@ class Forecast:
 
     def judging_sizes(self, start: State, end: State, *, until: float) -> Sizes:
         """Return what the errors of a step count against, if the user next looks `until`."""
-        if not start.sizes.is_guessed:
-            return start.sizes
         assert self._timetable is not None
         horizon = self._timetable.horizon
-        spans = (max(t - end.t, 0) / end.steps[0] for t in (min(until, horizon), horizon))
-        return start.sizes.borne_out(self._equation.sizes(end), *spans)
+        to_look, to_end = (max(t - end.t, 0) / end.steps[0] for t in (min(until, horizon), horizon))
+        sizes = start.sizes
+        if sizes.is_guessed:
+            sizes = sizes.borne_out(self._equation.sizes(end), to_look, to_end)
+        if (fed := self._equation.fed(start, end)) is not None:
+            sizes = replace(sizes, due=(to_look * fed).tolist())
+        return sizes

@@ -11,6 +11,8 @@ from lagfem.base.arrays import Floats, Mask
 # least the first share of what it will be, and as it dies out the second of what it has been.
 _OF_THE_EXPECTED = 1e-6
 _OF_THE_GREATEST = 1e-12
+# What a source brings counts against at least this share of what it is about to bring.
+_OF_THE_DUE = 0.1
 # What has just appeared is taken to grow no faster than this power of the time.
 _STEEPEST_START = 4
 
@@ -25,6 +27,7 @@ class Sizes:
         expected: As much of that as its growth so far bears out, up to when the user next looks.
         noise: For a field, the size up to which the round-off of its sources may show in it.
         is_faint: Whether a field may be nothing but that round-off.
+        due: What its source would add to a population at its present rate, by that time.
     """
 
     greatest: Sequence[float] = ()
@@ -32,6 +35,7 @@ class Sizes:
     expected: Sequence[float] = ()
     noise: Sequence[float] = ()
     is_faint: Sequence[bool] = ()
+    due: Sequence[float] = ()
 
     @property
     def is_guessed(self) -> bool:
@@ -40,12 +44,12 @@ class Sizes:
 
     def least(self, count: int) -> Floats:
         """Return the least size against which the errors of each count."""
-        greatest, expected, noise, is_faint = (
+        greatest, expected, noise, is_faint, due = (
             _padded(each, count)
-            for each in (self.greatest, self.expected, self.noise, self.is_faint)
+            for each in (self.greatest, self.expected, self.noise, self.is_faint, self.due)
         )
-        floors = np.maximum(_OF_THE_GREATEST * greatest, _OF_THE_EXPECTED * expected)
-        return np.maximum(floors, noise * is_faint)
+        floors = [_OF_THE_GREATEST * greatest, _OF_THE_EXPECTED * expected, _OF_THE_DUE * due]
+        return np.max([*floors, noise * is_faint], axis=0)
 
     def seen(self, sizes: Floats, noise: Floats, is_faint: Mask) -> "Sizes":
         """Return the record after a step to these sizes."""
@@ -58,6 +62,7 @@ class Sizes:
             (_padded(self.expected, count) * is_growing).tolist(),
             noise.tolist(),
             is_faint.tolist(),
+            self.due,
         )
 
     def borne_out(self, later: "Sizes", steps_to_look: float, steps_to_end: float) -> "Sizes":
