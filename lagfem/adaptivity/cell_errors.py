@@ -85,6 +85,8 @@ class CellErrors:
             name: part.rate_errors(changes[name]) * self._distortions.get(name, 1.0)
             for name, part in parts.items()
         }
+        if isinstance(self._equation, DensityEquation):
+            rates[next(iter(parts))] += sources.slip_errors(self._equation, state)
         if len(parts) == 1 and ENTERED not in now:
             return rates
         # What hardly changes, or changes only by round-off, puts nothing behind in time.

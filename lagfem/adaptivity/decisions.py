@@ -25,6 +25,7 @@ _GREATEST_OVERGROWTH = 2.5
 _GREATEST_FOLDING = 2.0
 # A tension needs the curvature of the front, which an edge that turns by more radians misses.
 _GREATEST_BEND = 0.8
+_WIDEST_IN_A_VALLEY = 2.0
 # A new mesh leaves out what is well above this share of the peak of a film.
 _LEAST_FILM = VACUUM / 2
 # After so many failed attempts at one step, it is the mesh that is at fault and not the step.
@@ -473,6 +474,11 @@ def _why_cells_are_worn(facts: Facts) -> str | None:
     for value, most, finding in (
         (facts.folding, _GREATEST_FOLDING, "A curved cell is folding: J fell {}-fold in one step"),
         (facts.bend, _GREATEST_BEND, "An edge of the front turns by {} radians"),
+        (
+            facts.valley,
+            _WIDEST_IN_A_VALLEY,
+            "A cell is {} times as wide as a valley of the film",
+        ),
         (wear.overgrowth, _GREATEST_OVERGROWTH, "A cell has grown {} times as much as the whole"),
         (wear.swelling, _GREATEST_SWELLING, "A cell has swollen to {} times the others"),
     ):

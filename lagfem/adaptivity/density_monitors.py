@@ -20,6 +20,8 @@ from lagfem.body.boundaries import FREE
 from lagfem.body.density import MovedDensity
 from lagfem.fem.graph import Graph
 from lagfem.flows.densities import DensityEquation
+from lagfem.flows.film import thinned_heights, valley_widths
+from lagfem.meshes.simplices import edge_lengths
 from lagfem.remeshing.peaks import fall_from_peak
 from lagfem.time.history import Row
 from lagfem.time.state import FILM, State
@@ -29,8 +31,6 @@ _STEPS_BETWEEN_LOOKS = 3
 _LARGE_CHANGE = 0.05
 # The descent of the energy is taken over so many meshes.
 _RECENT_MESHES = 3
-# A film can rupture where it has fallen to this share of what it had when the mesh was made.
-_THINNED = 0.5
 
 
 class MovingDensityMonitor(Monitor):
@@ -72,7 +72,7 @@ class MovingDensityMonitor(Monitor):
         if self._contacts and (found := self._contacts.after(step.before.x, state.x)):
             facts = facts._replace(contacts=found[0], contact_depth=found[1])
         if FILM in state.now:
-            facts = facts._replace(rupture=self._rupture(state))
+            facts = self._with_the_thinning(facts, state)
         is_due = len(step.rows) % _STEPS_BETWEEN_LOOKS == 0 or past.change * past.dt > _LARGE_CHANGE
         if is_due or step.failures:
             facts = self._with_slow_changes(facts, step)
@@ -107,15 +107,18 @@ class MovingDensityMonitor(Monitor):
             facts = facts._replace(jumps=_jumps(state.material, state.x) - self._initial_jumps)
         return facts
 
-    def _rupture(self, state: State) -> Located | None:
-        """A film that is thin from the start, as before a front with no slope, is no rupture."""
+    def _with_the_thinning(self, facts: Facts, state: State) -> Facts:
         layout = self._body.layout
-        heights = state.now[FILM][:, 0][layout.cell_nodes].mean(axis=1)
-        peak = max_of(layout.comm, heights)
-        chosen = ~self._body.cells_at_the_front & (heights < _THINNED * self._body.initial_means)
-        centres = state.x[layout.cell_nodes[chosen]].mean(axis=1)
-        found = places.greatest(self._body, -heights[chosen] / peak, centres)
-        return found and replace(found, value=-found.value)
+        heights = thinned_heights(state)
+        chosen = np.isfinite(heights)
+        corners = state.x[layout.cell_nodes[chosen, : layout.dim + 1]]
+        found = places.greatest(self._body, -heights[chosen], corners.mean(axis=1))
+        if not found:
+            return facts
+        spans = edge_lengths(corners).max(axis=1) / valley_widths(state)[chosen]
+        return facts._replace(
+            rupture=replace(found, value=-found.value), valley=max_of(layout.comm, spans)
+        )
 
     def _open_wall(self, state: State) -> Approach | None:
         return self._open_walls.reached(state) if self._open_walls else None

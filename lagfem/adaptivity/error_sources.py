@@ -9,13 +9,14 @@ from lagfem.body.boundaries import FREE
 from lagfem.body.conditions import tagged
 from lagfem.body.walls import facet_areas
 from lagfem.fem.modes import Modes
+from lagfem.fem.reference import quadrature
 from lagfem.fem.symmetry import mean_weights
 from lagfem.flows.coefficients import hidden_resistances, least_eigenvalue
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
 from lagfem.geometry.quality import distortion
 from lagfem.meshes.simplices import edge_lengths, hat_gradients
-from lagfem.time.state import State
+from lagfem.time.state import FILM, State
 
 # A wall's cells also drain the rest too fast, which adds up to their own error again.
 _WALL_ERROR = 2.0
@@ -23,6 +24,11 @@ _WALL_ERROR = 2.0
 _JUMP_ERROR = 0.6
 # The error of a layer shifts a field by at most this many times its relative error in energy.
 _GREATEST_LEVER = 5.0
+# The friction of a film is looked at down to this share of its height, in so many halvings.
+_THINNEST = 1e-12
+_HALVINGS = 40
+# Unlike other errors of a rate, what is missed there is never damped, and spoils the angle too.
+_SLIP_ERROR = 4.0
 
 
 def front_errors(equation: DensityEquation, state: State) -> Floats | float:
@@ -45,6 +51,33 @@ def front_errors(equation: DensityEquation, state: State) -> Floats | float:
     jumps = np.bincount(front.cell, at_front.sum(axis=1), layout.cells) * layout.volumes
     has_spread = np.clip(swelling * mass / usual - 1, 0, 1)
     return jumps * has_spread * _JUMP_ERROR / (1 + equation.rho.steepness(typical))
+
+
+def slip_errors(equation: DensityEquation, state: State) -> Floats | float:
+    """Return the share of a film's friction that each cell misses at its contact line.
+
+    Below the height at which it starts to slip, the friction per area rises like 1/h.
+    """
+    if FILM not in state.now:
+        return 0.0
+    body, layout = state.body, state.body.layout
+    heights = state.now[FILM][:, 0][layout.cell_nodes]
+
+    def friction(height: Floats) -> Floats:
+        positive = np.maximum(height, _THINNEST * body.typical_density)
+        mobilities = [e.transport.mobility_for(positive.ravel()) for e in equation.species.values()]
+        return positive / np.min(mobilities, axis=0).reshape(height.shape)
+
+    volumes = layout.deformed_volumes(state.x)
+    seen = layout.cell_means(friction(heights @ layout.basis.values(layout.points).T)) * volumes
+    front = body.boundary.where(body.boundary.kind == FREE).cell
+    tops = heights[front].max(axis=1, keepdims=True)
+    points, weights = quadrature(1, layout.quadrature_degree)
+    # The same rule, on intervals that halve towards the front.
+    widths = 0.5 ** np.arange(1, _HALVINGS)[:, None]
+    fine = friction(tops * (widths * (1 + points.T)).ravel()) @ (widths * weights).ravel()
+    missed = np.abs(fine - friction(tops * points.T) @ weights) * volumes[front] * layout.dim
+    return _SLIP_ERROR * np.bincount(front, missed, layout.cells) / sum_of(layout.comm, seen)
 
 
 def wall_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:

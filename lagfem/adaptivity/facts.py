@@ -204,7 +204,8 @@ class Facts(NamedTuple):
         folding: The factor by which the last step lowered J in a curved cell where J is low.
         bend: The greatest angle by which an edge of a front with a tension turns, of those that
             turned much less when the mesh was made.
-        rupture: The least height of a film away from its front, over its peak.
+        rupture: The least height of a film where it has thinned, over its peak.
+        valley: How many times as wide as the film's valley a cell is there, at most.
         empty_steepness: At the start, the power of the density like which the diffusivity grows,
             if the mesh has empty cells.
         peak_diffusivity: The diffusivity at the peak, over its greatest at lower densities.
@@ -248,6 +249,7 @@ class Facts(NamedTuple):
     folding: float = 1.0
     bend: float = 0.0
     rupture: Located | None = None
+    valley: float = 0.0
     empty_steepness: float = 0.0
     peak_diffusivity: float = 1.0
     jumps: float = 0.0

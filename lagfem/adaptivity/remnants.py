@@ -6,7 +6,7 @@ import numpy as np
 
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of, sum_of
-from lagfem.flows.coefficients import diffusivity, positive_values
+from lagfem.flows.coefficients import diffusivity, least_eigenvalue, positive_values
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.flows.phases import PhaseEquation
@@ -39,15 +39,18 @@ def _diffusivities(equation: Equation, name: str, state: State) -> Floats:
     """Return about the greatest round each cell."""
     layout = state.body.layout
     cells = layout.cell_nodes
+    # An equation of fourth order acts as a diffusion on waves of this length.
+    spacings = layout.mean_edges / layout.degree
     if isinstance(equation, DensityEquation):
-        own = diffusivity(equation, name, positive_values(equation, state))[cells].max(axis=1)
+        values = positive_values(equation, state)
+        own = diffusivity(equation, name, values)[cells].max(axis=1)
+        if (species := equation.species.get(name)) and species.capillarity:
+            mobility = least_eigenvalue(species.transport.mobility, equation.seen_by(name, values))
+            own += species.capillarity * (mobility * values[name])[cells].max(axis=1) / spacings**2
         # The cells at a front hardly diffuse, but those behind them soon overrun them.
         spread = layout.to_nodes(np.broadcast_to(own[:, None], cells.shape))
         return (spread / layout.to_nodes(np.ones(cells.shape)))[cells].max(axis=1)
     assert isinstance(equation, PhaseEquation)
-    values = equation.density(state, recovered=False).nodal
-    found = equation.epsilon**2 * np.maximum(equation.mobility(values), 0 * values).max(axis=1)
-    if equation.has_mass:
-        # Its equation is of fourth order, and so acts as this diffusion at the size of the nodes.
-        found *= (layout.degree / layout.mean_edges) ** 2
-    return found
+    nodal = equation.density(state, recovered=False).nodal
+    found = equation.epsilon**2 * np.maximum(equation.mobility(nodal), 0 * nodal).max(axis=1)
+    return found / spacings**2 if equation.has_mass else found

@@ -48,7 +48,7 @@ def diffusivity(equation: DensityEquation, name: str, values: Values) -> Floats:
         else:
             species = equation.species[name]
             found = least_eigenvalue(species.transport.mobility, own)
-            found = found * species.diffusivity(values[name])
+            found = found * np.maximum(species.diffusivity(values[name]), 0)
     return np.nan_to_num(found, posinf=np.inf)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lagfem.base.arrays import Floats
+from lagfem.base.arrays import TINY, Floats
 from lagfem.base.function import ZERO, Function, composed
 from lagfem.base.parallel import max_of, total
 from lagfem.body.body import Body
@@ -27,6 +27,8 @@ _LEAST_HEIGHT = 1e-4
 # Where it does not, the nodes are raised by this share of that, in up to so many rounds.
 _RAISE = 0.01
 _MOST_ROUNDS = 100
+# A film can rupture where it has fallen to this share of what it had when the mesh was made.
+_THINNED = 0.5
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,31 @@ def with_a_height(state: State) -> State:
         tracers=state.positions_of(state.tracers),
         markers=state.positions_of(state.markers),
     )
+
+
+def thinned_heights(state: State) -> Floats:
+    """Return each cell's least height over the peak where a film has thinned, and else inf.
+
+    It is thin anyway at its front, and may have been thin from the start. Collective.
+    """
+    body = state.body
+    heights = state.now[FILM][body.layout.cell_nodes, 0]
+    now, first = (u / max_of(body.layout.comm, u) for u in (heights, body.profile.coefficients))
+    has_thinned = (now < _THINNED * first) & ~body.cells_at_the_front[:, None]
+    return np.where(has_thinned, now, np.inf).min(axis=1)
+
+
+def valley_widths(state: State) -> Floats:
+    """Return for each cell the least 1/√(Δ ln h), over which a film is near its least. Collective.
+
+    It drains through such a place ever faster, which cells that are much wider cannot follow.
+    """
+    body, heights = state.body, state.now[FILM][:, 0]
+    graph = Graph(body.layout, state.x)
+    logarithms = np.log(np.maximum(heights, _LEAST_HEIGHT * max_of(body.layout.comm, heights)))
+    bends = body.layout.summed(graph.gain(graph.weights * graph.rise(logarithms))) / graph.volumes
+    greatest = bends[body.layout.cell_nodes].max(axis=1) * ~body.cells_at_the_front
+    return np.maximum(greatest, TINY) ** -0.5
 
 
 def _with_the_masses_of(old: Body, body: Body, heights: Floats) -> Floats:

@@ -134,9 +134,8 @@ class Populations(DensityEquation):
     def fed(self, start: State, end: State) -> Floats | None:
         if start.is_held or self.has_interfaces.all():
             return None
-        by_sources = (end.now[ENTERED] - start.now[ENTERED])[
-            :, OF_ENTERED.index("mass_from_sources")
-        ]
+        entered = end.now[ENTERED] - start.now[ENTERED]
+        by_sources = entered[:, OF_ENTERED.index("mass_from_sources")]
         return np.pad(np.maximum(by_sources, 0), (0, len(self.fields)))
 
     def density(self, state: State, recovered: bool) -> Density:

@@ -13,6 +13,7 @@ from lagfem.body.liquid import LiquidDensity
 from lagfem.fem.reference import Simplex, barycentric, quadrature
 from lagfem.fem.symmetry import hat_shares, mean_weights
 from lagfem.flows.densities import DensityEquation
+from lagfem.flows.film import thinned_heights, valley_widths
 from lagfem.flows.populations import Populations
 from lagfem.flows.species import STIFF, VACUUM
 from lagfem.geometry.bends import bends
@@ -21,7 +22,7 @@ from lagfem.meshes.simplices import components, signed_volumes
 from lagfem.remeshing.old_edge import OldEdge
 from lagfem.remeshing.populations import OldPopulations
 from lagfem.terms.transport import needs_of
-from lagfem.time.state import State
+from lagfem.time.state import FILM, State
 
 # The share of the mass that may be swept up from the vacuum.
 _MOST_SWEPT_MASS = 3e-4
@@ -34,6 +35,9 @@ _DIGITS = 6
 # Under a tension, a new edge of the front turns by at most so many radians.
 _NEW_BEND = 0.3
 _STRAIGHT = 1e-9
+# Where a film ruptures, so many rings of cells go too, if they are below this share of its peak.
+_RINGS_ROUND_A_HOLE = 2
+_RIM_OF_A_HOLE = 0.03
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class OldDensity:
         has_tension: Whether a tension holds it together.
         smooth: The most accurate likeness of it.
         populations: Those that share it.
+        valleys: For a film, its `valley_widths`.
     """
 
     points: Floats
@@ -67,6 +72,7 @@ class OldDensity:
     has_tension: bool
     smooth: Density
     populations: OldPopulations | None = None
+    valleys: Floats | None = None
 
     @classmethod
     def of(cls, equation: DensityEquation, state: State) -> "OldDensity":
@@ -108,6 +114,7 @@ class OldDensity:
             has_tension=equation.rho.has_tension,
             smooth=equation.density(state, recovered=True),
             populations=populations,
+            valleys=valley_widths(state) if FILM in state.now else None,
         )
 
     @property
@@ -144,6 +151,8 @@ class OldDensity:
         longest = np.full(len(self.points), np.inf)
         if self.populations:
             longest = self.populations.longest_edges()
+        if self.valleys is not None:
+            np.minimum.at(longest, body.layout.cell_nodes, self.valleys[:, None])
         if self.has_tension and body.layout.dim == 2:
             nodes = body.boundary.where(body.boundary.kind == FREE).nodes(body.layout)
             lengths, angles = bends(self.points, nodes)
@@ -224,13 +233,15 @@ def _occupied_cells(equation: DensityEquation, state: State) -> Mask:
 def _unruptured_cells(equation: DensityEquation, state: State) -> Mask:
     """Mark all cells, but for the places in which a film has run dry."""
     body = state.body
-    means = body.masses / body.layout.deformed_volumes(state.x)
     if not equation.is_moving_film:
-        return np.ones(len(means), dtype=bool)
-    is_dry = means < VACUUM * means.max()
-    place = _drops(body.layout.cell_nodes, is_dry)
-    # Just behind the front, any film is thin.
-    return ~np.isin(place, place[is_dry & ~body.cells_at_the_front])
+        return np.ones(body.layout.cells, dtype=bool)
+    means = body.masses / body.layout.deformed_volumes(state.x)
+    is_dry = thinned_heights(state) < VACUUM
+    # A hole of one cell would be taken for a crack between two fronts, and closed again.
+    for _ in range(_RINGS_ROUND_A_HOLE):
+        is_near = np.isin(body.layout.cell_nodes, body.layout.cell_nodes[is_dry]).any(axis=1)
+        is_dry |= is_near & (means < _RIM_OF_A_HOLE * means.max())
+    return ~is_dry
 
 
 def _peak(equation: DensityEquation, state: State) -> float:

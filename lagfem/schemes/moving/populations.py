@@ -125,9 +125,12 @@ class PopulationMeasures(DensityMeasures):
         return row._replace(named=named | dict(row.named))
 
     def _growth_distance(self, new: Unknowns, old: Unknowns, sizes: Sizes) -> float:
-        """Each population counts against its own mass, however small that is."""
-        both = (np.abs(new[AMOUNTS] - old[AMOUNTS]), np.abs(new[AMOUNTS]), np.abs(old[AMOUNTS]))
-        sums = [population_masses(self.body, each).sum(axis=0) for each in both]
+        """Each population counts against its own mass, however small that is.
+
+        Only the masses of the cells are compared, since `without_dips` jerks the slopes.
+        """
+        now, before = (population_masses(self.body, each[AMOUNTS]) for each in (new, old))
+        sums = [np.abs(each).sum(axis=0) for each in (now - before, now, before)]
         gaps, *masses = total(self.body.layout.comm, sums)
         least = sizes.least(max(len(sizes.greatest), len(gaps)))[: len(gaps)]
         return float((gaps / (np.max([*masses, least], axis=0) + TINY)).max())

@@ -2,8 +2,8 @@
 
 The liquid is incompressible and has the velocity −∇p/ρ. With a growth g, that is g z/2 − ∇u, where
 u is harmonic and equals tension · curvature/ρ + g|z|²/4 on the outline. The map moves by the
-equation of Polubarinova and Galin: f_t/(ζf′) is analytic, and on |ζ| = 1 its real part is the normal
-speed over |f′|.
+equation of Polubarinova and Galin: f_t/(ζf′) is analytic, and on |ζ| = 1 its real part is the
+normal speed over |f′|.
 """
 
 from functools import partial
