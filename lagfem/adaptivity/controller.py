@@ -122,6 +122,10 @@ class MeshController:
         """Tell whether the user's functions change noticeably with the time."""
         return self._setting.terms.forcing >= NEGLIGIBLE
 
+    def lets_nodes_creep(self) -> bool:
+        """Tell whether a tension goes on moving nodes along a front that has come to rest."""
+        return self._setting.must_move
+
     def decision_at_start(self, state: State, row: Row) -> Decision:
         """Decide about the initial state."""
         facts = Facts(self._setting, state.t, tolerance=state.resolution.tolerance)

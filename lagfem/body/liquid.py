@@ -2,7 +2,7 @@
 
 A stiff pressure prescribes J wherever it acts, and J has more coefficients than the map that makes
 it. So at all points of the usual rule it would lock the cells, and wrinkle the front. It acts at
-only as many as a polynomial of one degree less than the map has, and the density is known there.
+as few as will do, and the density is the polynomial of one degree less that fits them.
 """
 
 from functools import cached_property
@@ -17,8 +17,12 @@ from lagfem.fem.reference import quadrature
 
 
 def pressure_degree(layout: Layout) -> int:
-    """Return the degree of the rule at whose points the pressure of a liquid acts."""
-    return 2 * layout.degree - 2
+    """Return the degree of the rule at whose points the pressure of a liquid acts.
+
+    It gives each cell its exact volume, or the tension would shrink the front for nothing.
+    """
+    of_the_volume = layout.body_dim * layout.degree - layout.dim
+    return max(2 * layout.degree - 2, of_the_volume)
 
 
 def pressure_rule(layout: Layout) -> Rule:

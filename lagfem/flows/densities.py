@@ -324,7 +324,7 @@ class DensityEquation(Equation):
             return _held_density(state, state.values.sum(axis=1))
         if recovered and FILM in state.now:
             return Height(state.body, state.x, state.now[FILM][:, 0])
-        if self.rho.is_liquid:
+        if self.rho.is_liquid(state.body.typical_density):
             return LiquidDensity(state.material, state.x)
         kind = RecoveredDensity if recovered and state.body.layout.degree == 1 else MovedDensity
         return kind(state.material, state.x)

@@ -146,7 +146,7 @@ class Populations(DensityEquation):
     def _carried(self, state: State, recovered: bool) -> list[Density]:
         is_linear = state.body.layout.degree == 1
         kind = RecoveredDensity if recovered and is_linear else PopulationDensity
-        kind = LiquidDensity if self.shared.is_liquid else kind
+        kind = LiquidDensity if self.shared.is_liquid(state.body.typical_density) else kind
         return [kind(population(state.material, i), state.x) for i in range(len(self.own))]
 
     def _cell_masses(self, state: State) -> Floats:

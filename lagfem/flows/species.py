@@ -127,10 +127,9 @@ class SpeciesEquation:
         """The strength of its gradient energy, which makes it a film."""
         return sum(term.capillarity for term in self.terms)
 
-    @property
-    def is_liquid(self) -> bool:
-        """Whether a tension on its front holds it together against its pressure."""
-        return self.has_tension and not self.capillarity
+    def is_liquid(self, typical: float) -> bool:
+        """Tell whether a tension on its front holds it together against a stiff pressure."""
+        return self.has_tension and not self.capillarity and self.is_stiff(typical)
 
     @cached_property
     def diffuses_linearly(self) -> bool:

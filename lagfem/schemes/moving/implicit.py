@@ -75,7 +75,7 @@ class ImplicitSystem(MovingSystem):
             jit_options,
             grows=equation.grows,
             is_film=equation.is_moving_film,
-            is_liquid=species.is_liquid,
+            is_liquid=species.is_liquid(body.typical_density),
             populations=equation.species_names,
         )
         self._growth = (Amounts if s.amounts else Gain)(s, equation) if s.grows else None
