@@ -1,0 +1,192 @@
+"""Liquids that a surface tension and a cohesion hold together."""
+
+import numpy as np
+import pytest
+from drops import (
+    actions,
+    fingers,
+    front_radii,
+    liquid,
+    modes,
+    pieces,
+    radius,
+    wavy_disk,
+    wobble,
+)
+from invariants import balanced_solve, checked_solve, scattered
+from scipy import integrate, optimize, special
+
+import lagfem as lf
+
+pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+
+
+def assert_is_a_circle(solution, area, tolerance=1e-3):
+    points = solution.front()
+    centre = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(axis=1))[0]
+    radii = np.linalg.norm(points - centre[:2], axis=1)
+    assert radii == pytest.approx(np.sqrt(area / np.pi), rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("k", "tension"), [pytest.param(3, 0.05, marks=pytest.mark.parallel(quick=True)), (2, 0.3)]
+)
+def test_a_wobble_decays_at_the_capillary_rate(k, tension):
+    flow = wobble(0.01, k=k, tension=tension)
+    start = lf.Stepper(flow).solution
+    solution = checked_solve(flow, 0.5)
+    rate = np.log(modes(start, k)[1] / modes(solution, k)[1]) / 0.5
+    assert rate == pytest.approx(tension * k * (k**2 - 1) / (1 + tension) ** 0.005, rel=5e-3)
+    assert solution.history["cells"].max() <= 500
+    assert actions(solution) == ["raise"]
+    assert "degree 1 lock" in solution.events[0].reason
+
+
+def test_a_large_wobble_comes_to_rest_as_a_circle():
+    solution = checked_solve(wobble(0.3, h=0.25), np.inf)
+    assert solution.status == "steady"
+    assert_is_a_circle(solution, np.pi * (1 + 0.3**2 / 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_two_drops_that_touch_become_one_circle():
+    def depth(x):
+        return np.maximum(1 - np.hypot(x[0] + 1.01, x[1]), 0.7 - np.hypot(x[0] - 0.71, x[1]))
+
+    mesh = lf.meshes.support(depth, (-3, -2), (3, 2), 0.25)
+    pull = lf.Potential(lambda x, t: np.where(t < 1, 0.05, 0) * x[0] ** 2)
+    solution = checked_solve(lf.WassersteinFlow(mesh, 1, liquid(0.1) + pull), 40, law=False)
+    assert "runs into itself" in solution.events[1].reason
+    assert_is_a_circle(solution, np.pi * (1 + 0.7**2))
+
+
+@pytest.mark.slow
+def test_a_neck_pinches_off():
+    def depth(x):
+        neck = np.minimum(0.06 - abs(x[1]), 2.2 - abs(x[0]))
+        return np.maximum(0.7 - np.hypot(abs(x[0]) - 2.2, x[1]), neck)
+
+    mesh = lf.meshes.support(depth, (-3, -1), (3, 1), 0.2)
+    energy = liquid(0.1) + lf.Potential(lambda x: -0.05 * x[0] ** 2)
+    solution = checked_solve(lf.WassersteinFlow(mesh, 1, energy), 6)
+    assert pieces(solution) == 2
+    left = solution.integral(lambda x, rho: np.where(x[0] < 0, rho, 0))
+    assert left == pytest.approx(solution.history["mass"][0] / 2, rel=0.01)
+
+
+@pytest.mark.parallel
+def test_a_front_meets_a_wall_at_a_right_angle():
+    mesh = lf.meshes.support(lambda x: 1 - np.hypot(x[0], x[1] + 0.5), (-2, 0), (2, 2), 0.12)
+    boundary = {"bottom": lf.Sliding(), "front": lf.Free()}
+    solution = checked_solve(lf.WassersteinFlow(mesh, 1, liquid(0.1), boundary), 6)
+    segment = np.pi / 3 - np.sqrt(3) / 4
+    assert_is_a_circle(solution, 2 * segment)
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "dim", "mesh"),
+    [
+        (None, 2, lambda: lf.meshes.disk(1, 0.3)),
+        ("cylindrical", 2, lambda: lf.meshes.interval(0, 1, 10)),
+        ("spherical", 3, lambda: lf.meshes.interval(0, 1, 10)),
+    ],
+)
+def test_a_gas_settles_at_the_laplace_pressure(symmetry, dim, mesh):
+    energy = lf.Entropy() + lf.SurfaceTension(0.2) + lf.Cohesion(0.5)
+    flow = lf.WassersteinFlow(mesh(), 1, energy, symmetry=symmetry)
+    solution = lf.solve(flow, np.inf)
+    exact = optimize.brentq(lambda r: r**-dim - 0.5 - 0.2 * (dim - 1) / r, 0.1, 10)
+    assert front_radii(solution) == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("is_solid", "tolerance"), [(False, 5e-3), (True, 0.03)])
+def test_a_ball_wobbles_at_its_own_rate(is_solid, tolerance):
+    """The second spherical harmonic decays at the rate 8γ."""
+    amplitude = 0.03 if is_solid else 0.005
+
+    def depth(x):
+        return 1 + amplitude * (1.5 * np.sin(np.arctan2(x[1], x[0])) ** 2 - 0.5) - radius(x)
+
+    if is_solid:
+        mesh = lf.meshes.ball(1, 0.45)
+        mesh.geometry.x[:] *= [1 - amplitude / 2, 1 - amplitude / 2, 1 + amplitude]
+    else:
+        mesh = lf.meshes.support(depth, (0, -2), (2, 2), 0.25)
+    flow = lf.WassersteinFlow(mesh, 1, liquid(0.05), symmetry=None if is_solid else "cylindrical")
+    seen = lf.Recorder([1, 3])
+    solution = lf.solve(flow, 3, observers=[seen])
+    first, last = (
+        np.polynomial.legendre.legfit(each.front()[:, -1] / radii, radii, 2)[2]
+        for each in seen.solutions
+        for radii in [front_radii(each)]
+    )
+    assert np.log(first / last) / 2 == pytest.approx(0.4, rel=tolerance)
+    assert actions(solution) == ["raise"]
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_fingers_follow_their_linear_theory():
+    k, tension, death = 3, 0.05, 0.5
+
+    def rates(t, y):
+        r = y[0]
+        q = special.i1(r) / special.i0(r)
+        supply = 1 - q / r - q * special.ivp(k, r) / special.iv(k, r)
+        return q - death * r / 2, supply + death * (k - 1) / 2 - tension * k * (k**2 - 1) / r**3
+
+    exact, logarithm = integrate.solve_ivp(rates, (0, 2), [2, 0], rtol=1e-8).y[:, -1]
+    mean, amplitude = modes(balanced_solve(fingers(0.35, 0.02, k, tension, death), 2), k)
+    assert mean == pytest.approx(exact, rel=2e-3)
+    assert amplitude / 0.02 == pytest.approx(np.exp(logarithm), rel=0.02)
+
+
+@pytest.mark.slow
+def test_unstable_fingers_grow_as_long_as_the_first_radius():
+    points = scattered((-5, -5), (5, 5), 50_000)
+    densities = []
+    for h in (0.5, 0.35):
+        solution = balanced_solve(fingers(h, 0.3, 4, 0.02, 0.6), 20.5)
+        assert np.ptp(front_radii(solution)) > 2
+        assert actions(solution).count("remesh") > 2
+        densities.append(solution.density_at(points))
+    assert np.abs(np.diff(densities, axis=0)).sum() < 0.03 * densities[1].sum()
+
+
+def test_a_tension_is_the_sum_of_its_parts():
+    parts = lf.SurfaceTension(0.02) + liquid(0.03) + lf.Cohesion(0)
+    energies = [
+        lf.solve(lf.WassersteinFlow(wavy_disk(0.4, 0.1, 2), 1, each), 0.1).history["energy"]
+        for each in (parts, liquid(0.05))
+    ]
+    assert energies[0] == pytest.approx(energies[1], rel=1e-10)
+
+
+@pytest.mark.parametrize("term", [lf.SurfaceTension, lf.Cohesion, lf.GradientEnergy])
+def test_a_negative_tension_is_refused(term):
+    with pytest.raises(lf.InputError, match=f"strength of {term.__name__}"):
+        term(-0.1)
+
+
+@pytest.mark.parallel(quick=True)
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"boundary": lf.Sliding()}, "acts on a free boundary"),
+        ({"initial": lambda x: 1.0 * (radius(x) < 0.5)}, "Mesh only its support"),
+        ({"energy": lf.SurfaceTension(1)}, "no pressure"),
+    ],
+)
+def test_a_tension_needs_a_front_and_a_pressure(arguments, message):
+    with pytest.raises(lf.InputError, match=message):
+        lf.WassersteinFlow(
+            lf.meshes.disk(1, 0.3), **{"initial": 1, "energy": liquid(0.1)} | arguments
+        )
+
+
+@pytest.mark.parametrize("options", [{"motion": "held"}, {"scheme": lf.LinearBDF2()}])
+def test_a_tension_needs_the_implicit_moving_mesh(options):
+    with pytest.raises(lf.InputError, match="a tension"):
+        lf.solve(wobble(0.1, h=0.4), 1, **options)
