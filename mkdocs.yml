@@ -14,6 +14,7 @@ nav:
       - meshes.md
       - equations.md
       - coupling.md
+      - fronts.md
       - data.md
       - running.md
       - results.md

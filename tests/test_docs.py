@@ -69,6 +69,15 @@ def test_equation_and_coupling_examples():
     assert names["left_in_the_bath"] == pytest.approx(0.5, rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+def test_front_examples():
+    names = run("docs/fronts.md")
+    assert names["radii"] == pytest.approx(np.sqrt(1 + 0.3**2 / 2), rel=1e-3)
+    found = [names[each] for each in ("rear", "nose", "interface")]
+    assert found == pytest.approx([-1.1041, 1.5875, 2.225], rel=3e-3)
+
+
 @pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
 def test_data_and_result_examples():
     names = run("docs/data.md")

@@ -35,6 +35,10 @@ _STEPS_BETWEEN_LOOKS = 5
 _OVERSHOOT = 3.0
 _MOST_RETRIES = 6
 
+# Beside other forces, which may be weak, only a far smaller fall of the energy is a creep.
+_CREEP_OF_A_FREE_DROP = 1e-6
+_CREEP_BESIDE_OTHER_FORCES = 1e-10
+
 
 class CannotGoOn(Exception):
     """No mesh that the user allows is right for the flow. The message has no full stop."""
@@ -122,9 +126,17 @@ class MeshController:
         """Tell whether the user's functions change noticeably with the time."""
         return self._setting.terms.forcing >= NEGLIGIBLE
 
-    def lets_nodes_creep(self) -> bool:
-        """Tell whether a tension goes on moving nodes along a front that has come to rest."""
-        return self._setting.must_move
+    def energy_of_creep(self) -> float:
+        """Return the share of the energy that nodes may release, sliding on a front at rest.
+
+        They do so for ever under a tension, and would carry off a drop that nothing keeps in place.
+        """
+        if not self._setting.must_move:
+            return 0.0
+        assert isinstance(self._equation, DensityEquation)
+        is_alone = all(term.is_tension or term.has_pressure for term in self._equation.rho.terms)
+        is_left_alone = is_alone and self._setting.terms.drive < NEGLIGIBLE
+        return _CREEP_OF_A_FREE_DROP if is_left_alone else _CREEP_BESIDE_OTHER_FORCES
 
     def decision_at_start(self, state: State, row: Row) -> Decision:
         """Decide about the initial state."""

@@ -203,7 +203,7 @@ def _fitted_faces(body: Body, labels_at: Labeller) -> Floats:
 
     ends = np.ones(starts.shape[:2])
     is_found = is_inside(-ends) & ~is_inside(ends)
-    ways = -(is_found * _bisected(is_inside, -ends, ends))[:, :, None] * reaches
+    ways = np.where(is_found, -_bisected(is_inside, -ends, ends), 0)[:, :, None] * reaches
     shift = np.zeros(x.shape)
     np.add.at(shift, nodes, ways * (dim / (dim + 1) if is_flat else 1))
     shift /= np.maximum(np.bincount(nodes.ravel(), minlength=len(x)), 1)[:, None]

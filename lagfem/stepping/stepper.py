@@ -42,9 +42,9 @@ _MOST_REJECTIONS = 60
 _JUST_AFTER = 1 + 1e-6
 # A flow is at rest if it would change by less than this share in as long a time again.
 _AT_REST = 1e-8
-# Nodes may still creep along a front by the first share, if the energy changes by the second.
-_CREEP = 1e-3
-_SPENT = 1e-10
+# Nodes may still creep along a front by this share. That fades no faster than this power of t.
+_CREEP = 1e-2
+_CREEP_POWER = -2.0
 
 
 class StepsCollapsed(SolverError):
@@ -167,9 +167,10 @@ class Stepper:
         state, past = self._state, self._state.past
         is_dying_out = past.growth * state.t < -1 or not past.change
         is_slow = past.change * state.t < _AT_REST and is_dying_out
-        if self._meshes.lets_nodes_creep():
-            is_spent = abs(past.energy_rate) * state.t <= _SPENT * abs(self._rows[-1].energy)
-            is_slow = past.change * state.t < _CREEP and is_spent and is_dying_out
+        if spent := self._meshes.energy_of_creep():
+            is_spent = abs(past.energy_rate) * state.t <= spent * abs(self._rows[-1].energy)
+            creeps = past.change * state.t < _CREEP and _CREEP_POWER < past.growth * state.t < 0
+            is_slow = is_slow or (is_spent and creeps)
         if tolerance is not None:
             is_slow = past.change < tolerance and past.growth <= 0
         if not is_slow or len(state.steps) < 2 or past.settling:

@@ -70,7 +70,7 @@ class Material(FunctionSymbols):
         self.mass = self.first_mass * ufl.exp(self.gain)
         self.least_density = self.number("least_density")
         self.set(first_mass=body.weight, least_density=NEGLIGIBLE_DENSITY * body.typical_density)
-        self._liquid = self._as_a_liquid() if is_liquid else None
+        self._liquid: Any = self._as_a_liquid() if is_liquid else None
 
     @property
     def pressed(self) -> Self:

@@ -40,6 +40,7 @@ def test_a_drop_comes_to_rest_as_a_cap(dim, mobility):
     solution = checked_solve(cap(dim, 0.15 * dim, mobility), np.inf)
     mass = 4 / 3 + 0.4 * 4 / 15 if dim == 1 else np.pi / 2 + 0.4 * np.pi / 12
     exact = np.sqrt(1.5 * mass) if dim == 1 else (4 * mass / np.pi) ** (1 / 3)
+    assert solution.status == "steady"
     centre = np.zeros(dim)
     centre[0] = solution.integral(lambda x, rho: x[0] * rho) / mass
     assert np.linalg.norm(solution.front() - centre, axis=1) == pytest.approx(exact, rel=1e-3)

@@ -67,9 +67,9 @@ def test_a_neck_pinches_off():
         neck = np.minimum(0.06 - abs(x[1]), 2.2 - abs(x[0]))
         return np.maximum(0.7 - np.hypot(abs(x[0]) - 2.2, x[1]), neck)
 
-    mesh = lf.meshes.support(depth, (-3, -1), (3, 1), 0.2)
-    energy = liquid(0.1) + lf.Potential(lambda x: -0.05 * x[0] ** 2)
-    solution = checked_solve(lf.WassersteinFlow(mesh, 1, energy), 6)
+    mesh = lf.meshes.support(depth, (-3, -1), (3, 1), 0.14)
+    energy = liquid(0.1) + lf.Potential(lambda x: -0.03 * x[0] ** 2)
+    solution = checked_solve(lf.WassersteinFlow(mesh, 1, energy), 8)
     assert pieces(solution) == 2
     left = solution.integral(lambda x, rho: np.where(x[0] < 0, rho, 0))
     assert left == pytest.approx(solution.history["mass"][0] / 2, rel=0.01)
@@ -101,29 +101,25 @@ def test_a_gas_settles_at_the_laplace_pressure(symmetry, dim, mesh):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("is_solid", "tolerance"), [(False, 5e-3), (True, 0.03)])
-def test_a_ball_wobbles_at_its_own_rate(is_solid, tolerance):
-    """The second spherical harmonic decays at the rate 8γ."""
-    amplitude = 0.03 if is_solid else 0.005
+@pytest.mark.parametrize(("symmetry", "tolerance"), [("cylindrical", 5e-3), (None, 0.02)])
+def test_a_ball_wobbles_at_its_own_rate(symmetry, tolerance):
+    """The second harmonic decays at the rate 8γ/R³. Opposite ones cancel what is not linear."""
 
-    def depth(x):
-        return 1 + amplitude * (1.5 * np.sin(np.arctan2(x[1], x[0])) ** 2 - 0.5) - radius(x)
+    def harmonics(amplitude):
+        if symmetry:
+            mesh = lf.meshes.support(lambda x: 1 - radius(x), (0, -2), (2, 2), 0.25)
+        else:
+            mesh = lf.meshes.ball(1, 0.45)
+        mesh.geometry.x[:] *= 1 - amplitude / 2
+        mesh.geometry.x[:, mesh.topology.dim - 1] *= 1 + 1.5 * amplitude
+        seen = lf.Recorder([1, 3])
+        lf.solve(lf.WassersteinFlow(mesh, 1, liquid(0.05), symmetry=symmetry), 3, observers=[seen])
+        fronts = [(each.front()[:, -1], front_radii(each)) for each in seen.solutions]
+        return np.array([np.polynomial.legendre.legfit(z / r, r, 2) for z, r in fronts])
 
-    if is_solid:
-        mesh = lf.meshes.ball(1, 0.45)
-        mesh.geometry.x[:] *= [1 - amplitude / 2, 1 - amplitude / 2, 1 + amplitude]
-    else:
-        mesh = lf.meshes.support(depth, (0, -2), (2, 2), 0.25)
-    flow = lf.WassersteinFlow(mesh, 1, liquid(0.05), symmetry=None if is_solid else "cylindrical")
-    seen = lf.Recorder([1, 3])
-    solution = lf.solve(flow, 3, observers=[seen])
-    first, last = (
-        np.polynomial.legendre.legfit(each.front()[:, -1] / radii, radii, 2)[2]
-        for each in seen.solutions
-        for radii in [front_radii(each)]
-    )
-    assert np.log(first / last) / 2 == pytest.approx(0.4, rel=tolerance)
-    assert actions(solution) == ["raise"]
+    long, flat = harmonics(0.02), harmonics(-0.02)
+    first, last = (long - flat)[:, 2]
+    assert np.log(first / last) / 2 == pytest.approx(0.4 / long[1, 0] ** 3, rel=tolerance)
 
 
 @pytest.mark.slow

@@ -131,4 +131,4 @@ class _Film:
 
 def _tabulated(basis: Array, points: Array, order: int) -> Array:
     """Return a derivative of each column's Legendre series, with a row for each point."""
-    return legendre.legval(points, legendre.legder(basis, order)).T
+    return np.asarray(legendre.legval(points, legendre.legder(basis, order)), dtype=float).T

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import integrate, linalg, sparse
 
 from benchmarks.gauntlet.fronts.problem import At, Drop
@@ -33,7 +34,7 @@ class Profile:
 
     faces: Array
     densities: Array
-    edge_faces: Array
+    edge_faces: NDArray[np.integer]
 
     @property
     def edges(self) -> Array:
@@ -148,6 +149,7 @@ class _Shells:
 
     def _forces(self, faces: Array, total: Array) -> Array:
         drop = self._drop
+        assert drop.m is not None
         areas = faces**drop.power
         pressures = total**drop.m - drop.cohesion
         forces = -areas * np.diff(_padded(pressures))
