@@ -1,7 +1,7 @@
 """A drop slides down a slope, with a moving contact line and no precursor film.
 
 Its height obeys the thin-film equation with a slip length. The cohesion sets its contact angle,
-and gravity draws its rear out.
+and gravity draws its rear out into a tail.
 """
 
 from pathlib import Path
@@ -21,15 +21,14 @@ def run(out: Path, small: bool = False) -> Figures:
         energy=lf.GradientEnergy() + lf.Cohesion(0.5) + lf.Potential(lambda x: -PULL * x[0]),
         mobility=lambda rho: rho**2 + SLIP * rho,
     )
-    seen = lf.Recorder([0, 0.1] if small else [0, 3.5, 8])
-    solution = lf.solve(flow, t_end=0.1 if small else 8, observers=[seen])
+    times = [0.05, 0.1] if small else [2, 6, 10]
+    seen = lf.Recorder(times)
+    solution = lf.solve(flow, t_end=times[-1], observers=[seen])
 
-    figure = Figure((9, 2.6), dpi=150, layout="constrained")
-    slope = figure.add_subplot()
-    for each in seen.solutions:
-        each.plot(ax=slope, clim=(0, 0.5), title="the height of a drop at three times")
-    for colour_bar in figure.axes[2:]:
-        colour_bar.remove()
+    figure = Figure((7, 6), dpi=150, layout="constrained")
+    for panel, each in zip(figure.subplots(len(times)), seen.solutions, strict=True):
+        each.plot(ax=panel, clim=(0, 0.5))
+        panel.set(xlim=(-1, 8.5), ylim=(-1.1, 1.1))
     if IS_ROOT:
         out.mkdir(parents=True, exist_ok=True)
         figure.savefig(out / "sliding-drop.png")

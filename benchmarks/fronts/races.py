@@ -90,7 +90,7 @@ RACES = {
     ),
     "cap, flowing film": _cap_race(
         partial(_cap_on_a_grid, Film(power=3, thickness=0.35, flows=True)),
-        [(200, 24), (280, 32), (360, 40)],
+        [(140, 35), (200, 50), (290, 90)],
     ),
     "cap, still film": _cap_race(
         partial(_cap_on_a_grid, Film(power=5, thickness=0.75, flows=False)),

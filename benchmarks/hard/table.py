@@ -59,6 +59,8 @@ def _time(results: list[Result], error: float, extrapolates: bool = False) -> _T
     if found := reaching(results, error):
         return _Time(found["seconds"], f"{found['seconds']:.3g}")
     last = results[-1]
+    if not np.isfinite(last["error"]):
+        raise RuntimeError("A ladder's last rung is unstable, so its time says nothing.")
     shortfall = f"only {last['error']:.1e} in {last['seconds']:.3g}"
     if not extrapolates:
         return _Time(last["seconds"], shortfall, "over")
