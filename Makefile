@@ -1,7 +1,7 @@
 # All paths are relative, so that the checkout's own may hold spaces.
 PYTHON_IN_VENV := .venv/bin/python
 MPI_SECONDS ?= 1200
-SEEDS ?= 0:40,10000:10030,20000:20030,30000:30016,40000:40012,50000:50018
+SEEDS ?= 0:40,10000:10030,20000:20030,30000:30016,40000:40012,50000:50018,60000:60018
 
 # One thread for each process, and MPI in shared memory.
 export OMP_NUM_THREADS := 1

@@ -168,6 +168,41 @@ def test_spheroid(tmp_path):
     assert radii[1:3] == pytest.approx(stiff, rel=0.02)
 
 
+def test_necrotic_core(tmp_path):
+    # Until cells die, the spheroid is nearly a ball of the density 0.84, with the mean growth.
+    def growth(_, mass):
+        depth = np.sqrt(4 * 0.84) * (mass / 0.84) ** (1 / 3)
+        return 3 * mass * (depth / np.tanh(depth) - 1) / depth**2
+
+    first = integrate.quad(lambda r: 3 * r**2 * (0.1 * (0.25 - r**2)) ** (1 / 19), 0, 0.5)[0]
+    mass = integrate.solve_ivp(growth, (0, 2), [first], rtol=1e-8).y[0, -1]
+    radius = figures_of("necrotic_core", tmp_path)["radius"][0]
+    assert radius == pytest.approx((mass / 0.84) ** (1 / 3), rel=0.01)
+
+
+def test_fingering_tumour(tmp_path):
+    def speed(_, radius):
+        return special.i1(radius) / special.i0(radius) - 0.3 * radius
+
+    first = np.sqrt(4 + (0.3**2 + 0.06**2) / 2)
+    radius = integrate.solve_ivp(speed, (0, 2), [first], rtol=1e-8).y[0, -1]
+    # A wavy front is longer than a circle, and so feeds the tumour a little better.
+    assert 1 < figures_of("fingering_tumour", tmp_path)["area"] / (np.pi * radius**2) < 1.03
+
+
+def test_sliding_drop(tmp_path):
+    # It is faster than a rigid drop, and slower than one in which each column slides by itself.
+    rigid, loose = 6 / (8 * np.log(3.5)), 24 * (1 / 32 + 0.2 / 12)
+    assert rigid < figures_of("sliding_drop", tmp_path)["centre"] / 0.1 < loose
+
+
+def test_dewetting_film(tmp_path):
+    k = 2 * np.pi / 10
+    rate = -(0.5**3) * k**2 * (k**2 + 0.01 * (9 * 0.15**6 / 0.5**10 - 3 / 0.5**4))
+    roughness = figures_of("dewetting_film", tmp_path)["roughness"]
+    assert roughness == pytest.approx(0.002 * np.exp(100 * rate), rel=0.01)
+
+
 def test_plume(shared_path):
     figures = figures_of("plume", shared_path)
     assert figures["mass_from_sources"] == pytest.approx(3, rel=1e-3)
