@@ -19,6 +19,7 @@ from lagfem.base.parallel import max_of
 from lagfem.flows.allen_cahn import AllenCahn
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation, Flow
+from lagfem.flows.populations import Populations
 from lagfem.remeshing import changes
 from lagfem.remeshing.budget import Budget
 from lagfem.remeshing.degrees import lowered
@@ -188,6 +189,8 @@ class MeshController:
             return _recorded(new, decision, change_of_degree)
         assert isinstance(self._equation, DensityEquation)
         new = changes.move(self._equation, state, self._budget, locally=decision.is_local)
+        if isinstance(self._equation, Populations):
+            self._check_interfaces(self._equation, state, new)
         return _recorded(new, decision)
 
     def refined(self, state: State, until: float) -> State:
@@ -212,6 +215,14 @@ class MeshController:
     def check_blow_up(self, state: State) -> None:
         """Warn if the mesh has been too coarse for the time of a blow-up that is under way."""
         self._error_control.at_blow_up(state)
+
+    def _check_interfaces(self, equation: Populations, old: State, new: State) -> None:
+        if name := equation.lost_trace(old, new):
+            self._warn(
+                "interface",
+                f"By t = {new.t:.6g}, too little is left of the species {name!r} for the cells to "
+                "follow it. From then on its mass is right, but its place only roughly.",
+            )
 
     def _first_state(self, flow: Flow, until: float, lowering: Decision | None) -> State:
         # The kind of mesh is chosen afterwards, from the finer data.

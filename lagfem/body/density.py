@@ -13,7 +13,7 @@ from lagfem.body.profile import flattened
 from lagfem.fem.layout import Rule
 from lagfem.fem.modes import spread
 from lagfem.fem.patches import Patches
-from lagfem.fem.reference import barycentric, quadrature, simplex
+from lagfem.fem.reference import barycentric, least_squares, quadrature, simplex
 from lagfem.fem.symmetry import hat_shares
 from lagfem.meshes.simplices import det
 
@@ -206,8 +206,7 @@ class MovedDensity(Density):
         """The projection in each cell, with the cell's mass and no negative nodal value."""
         layout = self.layout
         points, weights = self._exact_rule
-        table = layout.basis.values(points)
-        fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
+        fit = least_squares(layout.basis.values(points), weights)
         return self._with_the_masses(self.at(points) @ fit.T)
 
     @property

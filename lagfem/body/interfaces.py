@@ -22,6 +22,8 @@ type Labeller = Callable[[Floats], Ints]
 
 # An edge is looked at in these places. An interface that is nearer to its end passes through that.
 _ALONG = np.array([1e-4, *np.arange(1, 8) / 8, 1 - 1e-4])
+# A density may vanish on the front, which is then looked at this far towards a cell's centre.
+_WITHIN = 0.02
 # A vertex moves by up to this share of an edge, and leaves its cells the next share of their size.
 _FARTHEST_MOVE = 0.35
 _LEAST_VOLUME = 0.3
@@ -52,10 +54,7 @@ def conforming(body: Body, carried: Sequence[Floats], labeller: Labeller) -> Bod
         if not crossings.is_crossed.any():
             break
         body, arrays = _moved(body, arrays, crossings.snapped())
-        crossings = _Crossings(body, labels_at)
-        if crossings.is_crossed.any():
-            cut = crossings.edges.cut_at(crossings.is_crossed, crossings.shares)
-            body, arrays, _ = refined_body(body, cut, arrays)
+        body, arrays = _cut(body, arrays, _Crossings(body, labels_at))
     if body.layout.dim > 1:
         body, arrays = _moved(body, arrays, _fitted_faces(body, labels_at))
     return straightened(body, arrays)
@@ -84,6 +83,7 @@ class _Crossings:
 
     def __init__(self, body: Body, labels_at: Labeller) -> None:
         self._body = body
+        self._labels_at = labels_at
         layout = body.layout
         self.edges = Edges(layout, body.origin)
         some = np.unique(self.edges.of_cells, return_index=True)[1]
@@ -93,7 +93,7 @@ class _Crossings:
         self._corners = np.take_along_axis(corners, np.argsort(ends, axis=1), axis=1)
         self._ends = np.sort(ends, axis=1)
         every = np.arange(len(some))
-        labels = labels_at(np.stack([self._at(every, 0 * every + each) for each in _ALONG], axis=1))
+        labels = np.column_stack([self._labels(every, 0 * every + each) for each in _ALONG])
         self._is_on_one = _differ_round_nodes(self._ends, labels[:, [0, -1]], layout.nodes)
         changes = (np.diff(labels) != 0) & (labels[:, 1:] > 0) & (labels[:, :-1] > 0)
         # An edge that stands for a curved interface may well cross it.
@@ -102,10 +102,23 @@ class _Crossings:
         first = changes[crossed].argmax(axis=1)
         self.shares = np.zeros(len(some))
         self.shares[crossed] = _bisected(
-            lambda shares: labels_at(self._at(crossed, shares)) == labels[crossed, first],
+            lambda shares: self._labels(crossed, shares) == labels[crossed, first],
             _ALONG[first],
             _ALONG[first + 1],
         )
+
+    def worth_cutting(self) -> Mask:
+        """Mark the crossed edges, but none beside the vertex where an interface meets the front.
+
+        That vertex is only about on the interface, and would get a sliver.
+        """
+        on_boundary = np.isin(self._ends, self._body.boundary.nodes(self._body.layout))
+        nearer = np.arange(len(self.shares)), np.rint(self.shares).astype(int)
+        is_near = np.minimum(self.shares, 1 - self.shares) < 2 * _WITHIN
+        is_near &= self.is_crossed & on_boundary[nearer]
+        is_met = self._is_on_one.copy()
+        is_met[self._ends[nearer][is_near & on_boundary.all(axis=1)]] = True
+        return self.is_crossed & ~(is_near & is_met[self._ends[nearer]])
 
     def snapped(self) -> Floats:
         """Return the nodes' positions, with each vertex on the nearest interface if it may be."""
@@ -129,7 +142,18 @@ class _Crossings:
             crushed = vertices[is_crushed]
             farthest = np.linalg.norm(shift[crushed], axis=2).argmax(axis=1, keepdims=True)
             shift[np.take_along_axis(crushed, farthest, axis=1)] = 0
-        return body.origin + layout.from_cells(barycentric(layout.basis.nodes) @ shift[vertices])
+        of_all_nodes = layout.from_cells(barycentric(layout.basis.nodes) @ shift[vertices])
+        return shifted(layout, body.origin, of_all_nodes)
+
+    def _labels(self, edges: Ints, shares: Floats) -> Ints:
+        """Return who lives at one point of each edge, or just within if that is on the front."""
+        points = self._at(edges, shares)
+        labels = self._labels_at(points)
+        if (is_empty := labels == 0).any():
+            nodes = self._body.layout.cell_nodes[self._cells[edges[is_empty]]]
+            inwards = self._body.origin[nodes].mean(axis=1) - points[is_empty]
+            labels[is_empty] = self._labels_at(points[is_empty] + _WITHIN * inwards)
+        return labels
 
     def _at(self, edges: Ints, shares: Floats) -> Floats:
         """Return one point on each of some edges, which may be curved."""
@@ -139,6 +163,19 @@ class _Crossings:
         return np.einsum(
             "en,eni->ei", table, self._body.origin[layout.cell_nodes[self._cells[edges]]]
         )
+
+
+def _cut(body: Body, carried: list[Floats], crossings: _Crossings) -> BodyAndArrays:
+    """Cut the crossed edges, apart from those that would leave a folded sliver of a curved cell."""
+    edges = crossings.edges
+    marked = crossings.worth_cutting()
+    while marked.any():
+        new, arrays, parents = refined_body(body, edges.cut_at(marked, crossings.shares), carried)
+        at_fault = edges.of_cells[parents[new.layout.least_det(new.origin) <= 0]]
+        if not marked[at_fault].any():
+            return new, arrays
+        marked[at_fault] = False
+    return body, carried
 
 
 def _differ_round_nodes(nodes: Ints, labels: Ints, count: int) -> Mask:

@@ -13,7 +13,7 @@ from lagfem.base.arrays import Floats, Ints
 from lagfem.body.body import gain_table
 from lagfem.body.density import PopulationDensity, nodal_at
 from lagfem.fem.layout import Layout, Rule
-from lagfem.fem.reference import quadrature
+from lagfem.fem.reference import least_squares, quadrature
 
 
 def pressure_degree(layout: Layout) -> int:
@@ -48,8 +48,7 @@ class LiquidDensity(PopulationDensity):
         """The polynomials before they are given the exact masses, which a stiff pressure feels."""
         layout = self.layout
         points, weights = pressure_rule(layout)
-        table = gain_table(layout, points)
-        fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
+        fit = least_squares(gain_table(layout, points), weights)
         return super().at(points) @ (gain_table(layout, layout.basis.nodes) @ fit).T
 
     def errors(self) -> Floats:

@@ -13,9 +13,12 @@ from lagfem.base.parallel import total
 from lagfem.body.body import Body, gain_table
 from lagfem.body.profile import Profile, sample_rule
 from lagfem.fem.layout import Layout
+from lagfem.fem.reference import least_squares
 
 # A population is absent where it has less than this share of the density.
 _ABSENT = 1e-12
+# One with less than this share of all the mass is a trace, which a new mesh need not follow.
+_TRACE = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,16 @@ def population_masses(body: Body, amounts: Floats | None = None) -> Floats:
     amounts = body.shares if amounts is None else amounts
     assert amounts is not None
     return np.einsum("ck,ckn->cn", _moments(body), amounts)
+
+
+def supports(body: Body, x: Floats) -> Floats:
+    """Return the volume of the cells that each population is in, with the nodes at x."""
+    return body.layout.deformed_volumes(x) @ (population_masses(body) > 0)
+
+
+def is_trace(masses: Floats) -> Mask:
+    """Mark the populations that have next to none of all these masses."""
+    return masses < _TRACE * masses.sum()
 
 
 def populated(body: Body, amounts: Floats) -> Body:
@@ -115,8 +128,7 @@ def fitted_shares(layout: Layout, densities: Floats, is_marked: Mask) -> Floats:
     if layout.degree == 1:
         return means[:, None]
     fractions = np.where(sums > 0, densities / (sums + TINY), means[:, None])
-    table = gain_table(layout, points)
-    fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
+    fit = least_squares(gain_table(layout, points), weights)
     return means[:, None] + fit @ (fractions - means[:, None])
 
 

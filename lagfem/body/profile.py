@@ -8,7 +8,7 @@ import numpy as np
 from lagfem.base.arrays import TINY, Floats, Ints, Mask
 from lagfem.base.parallel import min_of, total
 from lagfem.fem.layout import Layout
-from lagfem.fem.reference import quadrature, simplex
+from lagfem.fem.reference import least_squares, quadrature, simplex
 
 # Another power must fit better by this share of the mass, which is more than round-off.
 _ROUND_OFF = 1e-12
@@ -124,7 +124,7 @@ def _fit(layout: Layout, samples: Floats, power: float) -> Profile:
     basis = simplex(layout.dim, degree)
     table = basis.values(points)
     data = np.log(samples) if power == 0 else samples**power
-    p = data @ np.linalg.solve((table.T * weights) @ table, table.T * weights).T
+    p = data @ least_squares(table, weights).T
 
     # Across a jump or a kink the polynomial overshoots, so flatten it into the data's range.
     low = data.min(axis=1)

@@ -10,13 +10,12 @@ from lagfem.base.compiled import compiled
 from lagfem.base.dual import Value, keyed, mapped
 from lagfem.base.parallel import all_rows, sum_of, total
 from lagfem.fem.layout import Layout
-from lagfem.fem.symmetry import hat_shares, mean_weights
+from lagfem.fem.symmetry import body_volumes, hat_shares
 from lagfem.meshes.simplices import (
     components,
     edge_pairs,
     hat_gradients,
     regular_volume,
-    signed_volumes,
 )
 
 # Opposite a right angle the weight is zero, and comes out as this share of its cells' terms.
@@ -47,7 +46,7 @@ class Graph:
         self.x = x
         dim = layout.dim
         self.pieces = pieces = layout.cell_nodes[:, layout.basis.pieces].reshape(-1, dim + 1)
-        volumes = np.abs(signed_volumes(x[pieces])) * mean_weights(layout.symmetry, x[pieces])
+        volumes = body_volumes(layout.symmetry, x[pieces])
         slopes = hat_gradients(x[pieces])
         a, b = edge_pairs(dim + 1).T
         ends = np.stack([pieces[:, a], pieces[:, b]]).astype(np.int64)

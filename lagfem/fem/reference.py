@@ -90,6 +90,11 @@ def facet_quadrature(dim: int, degree: int) -> Floats:
     return barycentric(points) @ cell.nodes[cell.facet_nodes]
 
 
+def least_squares(table: Floats, weights: Floats) -> Floats:
+    """Return the matrix that fits a basis, tabulated at the points of a rule, to values there."""
+    return np.linalg.solve((table.T * weights) @ table, table.T * weights)
+
+
 def barycentric(points: Floats) -> Floats:
     """Return the barycentric coordinates of reference points."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)

@@ -10,6 +10,7 @@ import numpy as np
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import InputError
 from lagfem.fem.reference import barycentric, quadrature
+from lagfem.meshes.simplices import signed_volumes
 
 # This rule is exact for two hat functions times the square of the radius.
 _RULE_DEGREE = 4
@@ -69,6 +70,11 @@ def weight_at(symmetry: Symmetry | None, positions: Floats) -> Floats | float:
 def mean_weights(symmetry: Symmetry | None, corners: Floats) -> Floats | float:
     """Return the volumes that simplices stand for, over their own."""
     return symmetry.mean_over(corners) if symmetry else 1.0
+
+
+def body_volumes(symmetry: Symmetry | None, corners: Floats) -> Floats:
+    """Return the volumes that simplices of the mesh's own dimension stand for."""
+    return np.abs(signed_volumes(corners)) * mean_weights(symmetry, corners)
 
 
 def hat_shares(symmetry: Symmetry | None, corners: Floats) -> Floats:

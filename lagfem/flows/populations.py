@@ -4,13 +4,14 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from lagfem.base.arrays import Floats, Mask
 from lagfem.base.function import Function, composed
-from lagfem.base.parallel import max_of
+from lagfem.base.parallel import max_of, total
 from lagfem.body.body import Body
 from lagfem.body.density import Density, PopulationDensity, RecoveredDensity, SummedDensity
 from lagfem.body.gathered import BodyAndArrays, GatheredBody
@@ -19,10 +20,12 @@ from lagfem.body.interfaces import conforming
 from lagfem.body.liquid import LiquidDensity
 from lagfem.body.populations import (
     fitted_shares,
+    is_trace,
     labels_of,
     populated,
     population,
     population_masses,
+    supports,
 )
 from lagfem.body.profile import sample_rule
 from lagfem.flows.densities import DensityEquation
@@ -38,6 +41,8 @@ PARTING = "species that overlap and have different mobilities"
 # A source is tried at so many sets of values, which span these decades.
 _TRIALS = 200
 _DECADES = 3
+# A support that a new mesh has changed by more than this share of its volume is not the same.
+_CHANGE_OF_A_SUPPORT = 0.1
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,11 @@ class Populations(DensityEquation):
     ) -> "Populations":
         """Give each species the shared terms, and the total the transport that all have."""
         densities = [Function.named(name) for name in own]
-        total = composed(lambda *each: reduce(operator.add, each), densities, dim)
+        whole = composed(lambda *each: reduce(operator.add, each), densities, dim)
         species = {}
         for name, each in own.items():
             others = [other for other in own if other != name]
-            felt = (felt for term in shared.stated for felt in term.shared(total, others, dim))
+            felt = (felt for term in shared.stated for felt in term.shared(whole, others, dim))
             species[name] = replace(each, stated=(*each.stated, *felt))
         common = Transport(_common(own, "mobility") or (), _common(own, "drift") or ())
         return cls(species, fields, own, replace(shared, transport=common), dim)
@@ -130,6 +135,15 @@ class Populations(DensityEquation):
         own = list(self.own.items())
         differ = [[a != b and _common(dict([a, b]), "mobility") is None for a in own] for b in own]
         return max_of(body.layout.comm, is_present & (is_present @ np.array(differ))) > 0
+
+    def lost_trace(self, old: State, new: State) -> str | None:
+        """Name a trace whose support a new moving mesh has not kept. Collective."""
+        sums = [supports(each.material, each.x) for each in (old, new)]
+        sums.append(population_masses(new.material).sum(axis=0))
+        before, after, masses = total(new.body.layout.comm, sums)
+        has_changed = np.abs(after - before) > _CHANGE_OF_A_SUPPORT * before
+        is_lost = has_changed & is_trace(masses) & self.has_interfaces
+        return next(compress(self.own, is_lost), None)
 
     def fed(self, start: State, end: State) -> Floats | None:
         if start.is_held or self.has_interfaces.all():

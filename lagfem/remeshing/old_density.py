@@ -10,8 +10,8 @@ from lagfem.base.arrays import Floats, Ints, Mask
 from lagfem.body.boundaries import FREE
 from lagfem.body.density import Density, at_nodes
 from lagfem.body.liquid import LiquidDensity
-from lagfem.fem.reference import Simplex, barycentric, quadrature
-from lagfem.fem.symmetry import hat_shares, mean_weights
+from lagfem.fem.reference import Simplex, barycentric, least_squares, quadrature
+from lagfem.fem.symmetry import body_volumes, hat_shares
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.film import thinned_heights, valley_widths
 from lagfem.flows.populations import Populations
@@ -203,7 +203,7 @@ def _corner_values(equation: DensityEquation, state: State, pieces: Ints) -> Flo
     values = layout.oriented(values.reshape(layout.cells, per_cell, -1)).reshape(pieces.shape)
 
     corners = state.x[pieces]
-    volumes = np.abs(signed_volumes(corners)) * mean_weights(layout.symmetry, corners)
+    volumes = body_volumes(layout.symmetry, corners)
     means = (values * hat_shares(layout.symmetry, corners)).sum(axis=1)
     found = (means * volumes).reshape(-1, per_cell).sum(axis=1)
     factors = body.masses / np.where(found > 0, found, 1)
@@ -278,5 +278,5 @@ def _onto_pieces(basis: Simplex) -> Floats:
     """Return the projection onto linear pieces. Interpolation would not keep the moments."""
     points, weights = quadrature(basis.dim, basis.degree + 1)
     hats = barycentric(points)
-    fit = np.linalg.solve((hats.T * weights) @ hats, hats.T * weights)
+    fit = least_squares(hats, weights)
     return np.concatenate([fit @ basis.values(hats @ piece) for piece in basis.nodes[basis.pieces]])

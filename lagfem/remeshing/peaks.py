@@ -1,7 +1,5 @@
 """Whether a held mesh resolves the highest peak of a density."""
 
-import numpy as np
-
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.parallel import max_of
 from lagfem.fem.graph import Graph
@@ -19,8 +17,7 @@ def fall_from_peak(graph: Graph, density: Floats) -> float:
     layout = graph.layout
     peak = max_of(layout.comm, density)
     drops = layout.summed(-graph.gain(graph.overlaps * graph.rise(density)))
-    ends = np.concatenate([graph.first, graph.second])
-    around = layout.summed(np.bincount(ends, np.tile(graph.overlaps, 2), layout.nodes) * 1.0)
+    around = layout.summed(graph.shared_gain(graph.overlaps))
     drops /= around * peak + TINY
     return max_of(layout.comm, drops[density == peak])
 

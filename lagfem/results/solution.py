@@ -18,11 +18,10 @@ from lagfem.base.names import meant
 from lagfem.base.parallel import largest, on_root, together, total
 from lagfem.body.density import Density, nodal_at
 from lagfem.body.profile import flattened
-from lagfem.fem.symmetry import mean_weights
+from lagfem.fem.symmetry import body_volumes
 from lagfem.flows.flow import Flow
 from lagfem.geometry.locate import locate
 from lagfem.geometry.quality import cell_quality
-from lagfem.meshes.simplices import signed_volumes
 from lagfem.results import plots
 from lagfem.results.corners import Corners
 from lagfem.results.export import as_function, as_grid, deformed_mesh
@@ -260,7 +259,7 @@ class Solution:
         x = self._x
         basis = layout.basis
         pieces = layout.pieces()
-        volumes = np.abs(signed_volumes(x[pieces])) * mean_weights(layout.symmetry, x[pieces])
+        volumes = body_volumes(layout.symmetry, x[pieces])
         values = _means_of_pieces(field, volumes)
 
         parts = self._equation.parts(self._state, True) if self.names else {}

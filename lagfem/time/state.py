@@ -202,6 +202,11 @@ class State:
         """Return all unknowns as they were so many steps ago, or as long ago as is known."""
         return {name: each[min(index, len(each) - 1)] for name, each in self.unknowns.items()}
 
+    def entered_after(self, step: Step, amounts: Floats) -> Floats:
+        """Return all that has entered, by a step's own formula, given what enters over its c."""
+        last, before = (self.level(index)[ENTERED] for index in (0, 1))
+        return replace(step, last=last, before=before).target + amounts
+
     def earlier(self) -> "State":
         """Return the state with the unknowns of a step ago, and no history."""
         unknowns = {name: (values,) for name, values in self.level(1).items()}

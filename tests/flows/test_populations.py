@@ -2,8 +2,19 @@
 
 import numpy as np
 import pytest
-from drops import actions, core_and_rim, dome, front_radii, liquid, mixed_cells, necrotic, radius
+from drops import (
+    actions,
+    core_and_rim,
+    dome,
+    front_radii,
+    liquid,
+    mixed_cells,
+    necrotic,
+    radius,
+    unit_ball,
+)
 from invariants import assert_balance, assert_energy_law, balanced_solve, l1_error, scattered
+from scipy import integrate
 
 import lagfem as lf
 from lagfem.results.frame import gather
@@ -142,6 +153,8 @@ def test_species_that_would_part_are_held(own, reason):
     held, moving = run(**own), run()
     assert any(reason in event.reason for event in held.events)
     assert "hold" not in actions(moving)
+    energies = moving["a"].history["energy"] + moving["b"].history["energy"]
+    assert energies == pytest.approx(moving.history["energy"])
     assert l1_error(held["a"], lambda x: moving.field_at("a", x.T), scattered([-3], [3])) < 0.02
 
 
@@ -156,3 +169,38 @@ def test_an_energy_that_cannot_be_shared_is_refused(energy, own, message):
     species = {"a": lf.Species(lambda x: 1.0 * (radius(x) < 0.5)), "b": lf.Species(1, **own)}
     with pytest.raises(lf.InputError, match=message):
         lf.Mixture(lf.meshes.interval(-1, 1, 10), species, energy=energy)
+
+
+@pytest.mark.parametrize(("h", "degree"), [(0.2, 2), (0.3, 3)])
+def test_an_interface_is_followed_up_to_a_front_where_the_density_vanishes(h, degree):
+    species = {
+        "a": lf.Species(lambda x: dome(x) * (x[0] < 0.1)),
+        "b": lf.Species(lambda x: dome(x) * (x[0] >= 0.1)),
+    }
+    flow = lf.Mixture(lf.meshes.disk(1, h), species, energy=lf.PorousMedium(2), degree=degree)
+    exact = integrate.quad(lambda x: 4 / 3 * (1 - x**2) ** 1.5, 0.1, 1)[0]
+    start = lf.Stepper(flow).solution
+    assert start.history["b.mass"][0] == pytest.approx(exact, rel=1e-4)
+    assert start.frame().quality.min() > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dim", "degree", "t"), [pytest.param(1, 1, 7, marks=pytest.mark.parallel), (2, 2, 2)]
+)
+def test_a_run_outlives_a_species_that_dies_out(dim, degree, t):
+    def in_core(x):
+        return np.hypot(x[0] - 0.1, x[1]) < 0.4
+
+    species = {
+        "core": lf.Species(lambda x: dome(x) ** 0.5 * in_core(x), growth=-5),
+        "rim": lf.Species(lambda x: dome(x) ** 0.5 * ~in_core(x), mobility=2, growth=0.2),
+    }
+    mesh = unit_ball(dim, 1 / 30 if dim == 1 else 0.25)
+    flow = lf.Mixture(mesh, species, energy=lf.PorousMedium(3), degree=degree)
+    with pytest.warns(lf.LagfemWarning) as caught:
+        solution = balanced_solve(flow, t)
+    assert "too little is left of the species 'core'" in str(caught[0].message)
+    core, rim = (solution[name].history["mass"] for name in species)
+    assert core[-1] == pytest.approx(core[0] * np.exp(-5 * t), rel=0.02, abs=1e-12)
+    assert rim[-1] == pytest.approx(rim[0] * np.exp(0.2 * t), rel=1e-3)

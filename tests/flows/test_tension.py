@@ -186,3 +186,11 @@ def test_a_tension_needs_a_front_and_a_pressure(arguments, message):
 def test_a_tension_needs_the_implicit_moving_mesh(options):
     with pytest.raises(lf.InputError, match="a tension"):
         lf.solve(wobble(0.1, h=0.4), 1, **options)
+
+
+@pytest.mark.parametrize("growth", [1, -1])
+def test_a_liquid_shrinks_in_as_few_steps_as_it_grows(growth):
+    flow = lf.WassersteinFlow(lf.meshes.disk(1, 0.3), 1, liquid(0.01), growth=growth)
+    solution = balanced_solve(flow, 1)
+    assert_is_a_circle(solution, np.pi * np.exp(growth), tolerance=2e-3)
+    assert len(solution.history["t"]) < 50

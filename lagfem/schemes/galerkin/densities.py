@@ -21,7 +21,7 @@ from lagfem.schemes.galerkin.form import field_balance, species_balance
 from lagfem.schemes.galerkin.measures import SmoothDensityMeasures
 from lagfem.schemes.galerkin.system import GalerkinSystem
 from lagfem.schemes.held.bounds import DensityBounds, HeldColumns
-from lagfem.schemes.held.ledger import balanced, entered_after
+from lagfem.schemes.held.ledger import balanced
 from lagfem.terms.held_symbols import HeldSymbols
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.state import ENTERED, State, Unknowns
@@ -144,7 +144,7 @@ class SmoothDensities(GalerkinSystem):
             slopes = partial(self._slopes_of_entering, x[:, : self.columns.count] * free)
             target, sizes = self.step.target, self.state.sizes
             x, amounts = balanced(self._parts, x, free, target, self._entering(x), slopes, sizes)
-            found[ENTERED] = entered_after(self.state, self.step, amounts)
+            found[ENTERED] = self.state.entered_after(self.step, amounts)
         return found | self.columns.unpacked(x)
 
     def _imbalance(self, x: Floats) -> Floats:

@@ -23,7 +23,6 @@ from lagfem.schemes.held.edge_scheme import EdgeMeasures, EdgeScheme
 from lagfem.schemes.held.fronts import leeways
 from lagfem.schemes.held.ledger import (
     balanced,
-    entered_after,
     no_mass,
     non_negative_target,
     nudged_slopes,
@@ -308,7 +307,7 @@ class HeldDensities(EdgeSystem):
         amounts = self._entering(x)
         slopes = partial(nudged_slopes, self._entering, x, free, amounts)
         x, amounts = balanced(self._parts, x, free, self._target, amounts, slopes, self.state.sizes)
-        return x, entered_after(self.state, self.step, amounts)
+        return x, self.state.entered_after(self.step, amounts)
 
     def _entering(self, x: Floats) -> Floats:
         """Return the mass that the step adds to each species by each way."""

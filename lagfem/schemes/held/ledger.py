@@ -1,7 +1,6 @@
 """Keeping each mass equal to what it was, plus what has entered. All is collective."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from lagfem.base.errors import StepFailure
 from lagfem.base.parallel import total
 from lagfem.fem.graph import Parts
 from lagfem.time.sizes import Sizes
-from lagfem.time.state import ENTERED, State
-from lagfem.time.step import Step
 
 # Masses that differ by less than this share are equal but for round-off.
 _ROUND_OFF = 1e-15
@@ -78,13 +75,6 @@ def short_of_full(
 def no_mass(sizes: Sizes, count: int) -> Floats:
     """Return for each of so many species the mass that counts as none."""
     return _NO_MASS * np.resize(sizes.greatest, count)
-
-
-def entered_after(state: State, step: Step, amounts: Floats) -> Floats:
-    """Return all that has entered, by the step's own formula, given what enters over its c."""
-    last = state.level(0)[ENTERED]
-    before = state.level(1)[ENTERED]
-    return replace(step, last=last, before=before).target + amounts
 
 
 def nudged_slopes(

@@ -242,9 +242,10 @@ class ImplicitSystem(MovingSystem):
         # A symmetric step has its objective to judge a move by.
         if self.structure.symmetric or self._steepness <= STIFF or self._resting:
             return False
-        peaks = [self.measures.peak(self._unknowns(x)) for x in (old, new)]
-        before, after = largest(self.layout.comm, np.nan_to_num(peaks, nan=np.inf))
-        return overshoots(self._equation.rho, before, after)
+        # Mass that decays leaves the old nodes far less dense than they were, or will be.
+        peaks = [self.measures.peak(u) for u in (self._last, *map(self._unknowns, (old, new)))]
+        last, before, after = largest(self.layout.comm, np.nan_to_num(peaks, nan=np.inf))
+        return overshoots(self._equation.rho, max(last, before), after)
 
     def corrected(self, old: Floats, new: Floats) -> Floats:
         return corrected({each.column: each.storage for each in self._storages.values()}, old, new)

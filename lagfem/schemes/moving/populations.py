@@ -14,7 +14,6 @@ from lagfem.fem.assembly import Residual, Scalar
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
 from lagfem.schemes import columns
-from lagfem.schemes.held.ledger import entered_after
 from lagfem.schemes.moving.energy import MovingEnergy
 from lagfem.schemes.moving.growth import Gain, solved_in_cells
 from lagfem.schemes.moving.measures import DensityMeasures
@@ -80,7 +79,7 @@ class Amounts(Gain):
         rates = np.zeros(last.shape)
         for index, source in self._sources.items():
             rates[index, 1] = source.value()
-        by_sources = entered_after(state, step, total(comm, rates) / step.rate)[:, 1]
+        by_sources = state.entered_after(step, total(comm, rates) / step.rate)[:, 1]
         by_sources = np.where(self._has_growth, by_sources, whole) * self._has_source
         return np.column_stack([(whole - by_sources) * self._has_growth, by_sources, 0 * whole])
 
@@ -144,7 +143,7 @@ class PopulationMeasures(DensityMeasures):
         energy, weight = self._weighted_energy
         amounts = self._amounts(unknowns)
         energies = []
-        for shares in (amounts / amounts.sum(axis=2, keepdims=True)).transpose(2, 0, 1):
+        for shares in (amounts / (amounts.sum(axis=2, keepdims=True) + TINY)).transpose(2, 0, 1):
             self._energy.symbols.data.set(weight, shares)
             energies.append(energy.value())
         return np.array(energies)
