@@ -69,11 +69,10 @@ class Support:
         self._radius = radius
         covered = _covered(self._edge.segments)
         solid = container.solid
-        joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
         if old.has_tension:
-            # A neck pinches off, and its stumps are too far apart to be joined again.
-            thinnest = _THINNEST_NECK * radius
-            joined = joined.difference(_necks(joined, thinnest))
+            joined = _under_tension(covered, solid, radius)
+        else:
+            joined = covered.union(solid).buffer(radius, quad_segs=4).buffer(-radius, quad_segs=4)
         parts = shapely.get_parts(self._without_slivers(joined.difference(solid)))
         parts = parts[shapely.intersects(parts, covered) & (shapely.area(parts) > 0)]
         local = sizes(shapely.get_coordinates(shapely.point_on_surface(parts)))
@@ -232,6 +231,15 @@ def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:
         here = (first <= at) & (at < last)
         is_whole = not here.any() and ((first <= on_edges) & (on_edges < last)).any()
         yield None if is_whole else _Ends(vertices[here], begins[here], at[here] - first)
+
+
+def _under_tension(covered: Any, solid: Any, radius: float) -> Any:
+    """Return a liquid and the walls, with the gaps closed and the necks pinched off."""
+    # The disk's centre may go up to a wall, so that the front meets that at a right angle.
+    closed = covered.buffer(radius, quad_segs=4).union(solid).buffer(-radius, quad_segs=4)
+    joined = closed.union(solid)
+    # The stumps of a neck are too far apart to be joined again.
+    return joined.difference(_necks(joined, _THINNEST_NECK * radius))
 
 
 def _necks(region: Any, radius: float) -> Any:

@@ -84,6 +84,21 @@ def test_a_front_meets_a_wall_at_a_right_angle():
     assert_is_a_circle(solution, 2 * segment)
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_puddle_keeps_its_right_angle_through_remeshing():
+    tension, gravity = 0.05, 0.5
+    mesh = lf.meshes.support(lambda x: 1 - radius(x), (-2, 0), (2, 2), 0.15)
+    energy = liquid(tension) + lf.Potential(lambda x: gravity * x[1])
+    boundary = {"bottom": lf.Sliding(), "front": lf.Free()}
+    solution = balanced_solve(lf.WassersteinFlow(mesh, 1, energy, boundary), 30)
+    # The forces on half of it balance along the wall, and across.
+    depth = np.sqrt(2 * tension / gravity)
+    reach = (gravity * np.pi / 4 + tension) / (gravity * depth)
+    assert solution.front().max(axis=0) == pytest.approx([reach, depth], rel=5e-3)
+    assert "remesh" in actions(solution)
+
+
 @pytest.mark.parametrize(
     ("symmetry", "dim", "mesh"),
     [
