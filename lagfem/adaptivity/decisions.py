@@ -19,6 +19,8 @@ _LEAST_QUALITY = 0.12
 # Curved cells lose more in a transfer, and the far tail of a density is hardly worth one.
 _LEAST_CURVED_QUALITY = 0.03
 _LEAST_TAIL_VOLUME = 0.02
+# Under a tension, stretched cells hold back a neck that is thinning, and a transfer loses little.
+_LEAST_QUALITY_UNDER_TENSION = 0.4
 _GREATEST_SWELLING = 12.0
 # Where the mass itself grows, as at an invading front, the flow hangs on the cells that swell.
 _GREATEST_OVERGROWTH = 2.5
@@ -464,6 +466,8 @@ def _why_cells_are_worn(facts: Facts) -> str | None:
     """Return what is wrong with the worst cell, if anything is."""
     setting, wear = facts.setting, facts.wear
     least_quality = _LEAST_QUALITY if setting.degree == 1 else _LEAST_CURVED_QUALITY
+    if setting.has_tension:
+        least_quality = _LEAST_QUALITY_UNDER_TENSION
     least_volume = _LEAST_QUALITY if setting.has_fronts else _LEAST_TAIL_VOLUME
     for value, least, finding in (
         (wear.quality, least_quality, "A cell has gone flat: it has kept {} of its quality"),

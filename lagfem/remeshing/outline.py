@@ -26,8 +26,6 @@ _SPECK = 0.3
 # A stretch of wall or front shorter than this share of the closing radius would make a sliver
 # of a cell, so it joins its neighbour.
 _SCRAP = 0.6
-# Under a tension, a neck pinches off when its half width is this share of the closing radius.
-_THINNEST_NECK = 0.5
 # A loop starts at its leftmost point. Of two on a symmetric loop, round-off must not choose.
 _LEFTMOST = np.array([1, 1e-6])
 # A loop has at least so many edges, however small it is.
@@ -234,18 +232,23 @@ def _chain_ends(rings: list[Floats], edges: Floats) -> Iterator[_Ends | None]:
 
 
 def _under_tension(covered: Any, solid: Any, radius: float) -> Any:
-    """Return a liquid and the walls, with the gaps closed and the necks pinched off."""
-    # The disk's centre may go up to a wall, so that the front meets that at a right angle.
+    """Return a liquid with its gaps closed and its necks pinched off.
+
+    A wall acts as a mirror: the centre of a disk may go up to it. So the front keeps its right
+    angle there, and a thread along an axis is a neck.
+    """
     closed = covered.buffer(radius, quad_segs=4).union(solid).buffer(-radius, quad_segs=4)
-    joined = closed.union(solid)
-    # The stumps of a neck are too far apart to be joined again.
-    return joined.difference(_necks(joined, _THINNEST_NECK * radius))
+    return closed.difference(_necks(closed, solid, radius))
 
 
-def _necks(region: Any, radius: float) -> Any:
-    """Return the parts of a region that a disk cannot enter, and that join two wider ones."""
-    wide = region.buffer(-radius, quad_segs=4).buffer(radius, quad_segs=4)
-    narrow = shapely.get_parts(region.difference(wide.buffer(_MOVED * radius)))
+def _necks(region: Any, solid: Any, radius: float) -> Any:
+    """Return the parts of a region that a disk cannot enter, and that join two wider ones.
+
+    They are widened, so that the stumps are too far apart to be joined again.
+    """
+    centres = region.union(solid).buffer(-radius, quad_segs=4).difference(solid)
+    wide = centres.buffer(radius, quad_segs=4)
+    narrow = shapely.get_parts(region.difference(solid).difference(wide.buffer(_MOVED * radius)))
     contacts = shapely.intersection(narrow, wide.buffer(2 * _MOVED * radius))
     return shapely.union_all(narrow[shapely.get_num_geometries(contacts) > 1]).buffer(radius)
 

@@ -200,7 +200,7 @@ class Stepper:
         if is_kept and not state.is_held and has_passed_the_axis(state.body.layout, state.x):
             raise self._error(
                 f"By t = {state.t:.6g} the free boundary has passed through the axis. "
-                "Mesh a container that reaches to the axis"
+                "Give a mesh that reaches to the axis"
             )
         state, row = self._observed(state, row)
         accepted = replace(accepted, state=state)

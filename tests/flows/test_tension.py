@@ -13,7 +13,7 @@ from drops import (
     wavy_disk,
     wobble,
 )
-from invariants import balanced_solve, checked_solve, scattered
+from invariants import assert_balance, balanced_solve, checked_solve, scattered
 from scipy import integrate, optimize, special
 
 import lagfem as lf
@@ -59,6 +59,28 @@ def test_two_drops_that_touch_become_one_circle():
     solution = checked_solve(lf.WassersteinFlow(mesh, 1, liquid(0.1) + pull), 40, law=False)
     assert "runs into itself" in solution.events[1].reason
     assert_is_a_circle(solution, np.pi * (1 + 0.7**2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("h", [0.12, 0.08])
+def test_a_thread_breaks_into_balls_at_the_same_time_on_any_mesh(h):
+    def depth(x):
+        return 0.3 + 0.05 * np.cos(np.pi * x[1] / 1.5) - x[0]
+
+    mesh = lf.meshes.support(depth, (0, 0), (1, 3), h)
+    boundary = dict.fromkeys(["left", "top", "bottom"], lf.Sliding()) | {"front": lf.Free()}
+    flow = lf.WassersteinFlow(mesh, 1, liquid(0.05), boundary, symmetry="cylindrical")
+    counts = []
+    for t in (3.55, 3.9, 15):
+        solution = lf.solve(flow, t)
+        assert_balance(solution.history)
+        counts.append(pieces(solution))
+        flow = solution.flow
+    assert counts[0] == 1
+    assert min(counts[1:]) >= 2
+    half_a_thread = np.pi * 1.5 * (0.3**2 + 0.05**2 / 2)
+    ball = (1.5 * half_a_thread / np.pi) ** (1 / 3)
+    assert solution.front()[:, 0].max() == pytest.approx(ball, rel=5e-3)
 
 
 @pytest.mark.slow
