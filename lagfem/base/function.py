@@ -193,6 +193,15 @@ def composed(operation: Callable[..., Any], functions: Sequence[Function], dim: 
     return Function(Expression.from_ufl("", operation(*parts), symbols), names)
 
 
+def with_fixed(function: Function, numbers: Mapping[str, float], dim: int) -> Function:
+    """Return the function in which some of the named scalars are numbers."""
+    symbols = [Symbol(index) for index in range(len(function.names) + dim)]
+    values = dict(zip(function.names, symbols, strict=False), x=symbols[len(function.names) :])
+    fixed = {name: Symbol(None, np.array(number)) for name, number in numbers.items()}
+    value = function.expression.symbolic(function.arguments(values | fixed))
+    return Function(Expression.from_ufl("", value, symbols), function.names)
+
+
 def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Sequence[str]) -> Any:
     """Return a function's mean while the named values, arrays or UFL, rise together from zero."""
     mean = 0.0

@@ -147,6 +147,11 @@ class Term(Energy, Storable):
         """Return −ρ∇(δE/δρ) in UFL, for elements of a higher degree on a held mesh."""
         raise NotImplementedError
 
+    @property
+    def local_potential(self) -> Function | None:
+        """δE/δρ, if it depends on nothing at any other point."""
+        return None
+
     def per_volume(self, s: HeldSymbols) -> Any:
         """Return the energy per volume in UFL, for such elements."""
         raise NotImplementedError

@@ -61,7 +61,7 @@ class HeldSymbols(FunctionSymbols):
 
     @property
     def capillary_pressure(self) -> Any:
-        """The field −κΔρ of that species, if it has a gradient energy."""
+        """The pressure of that species, if it has a gradient energy."""
         assert self._own is not None
         return self.fields[pressure_name(self._own)]
 

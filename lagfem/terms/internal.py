@@ -86,11 +86,11 @@ class Internal(LocalTerm):
     def on_held_mesh(self, graph: Graph) -> Compression:
         energy = self.energy_density.expression
         at_zero = self._at_zero()
-        enthalpy = self.energy_density.slope("rho").expression
+        enthalpy = self.local_potential.expression
         return Compression((lambda rho: energy(rho) - at_zero) if at_zero else energy, enthalpy)
 
     def shared(self, total: Function, others: Sequence[str], dim: int) -> tuple[Potential]:
-        enthalpy = self.energy_density.slope("rho").expression
+        enthalpy = self.local_potential.expression
         return (Potential(composed(lambda rho: enthalpy.symbolic([rho]), [total], dim)),)
 
     def force(self, s: HeldSymbols) -> Any:
@@ -103,6 +103,10 @@ class Internal(LocalTerm):
             bend = self.energy_density.slope("rho").slope("rho")
             coefficient = s.values["rho"] * s.evaluate(bend, s.values)
         return -coefficient * s.gradient(s.rho)
+
+    @property
+    def local_potential(self) -> Function:
+        return self.energy_density.slope("rho")
 
     def per_volume(self, s: HeldSymbols) -> Any:
         s = s.scoped()

@@ -64,6 +64,10 @@ class Potential(LocalTerm):
     def force(self, s: HeldSymbols) -> Any:
         return -s.rho * s.gradient_of(self._function)
 
+    @property
+    def local_potential(self) -> Function:
+        return self._function
+
     def per_volume(self, s: HeldSymbols) -> Any:
         """A potential that the densities make has its mean as they rise together from nothing."""
         potential = self._function

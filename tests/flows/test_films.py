@@ -175,6 +175,58 @@ def test_a_film_dewets_at_the_rate_of_its_disjoining_pressure():
     assert rate == pytest.approx(-(0.5**3) * 0.25 * (0.25 + curvature), rel=0.02)
 
 
+def disjoining_pressure(h):
+    return ((0.2 / h) ** 2 - (0.2 / h) ** 3) / h
+
+
+@pytest.mark.parametrize(
+    "disjoining",
+    [
+        lf.InternalEnergy(lambda h: (0.2 / h) ** 3 / 3 - (0.2 / h) ** 2 / 2),
+        lf.Potential(lambda x, rho: disjoining_pressure(rho)),
+    ],
+    ids=["energy", "potential"],
+)
+def test_a_drop_on_a_precursor_film_rests_in_the_same_shape_with_any_mobility(disjoining):
+    """Its two pressures cancel, and on few cells any misfit of them would drive a false flow."""
+    heights = []
+    for mobility in (None, lambda rho: rho**2):
+        flow = lf.WassersteinFlow(
+            lf.meshes.interval(0, 1, 16),
+            initial=lambda x: 1 + 0.7 * np.cos(np.pi * x[0]),
+            energy=lf.GradientEnergy(0.005) + disjoining,
+            boundary=lf.Sliding(),
+            mobility=mobility,
+            degree=3,
+        )
+        solution = lf.solve(flow, t_end=1e4, remesh=False)
+        heights.append(solution.density_at(np.linspace(0, 1, 50)[:, None]))
+    assert heights[0].min() == pytest.approx(0.2, rel=0.1)
+    assert heights[1] == pytest.approx(heights[0], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_slope_may_be_stated_within_the_disjoining_pressure_of_a_periodic_film():
+    def patterned(x, rho):
+        return (1 + 0.3 * np.sin(2 * np.pi * x[0])) * disjoining_pressure(rho)
+
+    def heights(potentials, cells, degree):
+        flow = lf.WassersteinFlow(
+            lf.meshes.interval(0, 1, cells),
+            initial=lambda x: 1 + 0.7 * np.cos(2 * np.pi * x[0]),
+            energy=lf.GradientEnergy(0.002) + potentials,
+            boundary=lf.Periodic(),
+            mobility=lambda rho: rho**2,
+            degree=degree,
+        )
+        return lf.solve(flow, t_end=2, remesh=False).density_at(np.linspace(0, 1, 50)[:, None])
+
+    apart = lf.Potential(patterned) + lf.Potential(lambda x: -0.3 * x[0])
+    together = lf.Potential(lambda x, rho: patterned(x, rho) - 0.3 * x[0])
+    assert heights(together, 32, 3) == pytest.approx(heights(apart, 1000, 1), abs=5e-3)
+
+
 @pytest.mark.parallel(quick=True)
 @pytest.mark.parametrize(
     ("arguments", "message"),

@@ -17,12 +17,13 @@ from lagfem.schemes import columns
 from lagfem.schemes.branches import Branches
 from lagfem.schemes.energy_law import ZERO_STABLE
 from lagfem.schemes.equations import Structure
+from lagfem.schemes.galerkin.film import forces_of
 from lagfem.schemes.galerkin.form import field_balance, species_balance
 from lagfem.schemes.galerkin.measures import SmoothDensityMeasures
 from lagfem.schemes.galerkin.system import GalerkinSystem
 from lagfem.schemes.held.bounds import DensityBounds, HeldColumns
 from lagfem.schemes.held.ledger import balanced
-from lagfem.terms.held_symbols import HeldSymbols
+from lagfem.terms.held_symbols import HeldSymbols, pressure_name
 from lagfem.time.history import OF_ENTERED
 from lagfem.time.state import ENTERED, State, Unknowns
 from lagfem.time.step import Step
@@ -41,8 +42,10 @@ class SmoothDensities(GalerkinSystem):
         super().__init__(equation, body, s)
         self._equation = equation
         self.columns = HeldColumns(equation, body, self.layout)
-        of_species = [species_balance(s.seen_by(n), each) for n, each in equation.species.items()]
-        of_fields = [field_balance(s, field) for field in equation.fields.values()]
+        species = equation.species
+        self._forces = forces = {n: forces_of(each, species, body) for n, each in species.items()}
+        of_species = [species_balance(s.seen_by(n), species[n], forces[n]) for n in species]
+        of_fields = [field_balance(s, field, forces) for field in equation.fields.values()]
         self._state_balances([*of_species, *of_fields])
         self._supplies = {}
         for way in range(len(OF_ENTERED)):
@@ -169,7 +172,13 @@ class SmoothDensities(GalerkinSystem):
     def _spreading(self, x: Floats, rates: Floats) -> Floats:
         count = self.columns.count
         positive = np.hstack([np.maximum(x[:, :count], 0), x[:, count:]])
-        return self._equation.spreading(self.columns.named(positive), rates)
+        equation, values = self._equation, self.columns.named(positive)
+        spreading = equation.spreading(values, rates)
+        for name, forces in self._forces.items():
+            for potential in forces.in_the_pressure:
+                column = equation.names.index(pressure_name(name))
+                spreading[:, column] -= potential(equation.seen_by(name, values))
+        return spreading
 
     def _entering(self, x: Floats) -> Floats:
         """Return the mass that the step adds to each species by each way."""

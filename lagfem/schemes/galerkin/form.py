@@ -1,6 +1,6 @@
 """The equations of a smooth flow on a held mesh, in UFL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from ufl import dot, max_value, min_value
@@ -13,6 +13,7 @@ from lagfem.flows.field import FieldEquation
 from lagfem.flows.film import CapillaryPressure
 from lagfem.flows.phases import PhaseEquation
 from lagfem.flows.species import SpeciesEquation
+from lagfem.schemes.galerkin.film import Forces
 from lagfem.schemes.weak_form import field_form, inflow, outflow, tested
 from lagfem.terms.held_symbols import HeldSymbols
 
@@ -29,12 +30,12 @@ class Balance(NamedTuple):
     supplies: tuple[Any, ...] = ()
 
 
-def species_balance(s: HeldSymbols, species: SpeciesEquation) -> Balance:
+def species_balance(s: HeldSymbols, species: SpeciesEquation, forces: Forces) -> Balance:
     """ρ_t = ∇·(K ρ∇ δE/δρ) − ∇·(ρ b) + ρ g + s, for symbols that are `seen_by` the species."""
     rho = s.rho
     transport = species.transport
     mobility = s.tensor(transport.mobility)
-    fluxes = [mobility * term.force(s) for term in species.terms]
+    fluxes = [mobility * term.force(s) for term in forces.terms]
     fluxes.append(rho * s.vector(transport.drift))
     growth = tested(s, rho, rho * s.evaluate(transport.growth)) if transport.growth else 0
     source = tested(s, rho, s.evaluate(transport.source)) if transport.source else 0
@@ -42,15 +43,22 @@ def species_balance(s: HeldSymbols, species: SpeciesEquation) -> Balance:
     return Balance(1, rest, (growth, source, inflow(s, rho, species.conditions)))
 
 
-def field_balance(s: HeldSymbols, field: FieldEquation) -> Balance:
-    """The form of a moving mesh, with x at rest. A capillary pressure also has −κΔρ."""
+def field_balance(s: HeldSymbols, field: FieldEquation, forces: Mapping[str, Forces]) -> Balance:
+    """The form of a moving mesh, with x at rest."""
     rest = field_form(s, field, storing=0)
     if isinstance(field, CapillaryPressure):
-        own = s.scoped()
-        slope = own.number("strength") * s.gradient(s.densities[field.species])
-        own.set(strength=field.strength)
-        rest += outflow(s, s.fields[field.name], slope)
+        rest += _film_pressure(s.seen_by(field.species), field.strength, forces[field.species])
     return Balance(s.evaluate(field.capacity), rest)
+
+
+def _film_pressure(s: HeldSymbols, strength: float, forces: Forces) -> Any:
+    """Return the rest of μ = −κΔρ + U′, for symbols that are `seen_by` the film."""
+    mu = s.capillary_pressure
+    own = s.scoped()
+    slope = own.number("strength") * s.gradient(s.rho)
+    own.set(strength=strength)
+    local = sum(tested(s, mu, s.evaluate(each)) for each in forces.in_the_pressure)
+    return outflow(s, mu, slope) - local
 
 
 def allen_cahn_balance(s: HeldSymbols, equation: AllenCahn) -> Balance:

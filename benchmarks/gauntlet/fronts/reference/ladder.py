@@ -1,4 +1,4 @@
-"""Solve with twice the resolution each time, until two runs agree."""
+"""Solve with a finer resolution each time, until two runs agree."""
 
 import math
 import time
@@ -19,7 +19,8 @@ TARGET = 5e-4
 _SHELLS = (50, 100, 200, 400)
 _TERMS_OF_A_FILM = (12, 24, 48)
 _TERMS_OF_A_BLOB = (32, 64, 128)
-_CELLS_ALONG_A_SIDE = {1: (100, 200, 400, 800, 1600), 2: (24, 48, 96)}
+# In 2D, a last step by 1.5 keeps a coarse grid's error from hiding that of lagfem.
+_CELLS_ALONG_A_SIDE = {1: (100, 200, 400, 800, 1600), 2: (32, 64, 96)}
 _POINTS = {1: 8000, 2: 16000}
 # All of a blob's error is near its outline, which needs more points.
 _POINTS_ROUND_A_BLOB = 40000
