@@ -9,9 +9,10 @@ from lagfem.adaptivity.decisions import Action, Decision
 from lagfem.adaptivity.degrees import higher_degree
 from lagfem.adaptivity.estimate import UNRESOLVED, Estimate, place_of
 from lagfem.adaptivity.facts import Setting
+from lagfem.adaptivity.fingering import fingering_rates
 from lagfem.adaptivity.marking import cutter, refinement
 from lagfem.adaptivity.options import COARSE, Warn
-from lagfem.base.parallel import sum_of, total
+from lagfem.base.parallel import max_of, sum_of, total
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.flow import Equation
 from lagfem.remeshing.budget import Budget
@@ -24,6 +25,8 @@ from lagfem.time.state import State
 # The user is told of an error above this share, and of a time of blow-up that is off by the next.
 _GROSS_ERROR = 0.025
 _GROSS_LAG = 0.05
+# So are waves on an interface that have grown by this many e-folds.
+_GROSS_FINGERING = math.log(10)
 # At a stop, an estimate still holds if the solution has changed by less than this since.
 _HARDLY_CHANGED = 0.02
 # A steady state is taken to come at these multiples of the time, as the flow settles and before.
@@ -66,6 +69,8 @@ class SpatialErrorControl:
             is_settling = past.change * state.t < _HARDLY_CHANGED
             looked_at = state.t * (_UNTIL_REST if is_settling else _LONG_BEFORE_REST)
         found, known = estimate.estimate(self._equation, state, setting.terms, looked_at)
+        if known.fingering > _GROSS_FINGERING >= state.resolution.fingering:
+            self._tell_of_fingers(state)
         if is_shown or (until == math.inf and self._is_watched):
             self._judge(state, found)
         most = self._budget.cells(state.body.layout.degree)
@@ -148,6 +153,16 @@ class SpatialErrorControl:
                 f"it cannot show the solution {where}, so the estimated error {when} has no bound"
             )
         self._warn(COARSE, f"The mesh is too coarse: {finding}. {self._advice()}")
+
+    def _tell_of_fingers(self, state: State) -> None:
+        rates = fingering_rates(self._equation, state)
+        cause = max(rates, key=lambda cause: max_of(state.body.layout.comm, rates[cause]))
+        self._warn(
+            "fingering",
+            f"The flow is unstable near {place_of(state, rates[cause])}, where {cause}. By t = "
+            f"{state.t:.6g}, it would have magnified waves as short as the cells over tenfold. "
+            "Shorter waves grow faster still, so any fingers depend on the mesh, however fine.",
+        )
 
     def _advice(self) -> str:
         allow = "raise max_cells" if self._budget.may_refine else "allow remesh=True"

@@ -17,13 +17,14 @@ import numpy as np
 
 from lagfem.adaptivity.cell_errors import CellErrors, worst
 from lagfem.adaptivity.facts import NEGLIGIBLE, TermSizes
+from lagfem.adaptivity.fingering import fingering_rates
 from lagfem.adaptivity.growth import Growth
 from lagfem.adaptivity.jumps import jumps
 from lagfem.adaptivity.remnants import remnant
 from lagfem.adaptivity.start import beyond_the_chords, distances
 from lagfem.base.arrays import TINY, Floats
 from lagfem.base.errors import format_point
-from lagfem.base.parallel import Comm, all_rows, sum_of
+from lagfem.base.parallel import Comm, all_rows, max_of, sum_of
 from lagfem.body.density import at_nodes
 from lagfem.body.initial import InitialData
 from lagfem.flows.flow import Equation
@@ -207,6 +208,8 @@ def estimate(
         known = replace(known, carried=carried)
         # The edge scheme has errors of upwinding too, which only the lag knows of.
         accumulated = carried if state.is_smooth else max(carried, accumulated)
+    fastest = max([0, *(max_of(comm, each) for each in fingering_rates(equation, state).values())])
+    known = replace(known, fingering=known.fingering + (state.t - known.t) * fastest)
     traced = sum_of(comm, cells) + accumulated
     error = max(traced + beyond, remembered)
     known = replace(known, t=state.t, steps=0, change=0.0, rate_error=rate_error, lag=lag)

@@ -97,6 +97,7 @@ class Resolution:
         rate_error: The relative error of the rate of change at that time.
         lag: How far the solution is ahead or behind in time, for such errors.
         carried: The relative size of the error that the steps had carried along by then.
+        fingering: By how many e-folds the shortest waves on an interface or a front may have grown.
         error: That estimate, of the relative L¹ error.
         least_error: As much of it as is sure, whatever a comparison of two runs may say.
         unseen: The distance of the start from its data, or of a pattern that has gone astray.
@@ -115,6 +116,7 @@ class Resolution:
     rate_error: float = 0.0
     lag: float = 0.0
     carried: float = 0.0
+    fingering: float = 0.0
     error: float = 0.0
     least_error: float = 0.0
     unseen: Remnant = Remnant()

@@ -1,5 +1,7 @@
 """Species that share an energy, and with it a moving mesh."""
 
+import warnings
+
 import numpy as np
 import pytest
 from drops import (
@@ -42,6 +44,18 @@ def test_core_and_rim(dim, t, expected):
     found = front_radii(core).mean(), front_radii(solution).mean(), core.history["mass"][-1]
     assert found == pytest.approx(expected, rel=3e-3)
     assert mixed_cells(solution) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_core_that_pushes_a_less_mobile_rim_is_told_of_in_the_plane_alone():
+    plane = lf.meshes.disk(2, 0.4)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        lf.solve(core_and_rim(plane, rim_mobility=0.3, degree=2), 3)
+    told = [each for each in caught if "pushes a less mobile one" in str(each.message)]
+    assert plane.comm.allreduce(len(told)) == 1
+    radius = lf.meshes.interval(0, 2, 40)
+    lf.solve(core_and_rim(radius, rim_mobility=0.3, symmetry="cylindrical"), 3)
 
 
 @pytest.mark.slow

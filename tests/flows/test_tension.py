@@ -1,5 +1,7 @@
 """Liquids that a surface tension and a cohesion hold together."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from drops import (
@@ -81,6 +83,22 @@ def test_a_thread_breaks_into_balls_at_the_same_time_on_any_mesh(h):
     half_a_thread = np.pi * 1.5 * (0.3**2 + 0.05**2 / 2)
     ball = (1.5 * half_a_thread / np.pi) ** (1 / 3)
     assert solution.front()[:, 0].max() == pytest.approx(ball, rel=5e-3)
+
+
+@pytest.mark.slow
+def test_a_front_with_a_cohesion_alone_is_told_of_only_where_it_is_sucked_inwards():
+    mesh = lf.meshes.disk(1, 0.2)
+    energy = lf.PorousMedium(50) + lf.Cohesion(1)
+    # The fingers that follow may also stop the run.
+    with pytest.warns(lf.LagfemWarning, match="is sucked inwards"), suppress(lf.SolverError):
+        lf.solve(lf.WassersteinFlow(mesh, 1, energy, growth=-1), 1)
+
+    # The rear of a falling drop retreats too, and so does a drop that a trap squeezes.
+    falling = lf.solve(lf.WassersteinFlow(mesh, 1, energy + lf.Potential(lambda x: -x[0])), 3)
+    assert falling.front()[:, 0].min() == pytest.approx(2, abs=0.01)
+    trap = lf.Potential(lambda x: 50 * (x[0] ** 2 + x[1] ** 2))
+    squeezed = lf.solve(lf.WassersteinFlow(mesh, 1, lf.PorousMedium(2) + lf.Cohesion(1) + trap), 1)
+    assert squeezed.front().max() < 0.6
 
 
 @pytest.mark.slow
