@@ -181,13 +181,24 @@ def test_necrotic_core(tmp_path):
 
 
 def test_fingering_tumour(tmp_path):
-    def speed(_, radius):
-        return special.i1(radius) / special.i0(radius) - 0.3 * radius
+    """Waves grow by linear theory, and their squares tell how much better they feed the tumour."""
+    k, tension, death = np.array([4, 3]), 0.02, 0.6
 
-    first = np.sqrt(4 + (0.3**2 + 0.06**2) / 2)
-    radius = integrate.solve_ivp(speed, (0, 2), [first], rtol=1e-8).y[0, -1]
-    # A wavy front is longer than a circle, and so feeds the tumour a little better.
-    assert 1 < figures_of("fingering_tumour", tmp_path)["area"] / (np.pi * radius**2) < 1.03
+    def area(r, waves):
+        return np.pi * (r**2 + waves @ waves / 2)
+
+    def rates(_, y):
+        waves = y[1:]
+        r = np.sqrt(y[0] / np.pi - waves @ waves / 2)
+        q, steepness = special.i1(r) / special.i0(r), special.ivp(k, r) / special.iv(k, r)
+        gains = r * q * (q * steepness - (1 - q / r) / 2) + (1 - r * q) / 2
+        supply = 2 * np.pi * r * q + np.pi * gains @ waves**2
+        growth = 1 - q / r - q * steepness + death * (k - 1) / 2 - tension * k * (k**2 - 1) / r**3
+        return supply - death * y[0], *(growth * waves)
+
+    waves = np.array([0.3, 0.06])
+    exact = integrate.solve_ivp(rates, (0, 2), [area(2, waves), *waves], rtol=1e-8).y[0, -1]
+    assert figures_of("fingering_tumour", tmp_path)["area"] == pytest.approx(exact, rel=5e-3)
 
 
 def test_sliding_drop(tmp_path):

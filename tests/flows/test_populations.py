@@ -1,6 +1,9 @@
 """Species that share an energy, and with it a moving mesh."""
 
 import warnings
+from contextlib import contextmanager
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -22,6 +25,14 @@ import lagfem as lf
 from lagfem.results.frame import gather
 
 pytestmark = pytest.mark.filterwarnings("error::lagfem.LagfemWarning")
+
+
+@contextmanager
+def warns_once(words):
+    """Expect one warning with these words, from all ranks together."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    assert MPI.COMM_WORLD.allreduce(sum(words in str(each.message) for each in caught)) == 1
 
 
 @pytest.mark.parametrize(
@@ -49,11 +60,8 @@ def test_core_and_rim(dim, t, expected):
 @pytest.mark.slow
 @pytest.mark.parallel
 def test_a_core_that_pushes_a_less_mobile_rim_is_told_of_in_the_plane_alone():
-    plane = lf.meshes.disk(2, 0.4)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        lf.solve(core_and_rim(plane, rim_mobility=0.3, degree=2), 3)
-    told = [each for each in caught if "pushes a less mobile one" in str(each.message)]
-    assert plane.comm.allreduce(len(told)) == 1
+    with warns_once("pushes a less mobile one"):
+        lf.solve(core_and_rim(lf.meshes.disk(2, 0.4), rim_mobility=0.3, degree=2), 3)
     radius = lf.meshes.interval(0, 2, 40)
     lf.solve(core_and_rim(radius, rim_mobility=0.3, symmetry="cylindrical"), 3)
 
@@ -212,9 +220,8 @@ def test_a_run_outlives_a_species_that_dies_out(dim, degree, t):
     }
     mesh = unit_ball(dim, 1 / 30 if dim == 1 else 0.25)
     flow = lf.Mixture(mesh, species, energy=lf.PorousMedium(3), degree=degree)
-    with pytest.warns(lf.LagfemWarning) as caught:
+    with warns_once("too little is left of the species 'core'"):
         solution = balanced_solve(flow, t)
-    assert "too little is left of the species 'core'" in str(caught[0].message)
     core, rim = (solution[name].history["mass"] for name in species)
     assert core[-1] == pytest.approx(core[0] * np.exp(-5 * t), rel=0.02, abs=1e-12)
     assert rim[-1] == pytest.approx(rim[0] * np.exp(0.2 * t), rel=1e-3)
