@@ -48,6 +48,8 @@ class CellErrors:
         if isinstance(equation, DensityEquation):
             for name, at_walls in sources.wall_errors(equation, state).items():
                 errors[name] += at_walls
+            for name, shares in sources.pinning_errors(equation, state).items():
+                errors[name] += shares * parts[name].size
             for name, factors in self._distortions.items():
                 errors[name] *= factors
             for name, shares in sources.field_errors(equation, state).items():

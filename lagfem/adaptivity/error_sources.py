@@ -11,7 +11,7 @@ from lagfem.body.walls import facet_areas
 from lagfem.fem.modes import Modes
 from lagfem.fem.reference import quadrature
 from lagfem.fem.symmetry import mean_weights
-from lagfem.flows.coefficients import hidden_resistances, least_eigenvalue
+from lagfem.flows.coefficients import hidden_resistances, least_eigenvalue, positive_values
 from lagfem.flows.densities import DensityEquation
 from lagfem.flows.field import FieldEquation
 from lagfem.geometry.quality import distortion
@@ -29,6 +29,10 @@ _THINNEST = 1e-12
 _HALVINGS = 40
 # Unlike other errors of a rate, what is missed there is never damped, and spoils the angle too.
 _SLIP_ERROR = 4.0
+# A disjoining pressure is looked at for so many heights in each cell.
+_HEIGHTS = 12
+# A contact line is all wrong where the square of the nodes' distance, in its widths, is this.
+_STUCK = 40.0
 
 
 def front_errors(equation: DensityEquation, state: State) -> Floats | float:
@@ -78,6 +82,37 @@ def slip_errors(equation: DensityEquation, state: State) -> Floats | float:
     fine = friction(tops * (widths * (1 + points.T)).ravel()) @ (widths * weights).ravel()
     missed = np.abs(fine - friction(tops * points.T) @ weights) * volumes[front] * layout.dim
     return _SLIP_ERROR * np.bincount(front, missed, layout.cells) / sum_of(layout.comm, seen)
+
+
+def pinning_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:
+    """Return, by held film, the relative error from cells that are too wide for its contact lines.
+
+    Those are √(κ/|U″|) wide, and hold next to no mass. But they jump from node to node or stick,
+    and all the rest of the film hangs on their speed.
+    """
+    films = {name: each for name, each in equation.species.items() if each.capillarity}
+    if not (state.is_held and films):
+        return {}
+    layout = state.body.layout
+    values = positive_values(equation, state)
+    first = layout.cell_nodes[:, :1]
+    in_cells = {name: each[first] for name, each in values.items() if name not in ("x", "t")}
+    in_cells |= {"x": [each[first] for each in values["x"]], "t": values["t"]}
+    sizes = edge_lengths(state.x[layout.cell_nodes[:, : layout.dim + 1]]).mean(axis=1)
+    errors = {}
+    for name, film in films.items():
+        nodal = values[name][layout.cell_nodes]
+        heights = np.geomspace(nodal.min(axis=1), nodal.max(axis=1), _HEIGHTS, axis=1)
+        seen = equation.seen_by(name, in_cells | {name: heights})
+        potentials = (term.local_potential for term in film.terms)
+        pressures = sum((each(seen) for each in potentials if each), 0 * heights)
+        falls = np.nan_to_num(-np.diff(pressures), posinf=0).clip(0)
+        bends = (falls / (np.diff(heights) + _THINNEST * heights[:, 1:])).max(axis=1)
+        misfits = np.minimum(bends * (sizes / layout.degree) ** 2 / film.capillarity, _STUCK)
+        weights = falls.sum(axis=1) * layout.volumes / sizes
+        errors[name] = (misfits / _STUCK) ** layout.degree * weights
+        errors[name] /= sum_of(layout.comm, weights) + TINY
+    return errors
 
 
 def wall_errors(equation: DensityEquation, state: State) -> dict[str, Floats]:

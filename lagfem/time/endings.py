@@ -22,6 +22,8 @@ _EVERY = 20
 # second share of what remains while it struggles.
 _STANDSTILL = 1e-8
 _CRAWL = 1e-3
+# A crawl is not in vain if the energy falls by this share, as it does while a film ruptures.
+_HEADWAY = 0.01
 # It struggles with more rejections, or more remeshings, than this for each step.
 _MANY_REJECTIONS = 0.1
 _MANY_REMESHINGS = 0.2
@@ -80,4 +82,11 @@ def is_stuck(rows: Sequence[Row], until: float) -> bool:
     remaining = until - t if math.isfinite(until) else t
     struggling = sum(row.rejections for row in recent) > _MANY_REJECTIONS * _WINDOW
     struggling |= recent[-1].remeshings - recent[0].remeshings > _MANY_REMESHINGS * _WINDOW
-    return advance < _STANDSTILL * t or (struggling and advance < _CRAWL * min(remaining, 10 * t))
+    crawls = struggling and advance < _CRAWL * min(remaining, 10 * t)
+    return advance < _STANDSTILL * t or (crawls and not _makes_headway(rows))
+
+
+def _makes_headway(rows: Sequence[Row]) -> bool:
+    """Tell whether the window has brought the energy well below all that it was before."""
+    before, now = (min(row.energy for row in part) for part in (rows[:-_WINDOW], rows[-_WINDOW:]))
+    return before - now > _HEADWAY * abs(now)

@@ -175,8 +175,36 @@ def test_a_film_dewets_at_the_rate_of_its_disjoining_pressure():
     assert rate == pytest.approx(-(0.5**3) * 0.25 * (0.25 + curvature), rel=0.02)
 
 
-def disjoining_pressure(h):
-    return ((0.2 / h) ** 2 - (0.2 / h) ** 3) / h
+def disjoining_pressure(h, precursor=0.2):
+    return ((precursor / h) ** 2 - (precursor / h) ** 3) / h
+
+
+def dewetting(cells, precursor, strength):
+    return lf.WassersteinFlow(
+        lf.meshes.interval(0, 1, cells),
+        initial=lambda x: 1 + 0.3 * np.cos(np.pi * x[0]),
+        energy=lf.GradientEnergy(0.005)
+        + lf.Potential(lambda x, rho: strength * disjoining_pressure(rho, precursor)),
+        boundary=lf.Sliding(),
+    )
+
+
+@pytest.mark.slow
+def test_contact_lines_on_a_thin_precursor_film_get_finer_cells_or_a_warning():
+    """They would stick to the nodes, though the cells show the film well."""
+    points = np.linspace(0, 1, 1000)[:, None]
+    fine, adapted = (lf.solve(dewetting(n, 0.05, 10), 6).density_at(points) for n in (1000, 60))
+    assert np.abs(adapted - fine).mean() < 0.03
+    with pytest.warns(lf.LagfemWarning, match="too coarse"):
+        stuck = lf.solve(dewetting(60, 0.05, 10), 6, remesh=False).density_at(points)
+    assert np.abs(stuck - fine).mean() > 0.03
+
+
+@pytest.mark.slow
+def test_the_many_short_steps_of_a_rupture_do_not_count_as_stuck():
+    solution = lf.solve(dewetting(4000, 0.02, 50), 6)
+    heights = solution.density_at(np.linspace(0, 1, 100)[:, None])
+    assert heights.min() == pytest.approx(0.02, rel=0.01)
 
 
 @pytest.mark.parametrize(
