@@ -57,9 +57,7 @@ class _Motion:
         layout = self._state.body.layout
         masses = population_masses(self._state.material)
         shares = masses / (masses.sum(axis=1, keepdims=True) + TINY)
-        in_cells = np.broadcast_to(shares[:, None], (*layout.cell_nodes.shape, shares.shape[1]))
-        at_nodes = layout.to_nodes(in_cells) / layout.to_nodes(np.ones(in_cells.shape))
-        at_vertices = at_nodes[self._vertices]
+        at_vertices = layout.means_at_nodes(shares[:, None])[self._vertices]
         rises = np.einsum("ci,cvi,cvn->cn", self._velocities, self._hats, at_vertices)
         frictions = 1 / (self._mobilities + TINY)
         means = (at_vertices.mean(axis=1) * frictions).sum(axis=1)

@@ -48,8 +48,7 @@ def _diffusivities(equation: Equation, name: str, state: State) -> Floats:
             mobility = least_eigenvalue(species.transport.mobility, equation.seen_by(name, values))
             own += species.capillarity * (mobility * values[name])[cells].max(axis=1) / spacings**2
         # The cells at a front hardly diffuse, but those behind them soon overrun them.
-        spread = layout.to_nodes(np.broadcast_to(own[:, None], cells.shape))
-        return (spread / layout.to_nodes(np.ones(cells.shape)))[cells].max(axis=1)
+        return layout.means_at_nodes(own[:, None])[cells].max(axis=1)
     assert isinstance(equation, PhaseEquation)
     nodal = equation.density(state, recovered=False).nodal
     found = equation.epsilon**2 * np.maximum(equation.mobility(nodal), 0 * nodal).max(axis=1)

@@ -169,6 +169,10 @@ class Function:
         """Return the arguments of `expression`, in its order."""
         return [*(values.get(name, 0.0) for name in self.names), *values.get("x", ())]
 
+    def symbolic(self, values: Values) -> Any:
+        """Return it as UFL that can be recorded again, given symbols for what it asks for."""
+        return self.expression.symbolic(self.arguments(values))
+
     def _name(self, index: int) -> str:
         return self.names[index] if index < len(self.names) else "x"
 
@@ -187,19 +191,20 @@ ZERO = Function(Expression(["integer", 0], []))
 def composed(operation: Callable[..., Any], functions: Sequence[Function], dim: int) -> Function:
     """Return the function that an operation in UFL makes of some others."""
     names = tuple(dict.fromkeys(name for function in functions for name in function.names))
-    symbols = [Symbol(index) for index in range(len(names) + dim)]
-    values = dict(zip(names, symbols, strict=False), x=symbols[len(names) :])
-    parts = (each.expression.symbolic(each.arguments(values)) for each in functions)
-    return Function(Expression.from_ufl("", operation(*parts), symbols), names)
+    return _recorded(lambda values: operation(*(f.symbolic(values) for f in functions)), names, dim)
 
 
 def with_fixed(function: Function, numbers: Mapping[str, float], dim: int) -> Function:
     """Return the function in which some of the named scalars are numbers."""
-    symbols = [Symbol(index) for index in range(len(function.names) + dim)]
-    values = dict(zip(function.names, symbols, strict=False), x=symbols[len(function.names) :])
     fixed = {name: Symbol(None, np.array(number)) for name, number in numbers.items()}
-    value = function.expression.symbolic(function.arguments(values | fixed))
-    return Function(Expression.from_ufl("", value, symbols), function.names)
+    return _recorded(lambda values: function.symbolic({**values, **fixed}), function.names, dim)
+
+
+def _recorded(formula: Callable[[Values], Any], names: tuple[str, ...], dim: int) -> Function:
+    """Return the function that a formula in UFL makes of some named scalars and the position."""
+    symbols = [Symbol(index) for index in range(len(names) + dim)]
+    values = dict(zip(names, symbols, strict=False), x=symbols[len(names) :])
+    return Function(Expression.from_ufl("", formula(values), symbols), names)
 
 
 def mean_from_zero(function: Callable[[Values], Any], values: Values, names: Sequence[str]) -> Any:

@@ -84,7 +84,7 @@ def on_nodes(
     inside = profile.at(layout.points)
     at_nodes = profile.at(layout.basis.nodes)
     if layout.degree > 1:
-        values = layout.to_nodes(at_nodes) / layout.to_nodes(np.ones_like(at_nodes))
+        values = layout.means_at_nodes(at_nodes)
     else:
         moments = (inside * layout.point_shares) @ layout.basis.values(layout.points)
         seen = np.hstack([inside, at_nodes])

@@ -182,6 +182,11 @@ class Layout:
         sums = [np.bincount(self.cell_nodes.ravel(), column, self.nodes) for column in columns]
         return self.summed(np.stack(sums, axis=1).reshape(self.nodes, *values.shape[2:]))
 
+    def means_at_nodes(self, values: Floats) -> Floats:
+        """Average what `to_nodes` sums. A cell may give one value for all its nodes. Collective."""
+        spread = np.broadcast_to(values, self.cell_nodes.shape + values.shape[2:])
+        return self.to_nodes(spread) / self.to_nodes(np.ones(spread.shape))
+
     def det(self, x: Floats) -> Floats:
         """Return J at the quadrature points; at degree 1, where it is constant, at only one."""
         for known, det in self._recent:

@@ -176,7 +176,7 @@ def _held(state: State, values: Floats) -> State:
 
 def _means_at_nodes(layout: Layout, samples: Floats) -> Floats:
     """Return one column, given each cell's values at its nodes. Data may jump between cells."""
-    return (layout.to_nodes(samples) / layout.to_nodes(np.ones_like(samples)))[:, None]
+    return layout.means_at_nodes(samples)[:, None]
 
 
 def _misfits(body: Body, formula: Formula | None) -> Floats:

@@ -35,6 +35,8 @@ _THINNED = 0.5
 class CapillaryPressure(FieldEquation):
     """μ = −κΔρ, for a film on a held mesh. It is an elliptic field that the user does not see.
 
+    Elements of a higher degree add U′(ρ) to it.
+
     Attributes:
         species: The name of ρ.
         strength: κ.
@@ -127,10 +129,7 @@ def _with_the_masses_of(old: Body, body: Body, heights: Floats) -> Floats:
     heights = heights * (wanted / found)[parts.labels]
     if body.shares is None:
         return heights
-    means = np.broadcast_to(
-        body.shares.mean(axis=1)[:, None], (*layout.cell_nodes.shape, body.shares.shape[2])
-    )
-    shares = layout.to_nodes(means) / layout.to_nodes(np.ones(layout.cell_nodes.shape))[:, None]
+    shares = layout.means_at_nodes(body.shares.mean(axis=1, keepdims=True))
     bodies = [old, _of(body, heights), *(_of(body, heights * (1 + each)) for each in shares.T)]
     wanted, found, *raised = total(layout.comm, [population_masses(b).sum(axis=0) for b in bodies])
     changes = np.linalg.lstsq((raised - found).T, wanted - found)[0]

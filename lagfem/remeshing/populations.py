@@ -59,10 +59,7 @@ class OldPopulations:
 
     def followed_by(self, body: Body) -> Body:
         """Return a new body with its cells fitted to the interfaces."""
-        volumes = supports(self._body, self._x)
-        touched = body.layout.deformed_volumes(body.origin) @ (self._masses_within(body) > 0)
-        is_too_thin = self._is_trace & (volumes < _LEAST_FILLED * touched)
-        labels = labels_of(self._masses * ~is_too_thin, self._has_interfaces)
+        labels = labels_of(self._masses * ~self._is_too_thin_for(body), self._has_interfaces)
         return conforming(body, [], lambda points: labels[self._finder(points)[0]])[0]
 
     def within(self, body: Body) -> Body:
@@ -76,6 +73,13 @@ class OldPopulations:
         if is_missed.any():
             shares = self._with_strays(body, shares, is_missed)
         return with_masses(populated(body, shares), wanted)
+
+    def _is_too_thin_for(self, body: Body) -> Mask:
+        """Mark the traces that the cells of a new body are not to follow."""
+        if not self._is_trace.any():
+            return self._is_trace
+        touched = body.layout.deformed_volumes(body.origin) @ (self._masses_within(body) > 0)
+        return self._is_trace & (supports(self._body, self._x) < _LEAST_FILLED * touched)
 
     def _samples(self, body: Body) -> Floats:
         """Return the old shares at the points of `sample_rule` in a new body."""

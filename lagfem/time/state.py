@@ -98,7 +98,7 @@ class Resolution:
         lag: How far the solution is ahead or behind in time, for such errors.
         carried: The relative size of the error that the steps had carried along by then.
         fingering: By how many e-folds the shortest waves on an interface or a front may have grown.
-        error: That estimate, of the relative L¹ error.
+        error: The last estimate of the relative L¹ error.
         least_error: As much of it as is sure, whatever a comparison of two runs may say.
         unseen: The distance of the start from its data, or of a pattern that has gone astray.
         inherited: A gross error that finer cells have taken over.
