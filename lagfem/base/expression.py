@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms import expand_indices, strip_variables
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from lagfem.base.arrays import Floats
 from lagfem.base.cellwise import Cellwise
+from lagfem.base.derivatives import expanded
 from lagfem.base.errors import InputError
 from lagfem.base.spline import interpolant_of
 from lagfem.base.symbols import OPERATIONS, Symbol, traced
@@ -248,7 +249,7 @@ class _Reader:
         except (ValueError, TypeError):
             raise InputError(f"{self._name} must give numbers, not {value!r}.") from None
         # expand_indices would give every component of a vector variable the value of the first.
-        return self._visit(expand_indices(strip_variables(expand_derivatives(lowered))))
+        return self._visit(expand_indices(strip_variables(expanded(lowered))))
 
     def _number(self, value: Any) -> Tree:
         if not np.isrealobj(value) or not np.isfinite(value):
